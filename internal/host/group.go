@@ -1,0 +1,53 @@
+package host
+
+import (
+	"context"
+	"sync"
+	"time"
+)
+
+// Group is a set of goroutines that are told to stop together.
+type Group struct {
+	host    *Host
+	ctx     context.Context
+	cancel  context.CancelFunc
+	running sync.WaitGroup
+	mu      sync.Mutex // orders Go and Stop
+}
+
+// NewGroup returns an empty group.
+func (h *Host) NewGroup() *Group {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &Group{host: h, ctx: ctx, cancel: cancel}
+}
+
+// Go runs fn in a new goroutine. After Stop it does nothing and returns false.
+func (g *Group) Go(fn func()) bool {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.ctx.Err() != nil {
+		return false
+	}
+	g.running.Add(1)
+	g.host.Go(func() {
+		defer g.running.Done()
+		fn()
+	})
+	return true
+}
+
+// Context returns a context that Stop ends.
+func (g *Group) Context() context.Context { return g.ctx }
+
+// Sleep waits for d. It returns false if Stop cut it short.
+func (g *Group) Sleep(d time.Duration) bool {
+	return g.host.Wait(d, nil, g.ctx.Done()) == TimedOut
+}
+
+// Stop tells the goroutines to end and waits until they have.
+func (g *Group) Stop() {
+	g.mu.Lock()
+	g.cancel()
+	g.mu.Unlock()
+	g.host.Block(g.running.Wait)
+}

@@ -1,0 +1,223 @@
+// Package lane sends requests to a server in shared round trips, and bounds
+// the wait for them even if the server's client ignores its context.
+//
+// A request goes out at once if it can. Requests that arrive while the process
+// is busy share the next round trip. None ever joins a trip that has left, so
+// a reply is never older than its request.
+package lane
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/drawstraws/straws/internal/host"
+)
+
+const (
+	width    = 16      // round trips under way at once
+	maxStuck = 64      // workers left behind in round trips that timed out
+	maxItems = 1000    // requests in one round trip
+	maxBytes = 8 << 20 // bytes after which a round trip takes no more requests
+)
+
+var (
+	// ErrTimeout is the error of a request that the server left unanswered.
+	ErrTimeout = errors.New("no answer in time")
+	// ErrClosed is the error of a request on a closed lane.
+	ErrClosed = errors.New("closed")
+)
+
+// Lane carries requests of type Q to one server. Set the exported fields
+// before use. Its goroutines start on demand and end when it is idle.
+type Lane[Q any] struct {
+	Host    *host.Host
+	Timeout time.Duration
+	// Send makes one round trip and returns a reply for each request.
+	Send func(context.Context, []Q) ([][]byte, error)
+	// Key, if set, makes requests with equal keys share one reply.
+	Key func(Q) string
+	// Size, if set, gives a request's size in bytes.
+	Size func(Q) int
+	// Done, if set, is told how each round trip ended, before its callers are.
+	// Silent means that no trip at all came back during this one's timeout.
+	Done func(err error, silent bool)
+
+	mu       sync.Mutex
+	queue    []*trip[Q] // not sent yet; only the last takes more requests
+	sent     []*trip[Q]
+	idle     []*worker
+	active   int           // workers that are neither idle nor stuck
+	stuck    int           // workers whose trip timed out
+	crowded  bool          // the latest trip was shared
+	answered time.Duration // uptime of the latest success
+	watchdog *watchdog     // nil while the lane is at rest
+	closed   bool
+}
+
+// trip is one round trip. The lane's mutex guards it until done is closed.
+type trip[Q any] struct {
+	requests []Q
+	index    map[string]int // into requests, once they are too many to search
+	bytes    int
+	callers  int
+	since    time.Duration // uptime from which the timeout counts
+	worker   *worker
+
+	done    chan struct{}
+	replies [][]byte
+	err     error
+}
+
+// worker is a goroutine that makes round trips. It is kept between them
+// because a new one would have to grow its stack again each time.
+type worker struct {
+	wake   chan struct{}
+	cancel context.CancelFunc // retires the worker
+	gone   chan struct{}
+}
+
+// join puts the requests whose seats name this lane on its next round trip.
+func (l *Lane[Q]) join(requests []Q, seats []seat[Q]) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	t := l.boarding(len(requests))
+	t.callers++
+	for i := range seats {
+		if s := &seats[i]; s.lane == l {
+			s.trip, s.index = t, l.add(t, requests[i])
+		}
+	}
+}
+
+// boarding returns a trip that has not left and has room for n requests.
+func (l *Lane[Q]) boarding(n int) *trip[Q] {
+	if len(l.queue) > 0 {
+		if t := l.queue[len(l.queue)-1]; len(t.requests)+n <= maxItems && t.bytes < maxBytes {
+			return t
+		}
+	}
+	t := &trip[Q]{done: make(chan struct{}), since: l.Host.Uptime()}
+	if l.closed {
+		t.end(nil, ErrClosed)
+		return t
+	}
+	l.queue = append(l.queue, t)
+	l.watch()
+	l.dispatch()
+	return t
+}
+
+// add puts q on t, unless its equal is there, and returns its position.
+func (l *Lane[Q]) add(t *trip[Q], q Q) int {
+	const searchable = 8
+	n := len(t.requests)
+	if l.Key != nil {
+		key := l.Key(q)
+		for i, other := range t.requests[:min(n, searchable)] {
+			if l.Key(other) == key {
+				return i
+			}
+		}
+		if i, ok := t.index[key]; ok {
+			return i
+		}
+		if n == searchable {
+			t.index = make(map[string]int, 4*searchable)
+		}
+		if n >= searchable {
+			t.index[key] = n
+		}
+	}
+	if l.Size != nil {
+		t.bytes += l.Size(q)
+	}
+	t.requests = append(t.requests, q)
+	return n
+}
+
+// dispatch sets one more worker going, if the lane has room for it.
+func (l *Lane[Q]) dispatch() {
+	if l.active >= width || l.stuck >= maxStuck {
+		return
+	}
+	l.active++
+	if n := len(l.idle) - 1; n >= 0 {
+		host.Signal(l.idle[n].wake)
+		l.idle = l.idle[:n]
+		return
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	w := &worker{wake: make(chan struct{}, 1), cancel: cancel, gone: make(chan struct{})}
+	l.Host.Go(func() { l.work(ctx, w) })
+}
+
+func (l *Lane[Q]) work(ctx context.Context, w *worker) {
+	defer close(w.gone)
+	defer w.cancel()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for ctx.Err() == nil {
+		if len(l.queue) > 0 && (l.crowded || len(l.sent) > 0) {
+			// Others are about. Let those that are ready to run get on board:
+			// on an idle machine this takes no time.
+			l.mu.Unlock()
+			l.Host.Yield()
+			l.mu.Lock()
+		}
+		if len(l.queue) == 0 {
+			l.active--
+			if l.watchdog == nil {
+				return // nobody is left to retire an idle worker
+			}
+			l.idle = append(l.idle, w)
+			l.mu.Unlock()
+			l.Host.Wait(host.Forever, w.wake, nil)
+			l.mu.Lock()
+			continue
+		}
+		t := l.queue[0]
+		l.queue = slices.Delete(l.queue, 0, 1)
+		l.sent = append(l.sent, t)
+		t.worker, t.since = w, max(t.since, l.answered)
+		l.crowded = t.callers > 1
+
+		l.mu.Unlock()
+		replies, err := l.send(ctx, t.requests)
+		l.mu.Lock()
+
+		if ctx.Err() != nil { // t timed out, and its callers have left
+			l.stuck--
+			return
+		}
+		if err == nil {
+			l.answered = l.Host.Uptime()
+		}
+		l.sent = slices.DeleteFunc(l.sent, func(other *trip[Q]) bool { return other == t })
+		if l.Done != nil {
+			l.Done(err, false)
+		}
+		t.end(replies, err)
+	}
+}
+
+func (l *Lane[Q]) send(ctx context.Context, requests []Q) (replies [][]byte, err error) {
+	defer func() {
+		if p := recover(); p != nil {
+			err = fmt.Errorf("panic: %v", p)
+		}
+	}()
+	replies, err = l.Send(ctx, requests)
+	if err == nil && len(replies) != len(requests) {
+		err = fmt.Errorf("%d replies to %d requests", len(replies), len(requests))
+	}
+	return replies, err
+}
+
+func (t *trip[Q]) end(replies [][]byte, err error) {
+	t.replies, t.err = replies, err
+	close(t.done)
+}

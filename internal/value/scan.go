@@ -1,0 +1,121 @@
+package value
+
+import (
+	"bytes"
+	"errors"
+	"slices"
+
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
+)
+
+var errMalformed = errors.New("malformed msgpack")
+
+// layout says what follows a msgpack code.
+type layout struct {
+	lengthBytes uint8 // size of the length field, if there is one
+	fixed       uint8 // bytes that follow in any case
+	perUnit     uint8 // items per unit of length; zero if the length is in bytes
+}
+
+// layouts covers the codes from 0xc0 to 0xdf.
+var layouts = [32]layout{
+	0x04: {1, 0, 0}, 0x05: {2, 0, 0}, 0x06: {4, 0, 0}, // bin
+	0x07: {1, 1, 0}, 0x08: {2, 1, 0}, 0x09: {4, 1, 0}, // ext
+	0x0a: {0, 4, 0}, 0x0b: {0, 8, 0}, // float
+	0x0c: {0, 1, 0}, 0x0d: {0, 2, 0}, 0x0e: {0, 4, 0}, 0x0f: {0, 8, 0}, // uint
+	0x10: {0, 1, 0}, 0x11: {0, 2, 0}, 0x12: {0, 4, 0}, 0x13: {0, 8, 0}, // int
+	0x14: {0, 2, 0}, 0x15: {0, 3, 0}, 0x16: {0, 5, 0}, 0x17: {0, 9, 0}, 0x18: {0, 17, 0}, // fixext
+	0x19: {1, 0, 0}, 0x1a: {2, 0, 0}, 0x1b: {4, 0, 0}, // str
+	0x1c: {2, 0, 1}, 0x1d: {4, 0, 1}, // array
+	0x1e: {2, 0, 2}, 0x1f: {4, 0, 2}, // map
+}
+
+// scan checks that data is exactly one msgpack value, that everything it
+// declares is really there, and that it is nested no deeper than MaxDepth.
+//
+// Where the decoder expects a map and finds an extension, it reads the
+// extension's payload as a map, unchecked. Traps lists the payloads that would
+// pass for one.
+func scan(data []byte) (traps []int, err error) {
+	outer := make([]uint64, 0, 16) // items still owed to each enclosing container
+	owed, at := uint64(1), 0
+	for {
+		for owed == 0 {
+			if len(outer) == 0 {
+				if at != len(data) {
+					return nil, errMalformed
+				}
+				return traps, nil
+			}
+			owed, outer = outer[len(outer)-1], outer[:len(outer)-1]
+		}
+		if at >= len(data) {
+			return nil, errMalformed
+		}
+		code := data[at]
+		at++
+		owed--
+
+		var l layout
+		var length uint64
+		switch {
+		case code <= 0x7f || code >= 0xe0:
+			continue
+		case code <= 0x8f:
+			l.perUnit, length = 2, uint64(code&0x0f)
+		case code <= 0x9f:
+			l.perUnit, length = 1, uint64(code&0x0f)
+		case code <= 0xbf:
+			length = uint64(code & 0x1f)
+		default:
+			l = layouts[code-0xc0]
+			if len(data)-at < int(l.lengthBytes) {
+				return nil, errMalformed
+			}
+			for range l.lengthBytes {
+				length = length<<8 | uint64(data[at])
+				at++
+			}
+		}
+		if l.perUnit > 0 {
+			if len(outer) == MaxDepth {
+				return nil, errTooDeep
+			}
+			outer, owed = append(outer, owed), length*uint64(l.perUnit)
+			continue
+		}
+		size := length + uint64(l.fixed)
+		if size > uint64(len(data)-at) {
+			return nil, errMalformed
+		}
+		if msgpcode.IsExt(code) {
+			if size < 2 {
+				return nil, errMalformed
+			}
+			if first := data[at+1]; isMap(first) || first == msgpcode.Nil {
+				traps = append(traps, at+1)
+			}
+		}
+		at += int(size)
+	}
+}
+
+func isMap(code byte) bool {
+	return msgpcode.IsFixedMap(code) || code == msgpcode.Map16 || code == msgpcode.Map32
+}
+
+// reader feeds the decoder, and refuses to hand it a trap as a code. An honest
+// payload is read in one piece, through Read.
+type reader struct {
+	bytes.Reader
+	traps []int
+}
+
+func (r *reader) ReadByte() (byte, error) {
+	if len(r.traps) > 0 {
+		if _, trapped := slices.BinarySearch(r.traps, int(r.Size())-r.Len()); trapped {
+			return 0, errMalformed
+		}
+	}
+	return r.Reader.ReadByte()
+}

@@ -1,0 +1,180 @@
+package straws
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"time"
+)
+
+// Options says how one class of keys is cached. The zero value is ready to
+// use. Negative or contradictory settings give [ErrInvalidOptions].
+type Options struct {
+	// Client is the client to use. Nil means [Default].
+	Client *Client
+	// Name labels the key class in [Stats], events and logs. Use a constant.
+	Name string
+
+	// MinAge is the age at which readers start drawing straws. Zero means 80%
+	// of MaxAge. With [XFetch] it is the earliest age for a draw, if it is set.
+	MinAge time.Duration
+	// MaxAge is the age past which the value is not served. Zero means 125% of
+	// MinAge, or five minutes if that is zero too.
+	MaxAge time.Duration
+	// Grace is how long a draw keeps the next one off. Zero means a third of
+	// the gap between the two ages.
+	Grace time.Duration
+	// Jitter makes each write add one random span below it to both ages, so
+	// that keys written together do not come due together.
+	Jitter time.Duration
+
+	// Strategy says how the value is kept fresh. Zero is [DrawStraws].
+	Strategy Strategy
+	// Beta is how eagerly [XFetch] refreshes. Zero means 1.
+	Beta float64
+	// Foreground makes the winner of a draw wait for its refresh and return the
+	// new value: for loaders that use request-scoped things, and for hosts that
+	// freeze between requests. If the refresh fails it gets the old value.
+	Foreground bool
+	// Timeout bounds one load. Zero means a minute.
+	Timeout time.Duration
+
+	// StaleIfError is how long past MaxAge the old value stands in when a load
+	// fails. Zero means never.
+	StaleIfError time.Duration
+	// StaleWait is how long a caller that has such an old value waits for the
+	// load. It then takes the old value, and the load goes on. Zero means until
+	// the load ends.
+	StaleWait time.Duration
+	// OnStale is called on the caller's goroutine, before the call returns, for
+	// each value served past MaxAge.
+	OnStale func(Stale)
+	// NotFoundAge is how long a loader's [ErrNotFound] is remembered.
+	// Zero means not at all.
+	NotFoundAge time.Duration
+
+	// Tags are the groups that the value belongs to, for [Client.DeleteTag].
+	Tags []string
+	// Local is the longest time that this process serves its own copy without
+	// asking the store. Callers share that copy and must not change it.
+	// Zero means no local copy.
+	Local time.Duration
+}
+
+// Stale describes a value served under [Options.StaleIfError].
+type Stale struct {
+	Key string
+	// Age is the time since the value was stored.
+	Age time.Duration
+	// Err is the load's error. It is nil if the call did not wait for one.
+	Err error
+}
+
+// Strategy is a way to keep a value fresh.
+type Strategy uint8
+
+const (
+	// DrawStraws refreshes once MinAge has passed: one reader in the fleet wins
+	// a draw and loads, while all are served the old value.
+	DrawStraws Strategy = iota
+	// XFetch draws at a random moment shortly before MaxAge: the slower the
+	// last load and the busier the key, the earlier.
+	XFetch
+	// LockOnly never refreshes early. At MaxAge one reader loads and the others
+	// wait for it.
+	LockOnly
+	// CacheAside is for cheap values. Misses are coalesced in the process only,
+	// with no tickets, so a load that began before a Delete may land after it.
+	CacheAside
+)
+
+// String returns the name of the constant.
+func (s Strategy) String() string {
+	if s > CacheAside {
+		return fmt.Sprintf("Strategy(%d)", uint8(s))
+	}
+	return [...]string{"DrawStraws", "XFetch", "LockOnly", "CacheAside"}[s]
+}
+
+// Ages is a MinAge and a MaxAge, for [SetAges]. They have the meanings and
+// defaults of the fields of [Options], but cannot both be zero.
+type Ages struct {
+	MinAge, MaxAge time.Duration
+}
+
+// resolve checks the ages and fills in the one that is missing.
+func (a Ages) resolve() (minAge, maxAge millis, err error) {
+	minAge, maxAge = toMillis(a.MinAge), toMillis(a.MaxAge)
+	switch {
+	case a.MinAge != 0 && minAge <= 0:
+		return 0, 0, invalid("MinAge is %v, but must be a millisecond or more", a.MinAge)
+	case a.MaxAge != 0 && maxAge <= 0:
+		return 0, 0, invalid("MaxAge is %v, but must be a millisecond or more", a.MaxAge)
+	case minAge == 0:
+		maxAge = cmp.Or(maxAge, toMillis(5*time.Minute))
+		return maxAge * 4 / 5, maxAge, nil
+	case maxAge == 0:
+		return minAge, minAge + (minAge+3)/4, nil
+	case minAge >= maxAge:
+		return 0, 0, invalid("MinAge (%v) must be less than MaxAge (%v)", a.MinAge, a.MaxAge)
+	}
+	return minAge, maxAge, nil
+}
+
+// policy is Options, checked and with the defaults filled in.
+type policy struct {
+	Options
+	minAge, maxAge millis
+	// lead is XFetch's -beta * ln(random), drawn once for each call.
+	lead float64
+}
+
+func (p *policy) resolve() (err error) {
+	if p.minAge, p.maxAge, err = (Ages{p.MinAge, p.MaxAge}).resolve(); err != nil {
+		return err
+	}
+	if p.Grace|p.Jitter|p.Timeout|p.StaleIfError|p.StaleWait|p.NotFoundAge|p.Local < 0 {
+		return firstNegative([]setting{
+			{"Grace", p.Grace}, {"Jitter", p.Jitter}, {"Timeout", p.Timeout}, {"StaleIfError", p.StaleIfError},
+			{"StaleWait", p.StaleWait}, {"NotFoundAge", p.NotFoundAge}, {"Local", p.Local},
+		})
+	}
+	neverDraws := p.Strategy == LockOnly || p.Strategy == CacheAside
+	switch {
+	case p.Strategy > CacheAside:
+		return invalid("%v is not a Strategy", p.Strategy)
+	case !(p.Beta >= 0 && p.Beta <= math.MaxFloat64):
+		return invalid("Beta is %v, but must be finite and not negative", p.Beta)
+	case p.Beta != 0 && p.Strategy != XFetch:
+		return invalid("Beta is for Strategy XFetch, not %v", p.Strategy)
+	case neverDraws && p.MinAge != 0:
+		return invalid("MinAge has no use with Strategy %v, which never refreshes early", p.Strategy)
+	case neverDraws && p.Grace != 0:
+		return invalid("Grace has no use with Strategy %v, which never refreshes early", p.Strategy)
+	case neverDraws && p.Foreground:
+		return invalid("Foreground has no use with Strategy %v, which never refreshes early", p.Strategy)
+	case toMillis(p.Grace) > p.maxAge-p.minAge && p.Strategy == DrawStraws:
+		return invalid("Grace (%v) is longer than the gap between MinAge (%v) and MaxAge (%v)",
+			p.Grace, p.minAge.duration(), p.maxAge.duration())
+	case p.StaleWait != 0 && p.StaleIfError == 0:
+		return invalid("StaleWait needs StaleIfError, or there is no old value to take")
+	case p.NotFoundAge != 0 && p.NotFoundAge < time.Millisecond:
+		return invalid("NotFoundAge is %v, but must be a millisecond or more", p.NotFoundAge)
+	}
+	p.Timeout = cmp.Or(p.Timeout, time.Minute)
+	return checkKeys("tag", p.Tags...)
+}
+
+type setting struct {
+	name  string
+	value time.Duration
+}
+
+func firstNegative(settings []setting) error {
+	for _, s := range settings {
+		if s.value < 0 {
+			return invalid("%s is negative (%v)", s.name, s.value)
+		}
+	}
+	return nil
+}

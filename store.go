@@ -1,0 +1,94 @@
+package straws
+
+import (
+	"context"
+	"time"
+)
+
+// HeadSize is the length of a value's head: the leading bytes that a [Write]
+// is conditional on. The head of a shorter value is the whole value.
+const HeadSize = 80
+
+// Store is where a fleet keeps its entries: byte strings with a time to live,
+// and a compare-and-swap on their first bytes. It knows nothing of ages or
+// strategies. Check one of your own with strawstest.TestStore.
+//
+// The methods are called concurrently. They should return soon after their
+// context ends, but the client does not depend on that. Byte slices are never
+// changed once they have crossed this interface, in either direction. A store
+// may evict any key at any time.
+type Store interface {
+	// Get returns the value of each key, empty if there is none. It sees every
+	// write that returned before it was called.
+	Get(ctx context.Context, keys []string) ([][]byte, error)
+
+	// Write carries out each write atomically, in order, and returns the head
+	// that each left behind: the new one if its condition held, or else the one
+	// that stood in its way. After an error any of them may have happened.
+	Write(ctx context.Context, writes []Write) (heads [][]byte, err error)
+
+	// Now returns the time at the server that holds key.
+	Now(ctx context.Context, key string) (time.Time, error)
+}
+
+// Op is what a [Write] does.
+type Op uint8
+
+const (
+	// Put replaces the value with Value, to live for TTL.
+	Put Op = iota
+	// Patch lays Value over the start of the value, and lengthens the time to
+	// live to TTL if it is shorter. It never creates a key. With neither a
+	// Value nor a TTL it changes nothing, and serves to read the head.
+	Patch
+	// Remove deletes the key.
+	Remove
+)
+
+// Write is one conditional change to one key.
+type Write struct {
+	Op    Op
+	Key   string
+	Value []byte
+	TTL   time.Duration // for Put, a millisecond or more
+
+	// IfHead is the head that the key must have. Empty means no value.
+	IfHead []byte
+	// Force makes the write happen whatever the head is.
+	Force bool
+
+	// Hint, unless empty, is published on Channel if the condition held. Only
+	// a [Notifier] needs to, and failing to is not an error.
+	Channel, Hint string
+}
+
+// Notifier is a [Store] that delivers hints. Without them waiters poll, and
+// local copies last until [Options.Local] ends.
+type Notifier interface {
+	// Listen calls ready once it is sure to hear all later hints on channel,
+	// and then hint for each. It returns when ctx ends, and as soon as it may
+	// have missed one. The callbacks are quick and safe for concurrent use.
+	Listen(ctx context.Context, channel string, ready func(), hint func(string)) error
+}
+
+// Sharder is a [Store] made of servers that fail separately. The client gives
+// each its own round trips and breakers.
+type Sharder interface {
+	// Shard names the server that holds key. It must not block.
+	Shard(key string) string
+}
+
+func headOf(value []byte) []byte { return value[:min(len(value), HeadSize)] }
+
+// applies reports whether w's condition holds for a key with this value.
+func (w *Write) applies(value []byte) bool {
+	return w.Force || string(headOf(value)) == string(w.IfHead)
+}
+
+// patched returns a copy of value with patch laid over its start.
+func patched(value, patch []byte) []byte {
+	result := make([]byte, max(len(value), len(patch)))
+	copy(result, value)
+	copy(result, patch)
+	return result
+}

@@ -1,0 +1,131 @@
+package strawstest
+
+import (
+	"context"
+	"crypto/sha256"
+	"flag"
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/drawstraws/straws"
+)
+
+var seeds = flag.Int("seeds", 1000, "how many seeds to simulate, spread over the kinds of weather")
+
+var storm = Faults{
+	Latency: 20 * time.Millisecond, ClockSkew: 15 * time.Minute,
+	ErrorRate: 0.02, StallRate: 0.01, LostReplyRate: 0.03, LostHintRate: 0.2, EvictionRate: 0.01,
+	PauseEvery: 5 * time.Second, CrashEvery: 8 * time.Second,
+}
+
+var weathers = []struct {
+	name   string
+	faults Faults
+}{
+	{"calm", Faults{Latency: 5 * time.Millisecond, ClockSkew: 15 * time.Minute, LostHintRate: 0.1}},
+	{"network", Faults{Latency: 20 * time.Millisecond, ErrorRate: 0.05, StallRate: 0.02, LostReplyRate: 0.1, LostHintRate: 0.3}},
+	{"processes", Faults{Latency: time.Millisecond, PauseEvery: 3 * time.Second, CrashEvery: 4 * time.Second, EvictionRate: 0.02}},
+	{"storm", storm},
+}
+
+func TestPromisesHoldInAnyWeather(t *testing.T) {
+	for _, weather := range weathers {
+		t.Run(weather.name, func(t *testing.T) {
+			t.Parallel()
+			Simulate(t, Sim{Nodes: 4, Seeds: (*seeds + len(weathers) - 1) / len(weathers), Faults: weather.faults}, Workload)
+		})
+	}
+}
+
+func TestAThousandNodes(t *testing.T) {
+	t.Parallel()
+	Simulate(t, Sim{Nodes: 1000, Faults: storm}, Workload)
+}
+
+// CI compares the digest that this logs with and without the race detector.
+func TestTheSameSeedGivesTheSameTrace(t *testing.T) {
+	digest := sha256.New()
+	var previous []string
+	for seed := range uint64(8) {
+		sim := Sim{Nodes: 4, Faults: weathers[seed%4].faults}
+		want := run(t, sim, seed, false, Workload).trace
+		if len(want) < 500 || slices.Equal(want, previous) {
+			t.Fatalf("seed %d has a trace of %d lines, or the same as the seed before", seed, len(want))
+		}
+		for range 12 {
+			got := run(t, sim, seed, false, Workload).trace
+			for i := range max(len(got), len(want)) {
+				if i >= len(got) || i >= len(want) || got[i] != want[i] {
+					t.Fatalf("seed %d took two ways at line %d:\n%q\n%q", seed, i, want[i:min(i+1, len(want))], got[i:min(i+1, len(got))])
+				}
+			}
+		}
+		digest.Write([]byte(strings.Join(want, "\n")))
+		previous = want
+	}
+	t.Logf("trace digest %x", digest.Sum(nil))
+}
+
+func TestAStoreWithTornWritesIsCaught(t *testing.T) {
+	var found string
+	for seed := range uint64(40) {
+		found += strings.Join(run(t, Sim{Nodes: 8, Faults: Faults{Latency: 20 * time.Millisecond}}, seed, true, Workload).violations, "\n")
+	}
+	for _, want := range []string{"from a live holder", "no longer there", "loads of one key overlap"} {
+		if !strings.Contains(found, want) {
+			t.Errorf("no run reported %q", want)
+		}
+	}
+}
+
+func TestEachCheckBites(t *testing.T) {
+	served := func(prepare func(*Fleet, *history, *node)) func(*Fleet) {
+		return func(f *Fleet) {
+			h := &history{rec: f.record, invalidations: map[string][]*invalidation{}}
+			v, made := h.newValue("k")
+			made.ended = time.Now()
+			prepare(f, h, f.node(1))
+			h.checkValue(h.begin(f.node(0), straws.Options{MaxAge: time.Minute}), "k", v)
+		}
+	}
+	for want, script := range map[string]func(*Fleet){
+		"never ended": func(f *Fleet) { f.Sleep(48 * time.Hour) },
+		"left behind": func(*Fleet) { go func() { select {} }() },
+		"panic: oops": func(*Fleet) { panic("oops") },
+		"left its ticket": func(f *Fleet) {
+			_, _ = straws.Cache(context.Background(), "k", func(context.Context) (int, error) {
+				f.node(0).dead.Store(true) // cut off, with no fault on record
+				return 1, nil
+			}, straws.Options{Client: f.Client(0)})
+		},
+		"past its limit": served(func(f *Fleet, _ *history, _ *node) { f.Sleep(61 * time.Second) }),
+		"from before the Delete": served(func(_ *Fleet, h *history, n *node) {
+			h.invalidated(h.begin(n, straws.Options{}), "Delete", "k", nil)
+		}),
+	} {
+		if got := run(t, Sim{}, 1, false, script).violations; !strings.Contains(fmt.Sprint(got), want) {
+			t.Errorf("violations = %q, want one with %q", got, want)
+		}
+	}
+}
+
+func TestAFailureSaysHowToReplayIt(t *testing.T) {
+	got := report("TestShop/cold_start", 17, []string{"boom"})
+	if want := `STRAWSTEST_SEED=17 go test -count=1 -run '^TestShop$/^cold_start$'`; !strings.Contains(got, want) || !strings.Contains(got, "boom") {
+		t.Errorf("the report is %q, want it to hold the violation and %q", got, want)
+	}
+
+	firstDraws := func() (draws []uint64) {
+		Simulate(t, Sim{Seeds: 3}, func(f *Fleet) { draws = append(draws, f.Rand().Uint64()) })
+		return draws
+	}
+	t.Setenv(seedVariable, "")
+	all := firstDraws()
+	t.Setenv(seedVariable, "2")
+	if replayed := firstDraws(); len(all) != 3 || !slices.Equal(replayed, all[1:2]) {
+		t.Errorf("three seeds drew %v, and the replay of the second %v", all, replayed)
+	}
+}
