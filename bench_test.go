@@ -1,0 +1,143 @@
+package straws_test
+
+import (
+	"context"
+	"fmt"
+	"runtime"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/vmihailenco/msgpack/v5"
+
+	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/redistest"
+)
+
+// product is about 1 KB when encoded.
+type product struct {
+	ID          int64
+	Name, Brand string
+	Description string
+	Price       float64
+	InStock     bool
+	Updated     time.Time
+	Labels      []string
+	Variants    []variant
+}
+
+type variant struct {
+	SKU   string
+	Cents int
+}
+
+func newProduct(id int64) product {
+	p := product{
+		ID: id, Name: "Oak dining table", Brand: "Northwood", Description: strings.Repeat("Solid oak. ", 64),
+		Price: 649.5, InStock: true, Updated: time.Unix(1_700_000_000, 0).UTC(), Labels: []string{"oak", "dining", "table", "sale"},
+	}
+	for i := range 6 {
+		p.Variants = append(p.Variants, variant{SKU: fmt.Sprint("OAK-", i), Cents: 64950 + i})
+	}
+	return p
+}
+
+func benchClient(b *testing.B, store straws.Store) *straws.Client {
+	c, err := straws.New(straws.Config{Store: store})
+	must(b, err)
+	b.Cleanup(func() { must(b, c.Close()) })
+	return c
+}
+
+// callers runs b.N calls from about n goroutines, cycling through keys.
+func callers(b *testing.B, n int, keys []string, call func(key string) error) {
+	b.ReportAllocs()
+	b.ResetTimer()
+	var next atomic.Int64
+	run := func(more func() bool) {
+		for i := int(next.Add(997)); more(); i++ {
+			if err := call(keys[i%len(keys)]); err != nil {
+				b.Error(err)
+				return
+			}
+		}
+	}
+	if n == 1 {
+		run(b.Loop)
+		return
+	}
+	b.SetParallelism(max(n/runtime.GOMAXPROCS(0), 1))
+	b.RunParallel(func(pb *testing.PB) { run(pb.Next) })
+}
+
+func hits(b *testing.B, n int, keys []string, opts straws.Options) {
+	load := returns(newProduct(1))
+	call := func(key string) error {
+		_, err := straws.Cache(ctx, key, load, opts)
+		return err
+	}
+	for _, key := range keys {
+		must(b, call(key))
+	}
+	callers(b, n, keys, call)
+}
+
+// BenchmarkRedisHit sets each kind of hit beside a bare GET and a decode.
+func BenchmarkRedisHit(b *testing.B) {
+	server := redistest.Start(b)
+	data, err := msgpack.Marshal(newProduct(1))
+	must(b, err)
+	for _, shape := range []struct{ callers, keys int }{{1, 1}, {64, 5000}, {64, 1}} {
+		name, keys := fmt.Sprintf("callers=%d/keys=%d", shape.callers, shape.keys), numbered(shape.keys)
+		b.Run(name+"/straws", func(b *testing.B) {
+			hits(b, shape.callers, keys, straws.Options{Client: benchClient(b, straws.NewRedisStore(server.Client()))})
+		})
+		b.Run(name+"/bare", func(b *testing.B) {
+			rdb := server.Client()
+			for _, key := range keys {
+				must(b, rdb.Set(ctx, key, data, time.Hour).Err())
+			}
+			callers(b, shape.callers, keys, func(key string) error {
+				data, err := rdb.Get(ctx, key).Bytes()
+				if err != nil {
+					return err
+				}
+				return msgpack.Unmarshal(data, new(product))
+			})
+		})
+	}
+}
+
+func BenchmarkMemoryHit(b *testing.B) {
+	hits(b, 1, numbered(1000), straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{}))})
+}
+
+func BenchmarkLocalHit(b *testing.B) {
+	for _, n := range []int{1, 64} {
+		b.Run(fmt.Sprint("callers=", n), func(b *testing.B) {
+			hits(b, n, numbered(1000), straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{})), Local: time.Minute})
+		})
+	}
+}
+
+func BenchmarkRedisMiss(b *testing.B) {
+	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}
+	load := returns(newProduct(1))
+	var n atomic.Int64
+	callers(b, 64, []string{"k"}, func(key string) error {
+		_, err := straws.Cache(ctx, fmt.Sprint(key, n.Add(1)), load, opts)
+		return err
+	})
+}
+
+func BenchmarkRedisBatchOf100Hits(b *testing.B) {
+	opts, keys := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}, numbered(100)
+	for _, key := range keys {
+		must(b, straws.Set(ctx, key, newProduct(1), opts))
+	}
+	callers(b, 1, keys, func(string) error {
+		_, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]product, error) { return nil, errOrigin }, opts)
+		return err
+	})
+}

@@ -1,0 +1,94 @@
+package redistest
+
+import (
+	"bytes"
+	"net"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// Proxy stands between clients and a server, to count, delay or drop traffic.
+type Proxy struct {
+	Addr string
+	// Bytes counts both directions. Requests counts the replies that followed a
+	// request, which is one for each round trip.
+	Bytes, Requests atomic.Int64
+	// Dropped counts the replies lost to DropReplyTo.
+	Dropped atomic.Int64
+
+	delay time.Duration
+	drop  atomic.Pointer[[]byte]
+}
+
+// NewProxy starts a proxy to addr that holds each request back for delay.
+func NewProxy(tb TB, addr string, delay time.Duration) *Proxy {
+	tb.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		tb.Fatalf("starting a proxy: %v", err)
+	}
+	p := &Proxy{Addr: listener.Addr().String(), delay: delay}
+	closing(tb, listener)
+	go func() {
+		for {
+			client, err := listener.Accept()
+			if err != nil {
+				return
+			}
+			go p.serve(client, addr)
+		}
+	}()
+	return p
+}
+
+// DropReplyTo lets the next request that contains text reach the server, and
+// cuts its connection in place of the reply.
+func (p *Proxy) DropReplyTo(text string) { p.drop.Store(new([]byte(text))) }
+
+func (p *Proxy) serve(client net.Conn, addr string) {
+	defer func() { _ = client.Close() }()
+	server, err := net.Dial("tcp", addr)
+	if err != nil {
+		return
+	}
+	var asked, doomed atomic.Bool
+	var copying sync.WaitGroup
+	copying.Go(func() {
+		p.copy(server, client, func(data []byte) bool {
+			if text := p.drop.Load(); text != nil && bytes.Contains(data, *text) && p.drop.CompareAndSwap(text, nil) {
+				doomed.Store(true)
+			}
+			if !asked.Swap(true) {
+				time.Sleep(p.delay)
+			}
+			return true
+		})
+	})
+	p.copy(client, server, func([]byte) bool {
+		if asked.Swap(false) {
+			p.Requests.Add(1)
+		}
+		if doomed.Load() {
+			p.Dropped.Add(1)
+		}
+		return !doomed.Load()
+	})
+	copying.Wait()
+}
+
+// copy forwards what pass allows, and then closes the receiving side.
+func (p *Proxy) copy(to, from net.Conn, pass func([]byte) bool) {
+	defer func() { _ = to.Close() }()
+	buf := make([]byte, 64<<10)
+	for {
+		n, err := from.Read(buf)
+		if err != nil || !pass(buf[:n]) {
+			return
+		}
+		p.Bytes.Add(int64(n))
+		if _, err := to.Write(buf[:n]); err != nil {
+			return
+		}
+	}
+}
