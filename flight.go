@@ -70,7 +70,7 @@ func (r *request) trusts(v *view, f *flight) bool {
 		return true
 	case f.ticket != 0 && f.ticket == v.ticket:
 		return true // an invalidation would have removed it
-	case v.err != nil || r.Strategy == CacheAside:
+	case v.err != nil || r.Strategy == CacheAside && f.ticket == 0:
 		return r.c.changes.none(v.key, r.Tags, f.loadTick) // as far as this process knows
 	}
 	return false

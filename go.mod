@@ -3,11 +3,12 @@ module github.com/drawstraws/straws
 go 1.26.0
 
 require (
-	github.com/alicebob/miniredis/v2 v2.41.0
+	github.com/alicebob/miniredis/v2 v2.40.0
 	github.com/cespare/xxhash/v2 v2.3.0
 	github.com/maypok86/otter/v2 v2.4.0
 	github.com/redis/go-redis/v9 v9.24.0
 	github.com/vmihailenco/msgpack/v5 v5.4.1
+	pgregory.net/rapid v1.3.0
 )
 
 require (

@@ -1,0 +1,117 @@
+package lane
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"strconv"
+	"strings"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/drawstraws/straws/internal/host"
+)
+
+// echo is a server that answers each request with itself, after a delay.
+type echo struct {
+	Lane[string]
+	mu    sync.Mutex
+	trips [][]string
+}
+
+func newEcho(t *testing.T, delay time.Duration) *echo {
+	e := &echo{}
+	e.Host, e.Timeout, e.Key = host.Real(), time.Second, func(q string) string { return q }
+	e.Send = func(ctx context.Context, requests []string) (replies [][]byte, _ error) {
+		e.mu.Lock()
+		e.trips = append(e.trips, slices.Clone(requests))
+		e.mu.Unlock()
+		e.Host.Wait(delay, nil, ctx.Done())
+		for _, q := range requests {
+			replies = append(replies, []byte(q))
+		}
+		return replies, nil
+	}
+	t.Cleanup(e.Close)
+	return e
+}
+
+func (e *echo) ask(t *testing.T, requests ...string) {
+	for i, reply := range Exchange(context.Background(), requests, func(string) *Lane[string] { return &e.Lane }) {
+		if string(reply.Data) != requests[i] || reply.Err != nil {
+			t.Errorf("the reply to %q is %q, %v", requests[i], reply.Data, reply.Err)
+		}
+	}
+}
+
+func TestRequestsGoAtOnceUntilTheyWouldQueueAndThenShare(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e, start := newEcho(t, 10*time.Millisecond), time.Now()
+		var callers sync.WaitGroup
+		for range width {
+			callers.Go(func() { e.ask(t, "0") })
+			synctest.Wait()
+		}
+		if len(e.trips) != width {
+			t.Errorf("%d trips left at once, want %d: none joins one that was sent", len(e.trips), width)
+		}
+		for i := range 500 {
+			callers.Go(func() { e.ask(t, strconv.Itoa(i%50), "0") })
+		}
+		callers.Wait()
+		if shared := e.trips[width:]; len(shared) != 1 || len(shared[0]) != 50 || time.Since(start) != 20*time.Millisecond {
+			t.Errorf("after %v, the rest had gone as %q", time.Since(start), shared)
+		}
+	})
+}
+
+func TestALongListGoesInParts(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e := newEcho(t, 900*time.Millisecond) // each part has a timeout of its own
+		requests := make([]string, 2*maxItems+1)
+		for i := range requests {
+			requests[i] = strconv.Itoa(i)
+		}
+		e.ask(t, requests...)
+		e.Size = func(string) int { return maxBytes / 2 }
+		e.ask(t, "a", "b", "c")
+		var sizes []int
+		for _, trip := range e.trips {
+			sizes = append(sizes, len(trip))
+		}
+		if want := []int{maxItems, maxItems, 1, 2, 1}; !slices.Equal(sizes, want) {
+			t.Errorf("trips of %v, want %v", sizes, want)
+		}
+	})
+}
+
+func TestASlowLaneHoldsUpOnlyItsOwnRequests(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		slow, quick, start := newEcho(t, time.Hour), newEcho(t, time.Millisecond), time.Now()
+		requests := append(slices.Repeat([]string{"slow"}, 3*maxItems), "quick", "nowhere")
+		replies := Exchange(context.Background(), requests, func(q string) *Lane[string] {
+			return map[string]*Lane[string]{"slow": &slow.Lane, "quick": &quick.Lane}[q]
+		})
+		for i, q := range requests {
+			if want := map[string]error{"slow": ErrTimeout, "nowhere": ErrSkipped}[q]; !errors.Is(replies[i].Err, want) {
+				t.Fatalf("request %d (%s) ended with %v", i, q, replies[i].Err)
+			}
+		}
+		if took := time.Since(start); took != slow.Timeout+time.Millisecond {
+			t.Errorf("it took %v, want one timeout", took)
+		}
+	})
+}
+
+func TestAWrongNumberOfRepliesIsAnError(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		e := newEcho(t, 0)
+		e.Send = func(context.Context, []string) ([][]byte, error) { return nil, nil }
+		err := Exchange(context.Background(), []string{"a"}, func(string) *Lane[string] { return &e.Lane })[0].Err
+		if err == nil || !strings.Contains(err.Error(), "0 replies to 1") {
+			t.Errorf("error = %v", err)
+		}
+	})
+}

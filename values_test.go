@@ -1,0 +1,377 @@
+package straws_test
+
+import (
+	"bytes"
+	"context"
+	"encoding/gob"
+	"math/big"
+	"net/netip"
+	"reflect"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/redistest"
+)
+
+// roundTrip checks that a miss and a hit on value both return want.
+func roundTrip[T any](t rapid.TB, c *straws.Client, value, want T) {
+	t.Helper()
+	if err := c.Delete(ctx, "k"); err != nil {
+		t.Fatal(err)
+	}
+	for i, what := range []string{"miss", "hit"} {
+		loads := 0
+		got, err := straws.Cache(ctx, "k", func(context.Context) (T, error) { loads++; return value, nil }, straws.Options{Client: c})
+		if err != nil || loads != 1-i || !reflect.DeepEqual(got, want) {
+			t.Fatalf("the %s returned %#v, %v after %d loads; want %#v", what, got, err, loads, want)
+		}
+	}
+}
+
+func unchanged[T any](t rapid.TB, c *straws.Client, value T) {
+	t.Helper()
+	roundTrip(t, c, value, value)
+}
+
+func useCodec(codec straws.Codec) func(*straws.Config) {
+	return func(cfg *straws.Config) { cfg.Codec = codec }
+}
+
+func onEveryCodec(t *testing.T, test func(*fleet, *straws.Client)) {
+	for _, codec := range []straws.Codec{straws.MsgpackCodec(), straws.JSONCodec()} {
+		t.Run(codec.Name(), func(t *testing.T) {
+			store := straws.NewMemoryStore(straws.MemoryConfig{})
+			f := &fleet{T: t, connect: func() straws.Store { return store }}
+			test(f, f.client(useCodec(codec)))
+		})
+	}
+}
+
+type record struct {
+	Flag    bool
+	Small   int8
+	Large   uint64
+	Ratio   float64
+	Text    string
+	Bytes   []byte
+	Pair    [2]int32
+	Maybe   *string
+	ByName  map[string][]int16
+	ByIndex map[int]variant
+}
+
+func TestAnyRecordSurvivesARoundTrip(t *testing.T) {
+	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+		rapid.Check(f.T, func(t *rapid.T) { unchanged(t, c, rapid.Make[[]record]().Draw(t, "records")) })
+	})
+}
+
+func TestNoValueIsSpecial(t *testing.T) {
+	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+		for _, text := range []string{"", "null", "*", "\x00", "straws:test:g"} {
+			unchanged(f, c, text)
+		}
+		unchanged(f, c, 0)
+		unchanged(f, c, struct{}{})
+		unchanged(f, c, (*product)(nil))
+		unchanged(f, c, []int(nil))
+		unchanged(f, c, []int{})
+		unchanged(f, c, map[string]int{})
+		unchanged[any](f, c, nil)
+		unchanged(f, c, new(newProduct(1)))
+		unchanged(f, c, *new(big.Int).Lsh(big.NewInt(1), 100))
+		unchanged(f, c, netip.MustParseAddr("192.0.2.1"))
+	})
+}
+
+func TestTimesComeBackInUTC(t *testing.T) {
+	type times struct {
+		At    time.Time
+		Zero  time.Time
+		Ptr   *time.Time
+		List  []time.Time
+		ByKey map[string]time.Time
+	}
+	build := func(at time.Time) times {
+		return times{At: at, Ptr: &at, List: []time.Time{at}, ByKey: map[string]time.Time{"k": at}}
+	}
+	at := time.Date(2031, 5, 6, 7, 8, 9, 123456789, time.FixedZone("east", 5*3600))
+	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+		roundTrip(f, c, build(at), build(at.UTC()))
+		roundTrip(f, c, at, at.UTC())
+	})
+}
+
+func TestMsgpackIgnoresJSONTagsAndIsSteadyInsideAny(t *testing.T) {
+	type user struct {
+		Name   string `json:"name,omitempty"`
+		Secret string `json:"-"`
+		Skip   string `msgpack:"-"`
+		hidden string
+	}
+	at := time.Unix(1_700_000_000, 0)
+	inMemory(t, func(f *fleet) {
+		c := f.client()
+		roundTrip(f, c, user{"a", "b", "c", "d"}, user{Name: "a", Secret: "b"})
+		roundTrip(f, c,
+			[]any{1, uint16(300), "s", at, variant{"x", 2}, map[int]bool{1: true}},
+			[]any{int64(1), int64(300), "s", at.UTC(), map[string]any{"SKU": "x", "Cents": int64(2)}, map[any]any{int64(1): true}})
+	})
+}
+
+func TestEachCallerGetsItsOwnCopy(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		opts, loaded := straws.Options{Client: f.client()}, []byte("abc")
+		call := func() {
+			got, err := straws.Cache(ctx, "k", func(context.Context) ([]byte, error) { time.Sleep(time.Second); return loaded, nil }, opts)
+			if err != nil || string(got) != "abc" {
+				f.Errorf("Cache = %q, %v", got, err)
+			}
+			clear(got)
+		}
+		for range 2 { // misses, then hits
+			var callers sync.WaitGroup
+			for range 10 {
+				callers.Go(call)
+			}
+			callers.Wait()
+		}
+		equal(f, "the loader's own", string(loaded), "abc")
+	})
+}
+
+func refused[T any](f *fleet, c *straws.Client, value T, words ...string) {
+	f.Helper()
+	_, err := straws.Cache(ctx, "refused", returns(value), straws.Options{Client: c})
+	failsWith(f, err, nil, words...)
+	failsWith(f, straws.Set(ctx, "refused", value, straws.Options{Client: c}), nil, words...)
+	equal(f, "state", f.state(c, "refused").State, "absent")
+}
+
+type chain struct{ Next *chain }
+
+func nested(depth int) (value any) {
+	for range depth {
+		value = []any{value}
+	}
+	return value
+}
+
+func TestWhatCannotRoundTripIsAnErrorThatNamesIt(t *testing.T) {
+	type opaque struct{ n int }
+	type worker struct {
+		Name string
+		Jobs chan int
+	}
+	type stamped struct {
+		time.Time
+		Name string
+	}
+	ring, loop := &chain{}, map[string]any{}
+	ring.Next, loop["self"] = ring, loop
+	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+		refused(f, c, make(chan int), "chan int")
+		refused(f, c, func() {}, "func()")
+		refused(f, c, worker{}, "worker", "Jobs")
+		refused(f, c, opaque{1}, "opaque", "unexported")
+		refused(f, c, stamped{}, "stamped", "time.Time")
+		refused(f, c, []error{errOrigin}, "error")
+		refused(f, c, []any{opaque{1}}, "opaque")
+		refused(f, c, ring, "chain", "cyclic")
+		refused(f, c, loop, "cyclic")
+		refused(f, c, nested(1001), "1000")
+		refused(f, c, nested(1_000_000), "1000")
+		unchanged(f, c, nested(1000))
+		unchanged(f, c, &chain{Next: &chain{}})
+	})
+}
+
+func TestAValueOverTheLimitIsReturnedButNotStored(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		var log logBuffer
+		c, o := f.client(log.attach), &origin{}
+		opts, fits := straws.Options{Client: c}, strings.Repeat("x", 32<<20-5)
+		f.expect(fits, "fits", returns(fits), opts)
+		f.expect(fits, "fits", o.load, opts)
+
+		f.expect(fits+"x", "k", returns(fits+"x"), opts)
+		failsWith(f, straws.Set(ctx, "k", fits+"x", opts), straws.ErrTooLarge)
+		equal(f, "state", f.state(c, "k").State, "absent")
+		equal(f, "counted", c.Stats().TooLarge, 1)
+		equal(f, "logged", log.count("too large to store"), 1)
+	})
+}
+
+func TestNoKeyOrNamespaceCollides(t *testing.T) {
+	names := []string{"", "a", "a:e", "a:e:", "e:", ":e:", "g", ":g", "t:a", "p:0", "%3A", ":", "{a}", "*", "\x00\xff\n", strings.Repeat("k", 16<<10)}
+	onEveryStore(t, func(f *fleet) {
+		clients := map[string]*straws.Client{}
+		for _, ns := range names {
+			clients[ns] = f.client(func(cfg *straws.Config) { cfg.Namespace = ns })
+			for _, key := range names {
+				f.expect(ns+"|"+key, key, returns(ns+"|"+key), straws.Options{Client: clients[ns], Tags: []string{key}})
+			}
+		}
+		must(f, clients["a"].Reset(ctx))
+		delete(clients, "a")
+		for ns, c := range clients {
+			for _, key := range names {
+				f.holds(ns+"|"+key, key, c)
+			}
+		}
+	})
+}
+
+func TestRedisKeysHoldTheUsersKey(t *testing.T) {
+	addr := miniredis(t)
+	must(t, straws.Set(ctx, "product:42", 1, straws.Options{Client: at(t, addr).client()}))
+	equal(t, "keys", redistest.Dial(t, addr).Exists(ctx, "straws:test:e:product:42").Val(), 1)
+}
+
+// reloadsOnce checks that the fleet replaces what is under the key "k" with one load.
+func (f *fleet) reloadsOnce(clients []*straws.Client) {
+	f.Helper()
+	f.herd(clients, 5, "k", straws.Options{})
+	f.holds("loaded", "k", clients[0])
+}
+
+func TestADamagedEntryCostsOneReload(t *testing.T) {
+	t.Parallel()
+	const storeKey = "straws:test:e:k"
+	flip := func(at int) func([]byte) []byte {
+		return func(data []byte) []byte { data[at] ^= 4; return data }
+	}
+	bad := func(s straws.Stats) uint64 { return s.BadEntries }
+	onEveryStore(t, func(f *fleet) {
+		clients := f.clients(3)
+		must(f, straws.Set(ctx, "other", "loaded", straws.Options{Client: clients[0]}))
+		f.reloadsOnce(clients)
+		for name, damage := range map[string]func([]byte) []byte{
+			"a cut header":     func(data []byte) []byte { return data[:40] },
+			"a cut value":      func(data []byte) []byte { return data[:len(data)-1] },
+			"a flipped header": flip(57),
+			"a flipped value":  flip(straws.HeadSize + 2),
+			"a newer format":   flip(2),
+			"foreign":          func([]byte) []byte { return []byte(`{"written":"by someone else"}`) },
+			"another key's":    func([]byte) []byte { return f.raw("straws:test:e:other") },
+		} {
+			f.plant(storeKey, damage(bytes.Clone(f.raw(storeKey))))
+			equal(f, name, f.state(clients[0], "k").State, "damaged")
+			before := total(clients, bad)
+			f.reloadsOnce(clients)
+			equal(f, name+" counted", total(clients, bad) > before, true)
+		}
+	})
+}
+
+func TestAKeyOfAnotherRedisTypeCostsOneReload(t *testing.T) {
+	server := redistest.Start(t)
+	f := at(t, server.Addr)
+	clients := f.clients(3)
+	server.Do("rpush", "straws:test:e:k", "x")
+	server.Do("hset", "straws:test:g", "x", "y")
+	f.reloadsOnce(clients)
+	server.Do("set", "straws:test:e:k", "")
+	f.reloadsOnce(clients)
+}
+
+// gobCodec is a user's codec. If picky, it refuses the values of "poison".
+type gobCodec struct{ picky bool }
+
+func (gobCodec) Name() string { return "gob" }
+
+func (gobCodec) Marshal(v any) ([]byte, error) {
+	var buf bytes.Buffer
+	err := gob.NewEncoder(&buf).Encode(v)
+	return buf.Bytes(), err
+}
+
+func (c gobCodec) Unmarshal(data []byte, v any) error {
+	if c.picky && bytes.Contains(data, []byte("poison")) {
+		panic("poisoned")
+	}
+	return gob.NewDecoder(bytes.NewReader(data)).Decode(v)
+}
+
+func TestAnIntactEntryThatDoesNotDecodeCostsOneReload(t *testing.T) {
+	onEveryStore(t, func(f *fleet) {
+		must(f, straws.Set(ctx, "k", "poison", straws.Options{Client: f.client(useCodec(gobCodec{}))}))
+		f.reloadsOnce(f.clients(3, useCodec(gobCodec{picky: true})))
+	})
+}
+
+func TestCodecsDoNotReadEachOthersValues(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		for range 2 {
+			for i, codec := range []straws.Codec{straws.MsgpackCodec(), straws.JSONCodec(), gobCodec{}} {
+				got, err := straws.Cache(ctx, "k", returns(i+1), straws.Options{Client: f.client(useCodec(codec))})
+				must(f, err)
+				equal(f, codec.Name(), got, i+1)
+			}
+		}
+	})
+}
+
+// release is one version of a program, which reads a key into its own type.
+type release struct {
+	client *straws.Client
+	loads  int
+	read   func() int
+}
+
+func deploy[T any](f *fleet, opts straws.Options, build func(n int) T, number func(T) int) *release {
+	r := &release{client: f.client()}
+	r.read = func() int {
+		v, err := straws.Cache(ctx, "k", func(context.Context) (T, error) { r.loads++; return build(r.loads), nil }, with(r.client, opts))
+		must(f, err)
+		return number(v)
+	}
+	return r
+}
+
+// twoReleases have types of one name that msgpack alone would confuse.
+func twoReleases(f *fleet, opts straws.Options) []*release {
+	type item struct{ Price, Stock int }
+	before := deploy(f, opts, func(n int) item { return item{Price: n} }, func(v item) int { return v.Price })
+	{
+		type item struct{ Stock, Price int }
+		return []*release{before, deploy(f, opts, func(n int) item { return item{Price: n} }, func(v item) int { return v.Price })}
+	}
+}
+
+func TestInARollingDeployEachVersionKeepsItsOwnValue(t *testing.T) {
+	onEveryStore(t, func(f *fleet) {
+		releases := twoReleases(f, tagged)
+		for cycle, inv := range invalidations[:3] {
+			for range 5 {
+				for _, r := range releases {
+					equal(f, "value", r.read(), cycle+1)
+				}
+			}
+			must(f, inv.do(releases[cycle%2].client, tagged))
+		}
+		for _, r := range releases {
+			equal(f, "value after the last invalidation", r.read(), 4)
+		}
+	})
+}
+
+func TestInARollingDeployEachVersionRefreshesOnceACycle(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		releases := twoReleases(f, straws.Options{MinAge: time.Minute, MaxAge: 2 * time.Minute, Foreground: true})
+		for range 630 {
+			releases[0].read()
+			releases[1].read()
+			time.Sleep(time.Second)
+		}
+		for _, r := range releases {
+			equal(f, "loads", r.loads, 11)
+			equal(f, "misses", r.client.Stats().Misses, 1)
+		}
+	})
+}
