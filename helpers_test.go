@@ -22,6 +22,10 @@ import (
 
 func TestMain(m *testing.M) {
 	redistest.Quiet()
+	if addr := os.Getenv(holderVariable); addr != "" {
+		runHolder(addr)
+		return
+	}
 	os.Exit(m.Run())
 }
 

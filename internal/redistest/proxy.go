@@ -24,12 +24,8 @@ type Proxy struct {
 // NewProxy starts a proxy to addr that holds each request back for delay.
 func NewProxy(tb TB, addr string, delay time.Duration) *Proxy {
 	tb.Helper()
-	listener, err := net.Listen("tcp", "127.0.0.1:0")
-	if err != nil {
-		tb.Fatalf("starting a proxy: %v", err)
-	}
+	listener := listen(tb)
 	p := &Proxy{Addr: listener.Addr().String(), delay: delay}
-	closing(tb, listener)
 	go func() {
 		for {
 			client, err := listener.Accept()

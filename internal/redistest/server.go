@@ -126,6 +126,22 @@ func (s *Server) Restart() {
 	}
 }
 
+// Demote makes the server a read-only replica, of a primary that never answers.
+func (s *Server) Demote() {
+	s.tb.Helper()
+	silent := listen(s.tb)
+	s.Do("replicaof", "127.0.0.1", silent.Addr().(*net.TCPAddr).Port)
+}
+
+func listen(tb TB) net.Listener {
+	tb.Helper()
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		tb.Fatalf("listening on loopback: %v", err)
+	}
+	return closing(tb, listener)
+}
+
 // Client returns a new client on go-redis's default settings.
 func (s *Server) Client() *redis.Client { return Dial(s.tb, s.Addr) }
 

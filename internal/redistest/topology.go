@@ -21,19 +21,39 @@ func (s *Server) says(text string, command ...any) func() bool {
 	return func() bool { return strings.Contains(fmt.Sprint(s.Do(command...)), text) }
 }
 
+// Single starts one server.
+func Single(tb TB) *Group {
+	tb.Helper()
+	s := Start(tb)
+	return &Group{Servers: []*Server{s}, Client: func() redis.UniversalClient { return s.Client() }}
+}
+
 // Cluster starts a Redis Cluster of three primaries. It needs Redis 7.
 func Cluster(tb TB) *Group {
 	tb.Helper()
+	return cluster(tb, 3)
+}
+
+// ClusterOfOne stands in for a proxy: its client takes it for a plain server.
+func ClusterOfOne(tb TB) *Group {
+	tb.Helper()
+	g := cluster(tb, 1)
+	g.Client = func() redis.UniversalClient { return g.Servers[0].Client() }
+	return g
+}
+
+func cluster(tb TB, size int) *Group {
+	tb.Helper()
 	g := &Group{}
 	var addrs []string
-	for i := range 3 {
+	for i := range size {
 		var bus string
 		s := start(tb, nil, func() []string {
 			bus = freePort()
 			return []string{"cluster-enabled yes", "cluster-port " + bus, "cluster-require-full-coverage no"}
 		})
 		s.Do("cluster", "set-config-epoch", i+1)
-		s.Do("cluster", "addslotsrange", i*16384/3, (i+1)*16384/3-1)
+		s.Do("cluster", "addslotsrange", i*16384/size, (i+1)*16384/size-1)
 		for _, other := range g.Servers {
 			other.Do("cluster", "meet", "127.0.0.1", s.port(), bus)
 		}

@@ -1,0 +1,90 @@
+//go:build unix
+
+package straws_test
+
+import (
+	"bufio"
+	"io"
+	"os"
+	"os/exec"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/redistest"
+)
+
+// process is another OS process, in the middle of loading "k".
+type process struct {
+	*os.Process
+	input io.Writer
+	lines *bufio.Scanner
+}
+
+func (p *process) says(t *testing.T, want string) {
+	t.Helper()
+	p.lines.Scan()
+	equal(t, "the holder's output", p.lines.Text(), want)
+}
+
+func startHolder(t *testing.T, addr string) *process {
+	cmd := exec.Command(os.Args[0])
+	cmd.Env, cmd.Stderr = append(os.Environ(), holderVariable+"="+addr), os.Stderr
+	input, err := cmd.StdinPipe()
+	must(t, err)
+	output, err := cmd.StdoutPipe()
+	must(t, err)
+	must(t, cmd.Start())
+	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() }) // it may have ended by itself
+	p := &process{Process: cmd.Process, input: input, lines: bufio.NewScanner(output)}
+	p.says(t, "load_started")
+	return p
+}
+
+func TestAHolderThatIsKilledOrStoppedIsReplacedOnce(t *testing.T) {
+	t.Parallel()
+	for _, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGSTOP} {
+		for _, during := range []string{"a cold load", "a refresh"} {
+			t.Run(signal.String()+" during "+during, func(t *testing.T) {
+				t.Parallel()
+				server := redistest.Start(t)
+				f, o := at(t, server.Addr), &origin{}
+				clients := f.clients(4)
+				if during == "a refresh" {
+					must(t, straws.Set(ctx, "k", "old", with(clients[0], holderOptions)))
+					time.Sleep(holderOptions.MinAge + 10*time.Millisecond)
+				}
+				holder := startHolder(t, server.Addr)
+				must(t, holder.Signal(signal))
+
+				var readers []func() (string, error)
+				f.until("the value is replaced", func() bool {
+					for _, c := range clients {
+						readers = append(readers, async(ctx, "k", o.load, straws.Options{Client: c, MaxAge: time.Hour, Grace: time.Second}))
+					}
+					return f.state(clients[0], "k").State == "fresh" && o.loads.Load() > 0
+				})
+				for _, read := range readers {
+					if got, err := read(); err != nil || got != "v1" && got != "old" {
+						t.Fatalf("a reader got %q, %v", got, err)
+					}
+				}
+				equal(t, "takeovers", total(clients, func(s straws.Stats) uint64 { return s.LeasesTakenOver }), 1)
+				if during == "a refresh" {
+					equal(t, "misses", total(clients, misses), 0)
+				}
+
+				if signal == syscall.SIGSTOP {
+					must(t, holder.Signal(syscall.SIGCONT))
+					_, err := io.WriteString(holder.input, "\n")
+					must(t, err)
+					holder.says(t, "commit_refused")
+					holder.says(t, "the holder's <nil>")
+				}
+				f.holds("v1", "k", clients[0])
+				equal(t, "loads", o.loads.Load(), 1)
+			})
+		}
+	}
+}
