@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"runtime"
-	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -13,35 +12,8 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/sample"
 )
-
-// product is about 1 KB when encoded.
-type product struct {
-	ID          int64
-	Name, Brand string
-	Description string
-	Price       float64
-	InStock     bool
-	Updated     time.Time
-	Labels      []string
-	Variants    []variant
-}
-
-type variant struct {
-	SKU   string
-	Cents int
-}
-
-func newProduct(id int64) product {
-	p := product{
-		ID: id, Name: "Oak dining table", Brand: "Northwood", Description: strings.Repeat("Solid oak. ", 64),
-		Price: 649.5, InStock: true, Updated: time.Unix(1_700_000_000, 0).UTC(), Labels: []string{"oak", "dining", "table", "sale"},
-	}
-	for i := range 6 {
-		p.Variants = append(p.Variants, variant{SKU: fmt.Sprint("OAK-", i), Cents: 64950 + i})
-	}
-	return p
-}
 
 func benchClient(b *testing.B, store straws.Store) *straws.Client {
 	c, err := straws.New(straws.Config{Store: store})
@@ -72,7 +44,7 @@ func callers(b *testing.B, n int, keys []string, call func(key string) error) {
 }
 
 func hits(b *testing.B, n int, keys []string, opts straws.Options) {
-	load := returns(newProduct(1))
+	load := returns(sample.New(1))
 	call := func(key string) error {
 		_, err := straws.Cache(ctx, key, load, opts)
 		return err
@@ -86,7 +58,7 @@ func hits(b *testing.B, n int, keys []string, opts straws.Options) {
 // BenchmarkRedisHit sets each kind of hit beside a bare GET and a decode.
 func BenchmarkRedisHit(b *testing.B) {
 	server := redistest.Start(b)
-	data, err := msgpack.Marshal(newProduct(1))
+	data, err := msgpack.Marshal(sample.New(1))
 	must(b, err)
 	for _, shape := range []struct{ callers, keys int }{{1, 1}, {64, 5000}, {64, 1}} {
 		name, keys := fmt.Sprintf("callers=%d/keys=%d", shape.callers, shape.keys), numbered(shape.keys)
@@ -103,7 +75,7 @@ func BenchmarkRedisHit(b *testing.B) {
 				if err != nil {
 					return err
 				}
-				return msgpack.Unmarshal(data, new(product))
+				return msgpack.Unmarshal(data, new(sample.Product))
 			})
 		})
 	}
@@ -123,7 +95,7 @@ func BenchmarkLocalHit(b *testing.B) {
 
 func BenchmarkRedisMiss(b *testing.B) {
 	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}
-	load := returns(newProduct(1))
+	load := returns(sample.New(1))
 	var n atomic.Int64
 	callers(b, 64, []string{"k"}, func(key string) error {
 		_, err := straws.Cache(ctx, fmt.Sprint(key, n.Add(1)), load, opts)
@@ -134,10 +106,10 @@ func BenchmarkRedisMiss(b *testing.B) {
 func BenchmarkRedisBatchOf100Hits(b *testing.B) {
 	opts, keys := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}, numbered(100)
 	for _, key := range keys {
-		must(b, straws.Set(ctx, key, newProduct(1), opts))
+		must(b, straws.Set(ctx, key, sample.New(1), opts))
 	}
 	callers(b, 1, keys, func(string) error {
-		_, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]product, error) { return nil, errOrigin }, opts)
+		_, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]sample.Product, error) { return nil, errOrigin }, opts)
 		return err
 	})
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/sample"
 )
 
 const hugeHerd = 200_000
@@ -15,7 +16,7 @@ func TestALocalHitAllocatesNothing(t *testing.T) {
 	c, err := straws.New(straws.Config{Store: straws.NewMemoryStore(straws.MemoryConfig{})})
 	must(t, err)
 	defer func() { must(t, c.Close()) }()
-	opts, load := straws.Options{Client: c, Name: "product", Local: time.Minute, Tags: []string{"t"}}, returns(newProduct(1))
+	opts, load := straws.Options{Client: c, Name: "product", Local: time.Minute, Tags: []string{"t"}}, returns(sample.New(1))
 	call := func() {
 		_, err := straws.Cache(ctx, "k", load, opts)
 		must(t, err)

@@ -16,6 +16,7 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/sample"
 )
 
 // roundTrip checks that a miss and a hit on value both return want.
@@ -62,7 +63,7 @@ type record struct {
 	Pair    [2]int32
 	Maybe   *string
 	ByName  map[string][]int16
-	ByIndex map[int]variant
+	ByIndex map[int]sample.Variant
 }
 
 func TestAnyRecordSurvivesARoundTrip(t *testing.T) {
@@ -78,12 +79,12 @@ func TestNoValueIsSpecial(t *testing.T) {
 		}
 		unchanged(f, c, 0)
 		unchanged(f, c, struct{}{})
-		unchanged(f, c, (*product)(nil))
+		unchanged(f, c, (*sample.Product)(nil))
 		unchanged(f, c, []int(nil))
 		unchanged(f, c, []int{})
 		unchanged(f, c, map[string]int{})
 		unchanged[any](f, c, nil)
-		unchanged(f, c, new(newProduct(1)))
+		unchanged(f, c, new(sample.New(1)))
 		unchanged(f, c, *new(big.Int).Lsh(big.NewInt(1), 100))
 		unchanged(f, c, netip.MustParseAddr("192.0.2.1"))
 	})
@@ -119,7 +120,7 @@ func TestMsgpackIgnoresJSONTagsAndIsSteadyInsideAny(t *testing.T) {
 		c := f.client()
 		roundTrip(f, c, user{"a", "b", "c", "d"}, user{Name: "a", Secret: "b"})
 		roundTrip(f, c,
-			[]any{1, uint16(300), "s", at, variant{"x", 2}, map[int]bool{1: true}},
+			[]any{1, uint16(300), "s", at, sample.Variant{SKU: "x", Cents: 2}, map[int]bool{1: true}},
 			[]any{int64(1), int64(300), "s", at.UTC(), map[string]any{"SKU": "x", "Cents": int64(2)}, map[any]any{int64(1): true}})
 	})
 }
