@@ -67,8 +67,7 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 		return Inspection{}, err
 	}
 	const unlimited = math.MaxInt64 / 4
-	r := &request{c: c, class: c.class(""), policy: policy{minAge: unlimited, maxAge: unlimited}}
-	r.NotFoundAge = math.MaxInt64
+	r := &request{c: c, class: c.class(""), policy: policy{Options: &Options{NotFoundAge: math.MaxInt64}, minAge: unlimited, maxAge: unlimited}}
 	in := Inspection{StoreKey: c.keys.entry(key)}
 	if _, err := c.awaitGeneration(ctx, c.host.Uptime(), 0); err != nil { // for the clock
 		return in, c.storeFailure(ctx, "Inspect", err)

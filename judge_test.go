@@ -58,7 +58,7 @@ func TestWhatAnEntryCallsFor(t *testing.T) {
 		{"not found is never due", notFound, Options{NotFoundAge: 1000 * ms}, 1999, fresh},
 		{"not found, for a reader that does not remember", notFound, same, 1000, missing},
 	} {
-		p := policy{Options: test.opts, lead: 2.5}
+		p := policy{Options: &test.opts, lead: 2.5}
 		if err := p.resolve(); err != nil {
 			t.Fatal(err)
 		}

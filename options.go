@@ -123,7 +123,7 @@ func (a Ages) resolve() (minAge, maxAge millis, err error) {
 
 // policy is Options, checked and with the defaults filled in.
 type policy struct {
-	Options
+	*Options       // not a copy, which would show in the time of a local hit
 	minAge, maxAge millis
 	// lead is XFetch's -beta * ln(random), drawn once for each call.
 	lead float64

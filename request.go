@@ -13,7 +13,8 @@ import (
 // request is one call, with its type erased: from here on values are bytes.
 // The flights that it starts go on using it after the caller has left.
 type request struct {
-	policy  // with its Tags sorted and copied
+	policy
+	options Options // what policy points at, with the Tags sorted and copied
 	c       *Client
 	class   *class
 	shape   uint64
@@ -73,7 +74,8 @@ func newRequest[T any](c *Client, p *policy, found func(key string, value *T)) (
 	if err != nil {
 		return nil, err
 	}
-	r := &request{policy: *p, c: c, class: c.class(p.Name), shape: shape, variant: shape, began: c.clock.moment()}
+	r := &request{options: *p.Options, c: c, class: c.class(p.Name), shape: shape, variant: shape, began: c.clock.moment()}
+	r.policy = policy{&r.options, p.minAge, p.maxAge, p.lead}
 	r.Tags = distinct(p.Tags)
 	for _, tag := range r.Tags {
 		r.variant = mix(r.variant, hash(tag))

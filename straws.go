@@ -22,7 +22,7 @@ var errNoLoader = errors.New("straws: the loader is nil")
 // never returned: the call loads the value instead.
 func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts Options) (T, error) {
 	var zero T
-	p := policy{Options: opts}
+	p := policy{Options: &opts}
 	c, err := p.admit(ctx, key)
 	if err != nil {
 		return zero, err
@@ -61,7 +61,7 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 // Keys that fn leaves out are not found, and are left out of the result. With
 // an error, the result holds the values that could be had.
 func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Context, missing []string) (map[string]T, error), opts Options) (map[string]T, error) {
-	p := policy{Options: opts}
+	p := policy{Options: &opts}
 	c, err := p.admit(ctx, keys...)
 	if err != nil {
 		return nil, err
@@ -173,7 +173,7 @@ func (r *request) serveRead(ctx context.Context, v *view, now millis) bool {
 // It never loads or draws, and unlike [Cache] it returns a failure of the
 // store. If opts sets no ages, those that the value was stored with apply.
 func Peek[T any](ctx context.Context, key string, opts Options) (value T, found bool, err error) {
-	p := policy{Options: opts}
+	p := policy{Options: &opts}
 	c, err := p.admit(ctx, key)
 	if err != nil {
 		return value, false, err
@@ -197,7 +197,7 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 // Set stores value under key, with the ages and tags of opts. Once it has
 // returned nil, no load that began before it can replace the value.
 func Set[T any](ctx context.Context, key string, value T, opts Options) error {
-	p := policy{Options: opts}
+	p := policy{Options: &opts}
 	c, err := p.admit(ctx, key)
 	if err != nil {
 		return err

@@ -79,10 +79,16 @@ func (r *run) check(p sample.Product, err error) {
 	}
 }
 
+// together runs fn in n goroutines, which start at the same moment.
 func together(n int, fn func(i int)) {
-	var running sync.WaitGroup
+	var ready, running sync.WaitGroup
+	ready.Add(n)
 	for i := range n {
-		running.Go(func() { fn(i) })
+		running.Go(func() {
+			ready.Done()
+			ready.Wait()
+			fn(i)
+		})
 	}
 	running.Wait()
 }

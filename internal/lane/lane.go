@@ -1,9 +1,9 @@
 // Package lane sends requests to a server in shared round trips, and bounds
 // the wait for them even if the server's client ignores its context.
 //
-// A request goes out at once if it can. Requests that arrive while the process
-// is busy share the next round trip. None ever joins a trip that has left, so
-// a reply is never older than its request.
+// A request goes out at once if it can. Requests that arrive while the lane or
+// the process is busy share the next round trip. None ever joins a trip that
+// has left, so a reply is never older than its request.
 package lane
 
 import (
@@ -22,6 +22,11 @@ const (
 	maxStuck = 64      // workers left behind in round trips that timed out
 	maxItems = 1000    // requests in one round trip
 	maxBytes = 8 << 20 // bytes after which a round trip takes no more requests
+
+	// A round trip costs far more than a request on it, so the next one waits
+	// while two are out. But after headway a trip stops counting: a slow reply
+	// or a distant server holds nobody up for longer.
+	headway = 500 * time.Microsecond
 )
 
 var (
@@ -50,6 +55,7 @@ type Lane[Q any] struct {
 	queue    []*trip[Q] // not sent yet; only the last takes more requests
 	sent     []*trip[Q]
 	idle     []*worker
+	held     *worker       // the one that waits out the headway
 	active   int           // workers that are neither idle nor stuck
 	stuck    int           // workers whose trip timed out
 	crowded  bool          // the latest trip was shared
@@ -65,6 +71,7 @@ type trip[Q any] struct {
 	bytes    int
 	callers  int
 	since    time.Duration // uptime from which the timeout counts
+	left     time.Duration // uptime at which it was sent
 	worker   *worker
 
 	done    chan struct{}
@@ -141,7 +148,7 @@ func (l *Lane[Q]) add(t *trip[Q], q Q) int {
 
 // dispatch sets one more worker going, if the lane has room for it.
 func (l *Lane[Q]) dispatch() {
-	if l.active >= width || l.stuck >= maxStuck {
+	if l.active >= width || l.stuck >= maxStuck || l.held != nil && l.holdUp() > 0 {
 		return
 	}
 	l.active++
@@ -168,7 +175,16 @@ func (l *Lane[Q]) work(ctx context.Context, w *worker) {
 			l.Host.Yield()
 			l.mu.Lock()
 		}
-		if len(l.queue) == 0 {
+		holdUp := l.holdUp()
+		if len(l.queue) > 0 && holdUp > 0 && l.held == nil {
+			l.held = w
+			l.mu.Unlock()
+			l.Host.Wait(holdUp, nil, ctx.Done())
+			l.mu.Lock()
+			l.held = nil
+			continue
+		}
+		if len(l.queue) == 0 || holdUp > 0 {
 			l.active--
 			if l.watchdog == nil {
 				return // nobody is left to retire an idle worker
@@ -179,29 +195,45 @@ func (l *Lane[Q]) work(ctx context.Context, w *worker) {
 			l.mu.Lock()
 			continue
 		}
-		t := l.queue[0]
-		l.queue = slices.Delete(l.queue, 0, 1)
-		l.sent = append(l.sent, t)
-		t.worker, t.since = w, max(t.since, l.answered)
-		l.crowded = t.callers > 1
-
-		l.mu.Unlock()
-		replies, err := l.send(ctx, t.requests)
-		l.mu.Lock()
-
-		if ctx.Err() != nil { // t timed out, and its callers have left
-			l.stuck--
-			return
-		}
-		if err == nil {
-			l.answered = l.Host.Uptime()
-		}
-		l.sent = slices.DeleteFunc(l.sent, func(other *trip[Q]) bool { return other == t })
-		if l.Done != nil {
-			l.Done(err, false)
-		}
-		t.end(replies, err)
+		l.travel(ctx, w)
 	}
+}
+
+// holdUp returns how long the next trip has to wait, unless one comes back.
+func (l *Lane[Q]) holdUp() time.Duration {
+	if len(l.sent) < 2 {
+		return 0
+	}
+	return l.sent[len(l.sent)-2].left + headway - l.Host.Uptime()
+}
+
+// travel makes the first trip in the queue. It lets go of the lock meanwhile.
+func (l *Lane[Q]) travel(ctx context.Context, w *worker) {
+	t := l.queue[0]
+	l.queue = slices.Delete(l.queue, 0, 1)
+	l.sent = append(l.sent, t)
+	t.worker, t.since, t.left = w, max(t.since, l.answered), l.Host.Uptime()
+	l.crowded = t.callers > 1
+	if len(l.queue) > 0 {
+		l.dispatch()
+	}
+
+	l.mu.Unlock()
+	replies, err := l.send(ctx, t.requests)
+	l.mu.Lock()
+
+	if ctx.Err() != nil { // t timed out, and its callers have left
+		l.stuck--
+		return
+	}
+	if err == nil {
+		l.answered = l.Host.Uptime()
+	}
+	l.sent = slices.DeleteFunc(l.sent, func(other *trip[Q]) bool { return other == t })
+	if l.Done != nil {
+		l.Done(err, false)
+	}
+	t.end(replies, err)
 }
 
 func (l *Lane[Q]) send(ctx context.Context, requests []Q) (replies [][]byte, err error) {

@@ -47,22 +47,42 @@ func (e *echo) ask(t *testing.T, requests ...string) {
 }
 
 func TestRequestsGoAtOnceUntilTheyWouldQueueAndThenShare(t *testing.T) {
+	for delay, want := range map[time.Duration]time.Duration{
+		headway / 5: 2 * headway / 5,     // they take the place of a trip that is back
+		headway * 9: headway*9 + headway, // they do not wait for a slow one
+	} {
+		synctest.Test(t, func(t *testing.T) {
+			e, start := newEcho(t, delay), time.Now()
+			var callers sync.WaitGroup
+			for sent := 1; sent <= 2; sent++ {
+				callers.Go(func() { e.ask(t, "0") })
+				synctest.Wait()
+				if len(e.trips) != sent {
+					t.Errorf("%d trips have left, want %d: nobody joins one that was sent", len(e.trips), sent)
+				}
+			}
+			for i := range 500 {
+				callers.Go(func() { e.ask(t, strconv.Itoa(i%50), "0") })
+			}
+			callers.Wait()
+			if shared := e.trips[2:]; len(shared) != 1 || len(shared[0]) != 50 || time.Since(start) != want {
+				t.Errorf("after %v, the rest had gone as %q; want one trip, back after %v", time.Since(start), shared, want)
+			}
+		})
+	}
+}
+
+func TestTripsUnderWayAreBounded(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		e, start := newEcho(t, 10*time.Millisecond), time.Now()
+		e := newEcho(t, 400*time.Millisecond)
 		var callers sync.WaitGroup
-		for range width {
+		for range 100 {
 			callers.Go(func() { e.ask(t, "0") })
-			synctest.Wait()
-		}
-		if len(e.trips) != width {
-			t.Errorf("%d trips left at once, want %d: none joins one that was sent", len(e.trips), width)
-		}
-		for i := range 500 {
-			callers.Go(func() { e.ask(t, strconv.Itoa(i%50), "0") })
+			time.Sleep(time.Millisecond)
 		}
 		callers.Wait()
-		if shared := e.trips[width:]; len(shared) != 1 || len(shared[0]) != 50 || time.Since(start) != 20*time.Millisecond {
-			t.Errorf("after %v, the rest had gone as %q", time.Since(start), shared)
+		if len(e.trips) != width+1 {
+			t.Errorf("%d trips, want %d and one for the rest", len(e.trips), width)
 		}
 	})
 }

@@ -104,6 +104,10 @@ func (l *Lane[Q]) Close() {
 	}
 	l.sent, l.queue = nil, nil
 	dog, idle := l.watchdog, l.idle
+	if l.held != nil {
+		l.held.cancel()
+		idle = append(idle, l.held)
+	}
 	l.rest()
 	l.mu.Unlock()
 

@@ -25,13 +25,17 @@ func MarshalMsgpack(ptr any) ([]byte, error) {
 	if err := msgpackFormat.checkValue(v, 0); err != nil {
 		return nil, err
 	}
+	// Readers are sure to have the same type, so field names can be left out.
+	// A struct inside an interface needs them: it comes back as a map.
+	return encodeMsgpack(ptr, !msgpackFormat.plan(v.Type()).dynamic)
+}
+
+func encodeMsgpack(ptr any, withoutNames bool) ([]byte, error) {
 	var buf bytes.Buffer
 	enc := msgpack.GetEncoder()
 	defer msgpack.PutEncoder(enc)
 	enc.Reset(&buf)
-	// Readers are sure to have the same type, so field names can be left out.
-	// A struct inside an interface needs them: it comes back as a map.
-	enc.UseArrayEncodedStructs(!msgpackFormat.plan(v.Type()).dynamic)
+	enc.UseArrayEncodedStructs(withoutNames)
 	if err := enc.Encode(ptr); err != nil {
 		return nil, err
 	}
@@ -45,27 +49,58 @@ type decoder struct {
 
 var decoders = sync.Pool{New: func() any { return &decoder{Decoder: msgpack.NewDecoder(nil)} }}
 
-// UnmarshalMsgpack decodes data into what ptr points to. The data may be
-// hostile: it can cause an error or a panic, but nothing fatal.
+// UnmarshalMsgpack replaces what ptr points to with the value in data. The data
+// may be hostile: it can cause an error or a panic, but nothing fatal.
 func UnmarshalMsgpack(data []byte, ptr any) error {
-	traps, err := scan(data)
+	v := reflect.ValueOf(ptr).Elem()
+	v.SetZero()
+	if direct := stepFor(v.Type()); direct != nil {
+		if rest, ok := direct.run(data, v); ok && len(rest) == 0 {
+			return nil
+		}
+		v.SetZero()
+	}
+	rest, err := decodeFirst(data, v)
+	if err == nil && len(rest) > 0 {
+		return errMalformed
+	}
+	return err
+}
+
+var steps sync.Map // reflect.Type to its step, which may be nil
+
+func stepFor(t reflect.Type) step {
+	if known, ok := steps.Load(t); ok {
+		return known.(step)
+	}
+	var s step
+	if p := msgpackFormat.plan(t); p.err == nil && !p.dynamic && !p.recursive {
+		s = prepare(t)
+	}
+	steps.Store(t, s)
+	return s
+}
+
+// decodeFirst has the msgpack package decode the first value in data into v.
+func decodeFirst(data []byte, v reflect.Value) (rest []byte, err error) {
+	size, traps, err := scan(data)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	dec := decoders.Get().(*decoder)
-	dec.source.Reset(data)
+	dec.source.Reset(data[:size])
 	dec.source.traps = traps
 	dec.Reset(&dec.source)
 	dec.SetMapDecoder(decodeAnyMap)
-	err = dec.Decode(ptr)
-	if len(data) <= 64<<10 { // the decoder keeps a buffer as long as its longest string
+	err = dec.Decode(v.Addr().Interface())
+	if size <= 64<<10 { // the decoder keeps a buffer as long as its longest string
 		dec.source = reader{}
 		decoders.Put(dec)
 	}
 	if err == nil {
-		msgpackFormat.normalize(reflect.ValueOf(ptr).Elem())
+		msgpackFormat.normalize(v)
 	}
-	return err
+	return data[size:], err
 }
 
 // decodeAnyMap decodes a map inside an interface: as a map[string]any if its

@@ -30,27 +30,24 @@ var layouts = [32]layout{
 	0x1e: {2, 0, 2}, 0x1f: {4, 0, 2}, // map
 }
 
-// scan checks that data is exactly one msgpack value, that everything it
-// declares is really there, and that it is nested no deeper than MaxDepth.
+// scan returns the end of the first msgpack value in data. It checks that all
+// that the value declares is there, and that it is no deeper than MaxDepth.
 //
 // Where the decoder expects a map and finds an extension, it reads the
 // extension's payload as a map, unchecked. Traps lists the payloads that would
 // pass for one.
-func scan(data []byte) (traps []int, err error) {
+func scan(data []byte) (end int, traps []int, err error) {
 	outer := make([]uint64, 0, 16) // items still owed to each enclosing container
 	owed, at := uint64(1), 0
 	for {
 		for owed == 0 {
 			if len(outer) == 0 {
-				if at != len(data) {
-					return nil, errMalformed
-				}
-				return traps, nil
+				return at, traps, nil
 			}
 			owed, outer = outer[len(outer)-1], outer[:len(outer)-1]
 		}
 		if at >= len(data) {
-			return nil, errMalformed
+			return 0, nil, errMalformed
 		}
 		code := data[at]
 		at++
@@ -70,7 +67,7 @@ func scan(data []byte) (traps []int, err error) {
 		default:
 			l = layouts[code-0xc0]
 			if len(data)-at < int(l.lengthBytes) {
-				return nil, errMalformed
+				return 0, nil, errMalformed
 			}
 			for range l.lengthBytes {
 				length = length<<8 | uint64(data[at])
@@ -79,18 +76,18 @@ func scan(data []byte) (traps []int, err error) {
 		}
 		if l.perUnit > 0 {
 			if len(outer) == MaxDepth {
-				return nil, errTooDeep
+				return 0, nil, errTooDeep
 			}
 			outer, owed = append(outer, owed), length*uint64(l.perUnit)
 			continue
 		}
 		size := length + uint64(l.fixed)
 		if size > uint64(len(data)-at) {
-			return nil, errMalformed
+			return 0, nil, errMalformed
 		}
 		if msgpcode.IsExt(code) {
 			if size < 2 {
-				return nil, errMalformed
+				return 0, nil, errMalformed
 			}
 			if first := data[at+1]; isMap(first) || first == msgpcode.Nil {
 				traps = append(traps, at+1)

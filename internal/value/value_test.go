@@ -37,7 +37,7 @@ var hostile = map[string][]byte{
 
 // decodeAs decodes data into each kind of target, and returns those that took it.
 func decodeAs(unmarshal func([]byte, any) error, data []byte) (accepted []any) {
-	for _, target := range []any{new(any), new(tree), new([]tree), new(map[string]any), new(map[int]string), new(string), new([]byte)} {
+	for _, target := range []any{new(any), new(tree), new(plain), new([]tree), new(map[string]any), new(map[int]string), new(string), new([]byte)} {
 		func() {
 			defer func() { _ = recover() }() // a panic is allowed, and becomes an error
 			if unmarshal(data, target) == nil {
@@ -119,7 +119,7 @@ func TestTheScanAcceptsWholeValuesAndNoPartOfOne(t *testing.T) {
 		if err := UnmarshalMsgpack(data, &got); err != nil || !reflect.DeepEqual(got, want) {
 			t.Fatalf("got %#v, %v", got, err)
 		}
-		if _, err := scan(data[:rapid.IntRange(0, len(data)-1).Draw(t, "cut")]); err == nil {
+		if _, _, err := scan(data[:rapid.IntRange(0, len(data)-1).Draw(t, "cut")]); err == nil {
 			t.Fatal("a part of it passed")
 		}
 	})
@@ -134,7 +134,7 @@ func TestTheScanKnowsEveryLengthCode(t *testing.T) {
 		for _, value := range []any{string(make([]byte, n)), make([]byte, n), make([]float32, n), numbers} {
 			data, err := msgpack.Marshal(value)
 			if err == nil {
-				_, err = scan(data)
+				_, _, err = scan(data)
 			}
 			if err != nil {
 				t.Errorf("a %T of %d: %v", value, n, err)
