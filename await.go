@@ -51,7 +51,7 @@ func (r *request) land(ctx context.Context, w *wait, o *outcome) bool {
 			w.err = o.storeErr
 		}
 		w.solo = w.solo || o.gaveUp
-		return r.serveRead(ctx, &w.view, r.c.clock.now()) // after a lost draw in the foreground
+		return r.serveRead(ctx, w.view, r.c.clock.now()) // after a lost draw in the foreground
 	}
 
 	if !w.leads {
@@ -72,7 +72,7 @@ func (r *request) land(ctx context.Context, w *wait, o *outcome) bool {
 // failed with cause or is taking too long.
 func (r *request) serveOld(ctx context.Context, w *wait, cause error) bool {
 	now := r.c.clock.now()
-	if r.serveRead(ctx, &w.view, now) {
+	if r.serveRead(ctx, w.view, now) {
 		return true
 	}
 	if !r.standsIn(&w.header, now) || !r.serve(ctx, w.key, &w.entry, moment{}) {
@@ -99,7 +99,7 @@ func (r *request) lookAgain(ctx context.Context, waits []*wait, round int) []*wa
 	if len(keys) > 0 && r.c.interrupted(ctx) == nil {
 		for i, v := range r.read(ctx, keys) {
 			if w := readers[i]; v.err == nil {
-				w.view = v
+				*w.view = v
 			} else {
 				w.err = v.err // the old view may yet stand in
 			}
@@ -107,7 +107,7 @@ func (r *request) lookAgain(ctx context.Context, waits []*wait, round int) []*wa
 	}
 	now := r.c.clock.now()
 	waits = slices.DeleteFunc(waits, func(w *wait) bool {
-		served := r.serveRead(ctx, &w.view, now)
+		served := r.serveRead(ctx, w.view, now)
 		if served && !w.leads {
 			r.note(ctx, Event{Kind: EventSuppressed})
 		}

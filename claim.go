@@ -37,7 +37,7 @@ func (r *request) claimOrWait(ctx context.Context, flights []*flight) {
 			f.hinted.Store(true)
 		}
 	}
-	patience := c.clock.now() + maxHolders*(toMillis(r.Timeout)+toMillis(c.cfg.Lease))
+	patience := c.clock.now() + maxHolders*(toMillis(r.timeout())+toMillis(c.cfg.Lease))
 	polls, pollAt := 0, host.Forever
 	for {
 		r.reread(ctx, flights)

@@ -116,12 +116,13 @@ func (c *Client) note(ctx context.Context, class *class, e Event) {
 	c.observe(ctx, e)
 }
 
-// noteHit is note for the two events that nearly every call ends in.
-func (c *Client) noteHit(ctx context.Context, class *class, kind EventKind) {
-	class.countHit(kind)
+// noteHit is note for the two events that nearly every call ends in. It
+// returns a running count, for sampling.
+func (c *Client) noteHit(ctx context.Context, class *class, kind EventKind) uint64 {
 	if c.cfg.Observer != nil {
 		c.observe(ctx, Event{Kind: kind, Name: class.name})
 	}
+	return class.countHit(kind)
 }
 
 // noteStoreErrors notes the first of the replies that is the store's fault.

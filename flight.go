@@ -55,7 +55,7 @@ type flights struct {
 
 // wait is one caller's wait for one key.
 type wait struct {
-	view
+	*view
 	solo   bool // it has given up on getting the ticket
 	flight *flight
 	leads  bool // this caller started the flight
@@ -129,18 +129,18 @@ func (r *request) join(ctx context.Context, waits []*wait) []*wait {
 			continue
 		}
 		solo := w.solo || w.err != nil || r.Strategy == CacheAside
-		if w.flight = r.kept(&w.view); w.flight == nil {
-			w.flight = r.find(&w.view, solo)
+		if w.flight = r.kept(w.view); w.flight == nil {
+			w.flight = r.find(w.view, solo)
 		}
 		switch w.leads = w.flight == nil; {
 		case w.leads && solo:
-			w.flight = r.add(&w.view, true, nil)
+			w.flight = r.add(w.view, true, nil)
 			solos = append(solos, w.flight)
 		case w.leads:
 			if wake == nil {
 				wake = make(chan struct{}, 1)
 			}
-			w.flight = r.add(&w.view, false, wake)
+			w.flight = r.add(w.view, false, wake)
 			shared = append(shared, w.flight)
 		}
 		w.flight.waiting.Add(1)

@@ -1,8 +1,11 @@
 package straws
 
 import (
+	"reflect"
 	"testing"
 	"time"
+
+	"pgregory.net/rapid"
 )
 
 func TestWhatAnEntryCallsFor(t *testing.T) {
@@ -65,6 +68,37 @@ func TestWhatAnEntryCallsFor(t *testing.T) {
 		if got := p.judge(&test.h, test.now); got != test.want {
 			names := []string{fresh: "fresh", due: "due", held: "held", missing: "missing"}
 			t.Errorf("%s: %s, want %s", test.name, names[got], names[test.want])
+		}
+	}
+}
+
+func TestPlainlyFreshMeansFresh(t *testing.T) {
+	rapid.Check(t, func(t *rapid.T) {
+		instant := func() millis { return millis(rapid.IntRange(0, 20).Draw(t, "instant")) }
+		h := anyEntry.Draw(t, "entry").header
+		h.createdAt, h.nextCheck, h.leaseEnd = instant(), instant(), instant()
+		h.dueAt = h.createdAt + instant()
+		h.expiresAt = h.dueAt + instant()
+		p := policy{Options: &Options{Strategy: Strategy(instant() % 4), MinAge: (instant() / 2).duration(), NotFoundAge: instant().duration()}, lead: 1e9}
+		if now := instant(); p.resolve() == nil && now < p.plainlyFreshUntil(&h) && p.judge(&h, now) != fresh {
+			t.Fatalf("at %d, %+v is not fresh for %+v", now, h, p.Options)
+		}
+	})
+}
+
+func TestTheShortcutComparesEveryOption(t *testing.T) {
+	var opts Options
+	for field, v := range reflect.ValueOf(&opts).Elem().Fields() {
+		switch opts = (Options{}); {
+		case field.Name == "Client" || field.Name == "Tags" || field.Name == "OnStale":
+			continue
+		case v.Kind() == reflect.Bool:
+			v.SetBool(true)
+		default:
+			v.Set(reflect.ValueOf('1').Convert(field.Type))
+		}
+		if sameTerms(&opts, &Options{}) || !sameTerms(&opts, &opts) {
+			t.Errorf("%s is not compared", field.Name)
 		}
 	}
 }

@@ -147,7 +147,7 @@ func (h *holder) run(ctx context.Context) {
 	started := c.host.Uptime()
 
 	l := &load{holder: h, outer: loadOf(ctx), done: make(chan struct{})}
-	loaderCtx, cancel := context.WithTimeout(context.WithValue(ctx, loadKey{}, l), h.Timeout)
+	loaderCtx, cancel := context.WithTimeout(context.WithValue(ctx, loadKey{}, l), h.timeout())
 	defer cancel()
 	defer context.AfterFunc(c.workers.Context(), cancel)()
 	c.host.Go(func() { l.call(loaderCtx) })
@@ -160,7 +160,7 @@ func (h *holder) run(ctx context.Context) {
 		end = l.end
 	} else {
 		end.uptime = c.host.Uptime()
-		end.err = fmt.Errorf("straws: the load took longer than Timeout (%v): %w", h.Timeout, context.DeadlineExceeded)
+		end.err = fmt.Errorf("straws: the load took longer than Timeout (%v): %w", h.timeout(), context.DeadlineExceeded)
 	}
 	if end.err != nil && c.closed.Load() {
 		end.err = ErrClosed

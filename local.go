@@ -2,6 +2,7 @@ package straws
 
 import (
 	"context"
+	"hash/maphash"
 	"math"
 	"sync"
 	"sync/atomic"
@@ -15,32 +16,44 @@ const recheckEvery = 100 * time.Millisecond
 
 // localTier holds decoded values for the calls that set Options.Local.
 type localTier struct {
-	copies *otter.Cache[string, *localCopy]
-	mu     sync.Mutex // makes a fill and an invalidation happen one after the other
+	copies    *otter.Cache[string, *localCopy]
+	shortcuts shortcuts
+	mu        sync.Mutex // makes a fill and an invalidation happen one after the other
 }
 
 type localCopy struct {
-	value   any // a *T
+	key   string
+	value any // a *T
+	tags  []string
+	asOf  moment // the entry was in the store no earlier than this
+
+	// Of the call that made it.
+	class      *class
+	freshUntil millis
+	terms      *Options
+
 	header  header
-	tags    []string
 	size    int
-	class   *class
-	asOf    moment       // the entry was in the store no earlier than this
 	recheck atomic.Int64 // uptime before which no call is sent to the store
 }
 
 func (t *localTier) init(maxBytes int) {
-	t.copies = newBounded(uint64(maxBytes), func(key string, l *localCopy) int { return len(key) + l.size + 300 })
+	t.shortcuts.seed = maphash.MakeSeed()
+	opts := bounded(uint64(maxBytes), func(key string, l *localCopy) int { return len(key) + l.size + 350 })
+	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *localCopy]) {
+		t.shortcuts.slot(e.Key).CompareAndSwap(e.Value, nil)
+	}
+	t.copies = otter.Must(opts)
 }
 
-// newBounded returns a map that is bounded by weight alone. Deadlines are left
+// bounded describes a map that is bounded by weight alone. Deadlines are left
 // to its users, which spares it a goroutine and a look at the clock.
-func newBounded[K comparable, V any](maxWeight uint64, weigh func(K, V) int) *otter.Cache[K, V] {
-	return otter.Must(&otter.Options[K, V]{
+func bounded[K comparable, V any](maxWeight uint64, weigh func(K, V) int) *otter.Options[K, V] {
+	return &otter.Options[K, V]{
 		MaximumWeight: maxWeight,
 		Weigher:       func(key K, value V) uint32 { return uint32(min(uint64(weigh(key, value)), math.MaxUint32)) },
 		Executor:      func(maintenance func()) { maintenance() },
-	})
+	}
 }
 
 // fromLocal returns this process's copy of key's value if the call may be
@@ -83,11 +96,15 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, p *policy) *T 
 // come between asOf and now.
 func (r *request) keepCopy(key string, e *entry, value any, asOf moment) {
 	c := r.c
-	l := &localCopy{value: value, header: e.header, tags: e.tags, size: len(e.value), class: r.class, asOf: asOf}
+	l := &localCopy{
+		key: key, value: value, tags: e.tags, asOf: asOf, header: e.header, size: len(e.value),
+		class: r.class, freshUntil: r.plainlyFreshUntil(&e.header), terms: r.terms(),
+	}
 	c.listenFor(min(r.Local, (e.expiresAt - c.clock.now()).duration()))
 	c.local.mu.Lock()
 	defer c.local.mu.Unlock()
 	if c.changes.none(key, e.tags, asOf.tick) && c.changes.spare(nil, asOf.tick) {
+		c.local.shortcuts.slot(key).Store(l) // first, since Set may evict it
 		c.local.copies.Set(key, l)
 	}
 }

@@ -61,6 +61,15 @@ type Options struct {
 	Local time.Duration
 }
 
+func (o *Options) client() *Client {
+	if o.Client != nil {
+		return o.Client
+	}
+	return Default()
+}
+
+func (o *Options) timeout() time.Duration { return cmp.Or(o.Timeout, time.Minute) }
+
 // Stale describes a value served under [Options.StaleIfError].
 type Stale struct {
 	Key string
@@ -121,7 +130,7 @@ func (a Ages) resolve() (minAge, maxAge millis, err error) {
 	return minAge, maxAge, nil
 }
 
-// policy is Options, checked and with the defaults filled in.
+// policy is Options that were checked, and the ages that follow from them.
 type policy struct {
 	*Options       // not a copy, which would show in the time of a local hit
 	minAge, maxAge millis
@@ -161,7 +170,6 @@ func (p *policy) resolve() (err error) {
 	case p.NotFoundAge != 0 && p.NotFoundAge < time.Millisecond:
 		return invalid("NotFoundAge is %v, but must be a millisecond or more", p.NotFoundAge)
 	}
-	p.Timeout = cmp.Or(p.Timeout, time.Minute)
 	return checkKeys("tag", p.Tags...)
 }
 

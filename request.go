@@ -40,10 +40,7 @@ func (p *policy) admit(ctx context.Context, keys ...string) (*Client, error) {
 	if err := p.resolve(); err != nil {
 		return nil, err
 	}
-	c := p.Client
-	if c == nil {
-		c = Default()
-	}
+	c := p.client()
 	if err := c.admit(ctx, "key", keys); err != nil {
 		return nil, err
 	}

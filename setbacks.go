@@ -36,10 +36,10 @@ type failures struct {
 }
 
 func (s *setbacks) init(maxValueBytes int) {
-	s.kept = newBounded(2*uint64(max(maxValueBytes, 32<<20)), func(key string, k *keptResult) int {
+	s.kept = otter.Must(bounded(2*uint64(max(maxValueBytes, 32<<20)), func(key string, k *keptResult) int {
 		return len(key) + len(k.outcome.value) + 600
-	})
-	s.failures = newBounded(10_000, func(uint64, failures) int { return 1 })
+	}))
+	s.failures = otter.Must(bounded(10_000, func(uint64, failures) int { return 1 }))
 }
 
 // keep holds on to a result that the store did not take, for the callers that

@@ -111,6 +111,7 @@ func (c *Client) class(name string) *class {
 
 type class struct {
 	name       string
+	terms      atomic.Pointer[Options] // of its latest local copy
 	counts     [eventKinds]atomic.Uint64
 	loadErrors atomic.Uint64
 	loadTime   atomic.Int64
@@ -132,10 +133,10 @@ func (cl *class) count(e *Event) {
 }
 
 // countHit counts an EventHit or an EventLocalHit.
-func (cl *class) countHit(kind EventKind) {
+func (cl *class) countHit(kind EventKind) uint64 {
 	// The address of its stack is the cheapest thing that sets a goroutine apart.
 	stack := uint64(uintptr(unsafe.Pointer(&kind))) >> 11
-	cl.hits[stack*0x9e3779b97f4a7c15>>59].byKind[kind].Add(1)
+	return cl.hits[stack*0x9e3779b97f4a7c15>>59].byKind[kind].Add(1)
 }
 
 func (cl *class) addTo(s *Stats) {

@@ -21,6 +21,11 @@ var errNoLoader = errors.New("straws: the loader is nil")
 // for the exception. A panic in fn becomes an error. A failure of the store is
 // never returned: the call loads the value instead.
 func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts Options) (T, error) {
+	if opts.Local > 0 && fn != nil {
+		if value := byShortcut[T](ctx, key, &opts); value != nil {
+			return *value, nil
+		}
+	}
 	var zero T
 	p := policy{Options: &opts}
 	c, err := p.admit(ctx, key)
@@ -137,12 +142,12 @@ func (r *request) get(ctx context.Context, keys []string) error {
 		switch {
 		case refreshing[v.key] != nil: // in the foreground
 			r.c.noteHit(ctx, r.class, EventHit)
-			waits = append(waits, &wait{view: *v, flight: refreshing[v.key], leads: true})
+			waits = append(waits, &wait{view: v, flight: refreshing[v.key], leads: true})
 		case r.serveRead(ctx, v, now):
 			r.c.noteHit(ctx, r.class, EventHit)
 		default:
 			r.note(ctx, Event{Kind: EventMiss})
-			waits = append(waits, &wait{view: *v})
+			waits = append(waits, &wait{view: v})
 		}
 	}
 

@@ -16,6 +16,9 @@ import (
 // generationLife is the least time for which the generation key is kept.
 const generationLife = millis(24 * time.Hour / time.Millisecond)
 
+// justNow is how long the generation that a call has read is as good as new.
+const justNow = 50 * time.Millisecond
+
 var errVersionsChanging = errors.New("the generation or a tag keeps changing")
 
 // versions is the generation and the versions of some tags, as read.
@@ -74,7 +77,11 @@ func (r *request) readVersions(ctx context.Context, tags []string) versions {
 func (r *request) pin(ctx context.Context, storeKey string, life millis, exact bool) (uint64, error) {
 	c := r.c
 	var vs versions
-	if known, ok := c.lastGeneration(storeKey); ok && !exact {
+	known, ok := c.lastGeneration(storeKey)
+	if just := c.generation.recent(c.host.Uptime(), justNow, max(r.began.tick, c.changes.reset.Load())); just != nil {
+		known, ok, exact = just.data, true, false
+	}
+	if ok && !exact {
 		vs.generation.Data = known
 		vs.setTags(r.Tags, r.readKeys(ctx, c.appendTagKeys(nil, r.Tags)))
 	} else {
@@ -145,5 +152,5 @@ func (r *request) upkeep(vs *versions, life millis) (writes []Write, tags []stri
 // before its load.
 func (p *policy) life(maxAge millis) millis {
 	kept := maxAge + toMillis(p.Jitter) + toMillis(p.StaleIfError)
-	return max(kept, toMillis(p.NotFoundAge)) + min(toMillis(p.Timeout), toMillis(time.Hour)) + 1000
+	return max(kept, toMillis(p.NotFoundAge)) + min(toMillis(p.timeout()), toMillis(time.Hour)) + 1000
 }

@@ -45,7 +45,12 @@ func (t timing) over(other timing) string {
 	for i := range ratios {
 		ratios[i] = t.nanos[i] / other.nanos[i]
 	}
-	return fmt.Sprintf("%.2fx (%.2f to %.2f)", median(ratios), quantile(ratios, 0.25), quantile(ratios, 0.75))
+	return spread("%.2f", "x", ratios)
+}
+
+// spread gives the median, and in brackets the middle half.
+func spread(verb, unit string, values []float64) string {
+	return fmt.Sprintf(verb+unit+" ("+verb+" to "+verb+")", median(values), quantile(values, 0.25), quantile(values, 0.75))
 }
 
 // warm returns a reader that has all the keys. From then on a load is an error.

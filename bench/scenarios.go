@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -36,27 +37,45 @@ func (s setup) fleet(lib library) []reader {
 }
 
 // herd sends 200 callers from each process at a cold key, again and again. The
-// first herd opens the connections and is left out.
+// first herd opens the connections and is left out. After a long pause straws
+// has to subscribe, and read the clock and the generation, all over again.
 func (r *run) herd() {
-	admin := r.server.Client()
-	header("Library", "Loads", "p99 wait over the load", "Redis commands", "Most commands")
+	header("Pause between herds", "Library", "Loads", "p99 wait over the load", "Redis commands")
 	for _, lib := range fleetLibraries {
-		s, loads := r.setup(1).slowed(loadTime)
-		readers := s.fleet(lib)
-		var loaded, waited, commands []float64
-		for _, key := range lib.keys(pick(r, 12, 2)) {
-			time.Sleep(pick(r, 1500*time.Millisecond, 0)) // subscriptions end, and the generation is forgotten
-			redistest.Commands(r, admin)
-			var w waits
-			together(200*processes, func(i int) { w.time(r, readers[i%processes], key) })
-			time.Sleep(20 * time.Millisecond) // for writes in the background
-			_, total := redistest.Commands(r, admin)
-			loaded, commands = append(loaded, float64(loads.Swap(0))), append(commands, float64(total))
-			waited = append(waited, quantile(w.all, 0.99).Seconds()/loadTime.Seconds())
-		}
-		row(lib.name, fmt.Sprint(median(loaded[1:])), fmt.Sprintf("%.2fx", median(waited[1:])),
-			fmt.Sprint(median(commands[1:])), fmt.Sprint(slices.Max(commands[1:])))
+		r.herds(lib, 100*time.Millisecond)
 	}
+	r.herds(strawsLib, 1500*time.Millisecond)
+}
+
+func (r *run) herds(lib library, pause time.Duration) {
+	s, loads := r.setup(1).slowed(loadTime)
+	readers, admin, keys := s.fleet(lib), r.server.Client(), lib.keys(pick(r, 22, 2))
+	r.server.Do("flushall")
+	// The callers stay from one herd to the next, as a server's connections do.
+	starts, ends, w := make([]sync.WaitGroup, len(keys)), make([]sync.WaitGroup, len(keys)), make([]waits, len(keys))
+	for n := range keys {
+		starts[n].Add(1)
+		ends[n].Add(200 * processes)
+	}
+	go together(200*processes, func(i int) {
+		for n, key := range keys {
+			starts[n].Wait()
+			w[n].time(r, readers[i%processes], key)
+			ends[n].Done()
+		}
+	})
+	var loaded, waited, commands []float64
+	for n := range keys {
+		time.Sleep(pause)
+		redistest.Commands(r, admin)
+		starts[n].Done()
+		ends[n].Wait()
+		time.Sleep(20 * time.Millisecond) // for writes in the background
+		_, total := redistest.Commands(r, admin)
+		loaded, commands = append(loaded, float64(loads.Swap(0))), append(commands, float64(total))
+		waited = append(waited, quantile(w[n].all, 0.99).Seconds()/loadTime.Seconds())
+	}
+	row(pause.String(), lib.name, fmt.Sprint(median(loaded[1:])), spread("%.2f", "x", waited[1:]), spread("%.0f", "", commands[1:]))
 }
 
 // wave has eight callers in each process read one warm key through some cycles.

@@ -24,8 +24,9 @@ const (
 	maxBytes = 8 << 20 // bytes after which a round trip takes no more requests
 
 	// A round trip costs far more than a request on it, so the next one waits
-	// while two are out. But after headway a trip stops counting: a slow reply
-	// or a distant server holds nobody up for longer.
+	// while two are out. It waits for headway at most, so that a slow reply or a
+	// distant server holds nobody up for long, and as much again for each further
+	// trip that is out, so that a burst does not open a connection for each.
 	headway = 500 * time.Microsecond
 )
 
@@ -204,7 +205,7 @@ func (l *Lane[Q]) holdUp() time.Duration {
 	if len(l.sent) < 2 {
 		return 0
 	}
-	return l.sent[len(l.sent)-2].left + headway - l.Host.Uptime()
+	return l.sent[len(l.sent)-2].left + headway*time.Duration(len(l.sent)-1) - l.Host.Uptime()
 }
 
 // travel makes the first trip in the queue. It lets go of the lock meanwhile.

@@ -78,7 +78,7 @@ func TestTripsUnderWayAreBounded(t *testing.T) {
 		var callers sync.WaitGroup
 		for range 100 {
 			callers.Go(func() { e.ask(t, "0") })
-			time.Sleep(time.Millisecond)
+			time.Sleep(3 * time.Millisecond)
 		}
 		callers.Wait()
 		if len(e.trips) != width+1 {
