@@ -1,0 +1,112 @@
+package main
+
+import (
+	"context"
+	"crypto/rand"
+	"errors"
+	"flag"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"time"
+
+	"github.com/redis/go-redis/v9"
+
+	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/embedded"
+)
+
+// The demo's world. Both approaches get the same.
+const (
+	webServers  = 4
+	hotKeys     = 4
+	requestRate = 300 // a second, over all servers and keys
+	coldHerd    = 100 // requests at once for a key that is not cached
+
+	poolSize  = 4
+	queryTime = 80 * time.Millisecond
+	slowAfter = queryTime / 2
+
+	minAge, maxAge = 1200 * time.Millisecond, 2 * time.Second
+)
+
+// lookup is how one web server gets a value, given the query that makes it.
+type lookup func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error)
+
+// approach sets one web server up. Its keys are under namespace.
+type approach struct {
+	name string
+	open func(rdb redis.UniversalClient, namespace string) (get lookup, cleanUp func(), err error)
+}
+
+var approaches = []approach{{"cache-aside", openCacheAside}, {"straws", openStraws}}
+
+func openCacheAside(rdb redis.UniversalClient, namespace string) (lookup, func(), error) {
+	return func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error) {
+		key = "straws:" + namespace + ":aside:" + key
+		value, err := rdb.Get(ctx, key).Result()
+		if errors.Is(err, redis.Nil) {
+			if value, err = query(ctx); err == nil {
+				err = rdb.Set(ctx, key, value, maxAge).Err()
+			}
+		}
+		return value, err
+	}, func() {}, nil
+}
+
+func openStraws(rdb redis.UniversalClient, namespace string) (lookup, func(), error) {
+	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: namespace, Logger: slog.Default()})
+	opts := straws.Options{Client: client, MinAge: minAge, MaxAge: maxAge}
+	get := func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error) {
+		return straws.Cache(ctx, key, query, opts)
+	}
+	return get, func() {
+		_ = client.Reset(context.Background()) // the one key that would stay for a day
+		_ = client.Close()
+	}, err
+}
+
+func declareDemo(flags *flag.FlagSet) action {
+	address := flags.String("redis", "", "use the Redis at this `URL`, under a namespace of the demo's own (default an embedded one)")
+	svg := flags.String("svg", "", "also draw the chart, in this `FILE`")
+	duration := flags.Duration("duration", 9*time.Second, "run each approach for this `TIME`")
+	return func(ctx context.Context, _ []string, progress io.Writer) (report, error) {
+		if *duration < time.Second || *duration > 10*time.Minute {
+			return nil, usageError("--duration must be from 1s to 10m")
+		}
+		if *address == "" {
+			addr, stop, err := embedded.Start()
+			if err != nil {
+				return nil, err
+			}
+			defer stop()
+			*address = "redis://" + addr
+		}
+		result, err := demo(ctx, *address, *duration, progress)
+		if err == nil && *svg != "" {
+			err = os.WriteFile(*svg, []byte(result.svg()), 0o666)
+		}
+		return result, err
+	}
+}
+
+func demo(ctx context.Context, address string, duration time.Duration, progress io.Writer) (comparison, error) {
+	result := comparison{Duration: span(duration)}
+	for _, a := range approaches {
+		s, err := startSite(ctx, address, "demo-"+rand.Text(), a)
+		if err == nil {
+			_, _ = fmt.Fprintf(progress, "%-12s", a.name)
+			var m measurement
+			m, err = s.measure(ctx, duration, progress)
+			m.Name = a.name
+			result.Runs = append(result.Runs, m)
+			_, _ = fmt.Fprintln(progress)
+		}
+		s.stop()
+		if err != nil {
+			return result, err
+		}
+	}
+	return result, nil
+}
