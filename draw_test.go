@@ -70,7 +70,7 @@ func TestADelayedDrawerNeitherRevivesNorOverwrites(t *testing.T) {
 			slow, link := f.faulty()
 			other, o := f.client(), &origin{}
 			f.dueEntry("k", with(other, minuteAges))
-			held, release := link.holdNextRead("k")
+			held, release := link.holdNextRead()
 			call := async(ctx, "k", o.load, with(slow, minuteAges))
 			f.until("the read is answered", held)
 			if must(f, other.Delete(ctx, "k")); want != "" {

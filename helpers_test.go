@@ -313,13 +313,13 @@ func (s *faulty) Now(ctx context.Context, key string) (time.Time, error) {
 	return now.Add(s.skew), err
 }
 
-// holdNextRead delays the reply to the next read of key, after the store has
+// holdNextRead delays the reply to the next read of "k", after the store has
 // answered it, until release is called.
-func (s *faulty) holdNextRead(key string) (held func() bool, release func()) {
+func (s *faulty) holdNextRead() (held func() bool, release func()) {
 	var caught atomic.Bool
 	released := make(chan struct{})
 	s.afterGet.Store(new(func(keys []string) {
-		if strings.HasSuffix(keys[0], ":e:"+key) && !caught.Swap(true) {
+		if strings.HasSuffix(keys[0], ":e:k") && !caught.Swap(true) {
 			<-released
 		}
 	}))

@@ -117,7 +117,7 @@ func TestACallDoesNotShareAReadSentBeforeADelete(t *testing.T) {
 		c, link := f.faulty()
 		opts := straws.Options{Client: c}
 		must(f, straws.Set(ctx, "k", "old", opts))
-		held, release := link.holdNextRead("k")
+		held, release := link.holdNextRead()
 		early := async(ctx, "k", returns("never"), opts)
 		f.until("the read is answered", held)
 		must(f, f.client().Delete(ctx, "k"))
@@ -137,7 +137,7 @@ func TestALateJoinerDoesNotTakeAWaitersOldRead(t *testing.T) {
 		synctest.Wait()
 		old.open()
 		f.yields("old", holder)
-		held, release := link.holdNextRead("k")
+		held, release := link.holdNextRead()
 		f.until("the waiter's poll is answered", held)
 
 		must(f, other.Delete(ctx, "k"))

@@ -130,7 +130,7 @@ func TestAReadThatRacedAnInvalidationMakesNoCopy(t *testing.T) {
 			f.expect("v", "subscribe", returns("v"), opts)
 			must(f, straws.Set(ctx, "k", "old", with(other, local)))
 			synctest.Wait()
-			held, release := link.holdNextRead("k")
+			held, release := link.holdNextRead()
 			racing := async(ctx, "k", returns("new"), opts)
 			f.until("the read is answered", held)
 			must(f, inv.do(other, local))

@@ -109,7 +109,8 @@ func TestNewDoesNoIO(t *testing.T) {
 }
 
 func TestTheAgesThatAreLeftOutFollowFromTheOthers(t *testing.T) {
-	const ms, forever = time.Millisecond, math.MaxInt64 / time.Millisecond * time.Millisecond
+	const ms = time.Millisecond
+	forever := time.Duration(math.MaxInt64).Truncate(ms)
 	inMemory(t, func(f *fleet) {
 		c := f.client()
 		for given, want := range map[straws.Ages]straws.Ages{

@@ -51,8 +51,8 @@ type suite struct {
 }
 
 // long returns a value that goes on past its head.
-func long(head, tail string) []byte {
-	return append(bytes.Repeat([]byte(head), straws.HeadSize)[:straws.HeadSize], tail...)
+func long(head string) []byte {
+	return append(bytes.Repeat([]byte(head), straws.HeadSize)[:straws.HeadSize], "tail"...)
 }
 
 func head(value []byte) []byte { return value[:min(len(value), straws.HeadSize)] }
@@ -118,7 +118,7 @@ func (s *suite) anyKeyAndValue() {
 }
 
 func (s *suite) conditions() {
-	a, b := long("a", "tail"), long("b", "tail")
+	a, b := long("a"), long("b")
 	s.expect("a head against an absent key", when(s.put("k", a), head(a)), nil)
 	s.expect("absent against an absent key", when(s.put("k", a), nil), a)
 	s.expect("absent against a value", when(s.put("k", b), nil), a)
@@ -135,7 +135,7 @@ func (s *suite) conditions() {
 }
 
 func (s *suite) patch() {
-	a, b := long("a", "tail"), long("b", "tail")
+	a, b := long("a"), long("b")
 	patch := as(straws.Patch, s.put("k", head(b)))
 	s.expect("Patch of an absent key", patch, nil)
 	s.expect("Patch on the condition of absence", when(patch, nil), nil)
@@ -145,7 +145,7 @@ func (s *suite) patch() {
 	s.expect("an empty Patch", straws.Write{Op: straws.Patch, Key: patch.Key, Force: true}, a)
 	s.expect("Patch with the head", when(patch, head(a)), b)
 	s.expect("a short Patch", as(straws.Patch, s.put("k", []byte("xy"))), append([]byte("xy"), b[2:]...))
-	if want := long("a", "tail"); !bytes.Equal(before, want) || !bytes.Equal(a, want) {
+	if want := long("a"); !bytes.Equal(before, want) || !bytes.Equal(a, want) {
 		s.Error("Patch changed a slice that had crossed the interface")
 	}
 }
@@ -176,7 +176,7 @@ func (s *suite) batches() {
 }
 
 func (s *suite) timeToLive() {
-	value, brief := long("a", "tail"), time.Second
+	value, brief := long("a"), time.Second
 	lasting := func(w straws.Write, ttl time.Duration) straws.Write {
 		w.TTL = ttl
 		return w

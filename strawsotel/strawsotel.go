@@ -1,0 +1,158 @@
+// Package strawsotel reports what a straws client does to OpenTelemetry: a
+// metric for each kind of event, and a span for each load.
+//
+// Metrics and spans carry the key class as the attribute "name", and never a
+// key. The span of a background refresh starts a trace of its own, linked to
+// the request that set it off.
+package strawsotel
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"sync"
+
+	"go.opentelemetry.io/otel"
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/drawstraws/straws"
+)
+
+const scope = "github.com/drawstraws/straws/strawsotel"
+
+// Config configures an observer. The zero value uses the global providers.
+type Config struct {
+	MeterProvider  metric.MeterProvider
+	TracerProvider trace.TracerProvider
+	// Attributes are added to every metric and span, to tell clients apart.
+	Attributes []attribute.KeyValue
+}
+
+// counters says which counter each kind of event adds to, and with what label.
+var counters = map[straws.EventKind]struct {
+	name, description string
+	label             attribute.KeyValue
+}{
+	straws.EventHit:            {"hits", "Values served without a wait for a load.", attribute.String("tier", "store")},
+	straws.EventLocalHit:       {"hits", "Values served without a wait for a load.", attribute.String("tier", "local")},
+	straws.EventDrawWon:        {"draws", "Draws entered.", attribute.String("result", "won")},
+	straws.EventDrawLost:       {"draws", "Draws entered.", attribute.String("result", "lost")},
+	straws.EventMiss:           {name: "misses", description: "Calls that found nothing to serve."},
+	straws.EventSuppressed:     {name: "stampedes.suppressed", description: "Misses answered by another caller's load."},
+	straws.EventLoadStarted:    {name: "loads", description: "Calls of loaders, refreshes included."},
+	straws.EventRefreshFailed:  {name: "refreshes.failed", description: "Loads that failed after a draw was won."},
+	straws.EventRefreshSkipped: {name: "refreshes.skipped", description: "Draws left out at the cap, or while the store refused writes."},
+	straws.EventStaleServed:    {name: "stale.served", description: "Values served past MaxAge, under StaleIfError."},
+	straws.EventCommitRefused:  {name: "commits.refused", description: "Results not stored because the ticket was gone."},
+	straws.EventLeaseTakenOver: {name: "leases.taken_over", description: "Tickets taken from a holder whose lease had ended."},
+	straws.EventBadEntry:       {name: "entries.bad", description: "Reads that found a damaged or foreign entry."},
+	straws.EventTooLarge:       {name: "values.too_large", description: "Results too large to store."},
+	straws.EventBypass:         {name: "bypasses", description: "Misses that had to do without the store."},
+	straws.EventStoreError:     {name: "store.errors", description: "Operations that the store failed or left unanswered."},
+}
+
+type observer struct {
+	common   []attribute.KeyValue
+	tracer   trace.Tracer
+	counters map[straws.EventKind]metric.Int64Counter
+	loadTime metric.Float64Histogram
+	breakers metric.Int64UpDownCounter
+	labels   sync.Map // series to []metric.AddOption, which are costly to make for each hit
+}
+
+type series struct {
+	kind straws.EventKind
+	name string
+}
+
+// NewObserver returns an observer for [straws.Config].
+func NewObserver(cfg Config) (straws.Observer, error) {
+	if cfg.MeterProvider == nil {
+		cfg.MeterProvider = otel.GetMeterProvider()
+	}
+	if cfg.TracerProvider == nil {
+		cfg.TracerProvider = otel.GetTracerProvider()
+	}
+	meter := cfg.MeterProvider.Meter(scope)
+	o := &observer{
+		common: slices.Clone(cfg.Attributes), tracer: cfg.TracerProvider.Tracer(scope),
+		counters: map[straws.EventKind]metric.Int64Counter{},
+	}
+	var err, errs error
+	for kind, c := range counters {
+		o.counters[kind], err = meter.Int64Counter("straws."+c.name, metric.WithDescription(c.description))
+		errs = errors.Join(errs, err)
+	}
+	o.loadTime, err = meter.Float64Histogram("straws.load.duration", metric.WithUnit("s"), metric.WithDescription("Time taken by loaders."),
+		metric.WithExplicitBucketBoundaries(0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60))
+	errs = errors.Join(errs, err)
+	o.breakers, err = meter.Int64UpDownCounter("straws.breakers.open", metric.WithDescription("Breakers that are open, of two for each server."))
+	if errs = errors.Join(errs, err); errs != nil {
+		return nil, fmt.Errorf("strawsotel: %w", errs)
+	}
+	o.breakers.Add(context.Background(), 0, metric.WithAttributes(o.common...)) // so that an alert has a series to watch
+	return o, nil
+}
+
+func (o *observer) attributes(name string, more ...attribute.KeyValue) []attribute.KeyValue {
+	return slices.Concat(o.common, []attribute.KeyValue{attribute.String("name", name)}, more)
+}
+
+func (o *observer) Observe(ctx context.Context, e straws.Event) {
+	switch e.Kind {
+	case straws.EventLoadEnded:
+		o.endLoad(ctx, e)
+	case straws.EventBreakerOpened:
+		o.breakers.Add(ctx, 1, metric.WithAttributes(o.common...))
+	case straws.EventBreakerClosed:
+		o.breakers.Add(ctx, -1, metric.WithAttributes(o.common...))
+	default:
+		if counter, known := o.counters[e.Kind]; known {
+			counter.Add(ctx, 1, o.labelsOf(series{e.Kind, e.Name})...)
+		}
+	}
+}
+
+func (o *observer) labelsOf(s series) []metric.AddOption {
+	if known, ok := o.labels.Load(s); ok {
+		return known.([]metric.AddOption)
+	}
+	attrs := o.attributes(s.name)
+	if label := counters[s.kind].label; label.Valid() {
+		attrs = append(attrs, label)
+	}
+	labels := []metric.AddOption{metric.WithAttributes(attrs...)}
+	o.labels.Store(s, labels)
+	return labels
+}
+
+// spanKey holds the load's own span, so that no other is ever ended in its place.
+type spanKey struct{ observer *observer }
+
+func (o *observer) TraceLoad(ctx context.Context, e straws.Event) context.Context {
+	name, opts := "straws.load", []trace.SpanStartOption{trace.WithAttributes(o.attributes(e.Name, attribute.Int("keys", e.Keys))...)}
+	if e.Refresh {
+		name = "straws.refresh"
+	}
+	if e.Background { // as a child it would outlast its request
+		opts = append(opts, trace.WithNewRoot(), trace.WithLinks(trace.LinkFromContext(ctx)))
+	}
+	ctx, span := o.tracer.Start(ctx, name, opts...)
+	return context.WithValue(ctx, spanKey{o}, span)
+}
+
+func (o *observer) endLoad(ctx context.Context, e straws.Event) {
+	attrs := o.attributes(e.Name, attribute.Bool("refresh", e.Refresh), attribute.Bool("failed", e.Err != nil))
+	o.loadTime.Record(ctx, e.Duration.Seconds(), metric.WithAttributes(attrs...))
+	if span, ok := ctx.Value(spanKey{o}).(trace.Span); ok {
+		if e.Err != nil {
+			span.RecordError(e.Err)
+			span.SetStatus(codes.Error, "the load failed")
+		}
+		span.End()
+	}
+}
