@@ -233,6 +233,42 @@ func TestTheLocalTierIsBounded(t *testing.T) {
 	})
 }
 
+func TestACopyDoesNotExcuseACallFromItsChecks(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		c := f.client()
+		opts := with(c, local)
+		f.copied("v", opts)
+		synctest.Wait()
+		f.copied("v", opts)
+		call := func(ctx context.Context, change func(*straws.Options)) error {
+			opts := opts
+			change(&opts)
+			_, err := straws.Cache(ctx, "k", fails(errOrigin), opts)
+			return err
+		}
+		ended, cancel := context.WithCancel(ctx)
+		cancel()
+		failsWith(f, call(ended, func(*straws.Options) {}), context.Canceled)
+		failsWith(f, call(ctx, func(o *straws.Options) { o.Grace = -1 }), straws.ErrInvalidOptions)
+		failsWith(f, call(ctx, func(o *straws.Options) { o.Tags = []string{"one that the copy lacks"} }), errOrigin)
+		f.copied("v", opts)
+		must(f, c.Close())
+		failsWith(f, call(ctx, func(*straws.Options) {}), straws.ErrClosed)
+	})
+}
+
+func TestEachOfManyCopiesIsItsOwnKeys(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		opts := with(f.client(), local)
+		for range 3 {
+			for _, key := range numbered(2000) {
+				f.expect(key, key, returns(key), opts)
+			}
+		}
+		equal(f, "most were local hits", opts.Client.Stats().LocalHits > 3500, true)
+	})
+}
+
 func TestACopyIsOnlyForCallsOfItsType(t *testing.T) {
 	inMemory(t, func(f *fleet) {
 		opts := with(f.client(), local)

@@ -289,7 +289,8 @@ func (s *suite) hints() {
 	}
 	cancel()
 	select {
-	case <-ended:
+	case err := <-ended:
+		s.Logf("Listen ended with: %v", err)
 	case <-time.After(20 * time.Second):
 		s.Error("Listen outlived its context")
 	}

@@ -6,6 +6,7 @@ import (
 	"math"
 	"reflect"
 	"slices"
+	"sync"
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
@@ -26,8 +27,22 @@ func (s step) run(data []byte, v reflect.Value) ([]byte, bool) {
 	return s(data, v)
 }
 
-// prepare returns the step for t, or nil if t is not plain. T must not hold
+var steps sync.Map // reflect.Type to its step, which may be nil
+
+// stepFor returns the step for t, or nil if t is not plain. No plain type holds
 // itself, which bounds the nesting.
+func stepFor(t reflect.Type) step {
+	if known, ok := steps.Load(t); ok {
+		return known.(step)
+	}
+	var s step
+	if p := msgpackFormat.plan(t); p.err == nil && !p.dynamic && !p.recursive {
+		s = prepare(t)
+	}
+	steps.Store(t, s)
+	return s
+}
+
 func prepare(t reflect.Type) step {
 	switch {
 	case t == timeType:
@@ -37,7 +52,7 @@ func prepare(t reflect.Type) step {
 	case t.PkgPath() != "":
 		return nil // it may have an encoding of its own
 	case t.Kind() == reflect.Pointer:
-		return preparePointer(prepare(t.Elem()))
+		return preparePointer(stepFor(t.Elem()))
 	case t.Kind() == reflect.Slice && t.Elem().Kind() != reflect.Uint8:
 		return prepareSlice(prepareAny(t.Elem()))
 	}
@@ -55,7 +70,7 @@ func prepare(t reflect.Type) step {
 }
 
 func prepareAny(t reflect.Type) step {
-	if s := prepare(t); s != nil {
+	if s := stepFor(t); s != nil {
 		return s
 	}
 	return func(data []byte, v reflect.Value) ([]byte, bool) {

@@ -67,20 +67,6 @@ func UnmarshalMsgpack(data []byte, ptr any) error {
 	return err
 }
 
-var steps sync.Map // reflect.Type to its step, which may be nil
-
-func stepFor(t reflect.Type) step {
-	if known, ok := steps.Load(t); ok {
-		return known.(step)
-	}
-	var s step
-	if p := msgpackFormat.plan(t); p.err == nil && !p.dynamic && !p.recursive {
-		s = prepare(t)
-	}
-	steps.Store(t, s)
-	return s
-}
-
 // decodeFirst has the msgpack package decode the first value in data into v.
 func decodeFirst(data []byte, v reflect.Value) (rest []byte, err error) {
 	size, traps, err := scan(data)
