@@ -233,6 +233,8 @@ func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
 			time.Sleep(time.Millisecond)
 		}
 		time.Sleep(time.Second)
+		mu.Lock()
+		defer mu.Unlock()
 		if peak < 2 || peak > limit || c.Stats().RefreshesSkipped == 0 {
 			f.Errorf("%d refreshes ran at once and %d were skipped, with a cap of %d", peak, c.Stats().RefreshesSkipped, limit)
 		}
