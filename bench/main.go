@@ -31,6 +31,7 @@ var sections = []section{
 	{"herd", (*run).herd},
 	{"wave", (*run).wave},
 	{"frozen", (*run).frozen},
+	{"recovery", (*run).recovery},
 	{"draw", (*run).drawBytes},
 	{"memory", (*run).memory},
 }

@@ -8,6 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/sample"
 )
@@ -123,5 +124,33 @@ func (r *run) frozen() {
 	header("Library", "First call", "Second call")
 	for i, lib := range fleetLibraries {
 		row(lib.name, fmt.Sprintf("%.2f s", took[i].all[0].Seconds()), fmt.Sprintf("%.2f s", took[i].all[1].Seconds()))
+	}
+}
+
+// recovery times how long after an outage a load is stored again.
+func (r *run) recovery() {
+	client := r.client(straws.Config{Store: straws.NewRedisStore(r.server.Client())})
+	opts, load, n := straws.Options{Client: client}, r.setup(1).load, 0
+	stored := func() bool {
+		n++
+		time.Sleep(5 * time.Millisecond)
+		r.check(straws.Cache(ctx, fmt.Sprint(n), load, opts))
+		_, found, _ := straws.Peek[sample.Product](ctx, fmt.Sprint(n), opts) // an error is a no
+		return found
+	}
+	header("Redis was", "straws shares again after")
+	for _, outage := range []struct {
+		name       string
+		begin, end func()
+	}{{"frozen", r.server.Freeze, r.server.Thaw}, {"killed", r.server.Kill, r.server.Restart}} {
+		redistest.Eventually(r, "a load is stored", stored)
+		outage.begin()
+		for end := time.Now().Add(pick(r, 30*time.Second, time.Second)); time.Now().Before(end); {
+			stored()
+		}
+		outage.end()
+		start := time.Now()
+		redistest.Eventually(r, "a load is stored again", stored)
+		row(outage.name, fmt.Sprintf("%.2f s", time.Since(start).Seconds()))
 	}
 }
