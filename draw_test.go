@@ -241,6 +241,24 @@ func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
 	})
 }
 
+func TestJitterMovesBothAgesOnEveryStore(t *testing.T) {
+	onEveryStore(t, func(f *fleet) {
+		c, lives := f.client(), map[time.Duration]bool{}
+		opts := straws.Options{Client: c, MinAge: time.Hour, MaxAge: 2 * time.Hour, Jitter: time.Hour}
+		for _, key := range numbered(20) {
+			must(f, straws.Set(ctx, "set"+key, "v", opts))
+			f.expect("v", key, returns("v"), opts)
+			for _, in := range []straws.Inspection{f.state(c, key), f.state(c, "set"+key)} {
+				life := in.ExpiresAt.Sub(in.CreatedAt)
+				equal(f, "whole hours of life", life.Truncate(time.Hour), 2*time.Hour)
+				equal(f, "the gap between the ages", in.ExpiresAt.Sub(in.NextCheck), time.Hour)
+				lives[life] = true
+			}
+		}
+		equal(f, "the lives differ", len(lives) > 35, true)
+	})
+}
+
 func TestXFetchRefreshesEarlyAsOftenAsTheFormulaSays(t *testing.T) {
 	const keys, delta = 4000, 10 * time.Second
 	for _, test := range []struct {

@@ -3,8 +3,8 @@ package straws
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/drawstraws/straws/internal/breaker"
@@ -21,7 +21,6 @@ type link struct {
 
 	first  *shard   // the one with no name
 	others sync.Map // name to *shard
-	open   atomic.Int64
 }
 
 // shard is the link to one server.
@@ -83,11 +82,10 @@ func (l *link) arm(b *breaker.Breaker, name string, try func(key string) error) 
 		return true // the server has left the store, and no call waits for it
 	}
 	b.Changed = func(open bool) {
-		kind, change := EventBreakerClosed, int64(-1)
+		kind := EventBreakerClosed
 		if open {
-			kind, change = EventBreakerOpened, 1
+			kind = EventBreakerOpened
 		}
-		l.open.Add(change)
 		c.note(context.Background(), c.class(""), Event{Kind: kind})
 	}
 }
@@ -120,10 +118,7 @@ func (l *link) shard(key string) *shard {
 func (l *link) reachable(key string) bool { return !l.shard(key).readable.Open() }
 
 // writable reports whether the server of key is likely to take a ticket.
-func (l *link) writable(key string) bool {
-	s := l.shard(key)
-	return !s.readable.Open() && !s.writable.Open()
-}
+func (l *link) writable(key string) bool { return !l.shard(key).broken() }
 
 // get reads keys, but for those behind an open breaker.
 func (l *link) get(ctx context.Context, keys []string) []lane.Reply {
@@ -190,16 +185,23 @@ func (l *link) askTime(ctx context.Context, keys []string) ([][]byte, error) {
 	return make([][]byte, len(keys)), nil
 }
 
-func (l *link) close() {
-	l.first.close()
+func (l *link) shards() []*shard {
+	all := []*shard{l.first}
 	for _, s := range l.others.Range {
-		s.(*shard).close()
+		all = append(all, s.(*shard))
 	}
+	return all
 }
 
-func (s *shard) close() {
-	s.reads.Close()
-	s.clock.Close()
-	s.writes.Close()
-	s.removals.Close()
+func (l *link) breakerOpen() bool { return slices.ContainsFunc(l.shards(), (*shard).broken) }
+
+func (s *shard) broken() bool { return s.readable.Open() || s.writable.Open() }
+
+func (l *link) close() {
+	for _, s := range l.shards() {
+		s.reads.Close()
+		s.clock.Close()
+		s.writes.Close()
+		s.removals.Close()
+	}
 }

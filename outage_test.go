@@ -58,6 +58,7 @@ func TestAnOutageCostsOneTimeoutAndThenNothing(t *testing.T) {
 				}
 				atMost(f, "wait of call "+key, takes(func() { f.expect(key, key, returns(key), opts) }), limit)
 			}
+			synctest.Wait() // the line may come from a check in the background
 			stats := c.Stats()
 			equal(f, "breaker open", stats.BreakerOpen, true)
 			equal(f, "errors counted", stats.StoreErrors > 0, true)

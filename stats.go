@@ -52,7 +52,7 @@ type Stats struct {
 
 // Stats returns the totals over all key classes.
 func (c *Client) Stats() Stats {
-	total := Stats{BreakerOpen: c.link.open.Load() > 0}
+	total := Stats{BreakerOpen: c.link.breakerOpen()}
 	for _, class := range c.monitor.all() {
 		class.addTo(&total)
 	}
@@ -64,7 +64,7 @@ func (c *Client) Stats() Stats {
 func (c *Client) StatsByName() map[string]Stats {
 	byName := map[string]Stats{}
 	for _, class := range c.monitor.all() {
-		s := Stats{BreakerOpen: c.link.open.Load() > 0}
+		s := Stats{BreakerOpen: c.link.breakerOpen()}
 		class.addTo(&s)
 		byName[class.name] = s
 	}
