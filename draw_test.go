@@ -141,6 +141,7 @@ func TestFailingRefreshesAreLoggedAndBackOff(t *testing.T) {
 			}, opts)
 			time.Sleep(10 * time.Millisecond)
 		}
+		time.Sleep(time.Second) // a draw may be settling
 		equal(f, "tries in nine seconds, after pauses of 1, 1, 2 and 4 graces at least", len(tries) == 4 || len(tries) == 5, true)
 		equal(f, "failed refreshes", c.Stats().RefreshesFailed, uint64(len(tries)))
 		first, second := <-tries, <-tries

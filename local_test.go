@@ -260,6 +260,8 @@ func TestACopyDoesNotExcuseACallFromItsChecks(t *testing.T) {
 func TestEachOfManyCopiesIsItsOwnKeys(t *testing.T) {
 	inMemory(t, func(f *fleet) {
 		opts := with(f.client(), local)
+		f.copied("v", opts)
+		synctest.Wait() // for the subscription, which drops the copies made before it
 		for range 3 {
 			for _, key := range numbered(2000) {
 				f.expect(key, key, returns(key), opts)
