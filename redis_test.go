@@ -114,13 +114,13 @@ func TestAUserWithoutChannelsOrTheClockStillSharesLoads(t *testing.T) {
 func TestAColdHerdCostsFewCommands(t *testing.T) {
 	server := redistest.Start(t)
 	f, admin := at(t, server.Addr), server.Client()
-	clients := f.clients(8)
+	clients := f.clients(8, func(cfg *straws.Config) { cfg.Lease = time.Hour }) // no renewals, however slow the machine
 	f.herd(clients, 200, "warm-up", straws.Options{})
 	redistest.Commands(t, admin)
 	f.herd(clients, 200, "k", straws.Options{})
 	// How many reads share a trip depends on the machine; bench has the total.
 	commands, _ := redistest.Commands(t, admin)
-	atMost(t, "scripts", commands["evalsha"], 8+1+1) // claims, a commit, and a renewal if it is slow
+	atMost(t, "scripts", commands["evalsha"], 8+1) // the claims and the commit
 	atMost(t, "reads", commands["get"]+commands["mget"], 1600/2)
 	equal(t, "hints", commands["publish"], 1)
 }
