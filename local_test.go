@@ -233,6 +233,25 @@ func TestTheLocalTierIsBounded(t *testing.T) {
 	})
 }
 
+func TestACopyThatWasEvictedIsNotServedAfterADelete(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		c := f.client(func(cfg *straws.Config) { cfg.LocalBytes = 10_000 })
+		opts := with(c, local)
+		f.copied("v", opts)
+		synctest.Wait()
+		for _, old := range []string{"crowded out", strings.Repeat("larger than the tier", 1000)} {
+			must(f, c.Reset(ctx))
+			for _, key := range numbered(200) {
+				f.expect(old, key, returns(old), opts)
+			}
+			must(f, c.Delete(ctx, numbered(200)...))
+			for _, key := range numbered(200) {
+				f.expect("new", key, returns("new"), opts)
+			}
+		}
+	})
+}
+
 func TestACopyDoesNotExcuseACallFromItsChecks(t *testing.T) {
 	inMemory(t, func(f *fleet) {
 		c := f.client()

@@ -62,9 +62,9 @@ func (c *Client) Stats() Stats {
 // StatsByName returns the counts for each [Options.Name]. What belongs to no
 // class is under "". Names beyond the first 1,000 are counted under "other".
 func (c *Client) StatsByName() map[string]Stats {
-	byName := map[string]Stats{}
+	byName, open := map[string]Stats{}, c.link.breakerOpen()
 	for _, class := range c.monitor.all() {
-		s := Stats{BreakerOpen: c.link.breakerOpen()}
+		s := Stats{BreakerOpen: open}
 		class.addTo(&s)
 		byName[class.name] = s
 	}

@@ -68,7 +68,7 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 		root += namespaceEscaper.Replace(namespace)
 		pattern = globEscaper.Replace(root) + ":*"
 	}
-	d := diagnosis{Complete: true, Findings: []finding{}}
+	d := diagnosis{Complete: true, Findings: []finding{}} // lists, not null, in JSON
 	entries := []sampled{}
 	var mu sync.Mutex
 	examine := func(ctx context.Context, server *redis.Client) error {
@@ -105,12 +105,9 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 	slices.SortFunc(entries, func(a, b sampled) int {
 		return cmp.Or(cmp.Compare(b.LoadTime, a.LoadTime), cmp.Compare(a.StoreKey, b.StoreKey))
 	})
-	d.Findings = slices.Concat(d.Findings, checkCliffs(entries), checkSlowLoads(entries))
+	d.Findings = append(append(d.Findings, checkCliffs(entries)...), checkSlowLoads(entries)...)
 	d.Entries = len(entries)
 	d.Costliest = slices.DeleteFunc(entries[:min(len(entries), 10)], func(e sampled) bool { return e.LoadTime == 0 })
-	if d.Findings == nil {
-		d.Findings = []finding{}
-	}
 	return d, nil
 }
 
