@@ -1,0 +1,143 @@
+package compat
+
+import (
+	"bufio"
+	"fmt"
+	"io"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/drawstraws/straws/internal/redistest"
+)
+
+const peerDir = "internal/compat/testdata/peer"
+
+func run(t *testing.T, dir string, command ...string) {
+	t.Helper()
+	cmd := exec.Command(command[0], command[1:]...)
+	cmd.Dir = dir
+	if out, err := cmd.CombinedOutput(); err != nil {
+		t.Fatalf("%q: %v\n%s", command, err, out)
+	}
+}
+
+// build returns the peer program, built on the source tree at root.
+func build(t *testing.T, root string) string {
+	binary := filepath.Join(t.TempDir(), "peer")
+	run(t, root, "go", "build", "-trimpath", "-buildvcs=false", "-o", binary, "./"+peerDir)
+	return binary
+}
+
+// checkOut returns the source tree of a release, with the peer program in it.
+func checkOut(t *testing.T, commit string) string {
+	if err := exec.Command("git", "cat-file", "-e", commit).Run(); err != nil && os.Getenv("STRAWS_REQUIRE_REDIS") == "" {
+		t.Skipf("the history of %s is not here: %v", commit, err)
+	}
+	root := t.TempDir()
+	run(t, "../..", "git", "archive", "-o", filepath.Join(root, "tree.tar"), commit)
+	run(t, root, "tar", "xf", "tree.tar", "--exclude", peerDir)
+	if err := os.CopyFS(filepath.Join(root, peerDir), os.DirFS("testdata/peer")); err != nil {
+		t.Fatal(err)
+	}
+	return root
+}
+
+type peer struct {
+	*testing.T
+	input  io.Writer
+	output *bufio.Scanner
+}
+
+func start(t *testing.T, binary, addr string) *peer {
+	cmd := exec.Command(binary, addr)
+	cmd.Stderr = os.Stderr
+	input, _ := cmd.StdinPipe() // Start reports a failure
+	output, _ := cmd.StdoutPipe()
+	if err := cmd.Start(); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() })
+	return &peer{t, input, bufio.NewScanner(output)}
+}
+
+func (p *peer) send(line string) { _, _ = fmt.Fprintln(p.input, line) } // a dead peer gives no answer
+
+func (p *peer) answer() string {
+	p.output.Scan()
+	return p.output.Text()
+}
+
+func (p *peer) ask(line string) string {
+	p.send(line)
+	return p.answer()
+}
+
+func (p *peer) expect(line, want string) {
+	p.Helper()
+	if got := p.ask(line); got != want {
+		p.Fatalf("%q gave %q, want %q", line, got, want)
+	}
+}
+
+// meet checks that b obeys and shares what a does.
+func meet(t *testing.T, server *redistest.Server, a, b *peer) {
+	rdb := server.Client()
+	a.expect("get shared first", "first")
+	b.expect("get shared second", "first")
+	a.expect("Set set first", "<nil>")
+	b.expect("get set second", "first")
+
+	redistest.Eventually(t, "both listen", func() bool { return rdb.PubSubNumSub(t.Context(), "straws:test").Val()["straws:test"] == 2 })
+	a.expect("hold ticket first", "loading")
+	redistest.Commands(t, rdb)
+	b.send("get ticket second")
+	reads := 0
+	redistest.Eventually(t, "the waiter polls", func() bool {
+		counts, _ := redistest.Commands(t, rdb)
+		reads += counts["get"] + counts["mget"]
+		return reads > 3
+	})
+	a.expect("", "first")
+	if got := b.answer(); got != "first" {
+		t.Fatalf("the waiter got %q, want the holder's value", got)
+	}
+
+	for _, op := range []string{"Delete", "Set", "MarkStale", "DeleteTag", "Reset"} {
+		b.expect("hold void"+op+" old", "loading")
+		a.expect(op+" void"+op+" new", "<nil>")
+		b.expect("", "old")
+		a.expect("get void"+op+" new", "new")
+
+		redistest.Eventually(t, "there is a copy", func() bool {
+			before := b.ask("localHits")
+			b.expect("get copy"+op+" old", "old")
+			return b.ask("localHits") != before
+		})
+		a.expect(op+" copy"+op+" new", "<nil>")
+		redistest.Eventually(t, op+" reaches the copy", func() bool { return b.ask("get copy"+op+" new") == "new" })
+	}
+	a.expect("badEntries", "0")
+	b.expect("badEntries", "0")
+}
+
+func TestTodaysBuildSharesARedisWithEveryRelease(t *testing.T) {
+	releases, err := os.ReadFile("../../.ci/releases")
+	if err != nil {
+		t.Fatal(err)
+	}
+	redistest.Start(t) // skip before building, if there is no Redis
+	today := build(t, "../..")
+	for commit := range strings.FieldsSeq(string(releases)) {
+		released := build(t, checkOut(t, commit))
+		for name, pair := range map[string][2]string{"leads": {released, today}, "follows": {today, released}} {
+			t.Run(commit+" "+name, func(t *testing.T) {
+				t.Parallel()
+				server := redistest.Start(t)
+				meet(t, server, start(t, pair[0], server.Addr), start(t, pair[1], server.Addr))
+			})
+		}
+	}
+}
