@@ -5,6 +5,7 @@ import (
 	"errors"
 	"slices"
 
+	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/host"
 )
 
@@ -19,8 +20,8 @@ func (r *request) await(ctx context.Context, waits []*wait) []*wait {
 		c, f := r.c, w.flight
 		w.flight = nil
 		ended := host.TimedOut
-		if r.StaleWait > 0 && r.standsIn(&w.header, c.clock.now()) {
-			ended = c.host.Wait(r.StaleWait-(c.host.Uptime()-r.began.uptime), f.done, ctx.Done())
+		if r.StaleWait > 0 && r.rules.StandsIn(&w.Header, c.clock.Now()) {
+			ended = c.host.Wait(r.StaleWait-(c.host.Uptime()-r.began.Uptime), f.done, ctx.Done())
 			if ended == host.TimedOut && r.serveOld(ctx, w, nil) {
 				return true // still counted as waiting, so that the flight goes on
 			}
@@ -42,8 +43,8 @@ func (r *request) await(ctx context.Context, waits []*wait) []*wait {
 func (r *request) land(ctx context.Context, w *wait, o *outcome) bool {
 	if !o.loaded {
 		// What the flight read will do only if it was read after this call began.
-		found := view{key: w.key, entry: o.entry, asOf: o.asOf}
-		if o.asOf.tick > r.began.tick && r.serveRead(ctx, &found, r.c.clock.now()) {
+		found := view{key: w.key, Entry: o.Entry, asOf: o.asOf}
+		if o.asOf.Tick > r.began.Tick && r.serveRead(ctx, &found, r.c.clock.Now()) {
 			r.note(ctx, Event{Kind: EventSuppressed})
 			return true
 		}
@@ -51,7 +52,7 @@ func (r *request) land(ctx context.Context, w *wait, o *outcome) bool {
 			w.err = o.storeErr
 		}
 		w.solo = w.solo || o.gaveUp
-		return r.serveRead(ctx, w.view, r.c.clock.now()) // after a lost draw in the foreground
+		return r.serveRead(ctx, w.view, r.c.clock.Now()) // after a lost draw in the foreground
 	}
 
 	if !w.leads {
@@ -59,7 +60,7 @@ func (r *request) land(ctx context.Context, w *wait, o *outcome) bool {
 	}
 	switch {
 	case o.err == nil:
-		if !r.serve(ctx, w.key, &o.entry, o.asOf) {
+		if !r.serve(ctx, w.key, &o.Entry, o.asOf) {
 			r.fail(errors.New("straws: the codec could not decode what it had encoded"))
 		}
 	case errors.Is(o.err, ErrNotFound) || !r.serveOld(ctx, w, o.err):
@@ -71,14 +72,14 @@ func (r *request) land(ctx context.Context, w *wait, o *outcome) bool {
 // serveOld serves the value that w's own read found, in place of a load that
 // failed with cause or is taking too long.
 func (r *request) serveOld(ctx context.Context, w *wait, cause error) bool {
-	now := r.c.clock.now()
+	now := r.c.clock.Now()
 	if r.serveRead(ctx, w.view, now) {
 		return true
 	}
-	if !r.standsIn(&w.header, now) || !r.serve(ctx, w.key, &w.entry, moment{}) {
+	if !r.rules.StandsIn(&w.Header, now) || !r.serve(ctx, w.key, &w.Entry, clock.Moment{}) {
 		return false
 	}
-	age := (now - w.createdAt).duration()
+	age := (now - w.CreatedAt).Duration()
 	r.note(ctx, Event{Kind: EventStaleServed, Duration: age, Err: cause})
 	if r.OnStale != nil {
 		r.OnStale(Stale{Key: w.key, Age: age, Err: cause})
@@ -105,7 +106,7 @@ func (r *request) lookAgain(ctx context.Context, waits []*wait, round int) []*wa
 			}
 		}
 	}
-	now := r.c.clock.now()
+	now := r.c.clock.Now()
 	waits = slices.DeleteFunc(waits, func(w *wait) bool {
 		served := r.serveRead(ctx, w.view, now)
 		if served && !w.leads {

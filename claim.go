@@ -5,6 +5,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 )
 
@@ -33,16 +34,16 @@ func (r *request) claimOrWait(ctx context.Context, flights []*flight) {
 	}
 	for _, f := range flights {
 		// Its holder may have finished before there was a flight to hint at.
-		if r.judge(&f.view.header, c.clock.now()) == held {
+		if r.rules.Judge(&f.view.Header, c.clock.Now()) == entry.Held {
 			f.hinted.Store(true)
 		}
 	}
-	patience := c.clock.now() + maxHolders*(toMillis(r.timeout())+toMillis(c.cfg.Lease))
+	patience := c.clock.Now() + maxHolders*(entry.ToMillis(r.timeout())+entry.ToMillis(c.cfg.Lease))
 	polls, pollAt := 0, host.Forever
 	for {
 		r.reread(ctx, flights)
 		var free []*flight
-		free, flights = r.triage(flights, c.clock.now() > patience)
+		free, flights = r.triage(flights, c.clock.Now() > patience)
 		flights = append(flights, r.claimAndLoad(ctx, free)...)
 		if len(flights) == 0 {
 			return
@@ -52,11 +53,11 @@ func (r *request) claimOrWait(ctx context.Context, flights []*flight) {
 		if pollAt == host.Forever {
 			pollAt = uptime + c.pollDelay(polls)
 		}
-		pause, now := pollAt-uptime, c.clock.at(uptime)
+		pause, now := pollAt-uptime, c.clock.At(uptime)
 		for _, f := range flights {
-			if f.view.ticket != 0 {
-				pause = min(pause, (f.view.leaseEnd - now).duration())
-				c.listenFor(0)
+			if f.view.Ticket != 0 {
+				pause = min(pause, (f.view.LeaseEnd - now).Duration())
+				c.hints.ListenFor(0)
 			}
 		}
 		switch c.host.Wait(pause, wake, c.workers.Context().Done()) {
@@ -78,7 +79,7 @@ func (r *request) claimOrWait(ctx context.Context, flights []*flight) {
 
 func (c *Client) pollDelay(polls int) time.Duration {
 	first, last := firstPoll, lastPoll
-	if c.hints.live.Load() {
+	if c.hints.Live() {
 		first, last = firstHintedPoll, lastHintedPoll
 	}
 	return c.host.Jitter(min(first<<min(polls, 8), last))
@@ -104,23 +105,23 @@ func (r *request) reread(ctx context.Context, flights []*flight) {
 // those whose ticket is free and those whose ticket is taken.
 func (r *request) triage(flights []*flight, outOfPatience bool) (free, taken []*flight) {
 	c := r.c
-	now := c.clock.now()
+	now := c.clock.Now()
 	for _, f := range flights {
 		v := &f.view
-		verdict := r.judge(&v.header, now)
-		if verdict == held && v.ticket != f.awaited {
-			f.holders, f.awaited = f.holders+1, v.ticket
+		verdict := r.rules.Judge(&v.Header, now)
+		if verdict == entry.Held && v.Ticket != f.awaited {
+			f.holders, f.awaited = f.holders+1, v.Ticket
 		}
 		switch {
 		case v.err != nil:
 			c.flights.finish(f, outcome{storeErr: v.err})
-		case verdict.servable():
-			c.flights.finish(f, outcome{entry: v.entry, asOf: v.asOf})
+		case verdict.Servable():
+			c.flights.finish(f, outcome{Entry: v.Entry, asOf: v.asOf})
 		case f.waiting.Load() == 0 && f.holders > 0 || c.closed.Load():
 			c.flights.finish(f, outcome{})
 		case f.holders > maxHolders || f.refusals > maxRefusals || outOfPatience:
 			c.flights.finish(f, outcome{gaveUp: true})
-		case verdict == held:
+		case verdict == entry.Held:
 			taken = append(taken, f)
 		default:
 			free = append(free, f)
@@ -137,16 +138,16 @@ func (r *request) claimAndLoad(ctx context.Context, flights []*flight) []*flight
 	if len(h.flights) > 0 && !r.c.workers.Go(func() { h.run(ctx) }) {
 		h.run(ctx) // the client is closing: this only releases the tickets
 	}
-	now := r.c.clock.now()
+	now := r.c.clock.Now()
 	return slices.DeleteFunc(refused, func(f *flight) bool {
 		// The head that refused the claim usually says whom to wait for.
 		v := &f.view
-		other, _ := parseHeader(v.at, v.head)
-		v.entry = entry{}
-		if other.shape == r.shape && other.stamp == h.stamp && r.judge(&other, now) == held {
-			v.header = other
-			if other.ticket != f.awaited {
-				f.holders, f.awaited = f.holders+1, other.ticket
+		other, _ := entry.ParseHeader(v.at, v.head)
+		v.Entry = entry.Entry{}
+		if other.Shape == r.shape && other.Stamp == h.stamp && r.rules.Judge(&other, now) == entry.Held {
+			v.Header = other
+			if other.Ticket != f.awaited {
+				f.holders, f.awaited = f.holders+1, other.Ticket
 			}
 			if f.holders > maxHolders {
 				r.c.flights.finish(f, outcome{gaveUp: true})

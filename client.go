@@ -2,12 +2,19 @@ package straws
 
 import (
 	"cmp"
+	"context"
 	"log/slog"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/generation"
+	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/local"
 )
 
 // Config configures a [Client]. Only Store is required.
@@ -87,21 +94,21 @@ func (cfg *Config) resolve() error {
 // store and a namespace. It is safe for concurrent use.
 type Client struct {
 	cfg  Config
-	keys keyspace
-	id   uint64 // tells this client's hints from those of others
+	keys entry.Keyspace
 
 	host    *host.Host
 	workers *host.Group
 	closed  atomic.Bool
 	closing sync.Once
 
-	clock      clock
-	link       link
-	generation generation
+	racy bool // the store's writes are not atomic
+
+	clock      *clock.Clock
+	link       *link.Link
+	generation *generation.Tracker
 	flights    flights
-	hints      hints
-	changes    changes
-	local      localTier
+	hints      *hints.Subscription
+	local      *local.Tier[copyTerms]
 	setbacks   setbacks
 	monitor    monitor
 
@@ -119,14 +126,34 @@ func New(cfg Config) (*Client, error) {
 }
 
 func newClient(cfg Config) *Client {
-	c := &Client{cfg: cfg, keys: newKeyspace(cfg.Namespace), host: host.Real()}
+	c := &Client{cfg: cfg, keys: entry.NewKeyspace(cfg.Namespace), host: host.Real()}
 	if simulated, ok := cfg.Store.(host.Simulated); ok {
 		c.host = simulated.SimulatedHost()
 	}
-	c.id, c.workers = c.host.ID(), c.host.NewGroup()
-	c.clock.init(c.host)
-	c.link.init(c)
-	c.local.init(cfg.LocalBytes)
+	c.workers, c.clock = c.host.NewGroup(), clock.New(c.host)
+	_, c.racy = cfg.Store.(*PlainStore)
+	c.local = local.New[copyTerms](cfg.LocalBytes, c.clock)
+	background, unnamed := context.Background(), c.class("")
+	c.link = link.New(link.Config{
+		Store: linkTo(cfg.Store, c.keys.Root), Clock: c.clock, Workers: c.workers, Keys: &c.keys, Timeout: cfg.StoreTimeout,
+		OnBreaker: func(open bool) {
+			kind := EventBreakerClosed
+			if open {
+				kind = EventBreakerOpened
+			}
+			c.note(background, unnamed, Event{Kind: kind})
+		},
+	})
+	c.generation = generation.New(c.link, c.local.AllChanged, func(replies ...link.Reply) { c.noteStoreErrors(background, unnamed, replies...) })
+	c.hints = hints.New(hints.Config{
+		Clock: c.clock, Workers: c.workers, ID: c.host.ID(), Listen: listenTo(cfg.Store, c.keys.Root), Timeout: cfg.StoreTimeout,
+		OnHint: c.hear,
+		OnGap: func() {
+			c.local.MayHaveMissed(c.clock.Tick())
+			c.flights.hintAll()
+		},
+		OnError: func(err error) { c.note(background, unnamed, Event{Kind: EventStoreError, Err: err}) },
+	})
 	c.setbacks.init(cfg.MaxValueBytes)
 	return c
 }
@@ -137,7 +164,7 @@ func newClient(cfg Config) *Client {
 func (c *Client) Close() error {
 	c.closed.Store(true)
 	c.workers.Stop()
-	c.closing.Do(c.link.close)
+	c.closing.Do(c.link.Close)
 	return nil
 }
 

@@ -4,34 +4,38 @@ import (
 	"context"
 	"errors"
 
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/link"
 )
 
 // commit stores the results of a load where the ticket is still the holder's,
 // gives the other tickets back, and lets the callers go.
 func (h *holder) commit(ctx context.Context, end ending) {
 	c, wishes := h.c, end.wishes
-	if wishes.maxAge > h.maxAge && h.stamp != 0 && c.link.writable(h.flights[0].view.at) {
+	if wishes.maxAge > h.rules.MaxAge && h.stamp != 0 && c.link.Writable(h.flights[0].view.at) {
 		// Only for its effect: the versions must outlive the longer age.
 		_, _ = h.pin(ctx, h.flights[0].view.at, h.life(wishes.maxAge), false)
 	}
 	var flights []*flight
-	var writes []Write
+	var writes []link.Write
 	var outcomes []outcome
-	now := c.clock.now()
+	now := c.clock.Now()
 	for i, f := range h.flights {
 		res := result{err: end.err}
 		if end.err == nil {
 			res = end.results[i]
 		}
 		c.setbacks.record(f.key, failed(res.err), c.host)
-		o := outcome{entry: h.newEntry(res, wishes, c.clock.at(end.uptime)), loaded: true, err: res.err}
-		o.id, o.stamp, o.loadTime = h.identity(&f.view), h.stamp, end.took
+		o := outcome{Entry: h.newEntry(res, wishes, c.clock.At(end.uptime)), loaded: true, err: res.err}
+		o.ID, o.Stamp, o.LoadTime = h.identity(&f.view), h.stamp, end.took
 		w, needed := h.commitWrite(ctx, f, &o, wishes, now)
 
 		// Callers wait for the commit, so that what they were given is in the
 		// store when they return. They do not wait for a store that is out.
-		if !needed || !c.link.writable(f.view.at) {
+		if !needed || !c.link.Writable(f.view.at) {
 			if needed || f.view.err != nil {
 				h.keep(f, &o, wishes)
 			}
@@ -44,7 +48,7 @@ func (h *holder) commit(ctx context.Context, end ending) {
 
 	var unsure []*flight
 	for i, reply := range h.swap(ctx, flights, writes) {
-		f, o, stored := flights[i], &outcomes[i], writes[i].Op == Put
+		f, o, stored := flights[i], &outcomes[i], writes[i].Op == link.Put
 		switch {
 		case reply.Err != nil:
 			h.keep(f, o, wishes)
@@ -54,8 +58,8 @@ func (h *holder) commit(ctx context.Context, end ending) {
 		case f.lost && stored:
 			h.note(ctx, Event{Kind: EventCommitRefused})
 		case !f.lost:
-			if tick := c.replaced(f.key, h.Tags, h.asOf.tick); stored && tick != 0 {
-				o.asOf = moment{tick, h.asOf.uptime}
+			if tick := c.local.Replace(f.key, h.Tags, h.asOf.Tick); stored && tick != 0 {
+				o.asOf = clock.Moment{Tick: tick, Uptime: h.asOf.Uptime}
 			}
 		}
 		if !host.Fired(f.done) {
@@ -66,10 +70,10 @@ func (h *holder) commit(ctx context.Context, end ending) {
 }
 
 // commitWrite returns the write that ends f's load, if one is needed.
-func (h *holder) commitWrite(ctx context.Context, f *flight, o *outcome, wishes wishes, now millis) (w Write, needed bool) {
+func (h *holder) commitWrite(ctx context.Context, f *flight, o *outcome, wishes wishes, now entry.Millis) (w link.Write, needed bool) {
 	c, v := h.c, &f.view
-	store := o.kind != kindNone && !wishes.dontStore
-	if err := c.checkSize(o.value); err != nil {
+	store := o.Kind != entry.KindNone && !wishes.dontStore
+	if err := c.checkSize(o.Value); err != nil {
 		h.note(ctx, Event{Kind: EventTooLarge, Err: err})
 		store = false
 	}
@@ -79,67 +83,63 @@ func (h *holder) commitWrite(ctx context.Context, f *flight, o *outcome, wishes 
 			h.note(ctx, Event{Kind: EventCommitRefused})
 		}
 		return w, false
-	case h.stamp == 0 || v.err != nil || h.ticket == 0 && !c.changes.none(f.key, h.Tags, f.loadTick):
+	case h.stamp == 0 || v.err != nil || h.ticket == 0 && !c.local.UnchangedSince(f.key, h.Tags, f.loadTick):
 		return w, false
 	case store:
-		return h.putWrite(f.key, v.at, &o.entry, now), true
+		return h.putWrite(f.key, v.at, &o.Entry, now), true
 	case errors.Is(o.err, ErrNotFound):
-		return c.hinted(Write{Op: Remove}, hintKey, f.key), len(v.head) > 0
+		return c.hinted(link.Write{Op: link.Remove}, hints.Key, f.key), len(v.head) > 0
 	case h.ticket == 0:
 		return w, false
 	}
 	if h.refresh && failed(o.err) && !errors.Is(o.err, ErrClosed) {
-		// After one failure the draw reopens when the grace ends. After more, later.
-		if v.failures = min(v.failures+1, 20); v.failures > 1 {
-			pause := float64(h.grace(&v.header)) * float64(int(1)<<(v.failures-2)) * (1 + c.host.Float()/2)
-			v.nextCheck = min(now+millis(pause), v.expiresAt)
-		}
+		v.Header = v.RefreshFailed(now, h.rules.GraceOf(&v.Header), c.host.Float())
 	}
 	return h.releaseWrite(v), true
 }
 
 // newEntry returns the entry for a result, which is of kindNone if there is
 // nothing to remember. Its id and stamp are left to the caller.
-func (r *request) newEntry(res result, wishes wishes, now millis) entry {
-	e := entry{header: header{shape: r.shape, createdAt: now}, tags: r.Tags, value: res.value}
+func (r *request) newEntry(res result, wishes wishes, now entry.Millis) entry.Entry {
+	e := entry.Entry{Header: entry.Header{Shape: r.shape, CreatedAt: now}, Tags: r.Tags, Value: res.value}
 	minAge, maxAge := wishes.minAge, wishes.maxAge
 	switch {
 	case res.err == nil && maxAge != 0:
-		e.kind, e.flags = kindValue, flagOwnAges
+		e.Kind, e.Flags = entry.KindValue, entry.FlagOwnAges
 	case res.err == nil:
-		jitter := millis(r.c.host.Float() * float64(toMillis(r.Jitter)))
-		e.kind, minAge, maxAge = kindValue, r.minAge+jitter, r.maxAge+jitter
+		jitter := entry.Millis(r.c.host.Float() * float64(entry.ToMillis(r.Jitter)))
+		e.Kind, minAge, maxAge = entry.KindValue, r.rules.MinAge+jitter, r.rules.MaxAge+jitter
 	case errors.Is(res.err, ErrNotFound) && r.NotFoundAge > 0:
-		e.kind, minAge, maxAge = kindNotFound, toMillis(r.NotFoundAge), toMillis(r.NotFoundAge)
+		e.Kind, minAge, maxAge = entry.KindNotFound, entry.ToMillis(r.NotFoundAge), entry.ToMillis(r.NotFoundAge)
 	}
-	e.dueAt, e.nextCheck, e.expiresAt = now+minAge, now+minAge, now+maxAge
+	e.DueAt, e.NextCheck, e.ExpiresAt = now+minAge, now+minAge, now+maxAge
 	return e
 }
 
 // putWrite returns the write that stores e, for as long as it can be of use.
-func (r *request) putWrite(key, storeKey string, e *entry, now millis) Write {
-	ttl := e.expiresAt - now
-	if e.kind == kindValue {
-		ttl += toMillis(r.StaleIfError)
+func (r *request) putWrite(key, storeKey string, e *entry.Entry, now entry.Millis) link.Write {
+	ttl := e.ExpiresAt - now
+	if e.Kind == entry.KindValue {
+		ttl += entry.ToMillis(r.StaleIfError)
 	}
-	return r.c.hinted(Write{Op: Put, Key: storeKey, Value: e.encode(storeKey), TTL: max(ttl, 1).duration()}, hintKey, key)
+	return r.c.hinted(link.Write{Op: link.Put, Key: storeKey, Value: e.Encode(storeKey), TTL: max(ttl, 1).Duration()}, hints.Key, key)
 }
 
 // set stores value over whatever is there, a ticket included.
 func (r *request) set(ctx context.Context, key string, value []byte) error {
-	c, storeKey := r.c, r.c.keys.entry(key)
-	defer c.changed(hintKey, key)
-	_, err := c.awaitGeneration(ctx, r.began.uptime, 0) // for the clock
-	if _, elsewhere := c.lastGeneration(storeKey); err != nil && !elsewhere {
+	c, storeKey := r.c, r.c.keys.Entry(key)
+	defer c.changed(hints.Key, key)
+	_, err := c.generation.Await(ctx, r.began.Uptime, 0) // for the clock
+	if _, elsewhere := c.generation.LastKnown(storeKey); err != nil && !elsewhere {
 		return c.storeFailure(ctx, "Set", err)
 	}
-	stamp, err := r.pin(ctx, storeKey, r.life(r.maxAge), err == nil)
+	stamp, err := r.pin(ctx, storeKey, r.life(r.rules.MaxAge), err == nil)
 	if err != nil {
 		return c.storeFailure(ctx, "Set", err)
 	}
-	e := r.newEntry(result{value: value}, wishes{}, c.clock.now())
-	e.id, e.stamp = c.host.ID(), stamp
-	w := r.putWrite(key, storeKey, &e, e.createdAt)
+	e := r.newEntry(result{value: value}, wishes{}, c.clock.Now())
+	e.ID, e.Stamp = c.host.ID(), stamp
+	w := r.putWrite(key, storeKey, &e, e.CreatedAt)
 	w.Force = true
-	return c.storeFailure(ctx, "Set", r.write(ctx, []Write{w})[0].Err)
+	return c.storeFailure(ctx, "Set", r.write(ctx, []link.Write{w})[0].Err)
 }

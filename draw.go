@@ -16,7 +16,7 @@ func (r *request) draw(ctx context.Context, views []*view) map[string]*flight {
 	for _, v := range views {
 		switch {
 		case r.find(v, false) != nil:
-		case room && c.link.writable(v.at):
+		case room && c.link.Writable(v.at):
 			flights = append(flights, r.add(v, false, nil))
 		default:
 			skipped++

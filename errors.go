@@ -3,7 +3,6 @@ package straws
 import (
 	"errors"
 	"fmt"
-	"runtime/debug"
 )
 
 var (
@@ -25,11 +24,4 @@ var (
 
 func invalid(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrInvalidOptions, fmt.Sprintf(format, args...))
-}
-
-// catch, when deferred, turns a panic into an error that keeps the stack.
-func catch(what string, err *error) {
-	if p := recover(); p != nil {
-		*err = fmt.Errorf("straws: %s panicked: %v\n\n%s", what, p, debug.Stack())
-	}
 }

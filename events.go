@@ -7,7 +7,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/drawstraws/straws/internal/lane"
+	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/safe"
 )
 
 // Observer is told what a client does, for metrics. It is called concurrently,
@@ -126,9 +127,9 @@ func (c *Client) noteHit(ctx context.Context, class *class, kind EventKind) uint
 }
 
 // noteStoreErrors notes the first of the replies that is the store's fault.
-func (c *Client) noteStoreErrors(ctx context.Context, class *class, replies ...lane.Reply) {
+func (c *Client) noteStoreErrors(ctx context.Context, class *class, replies ...link.Reply) {
 	for _, reply := range replies {
-		if reply.Err != nil && !errors.Is(reply.Err, lane.ErrSkipped) && c.interrupted(ctx) == nil {
+		if reply.Err != nil && !errors.Is(reply.Err, link.ErrSkipped) && c.interrupted(ctx) == nil {
 			c.note(ctx, class, Event{Kind: EventStoreError, Err: reply.Err})
 			return
 		}
@@ -159,7 +160,7 @@ func (c *Client) guard(ctx context.Context, call func()) {
 			c.log(ctx, Event{Kind: eventKinds, Err: err})
 		}
 	}()
-	defer catch("the observer", &err)
+	defer safe.Catch("the observer", &err)
 	call()
 }
 

@@ -6,8 +6,10 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/lane"
+	"github.com/drawstraws/straws/internal/link"
 )
 
 // flight is this process's one attempt to get a value for a key, which any
@@ -22,7 +24,8 @@ type flight struct {
 	wake    chan struct{} // of the goroutine that runs it
 
 	// Set under flights.mu just before the loader is called.
-	loadTick, ticket uint64
+	loadTick clock.Tick
+	ticket   uint64
 
 	// For the goroutine that runs it.
 	view     view
@@ -37,9 +40,9 @@ type flight struct {
 
 // outcome is how a flight ended. If it is zero, callers should look again.
 type outcome struct {
-	entry
-	asOf   moment // if set, the entry was in the store no earlier than this
-	loaded bool   // the entry, or err, comes from a load in this process
+	entry.Entry
+	asOf   clock.Moment // if set, the entry was in the store no earlier than this
+	loaded bool         // the entry, or err, comes from a load in this process
 	err    error
 
 	storeErr error // the store failed: do without it
@@ -66,12 +69,12 @@ type wait struct {
 // the start of the call.
 func (r *request) trusts(v *view, f *flight) bool {
 	switch {
-	case f.loadTick == 0 || f.loadTick > r.began.tick:
+	case f.loadTick == 0 || f.loadTick > r.began.Tick:
 		return true
-	case f.ticket != 0 && f.ticket == v.ticket:
+	case f.ticket != 0 && f.ticket == v.Ticket:
 		return true // an invalidation would have removed it
 	case v.err != nil || r.Strategy == CacheAside && f.ticket == 0:
-		return r.c.changes.none(v.key, r.Tags, f.loadTick) // as far as this process knows
+		return r.c.local.UnchangedSince(v.key, r.Tags, f.loadTick) // as far as this process knows
 	}
 	return false
 }
@@ -112,8 +115,8 @@ func (r *request) join(ctx context.Context, waits []*wait) []*wait {
 			r.fail(errRecursive)
 			return true
 		}
-		if w.err == nil && !c.link.writable(w.at) && r.judge(&w.header, c.clock.now()) != held {
-			w.err = lane.ErrSkipped
+		if w.err == nil && !c.link.Writable(w.at) && r.rules.Judge(&w.Header, c.clock.Now()) != entry.Held {
+			w.err = link.ErrSkipped
 		}
 		if w.err != nil {
 			r.note(ctx, Event{Kind: EventBypass})
@@ -160,10 +163,10 @@ func (r *request) launch(ctx context.Context, flights []*flight, run func(contex
 }
 
 // begin marks the start of a load. From here on, joining takes trust.
-func (t *flights) begin(flights []*flight, clock *clock, ticket uint64) {
+func (t *flights) begin(flights []*flight, c *clock.Clock, ticket uint64) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	tick := clock.tick()
+	tick := c.Tick()
 	for _, f := range flights {
 		f.loadTick, f.ticket = tick, ticket
 	}

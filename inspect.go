@@ -4,8 +4,9 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"math"
 	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 // EntryInfo describes a stored entry, for tools. Times are by the store's
@@ -27,22 +28,15 @@ type EntryInfo struct {
 // storeKey. It needs the first [HeadSize] bytes only, and reports whether they
 // are an intact header.
 func ParseHead(storeKey string, head []byte) (EntryInfo, bool) {
-	h, err := parseHeader(storeKey, head)
-	return h.info(), err == nil
+	h, err := entry.ParseHeader(storeKey, head)
+	return describeHeader(&h), err == nil
 }
 
-func (h *header) info() EntryInfo {
+func describeHeader(h *entry.Header) EntryInfo {
 	return EntryInfo{
-		Ticket: h.ticket, LeaseEnd: h.leaseEnd.time(), LoadTime: h.loadTime, NotFound: h.kind == kindNotFound,
-		CreatedAt: h.createdAt.time(), NextCheck: h.nextCheck.time(), ExpiresAt: h.expiresAt.time(),
+		Ticket: h.Ticket, LeaseEnd: h.LeaseEnd.Time(), LoadTime: h.LoadTime, NotFound: h.Kind == entry.KindNotFound,
+		CreatedAt: h.CreatedAt.Time(), NextCheck: h.NextCheck.Time(), ExpiresAt: h.ExpiresAt.Time(),
 	}
-}
-
-func (m millis) time() time.Time {
-	if m == 0 {
-		return time.Time{}
-	}
-	return time.UnixMilli(int64(m)).UTC()
 }
 
 // Inspection is what [Client.Inspect] found.
@@ -66,33 +60,32 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 	if err := c.admit(ctx, "key", []string{key}); err != nil {
 		return Inspection{}, err
 	}
-	const unlimited = math.MaxInt64 / 4
-	r := &request{c: c, class: c.class(""), policy: policy{Options: &Options{NotFoundAge: math.MaxInt64}, minAge: unlimited, maxAge: unlimited}}
-	in := Inspection{StoreKey: c.keys.entry(key)}
-	if _, err := c.awaitGeneration(ctx, c.host.Uptime(), 0); err != nil { // for the clock
+	r := &request{c: c, class: c.class(""), policy: policy{Options: &Options{}, rules: entry.Rules{MinAge: entry.Unlimited, MaxAge: entry.Unlimited, NotFoundAge: entry.Unlimited, Draws: true}}}
+	in := Inspection{StoreKey: c.keys.Entry(key)}
+	if _, err := c.generation.Await(ctx, c.host.Uptime(), 0); err != nil { // for the clock
 		return in, c.storeFailure(ctx, "Inspect", err)
 	}
 	reply := r.readKeys(ctx, []string{in.StoreKey})[0]
-	e, damage := parseEntry(in.StoreKey, reply.Data)
-	vs := r.readVersions(ctx, e.tags)
-	stamp, err := vs.stamp(e.tags)
+	e, damage := entry.Parse(in.StoreKey, reply.Data)
+	vs := r.readVersions(ctx, e.Tags)
+	stamp, err := vs.stamp(e.Tags)
 	if err = cmp.Or(reply.Err, err); err != nil {
 		return in, c.storeFailure(ctx, "Inspect", err)
 	}
 
-	now := c.clock.now()
-	in.EntryInfo, in.Now, in.Size, in.Value, in.Tags = e.info(), now.time(), len(reply.Data), bytes.Clone(e.value), e.tags
-	switch verdict := r.judge(&e.header, now); {
+	now := c.clock.Now()
+	in.EntryInfo, in.Now, in.Size, in.Value, in.Tags = describeHeader(&e.Header), now.Time(), len(reply.Data), bytes.Clone(e.Value), e.Tags
+	switch verdict := r.rules.Judge(&e.Header, now); {
 	case len(reply.Data) == 0:
 		in.State = "absent"
 	case damage != nil:
 		in.State = "damaged"
-	case stamp != e.stamp:
+	case stamp != e.Stamp:
 		in.State = "invalidated"
-	case verdict == fresh && e.ticket != 0 && now < e.leaseEnd:
+	case verdict == entry.Fresh && e.Ticket != 0 && now < e.LeaseEnd:
 		in.State = "refreshing"
 	default:
-		in.State = [...]string{fresh: "fresh", due: "due", held: "loading", missing: "expired"}[verdict]
+		in.State = [...]string{entry.Fresh: "fresh", entry.Due: "due", entry.Held: "loading", entry.Missing: "expired"}[verdict]
 	}
 	return in, nil
 }

@@ -7,7 +7,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/safe"
 )
 
 var (
@@ -39,7 +41,7 @@ type ending struct {
 
 // wishes is what a loader asked for its result.
 type wishes struct {
-	minAge, maxAge millis // zero unless it set them
+	minAge, maxAge entry.Millis // zero unless it set them
 	dontStore      bool
 }
 
@@ -141,7 +143,7 @@ func (h *holder) run(ctx context.Context) {
 		h.commit(ctx, ending{err: ErrClosed})
 		return
 	}
-	c.flights.begin(h.flights, &c.clock, h.ticket)
+	c.flights.begin(h.flights, c.clock, h.ticket)
 	event := Event{Kind: EventLoadStarted, Keys: len(h.flights), Refresh: h.refresh, Background: h.refresh && !h.Foreground}
 	ctx = c.startLoad(ctx, h.class, event)
 	started := c.host.Uptime()
@@ -185,7 +187,7 @@ func (l *load) call(ctx context.Context) {
 	defer close(l.done)
 	h.c.host.Block(func() {
 		defer func() { l.end.uptime = h.c.host.Uptime() }()
-		defer catch("the loader", &l.end.err)
+		defer safe.Catch("the loader", &l.end.err)
 		l.end.err = errExited
 		l.end.results, l.end.err = h.load(ctx, keys)
 	})
@@ -193,11 +195,11 @@ func (l *load) call(ctx context.Context) {
 
 // untilRenewal allows for two renewals in a row to fail.
 func (h *holder) untilRenewal() time.Duration {
-	pause, now := host.Forever, h.c.clock.now()
+	pause, now := host.Forever, h.c.clock.Now()
 	for _, f := range h.flights {
 		if h.ticket != 0 && !f.lost {
-			left := min(h.lease(&f.view, now), max(f.view.leaseEnd-now, shortestLease))
-			pause = min(pause, left.duration()/3)
+			left := min(h.lease(&f.view, now), max(f.view.LeaseEnd-now, shortestLease))
+			pause = min(pause, left.Duration()/3)
 		}
 	}
 	return pause

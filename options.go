@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"math"
 	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 // Options says how one class of keys is cached. The zero value is ready to
@@ -112,15 +114,15 @@ type Ages struct {
 }
 
 // resolve checks the ages and fills in the one that is missing.
-func (a Ages) resolve() (minAge, maxAge millis, err error) {
-	minAge, maxAge = toMillis(a.MinAge), toMillis(a.MaxAge)
+func (a Ages) resolve() (minAge, maxAge entry.Millis, err error) {
+	minAge, maxAge = entry.ToMillis(a.MinAge), entry.ToMillis(a.MaxAge)
 	switch {
 	case a.MinAge != 0 && minAge <= 0:
 		return 0, 0, invalid("MinAge is %v, but must be a millisecond or more", a.MinAge)
 	case a.MaxAge != 0 && maxAge <= 0:
 		return 0, 0, invalid("MaxAge is %v, but must be a millisecond or more", a.MaxAge)
 	case minAge == 0:
-		maxAge = cmp.Or(maxAge, toMillis(5*time.Minute))
+		maxAge = cmp.Or(maxAge, entry.ToMillis(5*time.Minute))
 		return maxAge * 4 / 5, maxAge, nil
 	case maxAge == 0:
 		return minAge, minAge + (minAge+3)/4, nil
@@ -132,15 +134,19 @@ func (a Ages) resolve() (minAge, maxAge millis, err error) {
 
 // policy is Options that were checked, and the ages that follow from them.
 type policy struct {
-	*Options       // not a copy, which would show in the time of a local hit
-	minAge, maxAge millis
-	// lead is XFetch's -beta * ln(random), drawn once for each call.
-	lead float64
+	*Options // not a copy, which would show in the time of a local hit
+	rules    entry.Rules
 }
 
-func (p *policy) resolve() (err error) {
-	if p.minAge, p.maxAge, err = (Ages{p.MinAge, p.MaxAge}).resolve(); err != nil {
+func (p *policy) resolve() error {
+	minAge, maxAge, err := Ages{p.MinAge, p.MaxAge}.resolve()
+	if err != nil {
 		return err
+	}
+	p.rules = entry.Rules{
+		MinAge: minAge, MaxAge: maxAge, Grace: entry.ToMillis(p.Grace), Jitter: entry.ToMillis(p.Jitter),
+		StaleIfError: entry.ToMillis(p.StaleIfError), NotFoundAge: entry.ToMillis(p.NotFoundAge),
+		Draws: p.Strategy == DrawStraws, XFetch: p.Strategy == XFetch, AnyAge: p.MinAge == 0,
 	}
 	if p.Grace|p.Jitter|p.Timeout|p.StaleIfError|p.StaleWait|p.NotFoundAge|p.Local < 0 {
 		return firstNegative([]setting{
@@ -162,9 +168,9 @@ func (p *policy) resolve() (err error) {
 		return invalid("Grace has no use with Strategy %v, which never refreshes early", p.Strategy)
 	case neverDraws && p.Foreground:
 		return invalid("Foreground has no use with Strategy %v, which never refreshes early", p.Strategy)
-	case toMillis(p.Grace) > p.maxAge-p.minAge && p.Strategy == DrawStraws:
+	case entry.ToMillis(p.Grace) > p.rules.MaxAge-p.rules.MinAge && p.Strategy == DrawStraws:
 		return invalid("Grace (%v) is longer than the gap between MinAge (%v) and MaxAge (%v)",
-			p.Grace, p.minAge.duration(), p.maxAge.duration())
+			p.Grace, p.rules.MinAge.Duration(), p.rules.MaxAge.Duration())
 	case p.StaleWait != 0 && p.StaleIfError == 0:
 		return invalid("StaleWait needs StaleIfError, or there is no old value to take")
 	case p.NotFoundAge != 0 && p.NotFoundAge < time.Millisecond:
@@ -182,6 +188,18 @@ func firstNegative(settings []setting) error {
 	for _, s := range settings {
 		if s.value < 0 {
 			return invalid("%s is negative (%v)", s.name, s.value)
+		}
+	}
+	return nil
+}
+
+// maxKeyBytes bounds keys, tags and namespaces.
+const maxKeyBytes = 16 << 10
+
+func checkKeys(what string, keys ...string) error {
+	for _, key := range keys {
+		if len(key) > maxKeyBytes {
+			return fmt.Errorf("%w: a %s of %d bytes, where the limit is %d", ErrTooLarge, what, len(key), maxKeyBytes)
 		}
 	}
 	return nil

@@ -4,7 +4,9 @@ import (
 	"context"
 	"slices"
 
-	"github.com/drawstraws/straws/internal/lane"
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
 )
 
 // view is what one read showed of one key.
@@ -14,9 +16,9 @@ type view struct {
 	head []byte // what is there, usable or not; the condition for replacing it
 	// entry is zero unless what is there is intact, has not been invalidated,
 	// and is of the request's shape and tags.
-	entry
-	asOf moment // from before the read
-	err  error  // the store failed, so the call does without it
+	entry.Entry
+	asOf clock.Moment // from before the read
+	err  error        // the store failed, so the call does without it
 }
 
 // read looks keys up. A hit takes one round trip, which brings the tags along.
@@ -24,7 +26,7 @@ func (r *request) read(ctx context.Context, keys []string) []view {
 	c := r.c
 	views := make([]view, len(keys))
 	for i, key := range keys {
-		views[i].key, views[i].at = key, c.keys.entry(key)
+		views[i].key, views[i].at = key, c.keys.Entry(key)
 	}
 	r.fetch(ctx, views)
 
@@ -36,18 +38,18 @@ func (r *request) read(ctx context.Context, keys []string) []view {
 		if r.accepts(v) {
 			continue
 		}
-		if now := c.clock.now(); now < v.expiresAt || now < v.leaseEnd {
-			sides = append(sides, view{key: v.key, at: c.keys.side(v.key, v.id, r.variant)})
+		if now := c.clock.Now(); now < v.ExpiresAt || now < v.LeaseEnd {
+			sides = append(sides, view{key: v.key, at: c.keys.Side(v.key, v.ID, r.variant)})
 			places = append(places, i)
 		}
-		v.entry = entry{}
+		v.Entry = entry.Entry{}
 	}
 	if len(sides) > 0 {
 		r.fetch(ctx, sides)
 	}
 	for i, v := range sides {
 		if !r.accepts(&v) {
-			v.entry = entry{}
+			v.Entry = entry.Entry{}
 		}
 		views[places[i]] = v
 	}
@@ -56,27 +58,16 @@ func (r *request) read(ctx context.Context, keys []string) []view {
 
 // accepts reports whether v's entry is of the request's shape and would die
 // with any of the request's tags.
-func (r *request) accepts(v *view) bool { return v.shape == r.shape && includes(v.tags, r.Tags) }
-
-func includes(sorted, wanted []string) bool {
-	for _, name := range wanted {
-		if _, found := slices.BinarySearch(sorted, name); !found {
-			return false
-		}
-	}
-	return true
-}
+func (r *request) accepts(v *view) bool { return v.Shape == r.shape && entry.Includes(v.Tags, r.Tags) }
 
 // fetch fills in views with the valid entries at their store keys.
 func (r *request) fetch(ctx context.Context, views []view) {
 	c := r.c
-	asOf, floor := c.clock.moment(), c.changes.reset.Load()
+	asOf, floor := c.clock.Moment(), c.generation.Floor()
 	if r.Local > 0 { // a Reset may have gone unheard, and a copy would outlast the next check
-		floor = max(floor, c.changes.deaf.Load())
+		floor = max(floor, c.local.HintGap())
 	}
-	if c.generation.recent(asOf.uptime, generationAge/2, floor) == nil {
-		c.startCheck()
-	}
+	c.generation.Prefetch(asOf.Uptime, floor)
 	storeKeys := make([]string, len(views), len(views)+len(r.Tags))
 	for i := range views {
 		storeKeys[i] = views[i].at
@@ -85,13 +76,13 @@ func (r *request) fetch(ctx context.Context, views []view) {
 
 	var vs versions
 	vs.setTags(r.Tags, replies[len(views):])
-	if slices.ContainsFunc(replies[:len(views)], func(reply lane.Reply) bool { return reply.Err == nil }) {
-		vs.generation.Data, vs.generation.Err = c.awaitGeneration(ctx, asOf.uptime, floor)
+	if slices.ContainsFunc(replies[:len(views)], func(reply link.Reply) bool { return reply.Err == nil }) {
+		vs.generation.Data, vs.generation.Err = c.generation.Await(ctx, asOf.Uptime, floor)
 	}
 	var doubtful []*view
 	for i := range views {
 		v := &views[i]
-		v.asOf, v.head, v.err = asOf, headOf(replies[i].Data), replies[i].Err
+		v.asOf, v.head, v.err = asOf, entry.HeadOf(replies[i].Data), replies[i].Err
 		if v.err == nil {
 			_, v.err = c.stampAt(v.at, vs, r.Tags)
 		}
@@ -99,9 +90,9 @@ func (r *request) fetch(ctx context.Context, views []view) {
 			continue
 		}
 		var err error
-		if v.entry, err = parseEntry(v.at, replies[i].Data); err != nil {
+		if v.Entry, err = entry.Parse(v.at, replies[i].Data); err != nil {
 			r.note(ctx, Event{Kind: EventBadEntry, Err: err})
-		} else if stamp, _ := c.stampAt(v.at, vs, v.tags); stamp == 0 || stamp != v.stamp {
+		} else if stamp, _ := c.stampAt(v.at, vs, v.Tags); stamp == 0 || stamp != v.Stamp {
 			doubtful = append(doubtful, v)
 		}
 	}
@@ -116,13 +107,13 @@ func (r *request) fetch(ctx context.Context, views []view) {
 func (r *request) verify(ctx context.Context, views []*view) {
 	var tags []string
 	for _, v := range views {
-		tags = append(tags, v.tags...)
+		tags = append(tags, v.Tags...)
 	}
-	vs := r.readVersions(ctx, distinct(tags))
+	vs := r.readVersions(ctx, entry.Distinct(tags))
 	for _, v := range views {
 		var stamp uint64
-		if stamp, v.err = r.c.stampAt(v.at, vs, v.tags); v.err != nil || stamp == 0 || stamp != v.stamp {
-			v.entry = entry{}
+		if stamp, v.err = r.c.stampAt(v.at, vs, v.Tags); v.err != nil || stamp == 0 || stamp != v.Stamp {
+			v.Entry = entry.Entry{}
 		}
 	}
 }
@@ -130,8 +121,8 @@ func (r *request) verify(ctx context.Context, views []*view) {
 // stampAt returns the stamp that an entry with these tags needs at storeKey.
 func (c *Client) stampAt(storeKey string, vs versions, tags []string) (uint64, error) {
 	if vs.generation.Err != nil {
-		if known, ok := c.lastGeneration(storeKey); ok {
-			vs.generation = lane.Reply{Data: known}
+		if known, ok := c.generation.LastKnown(storeKey); ok {
+			vs.generation = link.Reply{Data: known}
 		}
 	}
 	return vs.stamp(tags)

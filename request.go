@@ -5,9 +5,10 @@ import (
 	"context"
 	"errors"
 	"reflect"
-	"slices"
 
-	"github.com/drawstraws/straws/internal/lane"
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
 )
 
 // request is one call, with its type erased: from here on values are bytes.
@@ -19,7 +20,7 @@ type request struct {
 	class   *class
 	shape   uint64
 	variant uint64 // shape and tags: calls that differ in these share no flight
-	began   moment
+	began   clock.Moment
 
 	// load runs the user's loader and returns a result for each key.
 	load func(ctx context.Context, keys []string) ([]result, error)
@@ -45,7 +46,7 @@ func (p *policy) admit(ctx context.Context, keys ...string) (*Client, error) {
 		return nil, err
 	}
 	if p.Strategy == XFetch {
-		p.lead = xfetchLead(cmp.Or(p.Beta, 1), c.host.Float())
+		p.rules.Lead = entry.XFetchLead(cmp.Or(p.Beta, 1), c.host.Float())
 	}
 	return c, nil
 }
@@ -71,11 +72,11 @@ func newRequest[T any](c *Client, p *policy, found func(key string, value *T)) (
 	if err != nil {
 		return nil, err
 	}
-	r := &request{options: *p.Options, c: c, class: c.class(p.Name), shape: shape, variant: shape, began: c.clock.moment()}
-	r.policy = policy{&r.options, p.minAge, p.maxAge, p.lead}
-	r.Tags = distinct(p.Tags)
+	r := &request{options: *p.Options, c: c, class: c.class(p.Name), shape: shape, variant: shape, began: c.clock.Moment()}
+	r.policy = policy{&r.options, p.rules}
+	r.Tags = entry.Distinct(p.Tags)
 	for _, tag := range r.Tags {
-		r.variant = mix(r.variant, hash(tag))
+		r.variant = entry.Mix(r.variant, entry.Hash(tag))
 	}
 	r.take = func(key string, data []byte) (any, error) {
 		value, err := decode[T](c.cfg.Codec, data)
@@ -87,27 +88,19 @@ func newRequest[T any](c *Client, p *policy, found func(key string, value *T)) (
 	return r, nil
 }
 
-// distinct returns a sorted copy of names, without repeats.
-func distinct(names []string) []string {
-	if len(names) == 0 {
-		return nil
-	}
-	return slices.Compact(slices.Sorted(slices.Values(names)))
-}
-
 // serve hands e to the caller as the answer for key, and reports whether it
 // could be decoded. If asOf is set, e was in the store no earlier than that.
-func (r *request) serve(ctx context.Context, key string, e *entry, asOf moment) bool {
-	if e.kind == kindNotFound {
+func (r *request) serve(ctx context.Context, key string, e *entry.Entry, asOf clock.Moment) bool {
+	if e.Kind == entry.KindNotFound {
 		r.fail(ErrNotFound)
 		return true
 	}
-	decoded, err := r.take(key, e.value)
+	decoded, err := r.take(key, e.Value)
 	if err != nil {
 		r.note(ctx, Event{Kind: EventBadEntry, Err: err})
 		return false
 	}
-	if r.Local > 0 && asOf.tick != 0 {
+	if r.Local > 0 && asOf.Tick != 0 {
 		r.keepCopy(key, e, decoded, asOf)
 	}
 	return true
@@ -122,14 +115,14 @@ func (r *request) fail(err error) {
 
 func (r *request) note(ctx context.Context, e Event) { r.c.note(ctx, r.class, e) }
 
-func (r *request) readKeys(ctx context.Context, storeKeys []string) []lane.Reply {
-	replies := r.c.link.get(ctx, storeKeys)
+func (r *request) readKeys(ctx context.Context, storeKeys []string) []link.Reply {
+	replies := r.c.link.Get(ctx, storeKeys)
 	r.c.noteStoreErrors(ctx, r.class, replies...)
 	return replies
 }
 
-func (r *request) write(ctx context.Context, writes []Write) []lane.Reply {
-	replies := r.c.link.write(ctx, writes)
+func (r *request) write(ctx context.Context, writes []link.Write) []link.Reply {
+	replies := r.c.link.Write(ctx, writes)
 	r.c.noteStoreErrors(ctx, r.class, replies...)
 	return replies
 }

@@ -1,10 +1,13 @@
 package straws
 
 import (
+	"math"
 	"time"
 
 	"github.com/maypok86/otter/v2"
 
+	"github.com/drawstraws/straws/internal/bounded"
+	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 )
 
@@ -36,25 +39,25 @@ type failures struct {
 }
 
 func (s *setbacks) init(maxValueBytes int) {
-	s.kept = otter.Must(bounded(2*uint64(max(maxValueBytes, 32<<20)), func(key string, k *keptResult) int {
-		return len(key) + len(k.outcome.value) + 600
-	}))
-	s.failures = otter.Must(bounded(10_000, func(uint64, failures) int { return 1 }))
+	s.kept = bounded.New(2*max(min(maxValueBytes, math.MaxInt/2), 32<<20), func(key string, k *keptResult) int {
+		return len(key) + len(k.outcome.Value) + 600
+	})
+	s.failures = bounded.New(10_000, func(uint64, failures) int { return 1 })
 }
 
 // keep holds on to a result that the store did not take, for the callers that
 // cannot use the store either.
 func (h *holder) keep(f *flight, o *outcome, wishes wishes) {
 	c := h.c
-	if o.kind == kindNone || wishes.dontStore || c.checkSize(o.value) != nil {
+	if o.Kind == entry.KindNone || wishes.dontStore || c.checkSize(o.Value) != nil {
 		return
 	}
-	life := min(keepFor, (o.expiresAt - c.clock.now()).duration())
+	life := min(keepFor, (o.ExpiresAt - c.clock.Now()).Duration())
 	k := &keptResult{until: c.host.Uptime() + life}
 	k.variant, k.loadTick, k.outcome, k.done = f.variant, f.loadTick, *o, make(chan struct{})
 	close(k.done)
 	c.setbacks.kept.Set(f.key, k)
-	c.listenFor(life) // a store that is merely full still carries invalidations
+	c.hints.ListenFor(life) // a store that is merely full still carries invalidations
 }
 
 // kept returns a kept result that a caller who saw v may have, or nil.
@@ -66,7 +69,7 @@ func (r *request) kept(v *view) *flight {
 	c := r.c
 	k, ok := c.setbacks.kept.GetIfPresent(v.key)
 	if !ok || k.variant != r.variant || c.host.Uptime() >= k.until ||
-		!r.trusts(v, &k.flight) || !r.judge(&k.outcome.header, c.clock.now()).servable() {
+		!r.trusts(v, &k.flight) || !r.rules.Judge(&k.outcome.Header, c.clock.Now()).Servable() {
 		return nil
 	}
 	return &k.flight
@@ -74,7 +77,7 @@ func (r *request) kept(v *view) *flight {
 
 // record notes how a load of key ended.
 func (s *setbacks) record(key string, failed bool, h *host.Host) {
-	id := hash(key)
+	id := entry.Hash(key)
 	f, known := s.failures.GetIfPresent(id)
 	if !failed {
 		if known {
@@ -99,7 +102,7 @@ func (r *request) backOff(flights []*flight) bool {
 	c := r.c
 	var retryAt time.Duration
 	for _, f := range flights {
-		known, _ := c.setbacks.failures.GetIfPresent(hash(f.key))
+		known, _ := c.setbacks.failures.GetIfPresent(entry.Hash(f.key))
 		retryAt = max(retryAt, known.retryAt)
 	}
 	if pause := retryAt - c.host.Uptime(); pause > 0 && !c.workers.Sleep(pause) {

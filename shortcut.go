@@ -2,34 +2,14 @@ package straws
 
 import (
 	"context"
-	"hash/maphash"
-	"sync/atomic"
+
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 // Most local hits repeat the call that made the copy, while it is plainly
 // fresh. Checking their options and judging the entry again would double their
 // cost, so they take a shortcut. It is only an optimisation: whatever it
 // declines goes on to fromLocal.
-
-// shortcuts indexes the copies of the local tier by the hash of their key. Of
-// two that collide, it has the newer.
-type shortcuts struct {
-	seed  maphash.Seed
-	slots [1 << 13]atomic.Pointer[localCopy]
-}
-
-func (s *shortcuts) slot(key string) *atomic.Pointer[localCopy] {
-	return &s.slots[maphash.String(s.seed, key)%uint64(len(s.slots))]
-}
-
-// plainlyFreshUntil returns the time before which judge is sure to say fresh.
-func (p *policy) plainlyFreshUntil(h *header) millis {
-	if p.Strategy == XFetch && p.MinAge == 0 || h.flags&flagMarked != 0 {
-		return 0
-	}
-	dueAt, _ := p.deadlines(h)
-	return dueAt
-}
 
 // sameTerms compares all the options that can be invalid or bear on a hit, but
 // for the client and the tags.
@@ -53,18 +33,18 @@ func (r *request) terms() *Options {
 // byShortcut returns what fromLocal would, or nil.
 func byShortcut[T any](ctx context.Context, key string, opts *Options) *T {
 	c := opts.client()
-	l := c.local.shortcuts.slot(key).Load()
-	if l == nil || l.key != key || !sameTerms(l.terms, opts) || !includes(l.tags, opts.Tags) {
+	l := c.local.Shortcut(key)
+	if l == nil || !sameTerms(l.Terms.options, opts) || !entry.Includes(l.Tags, opts.Tags) {
 		return nil
 	}
-	value, ok := l.value.(*T)
+	value, ok := l.Value.(*T)
 	uptime := c.host.Uptime()
-	if !ok || uptime-l.asOf.uptime >= opts.Local || c.clock.at(uptime) >= l.freshUntil ||
-		!c.hints.live.Load() || !c.changes.spare(l.tags, l.asOf.tick) || c.interrupted(ctx) != nil {
+	if !ok || uptime-l.AsOf.Uptime >= opts.Local || c.clock.At(uptime) >= l.FreshUntil ||
+		!c.hints.Live() || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) || c.interrupted(ctx) != nil {
 		return nil
 	}
-	if c.noteHit(ctx, l.class, EventLocalHit)%64 == 0 {
-		c.local.copies.GetIfPresent(key) // so that eviction knows what is in demand
+	if c.noteHit(ctx, l.Terms.class, EventLocalHit)%64 == 0 {
+		c.local.Get(key) // so that eviction knows what is in demand
 	}
 	return value
 }

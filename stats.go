@@ -52,7 +52,7 @@ type Stats struct {
 
 // Stats returns the totals over all key classes.
 func (c *Client) Stats() Stats {
-	total := Stats{BreakerOpen: c.link.breakerOpen()}
+	total := Stats{BreakerOpen: c.link.BreakerOpen()}
 	for _, class := range c.monitor.all() {
 		class.addTo(&total)
 	}
@@ -62,7 +62,7 @@ func (c *Client) Stats() Stats {
 // StatsByName returns the counts for each [Options.Name]. What belongs to no
 // class is under "". Names beyond the first 1,000 are counted under "other".
 func (c *Client) StatsByName() map[string]Stats {
-	byName, open := map[string]Stats{}, c.link.breakerOpen()
+	byName, open := map[string]Stats{}, c.link.BreakerOpen()
 	for _, class := range c.monitor.all() {
 		s := Stats{BreakerOpen: open}
 		class.addTo(&s)

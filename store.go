@@ -3,6 +3,9 @@ package straws
 import (
 	"context"
 	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
 )
 
 // HeadSize is the length of a value's head: the leading bytes that a [Write]
@@ -78,11 +81,9 @@ type Sharder interface {
 	Shard(key string) string
 }
 
-func headOf(value []byte) []byte { return value[:min(len(value), HeadSize)] }
-
 // applies reports whether w's condition holds for a key with this value.
 func (w *Write) applies(value []byte) bool {
-	return w.Force || string(headOf(value)) == string(w.IfHead)
+	return w.Force || string(entry.HeadOf(value)) == string(w.IfHead)
 }
 
 // patched returns a copy of value with patch laid over its start.
@@ -91,4 +92,32 @@ func patched(value, patch []byte) []byte {
 	copy(result, value)
 	copy(result, patch)
 	return result
+}
+
+// linkTo returns store as package link needs it. Its hints go out on channel.
+func linkTo(store Store, channel string) link.Store {
+	s := link.Store{Get: store.Get, Now: store.Now}
+	s.Write = func(ctx context.Context, writes []link.Write) ([][]byte, error) {
+		converted := make([]Write, len(writes))
+		for i, w := range writes {
+			converted[i] = Write{Op: Op(w.Op), Key: w.Key, Value: w.Value, TTL: w.TTL, IfHead: w.IfHead, Force: w.Force, Channel: channel, Hint: w.Hint}
+		}
+		return store.Write(ctx, converted)
+	}
+	if sharder, ok := store.(Sharder); ok {
+		s.Shard = sharder.Shard
+	}
+	_, s.Direct = store.(*MemoryStore)
+	return s
+}
+
+// listenTo returns the store's way to hear the hints on channel, or nil.
+func listenTo(store Store, channel string) func(context.Context, func(), func(string)) error {
+	notifier, ok := store.(Notifier)
+	if !ok {
+		return nil
+	}
+	return func(ctx context.Context, ready func(), hint func(string)) error {
+		return notifier.Listen(ctx, channel, ready, hint)
+	}
 }

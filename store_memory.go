@@ -6,6 +6,8 @@ import (
 	"slices"
 	"sync"
 	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 // MemoryConfig configures a [MemoryStore].
@@ -84,7 +86,7 @@ func (s *MemoryStore) write(w *Write) ([]byte, []*memoryListener) {
 	defer s.mu.Unlock()
 	it := s.find(w.Key, now)
 	if !w.applies(it.value) {
-		return headOf(it.value), nil
+		return entry.HeadOf(it.value), nil
 	}
 	expires := now.Add(w.TTL)
 	switch {
@@ -103,7 +105,7 @@ func (s *MemoryStore) write(w *Write) ([]byte, []*memoryListener) {
 		}
 		s.put(it, now)
 	}
-	return headOf(it.value), s.listeners
+	return entry.HeadOf(it.value), s.listeners
 }
 
 // find returns the live item under key, or the zero item.

@@ -4,6 +4,8 @@ import (
 	"context"
 	"encoding/binary"
 	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 // Backend is a key-value service that has no conditional write.
@@ -52,7 +54,7 @@ func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error
 		if err != nil {
 			return nil, err
 		}
-		heads[i] = headOf(value)
+		heads[i] = entry.HeadOf(value)
 	}
 	return heads, nil
 }

@@ -4,8 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math"
 	"slices"
+
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 var errNoLoader = errors.New("straws: the loader is nil")
@@ -118,18 +119,18 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 // get is the way of every call that gets past the local tier.
 func (r *request) get(ctx context.Context, keys []string) error {
 	if r.Local > 0 {
-		r.c.listenFor(0)
+		r.c.hints.ListenFor(0)
 	}
 	views := r.read(ctx, keys)
 	if err := r.c.interrupted(ctx); err != nil {
 		return err
 	}
-	now := r.c.clock.now()
+	now := r.c.clock.Now()
 
 	// Due: draw straws. The winner refreshes in the background (draw.go).
 	var dueNow []*view
 	for i := range views {
-		if r.judge(&views[i].header, now) == due {
+		if r.rules.Judge(&views[i].Header, now) == entry.Due {
 			dueNow = append(dueNow, &views[i])
 		}
 	}
@@ -163,14 +164,14 @@ func (r *request) get(ctx context.Context, keys []string) error {
 
 // serveRead serves v's entry if it may be served. One that does not decode is
 // from then on treated as missing.
-func (r *request) serveRead(ctx context.Context, v *view, now millis) bool {
-	if !r.judge(&v.header, now).servable() {
+func (r *request) serveRead(ctx context.Context, v *view, now entry.Millis) bool {
+	if !r.rules.Judge(&v.Header, now).Servable() {
 		return false
 	}
-	if r.serve(ctx, v.key, &v.entry, v.asOf) {
+	if r.serve(ctx, v.key, &v.Entry, v.asOf) {
 		return true
 	}
-	v.entry = entry{}
+	v.Entry = entry.Entry{}
 	return false
 }
 
@@ -184,7 +185,7 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 		return value, false, err
 	}
 	if opts.MinAge == 0 && opts.MaxAge == 0 {
-		p.maxAge = math.MaxInt64 / 4
+		p.rules.MaxAge = entry.Unlimited
 	}
 	r, err := newRequest(c, &p, func(_ string, v *T) { value, found = *v, true })
 	if err != nil {
@@ -195,7 +196,7 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 	if v.err != nil {
 		return value, false, c.storeFailure(ctx, "Peek", v.err)
 	}
-	r.serveRead(ctx, v, c.clock.now())
+	r.serveRead(ctx, v, c.clock.Now())
 	return value, found, nil
 }
 

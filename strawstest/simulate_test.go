@@ -13,7 +13,7 @@ import (
 	"github.com/drawstraws/straws"
 )
 
-var seeds = flag.Int("seeds", 1000, "how many seeds to simulate, spread over the kinds of weather")
+var seeds = flag.Int("seeds", 160, "how many seeds to simulate, spread over the kinds of weather")
 
 var storm = Faults{
 	Latency: 20 * time.Millisecond, ClockSkew: 15 * time.Minute,

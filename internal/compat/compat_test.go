@@ -27,7 +27,7 @@ func run(t *testing.T, dir string, command ...string) {
 // build returns the peer program, built on the source tree at root.
 func build(t *testing.T, root string) string {
 	binary := filepath.Join(t.TempDir(), "peer")
-	run(t, root, "go", "build", "-trimpath", "-buildvcs=false", "-o", binary, "./"+peerDir)
+	run(t, root, "go", "build", "-buildvcs=false", "-o", binary, "./"+peerDir)
 	return binary
 }
 

@@ -1,4 +1,4 @@
-package straws
+package entry
 
 import (
 	"bytes"
@@ -12,41 +12,41 @@ import (
 	"pgregory.net/rapid"
 )
 
-var anyEntry = rapid.Custom(func(t *rapid.T) entry {
+var anyEntry = rapid.Custom(func(t *rapid.T) Entry {
 	number := func() uint64 { return rapid.Uint64().Draw(t, "number") }
-	instant := func() millis { return millis(number() >> 16) }
-	return entry{
-		header: header{
-			kind: kind(number() % 3), flags: flags(number()) &^ flagTagged, failures: uint8(number()),
-			ticket: number(), id: number(), shape: number(), stamp: number(),
-			createdAt: instant(), dueAt: instant(), nextCheck: instant(), expiresAt: instant(), leaseEnd: instant(),
-			loadTime: time.Duration(uint32(number())) * time.Microsecond,
+	instant := func() Millis { return Millis(number() >> 16) }
+	return Entry{
+		Header: Header{
+			Kind: Kind(number() % 3), Flags: Flags(number()) &^ flagTagged, Failures: uint8(number()),
+			Ticket: number(), ID: number(), Shape: number(), Stamp: number(),
+			CreatedAt: instant(), DueAt: instant(), NextCheck: instant(), ExpiresAt: instant(), LeaseEnd: instant(),
+			LoadTime: time.Duration(uint32(number())) * time.Microsecond,
 		},
-		tags:  distinct(rapid.SliceOf(rapid.String()).Draw(t, "tags")),
-		value: rapid.SliceOf(rapid.Byte()).Draw(t, "value"),
+		Tags:  Distinct(rapid.SliceOf(rapid.String()).Draw(t, "tags")),
+		Value: rapid.SliceOf(rapid.Byte()).Draw(t, "value"),
 	}
 })
 
-func sameEntry(a, b entry) bool {
-	return a.header == b.header && slices.Equal(a.tags, b.tags) && bytes.Equal(a.value, b.value)
+func sameEntry(a, b Entry) bool {
+	return a.Header == b.Header && slices.Equal(a.Tags, b.Tags) && bytes.Equal(a.Value, b.Value)
 }
 
 func TestAnEntrySurvivesARoundTripAndNothingElse(t *testing.T) {
 	rapid.Check(t, func(t *rapid.T) {
 		e, key := anyEntry.Draw(t, "entry"), rapid.String().Draw(t, "key")
-		data := e.encode(key)
-		if got, err := parseEntry(key, data); err != nil || !sameEntry(got, e) {
+		data := e.Encode(key)
+		if got, err := Parse(key, data); err != nil || !sameEntry(got, e) {
 			t.Fatalf("parsed %+v, %v; want %+v", got, err, e)
 		}
 		at := rapid.IntRange(0, len(data)-1).Draw(t, "at")
 		flipped := bytes.Clone(data)
 		flipped[at] ^= 1 << rapid.IntRange(0, 7).Draw(t, "bit")
 		for what, damaged := range map[string][]byte{"truncated": data[:at], "flipped": flipped, "extended": append(data, 0)} {
-			if _, err := parseEntry(key, damaged); err == nil {
+			if _, err := Parse(key, damaged); err == nil {
 				t.Fatalf("a %s entry was accepted", what)
 			}
 		}
-		if _, err := parseEntry(key+"x", data); err == nil {
+		if _, err := Parse(key+"x", data); err == nil {
 			t.Fatal("it was accepted under another key")
 		}
 	})
@@ -65,7 +65,7 @@ func resealed(storeKey string, data []byte) []byte {
 // forgeries are entries with good checksums that must still be refused.
 func forgeries() map[string][]byte {
 	changed := func(at int, to byte, body string) []byte {
-		data := (&entry{header: header{kind: kindValue}, value: []byte(body)}).encode("k")
+		data := (&Entry{Header: Header{Kind: KindValue}, Value: []byte(body)}).Encode("k")
 		data[at] = to
 		return resealed("k", data)
 	}
@@ -82,7 +82,7 @@ func forgeries() map[string][]byte {
 
 func TestForgedEntriesAreRefused(t *testing.T) {
 	for name, data := range forgeries() {
-		if e, err := parseEntry("k", data); err == nil {
+		if e, err := Parse("k", data); err == nil {
 			t.Errorf("%s: parsed as %+v", name, e)
 		}
 	}
@@ -95,21 +95,21 @@ func FuzzEntry(f *testing.F) {
 	}
 	for seed := range 20 {
 		e := anyEntry.Example(seed)
-		f.Add(e.encode("k"))
+		f.Add(e.Encode("k"))
 	}
 	f.Add([]byte("written by someone else"))
 	f.Fuzz(func(t *testing.T, data []byte) {
-		e, err := parseEntry("k", resealed("k", data))
+		e, err := Parse("k", resealed("k", data))
 		if err != nil {
-			if !reflect.DeepEqual(e, entry{}) {
+			if !reflect.DeepEqual(e, Entry{}) {
 				t.Fatalf("an error came with %+v", e)
 			}
 			return
 		}
-		if len(e.tags) == 0 {
-			e.flags &^= flagTagged
+		if len(e.Tags) == 0 {
+			e.Flags &^= flagTagged
 		}
-		if again, err := parseEntry("k", e.encode("k")); err != nil || !sameEntry(again, e) {
+		if again, err := Parse("k", e.Encode("k")); err != nil || !sameEntry(again, e) {
 			t.Fatalf("%+v came back as %+v, %v", e, again, err)
 		}
 	})

@@ -1,0 +1,211 @@
+// Package entry is the stored format and the rules that go with it: what an
+// entry's header means to a reader, and how each step of the protocol changes
+// it. Everything here is a pure function of its arguments.
+package entry
+
+import (
+	"encoding/binary"
+	"errors"
+	"math"
+	"time"
+
+	"github.com/cespare/xxhash/v2"
+)
+
+// HeadSize is the length of a header, and of the head that writes are conditional on.
+const HeadSize = 80
+
+// HeadOf returns the head of a store value.
+func HeadOf(value []byte) []byte { return value[:min(len(value), HeadSize)] }
+
+// An entry is one store value: a header of HeadSize bytes, then a body. The
+// body is the entry's tags, if it has any, and the encoded value. All numbers
+// are big-endian; docs/format.md has the table.
+const (
+	magic         = "\xc1S" // no msgpack value or UTF-8 text starts like this
+	formatVersion = 1
+
+	atVersion   = 2
+	atKind      = 3
+	atFlags     = 4
+	atFailures  = 5
+	atTicket    = 6
+	atID        = 14
+	atShape     = 22
+	atStamp     = 30
+	atCreatedAt = 38
+	atDueAt     = 44
+	atNextCheck = 50
+	atExpiresAt = 56
+	atLeaseEnd  = 62
+	atLoadTime  = 68
+	atBodySum   = 72
+	atHeadSum   = 76
+)
+
+// Millis is a span of milliseconds, or an instant as the span since 1970 by
+// the store's clock. Unlike nanoseconds, sums of these cannot overflow.
+type Millis int64
+
+// ToMillis rounds d toward zero.
+func ToMillis(d time.Duration) Millis { return Millis(d / time.Millisecond) }
+
+// Time returns the instant m, or the zero time if m is zero.
+func (m Millis) Time() time.Time {
+	if m == 0 {
+		return time.Time{}
+	}
+	return time.UnixMilli(int64(m)).UTC()
+}
+
+// Duration returns the span m, or the longest that there is.
+func (m Millis) Duration() time.Duration {
+	return time.Duration(min(m, math.MaxInt64/Millis(time.Millisecond))) * time.Millisecond
+}
+
+// Kind is what an entry holds.
+type Kind uint8
+
+// The kinds of entry.
+const (
+	KindNone     Kind = iota // nothing yet: the entry only carries a ticket
+	KindValue                // a value
+	KindNotFound             // the fact that there is no value
+)
+
+// Flags are bits of a header. A release ignores those that it does not know.
+type Flags uint8
+
+// The flags.
+const (
+	flagTagged  Flags = 1 << iota // the body starts with tags
+	FlagOwnAges                   // the loader set the ages, so a reader's do not apply
+	FlagMarked                    // MarkStale made it due
+)
+
+// Header is the part of an entry that the protocol works on. Its zero value
+// stands for no entry.
+type Header struct {
+	Kind     Kind
+	Flags    Flags
+	Failures uint8 // refreshes in a row that failed
+
+	Ticket uint64 // of the load under way; zero if there is none
+	ID     uint64 // stays the same across refreshes, and names the side keys
+	Shape  uint64 // fingerprint of the value's type and codec
+	Stamp  uint64 // the generation and tag versions from before the load
+
+	CreatedAt Millis
+	DueAt     Millis // createdAt + MinAge
+	NextCheck Millis // dueAt, until a draw pushes it
+	ExpiresAt Millis // createdAt + MaxAge
+	LeaseEnd  Millis // when the ticket lapses, unless it is renewed
+
+	LoadTime time.Duration // to the microsecond, and 71 minutes at most
+	bodySum  uint32
+}
+
+var errDamaged = errors.New("the entry is damaged, or is not in this format")
+
+// Head encodes h for the entry at storeKey.
+func (h *Header) Head(storeKey string) []byte {
+	return h.appendTo(make([]byte, 0, HeadSize), storeKey)
+}
+
+func (h *Header) appendTo(b []byte, storeKey string) []byte {
+	b = append(b, magic...)
+	b = append(b, formatVersion, byte(h.Kind), byte(h.Flags), h.Failures)
+	for _, n := range [...]uint64{h.Ticket, h.ID, h.Shape, h.Stamp} {
+		b = binary.BigEndian.AppendUint64(b, n)
+	}
+	for _, m := range [...]Millis{h.CreatedAt, h.DueAt, h.NextCheck, h.ExpiresAt, h.LeaseEnd} {
+		b = binary.BigEndian.AppendUint16(b, uint16(m>>32))
+		b = binary.BigEndian.AppendUint32(b, uint32(m))
+	}
+	b = binary.BigEndian.AppendUint32(b, uint32(min(h.LoadTime.Microseconds(), math.MaxUint32)))
+	b = binary.BigEndian.AppendUint32(b, h.bodySum)
+	return binary.BigEndian.AppendUint32(b, headSum(b, storeKey))
+}
+
+// headSum covers the key too, so an entry is no good under another one.
+func headSum(head []byte, storeKey string) uint32 {
+	return uint32(xxhash.Sum64(head[:atHeadSum]) ^ xxhash.Sum64String(storeKey))
+}
+
+// ParseHeader checks and decodes the start of b. After an error it returns the zero Header.
+func ParseHeader(storeKey string, b []byte) (Header, error) {
+	if len(b) < HeadSize || string(b[:atVersion]) != magic || b[atVersion] != formatVersion ||
+		Kind(b[atKind]) > KindNotFound || binary.BigEndian.Uint32(b[atHeadSum:]) != headSum(b, storeKey) {
+		return Header{}, errDamaged
+	}
+	instant := func(at int) Millis { return Millis(binary.BigEndian.Uint64(b[at:]) >> 16) }
+	return Header{
+		Kind:      Kind(b[atKind]),
+		Flags:     Flags(b[atFlags]),
+		Failures:  b[atFailures],
+		Ticket:    binary.BigEndian.Uint64(b[atTicket:]),
+		ID:        binary.BigEndian.Uint64(b[atID:]),
+		Shape:     binary.BigEndian.Uint64(b[atShape:]),
+		Stamp:     binary.BigEndian.Uint64(b[atStamp:]),
+		CreatedAt: instant(atCreatedAt),
+		DueAt:     instant(atDueAt),
+		NextCheck: instant(atNextCheck),
+		ExpiresAt: instant(atExpiresAt),
+		LeaseEnd:  instant(atLeaseEnd),
+		LoadTime:  time.Duration(binary.BigEndian.Uint32(b[atLoadTime:])) * time.Microsecond,
+		bodySum:   binary.BigEndian.Uint32(b[atBodySum:]),
+	}, nil
+}
+
+// Entry is a header and its body.
+type Entry struct {
+	Header
+	Tags  []string // sorted, without repeats
+	Value []byte
+}
+
+// Encode returns e as it is stored at storeKey, and completes e's header.
+func (e *Entry) Encode(storeKey string) []byte {
+	b := make([]byte, HeadSize, HeadSize+len(e.Value)+16*len(e.Tags))
+	if len(e.Tags) > 0 {
+		e.Flags |= flagTagged
+		b = binary.AppendUvarint(b, uint64(len(e.Tags)))
+		for _, tag := range e.Tags {
+			b = append(binary.AppendUvarint(b, uint64(len(tag))), tag...)
+		}
+	}
+	b = append(b, e.Value...)
+	e.bodySum = uint32(xxhash.Sum64(b[HeadSize:]))
+	e.appendTo(b[:0], storeKey)
+	return b
+}
+
+// Parse checks data and takes it apart. The value is a slice of data.
+func Parse(storeKey string, data []byte) (Entry, error) {
+	h, err := ParseHeader(storeKey, data)
+	if err != nil || h.bodySum != uint32(xxhash.Sum64(data[HeadSize:])) {
+		return Entry{}, errDamaged
+	}
+	e := Entry{Header: h, Value: data[HeadSize:]}
+	if h.Flags&flagTagged == 0 {
+		return e, nil
+	}
+	number := func() (int, bool) { // of things that must fit in the rest
+		n, size := binary.Uvarint(e.Value)
+		e.Value = e.Value[max(size, 0):]
+		return int(n), size > 0 && n <= uint64(len(e.Value))
+	}
+	count, ok := number()
+	for ; ok && count > 0; count-- {
+		var size int
+		if size, ok = number(); ok {
+			tag := string(e.Value[:size])
+			ok = len(e.Tags) == 0 || e.Tags[len(e.Tags)-1] < tag
+			e.Tags, e.Value = append(e.Tags, tag), e.Value[size:]
+		}
+	}
+	if !ok {
+		return Entry{}, errDamaged
+	}
+	return e, nil
+}

@@ -1,0 +1,39 @@
+package entry
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+)
+
+// Keyspace names the store keys of one namespace. The namespace holds no colon
+// once escaped, and a letter for each use follows it, so no two can collide.
+type Keyspace struct {
+	Root       string // starts every key, and is the channel for hints
+	Generation string
+	entries    string
+}
+
+// Braces are escaped as well: they would put the namespace in one Cluster slot.
+var namespaceEscaper = strings.NewReplacer("%", "%25", ":", "%3A", "{", "%7B", "}", "%7D")
+
+// NewKeyspace returns the keys of a namespace.
+func NewKeyspace(namespace string) Keyspace {
+	root := "straws:" + namespaceEscaper.Replace(namespace)
+	return Keyspace{Root: root, Generation: root + ":g", entries: root + ":e:"}
+}
+
+// Entry is where the main entry of key is.
+func (k *Keyspace) Entry(key string) string { return k.entries + key }
+
+// Tag is where the version of tag is.
+func (k *Keyspace) Tag(tag string) string { return k.Root + ":t:" + tag }
+
+// Probe is the nth of the keys that breakers may try a server with.
+func (k *Keyspace) Probe(n int) string { return k.Root + ":p:" + strconv.Itoa(n) }
+
+// Side is where a variant keeps its entry while another variant holds the main
+// one. It hangs on the main entry's id, so whatever removes that reaches both.
+func (k *Keyspace) Side(key string, id, variant uint64) string {
+	return fmt.Sprintf("%s:s:%016x:%s", k.Root, Mix(id, variant), key)
+}

@@ -1,0 +1,251 @@
+// Package link is a client's only way to its store. It shares round trips,
+// bounds each wait and keeps breakers, for each server separately.
+package link
+
+import (
+	"context"
+	"fmt"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/drawstraws/straws/internal/breaker"
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/lane"
+)
+
+// Op is what a Write does. The values are those of straws.Op.
+type Op uint8
+
+// The operations.
+const (
+	Put Op = iota
+	Patch
+	Remove
+)
+
+// Write is a straws.Write.
+type Write struct {
+	Op     Op
+	Key    string
+	Value  []byte
+	TTL    time.Duration
+	IfHead []byte
+	Force  bool
+	Hint   string
+}
+
+// Reply is the answer to one read or write.
+type Reply = lane.Reply
+
+// ErrSkipped is the error of a request that an open breaker kept back.
+var ErrSkipped = lane.ErrSkipped
+
+// Store is what the link needs of a straws.Store.
+type Store struct {
+	Get   func(context.Context, []string) ([][]byte, error)
+	Write func(context.Context, []Write) ([][]byte, error)
+	Now   func(context.Context, string) (time.Time, error)
+	// Shard names the server of a key. It is nil if there is only one.
+	Shard func(string) string
+	// Direct says that the store can neither block nor fail.
+	Direct bool
+}
+
+// Config is what a link is made of.
+type Config struct {
+	Store   Store
+	Clock   *clock.Clock
+	Workers *host.Group
+	Keys    *entry.Keyspace
+	Timeout time.Duration
+	// OnBreaker is told when a breaker opens or closes.
+	OnBreaker func(open bool)
+}
+
+// Link is safe for concurrent use.
+type Link struct {
+	Config
+	first  *shard   // the one with no name
+	others sync.Map // name to *shard
+}
+
+// shard is the link to one server.
+type shard struct {
+	reads, clock lane.Lane[string]
+	// Removals travel apart from other writes because a full store accepts them.
+	writes, removals   lane.Lane[Write]
+	readable, writable breaker.Breaker
+}
+
+// New returns a link. It does no I/O.
+func New(cfg Config) *Link {
+	l := &Link{Config: cfg}
+	l.first = l.newShard("")
+	return l
+}
+
+func (l *Link) newShard(name string) *shard {
+	s := &shard{}
+	s.reads.Send, s.reads.Done = l.Store.Get, reportTo(&s.readable)
+	s.reads.Key = func(key string) string { return key }
+	s.clock.Send = l.askTime
+	s.writes.Send, s.writes.Done = l.Store.Write, reportTo(&s.writable)
+	s.writes.Size = func(w Write) int { return len(w.Value) }
+	s.removals.Send = l.Store.Write
+	h := l.Clock.Host
+	s.reads.Host, s.clock.Host, s.writes.Host, s.removals.Host = h, h, h, h
+	s.reads.Timeout, s.clock.Timeout, s.writes.Timeout, s.removals.Timeout = l.Timeout, l.Timeout, l.Timeout, l.Timeout
+
+	l.arm(&s.readable, name, func(key string) error { return probe(l, &s.reads, key) })
+	l.arm(&s.writable, name, func(key string) error {
+		return probe(l, &s.writes, Write{Op: Put, Key: key, Value: []byte("probe"), TTL: time.Second, Force: true})
+	})
+	return s
+}
+
+func reportTo(b *breaker.Breaker) func(error, bool) {
+	return func(err error, silent bool) {
+		if err == nil {
+			b.Succeeded()
+		} else {
+			b.Failed(silent)
+		}
+	}
+}
+
+// arm makes b probe the named server by calling try with one of its keys.
+func (l *Link) arm(b *breaker.Breaker, name string, try func(key string) error) {
+	b.Host, b.Group, b.Changed = l.Clock.Host, l.Workers, l.OnBreaker
+	b.Probe = func() bool {
+		for n := range 1 << 12 {
+			if key := l.Keys.Probe(n); l.shardName(key) == name {
+				return try(key) == nil
+			}
+		}
+		return true // the server has left the store, and no call waits for it
+	}
+}
+
+// probe sends one request, and gives up on it when the client closes.
+func probe[Q any](l *Link, via *lane.Lane[Q], request Q) error {
+	return lane.Exchange(l.Workers.Context(), []Q{request}, func(Q) *lane.Lane[Q] { return via })[0].Err
+}
+
+func (l *Link) shardName(key string) string {
+	if l.Store.Shard == nil {
+		return ""
+	}
+	return l.Store.Shard(key)
+}
+
+func (l *Link) shard(key string) *shard {
+	name := l.shardName(key)
+	if name == "" {
+		return l.first
+	}
+	s, ok := l.others.Load(name)
+	if !ok {
+		s, _ = l.others.LoadOrStore(name, l.newShard(name))
+	}
+	return s.(*shard)
+}
+
+// SameServer reports whether one server holds both keys.
+func (l *Link) SameServer(a, b string) bool { return l.shardName(a) == l.shardName(b) }
+
+// Reachable reports whether the server of key is worth waiting for.
+func (l *Link) Reachable(key string) bool { return !l.shard(key).readable.Open() }
+
+// Writable reports whether the server of key is likely to take a ticket.
+func (l *Link) Writable(key string) bool { return !l.shard(key).broken() }
+
+// Get reads keys, but for those behind an open breaker.
+func (l *Link) Get(ctx context.Context, keys []string) []Reply {
+	if l.Store.Direct {
+		return direct(ctx, keys, l.Store.Get)
+	}
+	return lane.Exchange(ctx, keys, func(key string) *lane.Lane[string] {
+		if s := l.shard(key); !s.readable.Open() {
+			return &s.reads
+		}
+		return nil
+	})
+}
+
+// Write tries every write, whatever the breakers say: an invalidation or a
+// commit is worth the wait. The replies hold the heads.
+func (l *Link) Write(ctx context.Context, writes []Write) []Reply {
+	if l.Store.Direct {
+		return direct(ctx, writes, l.Store.Write)
+	}
+	return lane.Exchange(ctx, writes, func(w Write) *lane.Lane[Write] {
+		if w.Op == Remove {
+			return &l.shard(w.Key).removals
+		}
+		return &l.shard(w.Key).writes
+	})
+}
+
+func direct[Q any](ctx context.Context, requests []Q, send func(context.Context, []Q) ([][]byte, error)) []Reply {
+	replies := make([]Reply, len(requests))
+	data, err := send(ctx, requests)
+	for i := range replies {
+		if replies[i].Err = err; err == nil {
+			replies[i].Data = data[i]
+		}
+	}
+	return replies
+}
+
+// SetClock adjusts the clock to the server of key.
+func (l *Link) SetClock(ctx context.Context, key string) error {
+	if l.Store.Direct {
+		return direct(ctx, []string{key}, l.askTime)[0].Err
+	}
+	return lane.Exchange(ctx, []string{key}, func(string) *lane.Lane[string] {
+		if s := l.shard(key); !s.readable.Open() {
+			return &s.clock
+		}
+		return nil
+	})[0].Err
+}
+
+func (l *Link) askTime(ctx context.Context, keys []string) ([][]byte, error) {
+	sent := l.Clock.Uptime()
+	now, err := l.Store.Now(ctx, keys[0])
+	if err != nil {
+		return nil, fmt.Errorf("reading the clock: %w", err)
+	}
+	received := l.Clock.Uptime()
+	if received-sent > l.Timeout && !l.Store.Direct {
+		return nil, fmt.Errorf("reading the clock: %w", lane.ErrTimeout) // too vague to go by
+	}
+	l.Clock.Adjust(now, sent, received)
+	return make([][]byte, len(keys)), nil
+}
+
+func (l *Link) shards() []*shard {
+	all := []*shard{l.first}
+	for _, s := range l.others.Range {
+		all = append(all, s.(*shard))
+	}
+	return all
+}
+
+// BreakerOpen reports whether any breaker is open.
+func (l *Link) BreakerOpen() bool { return slices.ContainsFunc(l.shards(), (*shard).broken) }
+
+func (s *shard) broken() bool { return s.readable.Open() || s.writable.Open() }
+
+// Close fails the requests under way, and all later ones.
+func (l *Link) Close() {
+	for _, s := range l.shards() {
+		s.reads.Close()
+		s.clock.Close()
+		s.writes.Close()
+		s.removals.Close()
+	}
+}

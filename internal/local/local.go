@@ -1,0 +1,118 @@
+// Package local is the process's own copies of values, and the invalidations
+// that it has heard of.
+package local
+
+import (
+	"hash/maphash"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/drawstraws/straws/internal/bounded"
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+)
+
+// recheckEvery spaces the calls that a due copy sends to the store.
+const recheckEvery = 100 * time.Millisecond
+
+// Copy is a decoded value. T is the terms of the call that made it. A copy is
+// not changed once it is kept.
+type Copy[T any] struct {
+	Key        string
+	Value      any // a pointer to the cached type
+	Tags       []string
+	AsOf       clock.Moment // the entry was in the store no earlier than this
+	FreshUntil entry.Millis // under Terms
+	Terms      T
+
+	Header  entry.Header
+	Size    int
+	recheck atomic.Int64 // uptime before which no call is sent to the store
+}
+
+// TakeRecheck reports whether the caller is the one to go to the store for a
+// due copy, to draw or to find a newer entry.
+func (c *Copy[T]) TakeRecheck(uptime time.Duration) bool {
+	at := c.recheck.Load()
+	return int64(uptime) >= at && c.recheck.CompareAndSwap(at, int64(uptime+recheckEvery))
+}
+
+// Tier holds copies up to a bound. It is safe for concurrent use.
+type Tier[T any] struct {
+	Changes
+	clock  *clock.Clock
+	copies *otter.Cache[string, *Copy[T]]
+
+	// shortcuts indexes the copies by the hash of their key, for a quicker
+	// look-up than otter's. Of two that collide, it has the newer.
+	shortcuts [1 << 13]atomic.Pointer[Copy[T]]
+	seed      maphash.Seed
+
+	mu sync.Mutex // makes Keep and Drop happen one after the other
+}
+
+// New returns an empty tier.
+func New[T any](maxBytes int, c *clock.Clock) *Tier[T] {
+	t := &Tier[T]{clock: c, seed: maphash.MakeSeed()}
+	opts := bounded.Options(maxBytes, func(key string, c *Copy[T]) int { return len(key) + c.Size + 350 })
+	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *Copy[T]]) { t.slot(e.Key).CompareAndSwap(e.Value, nil) }
+	t.copies = otter.Must(opts)
+	return t
+}
+
+func (t *Tier[T]) slot(key string) *atomic.Pointer[Copy[T]] {
+	return &t.shortcuts[maphash.String(t.seed, key)%uint64(len(t.shortcuts))]
+}
+
+// Shortcut is a quicker Get that may miss a copy, and that eviction does not see.
+func (t *Tier[T]) Shortcut(key string) *Copy[T] {
+	if c := t.slot(key).Load(); c != nil && c.Key == key {
+		return c
+	}
+	return nil
+}
+
+// Get returns the copy of key, or nil. It may be out of date: see CopyValidSince.
+func (t *Tier[T]) Get(key string) *Copy[T] {
+	c, _ := t.copies.GetIfPresent(key)
+	return c
+}
+
+// Keep makes c the copy of its key, unless an invalidation may have come since c.AsOf.
+func (t *Tier[T]) Keep(c *Copy[T]) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.untouchedSince(c.Key, c.Tags, c.AsOf.Tick) {
+		t.slot(c.Key).Store(c) // first, since Set may evict it
+		t.copies.Set(c.Key, c)
+	}
+}
+
+func (t *Tier[T]) untouchedSince(key string, tags []string, tick clock.Tick) bool {
+	return t.UnchangedSince(key, tags, tick) && t.HintGap() <= tick
+}
+
+// Drop removes the copy of key, and bars the reads under way from making one.
+func (t *Tier[T]) Drop(key string) { t.Replace(key, nil, 0) }
+
+// Replace is Drop for this process's own commit, of a load that began at since.
+// It returns the tick as of which the new value may be kept, or zero if it may
+// not. The commit's reply alone does not settle that:
+//
+//  1. This process commits a value.
+//  2. Another deletes it, and the hint arrives. There is no copy to drop.
+//  3. The reply to the commit arrives. A copy made now would never be dropped.
+func (t *Tier[T]) Replace(key string, tags []string, since clock.Tick) clock.Tick {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	tick, untouched := t.clock.Tick(), t.untouchedSince(key, tags, since)
+	t.key(key).Raise(tick)
+	t.copies.Invalidate(key)
+	if !untouched {
+		return 0
+	}
+	return tick
+}

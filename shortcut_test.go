@@ -1,0 +1,23 @@
+package straws
+
+import (
+	"reflect"
+	"testing"
+)
+
+func TestTheShortcutComparesEveryOption(t *testing.T) {
+	var opts Options
+	for field, v := range reflect.ValueOf(&opts).Elem().Fields() {
+		switch opts = (Options{}); {
+		case field.Name == "Client" || field.Name == "Tags" || field.Name == "OnStale":
+			continue
+		case v.Kind() == reflect.Bool:
+			v.SetBool(true)
+		default:
+			v.Set(reflect.ValueOf('1').Convert(field.Type))
+		}
+		if sameTerms(&opts, &Options{}) || !sameTerms(&opts, &opts) {
+			t.Errorf("%s is not compared", field.Name)
+		}
+	}
+}
