@@ -1,122 +1,260 @@
 package straws
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/flight"
+	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/link"
 )
 
-// maxRounds is how many flights may bring a caller nothing before it loads
-// without a ticket.
-const maxRounds = 4
+const (
+	// maxRounds is how many flights may bring a caller nothing before it loads
+	// without a ticket. One that ends because of an invalidation counts for less:
+	// nothing has failed, and a load of its own is what a storm must not cause.
+	maxRounds, detoursInARound = 4, 4
 
-// await waits for each flight and serves what it brings. It returns the waits
+	// blindFor is how long after it began a load is shared with callers that have
+	// no way to tell whether other processes have invalidated it.
+	blindFor = time.Second
+)
+
+// waiter is one caller's wait for one key.
+type waiter struct {
+	*snapshot
+	mode   flight.Mode
+	bypass error // why it does without the store
+	needy  bool  // it has no old value to fall back on
+
+	flight *flight.Flight
+	leads  bool // this caller started the flight
+
+	setbacks int       // flights that brought nothing, in detours
+	sighting gate.Gate // the key's gate, as this call first saw it
+}
+
+func (c *call) newWaiter(s *snapshot) *waiter {
+	now := c.client.clock.Now()
+	w := &waiter{snapshot: s, bypass: s.readErr, sighting: gate.Parse(s.gateData), needy: !c.servable(s, now) && !c.standsIn(s, now)}
+	if c.Strategy == CacheAside {
+		w.mode = flight.Solo
+	}
+	return w
+}
+
+func (c *call) seeker(w *waiter) flight.Seeker {
+	s := flight.Seeker{
+		Key: w.key, Variant: w.variant, Mode: w.mode, Began: c.began.Tick, Saw: w.Ticket,
+		Bypass: w.bypass != nil, Needy: w.needy, Loan: c.scope.load.permitOn(c.client),
+	}
+	if s.Bypass || c.Strategy == CacheAside {
+		s.Vouch = func(load clock.Moment, tags []string, kept *entry.Header) bool { return c.vouch(w, load, tags, kept) }
+	}
+	return s
+}
+
+// vouch is flight.Seeker.Vouch.
+func (c *call) vouch(w *waiter, load clock.Moment, tags []string, kept *entry.Header) bool {
+	client := c.client
+	switch {
+	case !client.local.TagsUnchangedSince(tags, load.Tick):
+		return false
+	case kept != nil && !c.rules.Judge(kept, client.clock.Now()).Servable():
+		return false
+	case w.readErr != nil, w.bypass == nil && kept == nil:
+		return true // there is no way to know more, or CacheAside promises no more
+	}
+	// A store that only refuses writes, as a full one does, still takes a Delete.
+	return client.hints.Live() && client.local.HintGap() < load.Tick || c.began.Uptime-load.Uptime < blindFor
+}
+
+// join gives each waiter a flight, and starts the flights that did not exist.
+func (c *call) join(ctx context.Context, waiters []*waiter) {
+	client := c.client
+	joining, seekers := make([]*waiter, 0, len(waiters)), make([]flight.Seeker, 0, len(waiters))
+	for _, w := range waiters {
+		if w.flight != nil {
+			continue
+		}
+		if w.bypass == nil && !client.link.Writable(w.at) && c.rules.Judge(&w.Header, client.clock.Now()) != entry.Held {
+			w.bypass = link.ErrSkipped
+		}
+		if w.bypass != nil {
+			w.mode = max(w.mode, flight.Solo)
+			c.meter.note(ctx, Event{Kind: EventBypass})
+		}
+		joining, seekers = append(joining, w), append(seekers, c.seeker(w))
+	}
+	client.flights.Join(seekers)
+	for i, w := range joining {
+		w.flight, w.leads = seekers[i].Flight, seekers[i].Leads
+	}
+	c.launch(ctx, joining, false)
+}
+
+// await waits for each flight and serves what it brings. It returns the waiters
 // that are still without an answer.
-func (r *request) await(ctx context.Context, waits []*wait) []*wait {
-	return slices.DeleteFunc(waits, func(w *wait) bool {
-		c, f := r.c, w.flight
-		w.flight = nil
-		ended := host.TimedOut
-		if r.StaleWait > 0 && r.rules.StandsIn(&w.Header, c.clock.Now()) {
-			ended = c.host.Wait(r.StaleWait-(c.host.Uptime()-r.began.Uptime), f.done, ctx.Done())
-			if ended == host.TimedOut && r.serveOld(ctx, w, nil) {
-				return true // still counted as waiting, so that the flight goes on
+func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
+	h := c.client.clock
+	return slices.DeleteFunc(waiters, func(w *waiter) bool {
+		f, patience, ready := w.flight, host.Forever, w.flight.Done()
+		if w.flight = nil; !w.needy {
+			if ready = f.Slow(); c.StaleWait > 0 {
+				patience = c.StaleWait - (h.Uptime() - c.began.Uptime)
 			}
 		}
-		if ended == host.TimedOut {
-			ended = c.host.Wait(host.Forever, f.done, ctx.Done())
+		ended := h.Wait(patience, ready, ctx.Done())
+		if ended != host.Stopped && host.Fired(f.Done()) {
+			return c.serveResult(ctx, w, f.Result())
 		}
-		if ended == host.Ready {
-			return r.land(ctx, w, &f.outcome)
-		}
-		if f.waiting.Add(-1) == 0 {
-			host.Signal(f.wake)
-		}
-		return false
+		f.Leave(w.needy, ended != host.Stopped)
+		w.needy = true // if it goes on at all, its old value has just run out
+		return ended != host.Stopped && c.serveOld(ctx, w.snapshot, nil)
 	})
 }
 
-// land answers w from a flight's outcome, if it can.
-func (r *request) land(ctx context.Context, w *wait, o *outcome) bool {
-	if !o.loaded {
-		// What the flight read will do only if it was read after this call began.
-		found := view{key: w.key, Entry: o.Entry, asOf: o.asOf}
-		if o.asOf.Tick > r.began.Tick && r.serveRead(ctx, &found, r.c.clock.Now()) {
-			r.note(ctx, Event{Kind: EventSuppressed})
+// serveResult answers w from a flight's result, if it can.
+func (c *call) serveResult(ctx context.Context, w *waiter, r *flight.Result) bool {
+	brought := &snapshot{target: w.target, Entry: r.Entry, asOf: r.AsOf}
+	w.setbacks += detoursInARound
+	switch r.Ending {
+	case flight.Loaded:
+		if w.leads || c.mayShare(w, r) {
+			c.serveLoaded(ctx, w, brought, r.Err)
 			return true
 		}
-		if o.storeErr != nil {
-			w.err = o.storeErr
+	case flight.Found:
+		// What the flight read will do only if it was read after this call began.
+		if r.AsOf.Tick > c.began.Tick && c.serveRead(ctx, brought, c.client.clock.Now(), FromLoad) {
+			c.meter.note(ctx, Event{Kind: EventSuppressed})
+			return true
 		}
-		w.solo = w.solo || o.gaveUp
-		return r.serveRead(ctx, w.view, r.c.clock.Now()) // after a lost draw in the foreground
-	}
-
-	if !w.leads {
-		r.note(ctx, Event{Kind: EventSuppressed})
-	}
-	switch {
-	case o.err == nil:
-		if !r.serve(ctx, w.key, &o.Entry, o.asOf) {
-			r.fail(errors.New("straws: the codec could not decode what it had encoded"))
+	case flight.GateNews:
+		w.setbacks -= detoursInARound - 1
+	case flight.StoreFailed:
+		w.bypass = r.Err
+	case flight.GaveUp:
+		w.mode = max(w.mode, flight.Solo)
+	case flight.Overloaded:
+		// Another process may have stored the value while this one queued.
+		if w.bypass == nil {
+			c.readAgain(ctx, []*waiter{w})
 		}
-	case errors.Is(o.err, ErrNotFound) || !r.serveOld(ctx, w, o.err):
-		r.fail(o.err)
+		if !c.serveOld(ctx, w.snapshot, r.Err) {
+			c.fail(r.Err)
+		}
+		return true
+	case flight.LookAgain:
 	}
-	return true
+	return c.serveRead(ctx, w.snapshot, c.client.clock.Now(), FromStore) // after a lost draw in the foreground
 }
 
-// serveOld serves the value that w's own read found, in place of a load that
-// failed with cause or is taking too long.
-func (r *request) serveOld(ctx context.Context, w *wait, cause error) bool {
-	now := r.c.clock.Now()
-	if r.serveRead(ctx, w.view, now) {
+// mayShare reports whether w may have the result of another caller's load.
+func (c *call) mayShare(w *waiter, r *flight.Result) bool {
+	switch {
+	case r.Unshared:
+		w.mode = flight.Private
+		return false
+	case r.Checked == 0 || c.began.Tick < r.Checked:
+		return !r.Abandoned
+	case w.bypass != nil && c.client.local.TagsUnchangedSince(r.Tags, r.Began):
 		return true
 	}
-	if !r.rules.StandsIn(&w.Header, now) || !r.serve(ctx, w.key, &w.Entry, clock.Moment{}) {
-		return false
+	w.setbacks -= detoursInARound - 1
+	return false
+}
+
+// serveLoaded answers w with what a load in this process brought, or its error.
+func (c *call) serveLoaded(ctx context.Context, w *waiter, brought *snapshot, err error) {
+	if !w.leads {
+		c.meter.note(ctx, Event{Kind: EventSuppressed})
 	}
-	age := (now - w.CreatedAt).Duration()
-	r.note(ctx, Event{Kind: EventStaleServed, Duration: age, Err: cause})
-	if r.OnStale != nil {
-		r.OnStale(Stale{Key: w.key, Age: age, Err: cause})
+	if brought.Kind == entry.KindNotFound {
+		c.notFound = cmp.Or(c.notFound, err)
 	}
-	return true
+	switch {
+	case brought.Kind == entry.KindNone:
+		if !c.serveOld(ctx, w.snapshot, err) {
+			c.fail(err)
+		}
+	case !c.serve(ctx, brought, FromLoad):
+		c.fail(errors.New("straws: the codec could not decode what it had encoded"))
+	}
 }
 
 // lookAgain prepares the next round: it reads the keys again, serves those that
-// have a value by now, and returns the rest.
-func (r *request) lookAgain(ctx context.Context, waits []*wait, round int) []*wait {
-	var keys []string
-	var readers []*wait
-	for _, w := range waits {
-		if w.solo = w.solo || round >= maxRounds; w.err == nil && !w.solo {
-			keys, readers = append(keys, w.key), append(readers, w)
+// have an answer by now, and returns the rest.
+func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
+	var readers []*waiter
+	for _, w := range waiters {
+		if w.setbacks >= maxRounds*detoursInARound {
+			w.mode = max(w.mode, flight.Solo)
+		}
+		if w.bypass == nil && (w.mode == flight.Ticketed || w.mode == flight.Solo && c.Strategy == CacheAside) {
+			readers = append(readers, w)
 		}
 	}
-	if len(keys) > 0 && r.c.interrupted(ctx) == nil {
-		for i, v := range r.read(ctx, keys) {
-			if w := readers[i]; v.err == nil {
-				*w.view = v
-			} else {
-				w.err = v.err // the old view may yet stand in
-			}
-		}
-	}
-	now := r.c.clock.Now()
-	waits = slices.DeleteFunc(waits, func(w *wait) bool {
-		served := r.serveRead(ctx, w.view, now)
+	c.readAgain(ctx, readers)
+
+	now := c.client.clock.Now()
+	waiters = slices.DeleteFunc(waiters, func(w *waiter) bool {
+		served := c.serveRead(ctx, w.snapshot, now, FromLoad) || c.serveFromGate(ctx, w)
 		if served && !w.leads {
-			r.note(ctx, Event{Kind: EventSuppressed})
+			c.meter.note(ctx, Event{Kind: EventSuppressed})
 		}
-		return served
+		w.needy = w.needy || !c.standsIn(w.snapshot, now)
+		return served || c.client.interrupted(ctx) == nil && c.serveIfSick(ctx, w.snapshot, now)
 	})
-	if err := r.c.interrupted(ctx); err != nil && len(waits) > 0 {
-		r.fail(err)
+	err := c.client.interrupted(ctx)
+	if err == nil && c.refused() {
+		err = ErrClosed
+	}
+	if err != nil && len(waiters) > 0 {
+		c.fail(err)
 		return nil
 	}
-	return waits
+	return waiters
+}
+
+func (c *call) readAgain(ctx context.Context, waiters []*waiter) {
+	if len(waiters) == 0 || c.client.interrupted(ctx) != nil {
+		return
+	}
+	snapshots := make([]snapshot, len(waiters))
+	for i, w := range waiters {
+		snapshots[i].target = w.target
+	}
+	c.read(ctx, snapshots)
+	for i, w := range waiters {
+		if err := snapshots[i].readErr; err != nil {
+			w.bypass, w.readErr = err, err // what it saw before may yet stand in
+		} else {
+			w.snapshot = &snapshots[i]
+		}
+	}
+}
+
+// serveFromGate serves the result at the key's gate, if its load began after this call.
+func (c *call) serveFromGate(ctx context.Context, w *waiter) bool {
+	current := gate.Parse(w.gateData)
+	if !current.Same(&w.sighting) {
+		w.sighting = current
+		return false
+	}
+	if current.FailuresSince(&w.sighting) >= maxHolders {
+		w.mode = max(w.mode, flight.Solo)
+	}
+	if !current.Answers(&w.sighting) {
+		return false
+	}
+	result, err := gate.Result(c.client.keys.Gate(w.key), w.gateData)
+	return err == nil && result.Shape == result.Flags.Shape(c.coder.shape) &&
+		c.serve(ctx, &snapshot{target: w.target, Entry: result}, FromLoad)
 }

@@ -1,17 +1,23 @@
 package straws
 
 import (
+	"bytes"
+	"cmp"
 	"context"
+	"math"
 	"slices"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/flight"
+	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/link"
 )
 
 const (
-	// maxHolders is how many loads by others a flight waits out. With its own
-	// after that, no call sits through more than three.
+	// maxHolders is how many failed loads by others a flight waits out. With its
+	// own after that, no call sits through more than three.
 	maxHolders = 2
 	// maxRefusals bounds the claims that fail with no holder to show for it, as
 	// when reads go to a replica that lags.
@@ -26,48 +32,47 @@ const (
 // free and has those keys loaded. For the others it waits until a value comes,
 // or their ticket is free too. It never waits while it holds a ticket, so
 // batches that overlap cannot deadlock.
-func (r *request) claimOrWait(ctx context.Context, flights []*flight) {
-	c := r.c
-	wake := flights[0].wake
-	if !r.backOff(flights) {
+func (t *task) claimOrWait(ctx context.Context, attempts []*attempt) {
+	c := t.client
+	if !t.backOff(attempts) {
 		return
 	}
-	for _, f := range flights {
-		// Its holder may have finished before there was a flight to hint at.
-		if r.rules.Judge(&f.view.Header, c.clock.Now()) == entry.Held {
-			f.hinted.Store(true)
-		}
+	for _, a := range attempts {
+		// Its holder may have finished before there was a flight to hint at. If
+		// nobody has asked for a hint yet, asking will show that.
+		a.suspect = a.Ticket != 0 && (a.Flags&entry.FlagWaited != 0 || c.link.Store.Racy) || t.gateFullUntil(a) != 0
 	}
-	patience := c.clock.Now() + maxHolders*(entry.ToMillis(r.timeout())+entry.ToMillis(c.cfg.Lease))
+	patience := c.clock.Uptime() + min(t.timeout(), math.MaxInt64/8)*maxHolders + c.cfg.Lease*maxHolders
 	polls, pollAt := 0, host.Forever
 	for {
-		r.reread(ctx, flights)
-		var free []*flight
-		free, flights = r.triage(flights, c.clock.Now() > patience)
-		flights = append(flights, r.claimAndLoad(ctx, free)...)
-		if len(flights) == 0 {
+		t.reread(ctx, attempts)
+		var free []*attempt
+		free, attempts = t.triage(attempts, c.clock.Uptime() > patience)
+		if attempts = append(attempts, t.claimAndLoad(ctx, free)...); len(attempts) == 0 {
 			return
 		}
+		t.askForHints(ctx, attempts)
 
-		uptime := c.host.Uptime()
+		uptime := c.clock.Uptime()
 		if pollAt == host.Forever {
 			pollAt = uptime + c.pollDelay(polls)
 		}
 		pause, now := pollAt-uptime, c.clock.At(uptime)
-		for _, f := range flights {
-			if f.view.Ticket != 0 {
-				pause = min(pause, (f.view.LeaseEnd - now).Duration())
-				c.hints.ListenFor(0)
+		for _, a := range attempts {
+			if until := cmp.Or(t.heldUntil(a, now), t.gateFullUntil(a)); until != 0 {
+				pause = min(pause, (until - now).Duration())
+			} else if !a.suspect {
+				pause = 0 // what it waited for has just lapsed
 			}
 		}
-		switch c.host.Wait(pause, wake, c.workers.Context().Done()) {
+		switch c.clock.Wait(pause, t.wake, c.workers.Context().Done()) {
 		case host.Stopped:
-			c.flights.finishAll(flights, outcome{})
+			finishAll(attempts, flight.Result{})
 			return
 		case host.TimedOut:
 			polls, pollAt = polls+1, host.Forever
-			for _, f := range flights {
-				f.hinted.Store(true)
+			for _, a := range attempts {
+				a.suspect = true
 			}
 		case host.Ready:
 			if polls == 0 {
@@ -82,83 +87,172 @@ func (c *Client) pollDelay(polls int) time.Duration {
 	if c.hints.Live() {
 		first, last = firstHintedPoll, lastHintedPoll
 	}
-	return c.host.Jitter(min(first<<min(polls, 8), last))
+	return c.clock.Jitter(min(first<<min(polls, 8), last))
 }
 
-// reread renews the views of the flights that were hinted at.
-func (r *request) reread(ctx context.Context, flights []*flight) {
-	var keys []string
-	var hinted []*flight
-	for _, f := range flights {
-		if f.hinted.Swap(false) {
-			keys, hinted = append(keys, f.key), append(hinted, f)
+// heldUntil returns when the lease of the holder that a waits for ends, or zero.
+func (t *task) heldUntil(a *attempt, now entry.Millis) entry.Millis {
+	if t.rules.Judge(&a.Header, now) != entry.Held {
+		return 0
+	}
+	return a.LeaseEnd
+}
+
+// gateFullUntil is gate.Gate.FullUntil for a's key.
+func (t *task) gateFullUntil(a *attempt) entry.Millis {
+	g, now := gate.Parse(a.gateData), t.client.clock.Now()
+	return g.FullUntil(now, now+t.client.horizon())
+}
+
+// reread renews the snapshots that may be out of date.
+func (t *task) reread(ctx context.Context, attempts []*attempt) {
+	var snapshots []snapshot
+	var suspects []*attempt
+	for _, a := range attempts {
+		if a.flight.TakeHint() || a.suspect {
+			snapshots, suspects = append(snapshots, snapshot{target: a.target}), append(suspects, a)
 		}
 	}
-	if len(keys) > 0 {
-		for i, v := range r.read(ctx, keys) {
-			hinted[i].view = v
-		}
+	t.read(ctx, snapshots)
+	for i, a := range suspects {
+		a.snapshot, a.suspect = snapshots[i], false
 	}
 }
 
-// triage ends the flights that have their answer, and parts the rest into
-// those whose ticket is free and those whose ticket is taken.
-func (r *request) triage(flights []*flight, outOfPatience bool) (free, taken []*flight) {
-	c := r.c
-	now := c.clock.Now()
-	for _, f := range flights {
-		v := &f.view
-		verdict := r.rules.Judge(&v.Header, now)
-		if verdict == entry.Held && v.Ticket != f.awaited {
-			f.holders, f.awaited = f.holders+1, v.Ticket
+// triage ends the flights that have their answer, and parts the rest into those
+// that may be loaded now and those that must wait for another holder.
+func (t *task) triage(attempts []*attempt, outOfPatience bool) (free, taken []*attempt) {
+	now := t.client.clock.Now()
+	for _, a := range attempts {
+		verdict, status, g := t.rules.Judge(&a.Header, now), a.flight.Status(), gate.Parse(a.gateData)
+		if verdict == entry.Held {
+			a.waitFor(a.Ticket)
+		}
+		sick, _ := a.Sick(now)
+		if sick {
+			a.flight.SetSlow()
 		}
 		switch {
-		case v.err != nil:
-			c.flights.finish(f, outcome{storeErr: v.err})
+		case a.readErr != nil:
+			a.flight.Finish(flight.Result{Ending: flight.StoreFailed, Err: a.readErr})
 		case verdict.Servable():
-			c.flights.finish(f, outcome{Entry: v.Entry, asOf: v.asOf})
-		case f.waiting.Load() == 0 && f.holders > 0 || c.closed.Load():
-			c.flights.finish(f, outcome{})
-		case f.holders > maxHolders || f.refusals > maxRefusals || outOfPatience:
-			c.flights.finish(f, outcome{gaveUp: true})
-		case verdict == entry.Held:
-			taken = append(taken, f)
+			a.flight.Finish(flight.Result{Ending: flight.Found, Entry: a.Entry, AsOf: a.asOf})
+		case !status.Wanted() && a.awaited != 0, sick && status.Needy == 0, t.client.closed.Load():
+			a.flight.Finish(flight.Result{})
+		case a.crowded && (!a.sawCrowding || g.HasNews(&a.firstGate)):
+			a.flight.Finish(flight.Result{Ending: flight.GateNews})
+		case a.holders > maxHolders || a.refusals > maxRefusals || outOfPatience:
+			a.flight.Finish(flight.Result{Ending: flight.GaveUp})
+		case verdict == entry.Held || t.gateFullUntil(a) != 0:
+			taken = append(taken, a)
+		case t.leader.gone() && status.Waiting > 0:
+			a.flight.Finish(flight.Result{}) // one of those who still wait has a loader that works
 		default:
-			free = append(free, f)
+			free = append(free, a)
 		}
 	}
 	return free, taken
 }
 
-// claimAndLoad starts a load of the keys whose tickets it can get, and returns
-// the other flights.
-func (r *request) claimAndLoad(ctx context.Context, flights []*flight) []*flight {
-	h := &holder{request: r}
-	refused := h.claim(ctx, flights)
-	if len(h.flights) > 0 && !r.c.workers.Go(func() { h.run(ctx) }) {
-		h.run(ctx) // the client is closing: this only releases the tickets
+// waitFor counts a holder that a waits for. In a crowded key it is the gate that
+// counts, since a holder that was invalidated has not failed.
+func (a *attempt) waitFor(ticket uint64) {
+	if ticket|confirmed != a.awaited && !a.crowded {
+		a.holders++
 	}
-	now := r.c.clock.Now()
-	return slices.DeleteFunc(refused, func(f *flight) bool {
+	a.awaited = ticket | confirmed
+}
+
+// claimAndLoad starts a load of the keys whose tickets it can get, and returns
+// the other attempts.
+func (t *task) claimAndLoad(ctx context.Context, attempts []*attempt) []*attempt {
+	if len(attempts) == 0 {
+		return nil
+	}
+	h := t.newHolder(ctx, attempts)
+	refused := h.takeTickets(ctx)
+	if len(h.claims) == 0 || !t.client.workers.Go(func() { h.run(ctx) }) {
+		h.run(ctx) // there is nothing to load, or the client is closing: this only gives things back
+	}
+	now := t.client.clock.Now()
+	return slices.DeleteFunc(refused, func(a *attempt) bool {
 		// The head that refused the claim usually says whom to wait for.
-		v := &f.view
-		other, _ := entry.ParseHeader(v.at, v.head)
-		v.Entry = entry.Entry{}
-		if other.Shape == r.shape && other.Stamp == h.stamp && r.rules.Judge(&other, now) == entry.Held {
-			v.Header = other
-			if other.Ticket != f.awaited {
-				f.holders, f.awaited = f.holders+1, other.Ticket
-			}
-			if f.holders > maxHolders {
-				r.c.flights.finish(f, outcome{gaveUp: true})
+		other, _ := entry.ParseHeader(a.at, a.head)
+		stamp, _ := h.pinned.Stamp(a.tags)
+		a.Entry = entry.Entry{}
+		switch {
+		case a.crowded:
+			a.suspect = true
+			host.Signal(t.wake)
+		case other.Shape == t.coder.shape && other.Stamp == stamp && other.Flags&entry.FlagCrowded == 0 && t.rules.Judge(&other, now) == entry.Held:
+			a.Header = other
+			if a.waitFor(other.Ticket); a.holders > maxHolders {
+				a.flight.Finish(flight.Result{Ending: flight.GaveUp})
 				return true
 			}
-			return false
-		}
-		f.hinted.Store(true)
-		if f.refusals++; f.refusals <= 2 {
-			host.Signal(f.wake)
+		default:
+			a.suspect = true
+			if a.refusals++; a.refusals <= 2 {
+				host.Signal(t.wake)
+			}
 		}
 		return false
 	})
+}
+
+// askForHints subscribes, and marks the entries that attempts wait for. A holder
+// tells the fleet that it is done only if it finds that mark.
+func (t *task) askForHints(ctx context.Context, attempts []*attempt) {
+	c := t.client
+	now := c.clock.Now()
+	var asking []*attempt
+	var writes []link.Write
+	for _, a := range attempts {
+		held := t.heldUntil(a, now) != 0
+		if held || a.crowded {
+			c.hints.ListenFor(0)
+		}
+		// On a racy store this write could undo the commit, and there are no hints.
+		if held && a.Flags&entry.FlagWaited == 0 && !a.suspect && !c.link.Store.Racy && c.link.Writable(a.at) {
+			stored, _ := entry.ParseHeader(a.at, a.head)
+			stored = stored.Waited()
+			asking, writes = append(asking, a), append(writes, link.Write{Op: link.Patch, Key: a.at, IfHead: a.head, Value: stored.Head(a.at)})
+		}
+	}
+	for i, reply := range t.meter.port.Write(ctx, writes) {
+		switch a := asking[i]; {
+		case reply.Err != nil:
+		case bytes.Equal(reply.Data, writes[i].Value):
+			a.head, a.Header = reply.Data, a.Waited()
+		default:
+			a.suspect = true
+			if a.changes++; a.changes <= maxRefusals {
+				host.Signal(t.wake)
+			}
+		}
+	}
+}
+
+// loadSolo runs the flights that load without a ticket. Only those of CacheAside
+// store their results.
+func (t *task) loadSolo(ctx context.Context, attempts []*attempt) {
+	c := t.client
+	if !t.backOff(attempts) {
+		return
+	}
+	for _, a := range attempts {
+		for ahead := c.flights.Crowding(a.flight); ahead != nil && !c.closed.Load(); ahead = c.flights.Crowding(a.flight) {
+			c.clock.Wait(host.Forever, ahead.Done(), c.workers.Context().Done())
+		}
+	}
+	// Hints are the only way to learn that a load without a ticket is void.
+	if a := attempts[0]; a.bypass != nil && a.readErr == nil && c.link.Reachable(a.at) {
+		c.hints.ListenFor(0)
+		c.hints.AwaitLive(50 * time.Millisecond)
+	}
+	h := t.newHolder(ctx, attempts)
+	if t.Strategy == CacheAside && t.mode == flight.Solo {
+		h.holdPlaces(ctx)
+	}
+	h.run(ctx)
 }

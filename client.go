@@ -4,17 +4,21 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
+	"math"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/drawstraws/straws/internal/backlog"
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/generation"
+	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/local"
+	"github.com/drawstraws/straws/internal/versions"
 )
 
 // Config configures a [Client]. Only Store is required.
@@ -25,6 +29,9 @@ type Config struct {
 	Namespace string
 	// Codec encodes the values. Nil means [MsgpackCodec].
 	Codec Codec
+	// StrictValues makes it an error to cache a value that does not come back whole,
+	// as one with data in unexported fields. Otherwise that is logged and counted.
+	StrictValues bool
 
 	// Settle is the wait between writing a ticket in a draw and looking whether
 	// it is still there. Zero means 25 ms.
@@ -35,6 +42,12 @@ type Config struct {
 	// StoreTimeout is how long a call waits for the store before it does
 	// without. Zero means 500 ms.
 	StoreTimeout time.Duration
+	// KeepInOutage is how long a process reuses a result that it could not store.
+	// Zero means a second.
+	KeepInOutage time.Duration
+	// QueueTimeout is the longest that a load waits under [Options.MaxLoads].
+	// Zero means 10 s.
+	QueueTimeout time.Duration
 
 	// MaxRefreshes caps the background refreshes under way in this client. At
 	// the cap readers skip the draw. Zero means 64.
@@ -42,7 +55,7 @@ type Config struct {
 	// MaxValueBytes is the size of the largest encoded value that is stored.
 	// Zero means 32 MiB.
 	MaxValueBytes int
-	// LocalBytes bounds the local copies, counted at their encoded size.
+	// LocalBytes bounds the local copies, counted by the memory that they take.
 	// Zero means 64 MiB.
 	LocalBytes int
 
@@ -51,15 +64,22 @@ type Config struct {
 	Logger *slog.Logger
 	// Observer, if set, is told of every event.
 	Observer Observer
+	// Detacher, if set, makes the contexts of callers safe for loaders to keep.
+	Detacher Detacher
 }
 
 func (cfg *Config) resolve() error {
-	if err := firstNegative([]setting{{"Settle", cfg.Settle}, {"Lease", cfg.Lease}, {"StoreTimeout", cfg.StoreTimeout}}); err != nil {
+	if err := firstNegative([]setting{
+		{"Settle", cfg.Settle}, {"Lease", cfg.Lease}, {"StoreTimeout", cfg.StoreTimeout},
+		{"KeepInOutage", cfg.KeepInOutage}, {"QueueTimeout", cfg.QueueTimeout},
+	}); err != nil {
 		return err
 	}
 	cfg.Settle = cmp.Or(cfg.Settle, 25*time.Millisecond)
 	cfg.Lease = cmp.Or(cfg.Lease, 2*time.Second)
 	cfg.StoreTimeout = cmp.Or(cfg.StoreTimeout, 500*time.Millisecond)
+	cfg.KeepInOutage = min(cmp.Or(cfg.KeepInOutage, time.Second), math.MaxInt64/4)
+	cfg.QueueTimeout = cmp.Or(cfg.QueueTimeout, 10*time.Second)
 	cfg.MaxRefreshes = cmp.Or(cfg.MaxRefreshes, 64)
 	cfg.MaxValueBytes = cmp.Or(cfg.MaxValueBytes, 32<<20)
 	cfg.LocalBytes = cmp.Or(cfg.LocalBytes, 64<<20)
@@ -96,24 +116,25 @@ type Client struct {
 	cfg  Config
 	keys entry.Keyspace
 
-	host    *host.Host
-	workers *host.Group
-	closed  atomic.Bool
-	closing sync.Once
+	// Each of these owns its state and its locks.
+	clock     *clock.Clock
+	workers   *host.Group
+	link      *link.Link
+	versions  *versions.Tracker
+	hints     *hints.Subscription
+	flights   *flight.Table
+	backoff   *flight.Backoff
+	limits    *limit.Limits
+	local     *local.Tier[copyTerms]
+	extraTags local.ExtraTags
+	backlog   backlog.Backlog
+	monitor   monitor
 
-	racy bool // the store's writes are not atomic
-
-	clock      *clock.Clock
-	link       *link.Link
-	generation *generation.Tracker
-	flights    flights
-	hints      *hints.Subscription
-	local      *local.Tier[copyTerms]
-	setbacks   setbacks
-	monitor    monitor
-
+	coders    sync.Map     // coderKey to *coder
 	refreshes atomic.Int64 // background refreshes under way
-	shapes    sync.Map     // reflect.Type to its fingerprint
+
+	draining, closed atomic.Bool
+	closing          sync.Once
 }
 
 // New returns a client. It does no I/O, so a server can start while its store
@@ -126,45 +147,85 @@ func New(cfg Config) (*Client, error) {
 }
 
 func newClient(cfg Config) *Client {
-	c := &Client{cfg: cfg, keys: entry.NewKeyspace(cfg.Namespace), host: host.Real()}
+	machine := host.Real()
 	if simulated, ok := cfg.Store.(host.Simulated); ok {
-		c.host = simulated.SimulatedHost()
+		machine = simulated.SimulatedHost()
 	}
-	c.workers, c.clock = c.host.NewGroup(), clock.New(c.host)
-	_, c.racy = cfg.Store.(*PlainStore)
+	c := &Client{cfg: cfg, keys: entry.NewKeyspace(cfg.Namespace), workers: machine.NewGroup(), clock: clock.New(machine)}
 	c.local = local.New[copyTerms](cfg.LocalBytes, c.clock)
-	background, unnamed := context.Background(), c.class("")
+	c.flights = flight.NewTable(c.clock, c.workers, cfg.KeepInOutage, 2*max(min(cfg.MaxValueBytes, math.MaxInt/2), 32<<20))
+	c.backoff = flight.NewBackoff(machine)
+
+	note := func(kind EventKind, err error) { c.meter("").note(context.Background(), Event{Kind: kind, Err: err}) }
+	dropCopies := func() { c.local.AllChanged(c.clock.Tick()) }
 	c.link = link.New(link.Config{
 		Store: linkTo(cfg.Store, c.keys.Root), Clock: c.clock, Workers: c.workers, Keys: &c.keys, Timeout: cfg.StoreTimeout,
+		OnClockStep: dropCopies, // their ages are no longer known
 		OnBreaker: func(open bool) {
-			kind := EventBreakerClosed
 			if open {
-				kind = EventBreakerOpened
+				note(EventBreakerOpened, nil)
+			} else {
+				note(EventBreakerClosed, nil)
 			}
-			c.note(background, unnamed, Event{Kind: kind})
 		},
 	})
-	c.generation = generation.New(c.link, c.local.AllChanged, func(replies ...link.Reply) { c.noteStoreErrors(background, unnamed, replies...) })
+	c.monitor.unnamed = c.newMeter("")
+	port, id := c.monitor.unnamed.port, machine.ID()
+	c.versions = versions.New(port, dropCopies)
+	c.versions.Settle = cfg.Settle
 	c.hints = hints.New(hints.Config{
-		Clock: c.clock, Workers: c.workers, ID: c.host.ID(), Listen: listenTo(cfg.Store, c.keys.Root), Timeout: cfg.StoreTimeout,
+		Clock: c.clock, Workers: c.workers, ID: id, Listen: listenTo(cfg.Store, c.keys.Root), Timeout: cfg.StoreTimeout,
 		OnHint: c.hear,
+		OnWake: func() { c.limits.Wake() },
 		OnGap: func() {
 			c.local.MayHaveMissed(c.clock.Tick())
-			c.flights.hintAll()
+			c.flights.HintAll()
+			c.limits.Wake()
 		},
-		OnError: func(err error) { c.note(background, unnamed, Event{Kind: EventStoreError, Err: err}) },
+		OnError: func(err error) { note(EventStoreError, err) },
 	})
-	c.setbacks.init(cfg.MaxValueBytes)
+	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, MaxWait: cfg.QueueTimeout})
+	c.backlog.Workers, c.backlog.Replay = c.workers, c.replay
+	c.backlog.OnReplayed = func() { note(EventInvalidationReplayed, nil) }
 	return c
+}
+
+// interrupted returns why a call cannot go on, or nil.
+func (c *Client) interrupted(ctx context.Context) error {
+	if c.closed.Load() {
+		return ErrClosed
+	}
+	return ctx.Err()
 }
 
 // Close cancels the loads under way, releases their tickets and ends the
 // client's goroutines. Calls that were waiting, and later ones, return
 // [ErrClosed]. The store, and the Redis client under it, stay open.
+//
+// Invalidations that have yet to reach the store are lost, and reported as
+// [EventInvalidationLost]. The error is always nil.
 func (c *Client) Close() error {
 	c.closed.Store(true)
 	c.workers.Stop()
 	c.closing.Do(c.link.Close)
+	for range c.backlog.Discard() {
+		c.meter("").note(context.Background(), Event{Kind: EventInvalidationLost, Err: ErrClosed})
+	}
+	return nil
+}
+
+// Shutdown is [Client.Close] after the loads under way have ended and the backlog
+// of invalidations has reached the store. Meanwhile hits are served, and calls that
+// would start a load return [ErrClosed]. If ctx ends first, Shutdown closes the
+// client all the same and returns the context's error.
+func (c *Client) Shutdown(ctx context.Context) error {
+	c.draining.Store(true)
+	defer c.Close()
+	for pause := time.Millisecond; c.flights.UnderWay()+c.backlog.Len() > 0; pause = min(2*pause, 20*time.Millisecond) {
+		if c.clock.Wait(pause, nil, ctx.Done()) == host.Stopped {
+			return ctx.Err()
+		}
+	}
 	return nil
 }
 

@@ -1,145 +1,286 @@
 package straws
 
 import (
+	"cmp"
 	"context"
-	"errors"
+	"slices"
+	"time"
 
+	"github.com/drawstraws/straws/internal/backlog"
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/hints"
-	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/versions"
 )
+
+// commitment is what becomes of one key's result.
+type commitment struct {
+	*claim
+	result flight.Result
+	linger entry.Millis // how long past its age the entry is of use
+
+	shareable bool // other processes may have the result
+	storable  bool // and it is to be remembered
+	failed    bool // through the origin's fault
+	finished  bool // its flight
+}
 
 // commit stores the results of a load where the ticket is still the holder's,
 // gives the other tickets back, and lets the callers go.
-func (h *holder) commit(ctx context.Context, end ending) {
-	c, wishes := h.c, end.wishes
-	if wishes.maxAge > h.rules.MaxAge && h.stamp != 0 && c.link.Writable(h.flights[0].view.at) {
-		// Only for its effect: the versions must outlive the longer age.
-		_, _ = h.pin(ctx, h.flights[0].view.at, h.life(wishes.maxAge), false)
+func (h *holder) commit(ctx context.Context, end loadResult) {
+	c := h.client
+	all := make([]commitment, len(h.claims))
+	for i, cl := range h.claims {
+		all[i] = h.newCommitment(ctx, cl, &end.results[i], &end)
 	}
-	var flights []*flight
-	var writes []link.Write
-	var outcomes []outcome
-	now := c.clock.Now()
-	for i, f := range h.flights {
-		res := result{err: end.err}
-		if end.err == nil {
-			res = end.results[i]
-		}
-		c.setbacks.record(f.key, failed(res.err), c.host)
-		o := outcome{Entry: h.newEntry(res, wishes, c.clock.At(end.uptime)), loaded: true, err: res.err}
-		o.ID, o.Stamp, o.LoadTime = h.identity(&f.view), h.stamp, end.took
-		w, needed := h.commitWrite(ctx, f, &o, wishes, now)
+	h.stampResults(ctx, all)
 
+	var writing []*commitment
+	var claims []*claim
+	for i := range all {
+		m := &all[i]
+		needed := m.state == holding && (h.ticket != 0 || m.storable || m.removes())
+		if needed {
+			writing, claims = append(writing, m), append(claims, m.claim)
+		}
 		// Callers wait for the commit, so that what they were given is in the
 		// store when they return. They do not wait for a store that is out.
-		if !needed || !c.link.Writable(f.view.at) {
-			if needed || f.view.err != nil {
-				h.keep(f, &o, wishes)
-			}
-			c.flights.finish(f, o)
-		}
-		if needed {
-			flights, writes, outcomes = append(flights, f), append(writes, w), append(outcomes, o)
+		if !needed || !c.link.Writable(m.at) {
+			h.finish(ctx, m, needed || m.bypass != nil)
 		}
 	}
 
-	var unsure []*flight
-	for i, reply := range h.swap(ctx, flights, writes) {
-		f, o, stored := flights[i], &outcomes[i], writes[i].Op == link.Put
-		switch {
-		case reply.Err != nil:
-			h.keep(f, o, wishes)
-			if stored && h.ticket != 0 {
-				unsure = append(unsure, f)
-			}
-		case f.lost && stored:
-			h.note(ctx, Event{Kind: EventCommitRefused})
-		case !f.lost:
-			if tick := c.local.Replace(f.key, h.Tags, h.asOf.Tick); stored && tick != 0 {
-				o.asOf = clock.Moment{Tick: tick, Uptime: h.asOf.Uptime}
+	var unsure []*claim
+	for i, edited := range h.swap(ctx, claims, func(i int, _ *claim) link.Write { return h.commitWrite(writing[i]) }) {
+		m := writing[i]
+		if edited.Applied && (m.stores() || m.removes()) {
+			if tick := c.local.Replace(m.key, m.result.Tags, h.asOf.Tick); m.stores() && tick != 0 {
+				m.result.AsOf = clock.Moment{Tick: tick, Uptime: h.asOf.Uptime}
 			}
 		}
-		if !host.Fired(f.done) {
-			c.flights.finish(f, *o)
+		if edited.Err != nil && m.stores() && h.ticket != 0 {
+			unsure = append(unsure, m.claim)
 		}
+		h.finish(ctx, m, edited.Err != nil)
 	}
 	h.release(ctx, unsure)
+	h.leaveGates(ctx, all)
 }
 
-// commitWrite returns the write that ends f's load, if one is needed.
-func (h *holder) commitWrite(ctx context.Context, f *flight, o *outcome, wishes wishes, now entry.Millis) (w link.Write, needed bool) {
-	c, v := h.c, &f.view
-	store := o.Kind != entry.KindNone && !wishes.dontStore
-	if err := c.checkSize(o.Value); err != nil {
-		h.note(ctx, Event{Kind: EventTooLarge, Err: err})
-		store = false
-	}
-	switch {
-	case f.lost:
-		if store {
-			h.note(ctx, Event{Kind: EventCommitRefused})
+// noteVoid counts the results that an invalidation kept out of the store.
+func (h *holder) noteVoid(ctx context.Context, m *commitment) {
+	if m.storable && (m.state == void || m.state == holding && !m.stores()) {
+		h.meter.note(ctx, Event{Kind: EventCommitRefused})
+		if !h.wasVoid {
+			h.wasVoid = true
+			h.meter.note(ctx, Event{Kind: EventLoadVoid, Refresh: h.refresh})
 		}
-		return w, false
-	case h.stamp == 0 || v.err != nil || h.ticket == 0 && !c.local.UnchangedSince(f.key, h.Tags, f.loadTick):
-		return w, false
-	case store:
-		return h.putWrite(f.key, v.at, &o.Entry, now), true
-	case errors.Is(o.err, ErrNotFound):
-		return c.hinted(link.Write{Op: link.Remove}, hints.Key, f.key), len(v.head) > 0
-	case h.ticket == 0:
-		return w, false
 	}
-	if h.refresh && failed(o.err) && !errors.Is(o.err, ErrClosed) {
-		v.Header = v.RefreshFailed(now, h.rules.GraceOf(&v.Header), c.host.Float())
-	}
-	return h.releaseWrite(v), true
 }
 
-// newEntry returns the entry for a result, which is of kindNone if there is
-// nothing to remember. Its id and stamp are left to the caller.
-func (r *request) newEntry(res result, wishes wishes, now entry.Millis) entry.Entry {
-	e := entry.Entry{Header: entry.Header{Shape: r.shape, CreatedAt: now}, Tags: r.Tags, Value: res.value}
-	minAge, maxAge := wishes.minAge, wishes.maxAge
+func (m *commitment) stores() bool { return m.storable && m.result.Stamp != 0 }
+
+// removes reports whether the result shows that the stored value is no more.
+func (m *commitment) removes() bool {
+	return m.result.Kind == entry.KindNotFound && !m.result.Unshared && !m.stores()
+}
+
+func (h *holder) newCommitment(ctx context.Context, cl *claim, r *keyResult, end *loadResult) commitment {
+	c := h.client
+	m := commitment{claim: cl, failed: r.kind == entry.KindNone && !end.excused}
+	m.result = flight.Result{
+		Ending: flight.Loaded, Entry: h.newEntry(r, cl.entryTags, c.clock.At(end.endedAt)), Err: r.err, Began: cl.began,
+		Unshared: r.dontShare, Abandoned: r.kind == entry.KindNone && end.excused,
+	}
+	m.result.ID, m.result.Stamp, m.result.LoadTime = h.identity(&cl.Header), cl.stamp, end.took
+	if len(m.result.Added) > 0 {
+		m.result.Checked = cl.began
+	}
+	if r.kind == entry.KindValue {
+		if m.linger = h.rules.StaleIfError; r.wantsPrevious {
+			m.linger = max(m.linger, m.result.ExpiresAt-m.result.CreatedAt, entry.ToMillis(time.Minute))
+		}
+	}
+
+	m.shareable = r.kind != entry.KindNone && !r.dontStore && !r.dontShare
+	if err := c.checkSize(r.size); err != nil {
+		h.meter.note(ctx, Event{Kind: EventTooLarge, Err: err})
+		m.shareable = false
+	}
+	m.storable = m.shareable && (r.kind == entry.KindValue || h.NotFoundAge > 0)
+	if !m.result.Abandoned {
+		c.backoff.Record(cl.key, m.failed)
+	}
+	return m
+}
+
+// newEntry returns the entry for a result. Its id and stamp are left to the caller.
+func (j *job) newEntry(r *keyResult, declared []string, now entry.Millis) entry.Entry {
+	e := entry.Entry{Header: entry.Header{Kind: r.kind, Flags: r.flags, Shape: r.flags.Shape(j.coder.shape), CreatedAt: now}, Tags: declared, Value: r.value}
+	if e.Added = entry.Without(r.tags, declared); len(e.Added) > 0 {
+		e.Tags = entry.Distinct(declared, e.Added)
+	}
+	minAge, maxAge := r.minAge, r.maxAge
 	switch {
-	case res.err == nil && maxAge != 0:
-		e.Kind, e.Flags = entry.KindValue, entry.FlagOwnAges
-	case res.err == nil:
-		jitter := entry.Millis(r.c.host.Float() * float64(entry.ToMillis(r.Jitter)))
-		e.Kind, minAge, maxAge = entry.KindValue, r.rules.MinAge+jitter, r.rules.MaxAge+jitter
-	case errors.Is(res.err, ErrNotFound) && r.NotFoundAge > 0:
-		e.Kind, minAge, maxAge = entry.KindNotFound, entry.ToMillis(r.NotFoundAge), entry.ToMillis(r.NotFoundAge)
+	case r.kind != entry.KindValue:
+		minAge, maxAge = j.rules.NotFoundAge, j.rules.NotFoundAge
+	case maxAge != 0:
+		e.Flags |= entry.FlagOwnAges
+	default:
+		jitter := entry.Millis(j.client.clock.Float() * float64(j.rules.Jitter))
+		minAge, maxAge = j.rules.MinAge+jitter, j.rules.MaxAge+jitter
 	}
 	e.DueAt, e.NextCheck, e.ExpiresAt = now+minAge, now+minAge, now+maxAge
 	return e
 }
 
-// putWrite returns the write that stores e, for as long as it can be of use.
-func (r *request) putWrite(key, storeKey string, e *entry.Entry, now entry.Millis) link.Write {
-	ttl := e.ExpiresAt - now
-	if e.Kind == entry.KindValue {
-		ttl += entry.ToMillis(r.StaleIfError)
+// stampResults does what the loader's overrides ask of the versions. It makes them
+// outlive an entry that is kept for longer, and stamps the results that have tags
+// of their own. Where one of those was deleted during the load, the stamp is zero.
+func (h *holder) stampResults(ctx context.Context, all []commitment) {
+	c := h.client
+	need, needed := versions.Need{Life: h.life(h.rules.MaxAge)}, false
+	var tagged []*commitment
+	for i := range all {
+		m := &all[i]
+		if m.state != holding || !m.stores() {
+			continue
+		}
+		life := h.life(m.result.ExpiresAt-m.result.CreatedAt-h.rules.Jitter) + max(m.linger-h.rules.StaleIfError, 0)
+		if len(m.result.Added) > 0 {
+			tagged, m.result.Stamp = append(tagged, m), 0
+		} else if life <= h.life(h.rules.MaxAge) {
+			continue
+		}
+		need.StoreKey, need.Life, need.Tags, needed = m.at, max(need.Life, life), append(need.Tags, m.result.Tags...), true
 	}
-	return r.c.hinted(link.Write{Op: link.Put, Key: storeKey, Value: e.Encode(storeKey), TTL: max(ttl, 1).Duration()}, hints.Key, key)
+	if !needed || !c.link.Writable(need.StoreKey) {
+		return
+	}
+	need.Tags = entry.Distinct(need.Tags)
+	checked := c.clock.Tick()
+	later := c.versions.Pin(ctx, h.meter.port, need)
+	if len(tagged) == 0 {
+		return
+	}
+	deleted := h.pinned.DeletedSince(ctx, h.meter.port)
+	for _, m := range tagged {
+		added := m.result.Added
+		// What this process has heard covers its backlog, and releases that keep no log.
+		if !deleted(added) && c.local.TagsUnchangedSince(added, m.began) && !c.backlog.Covers(m.key, added) {
+			m.result.Stamp, _ = h.pinned.StampWith(m.result.Tags, &later, added)
+		}
+		if m.result.Stamp != 0 {
+			m.result.Checked = checked
+			c.extraTags.Remember(m.key, entry.Without(m.result.Tags, m.tags))
+		}
+	}
 }
 
-// set stores value over whatever is there, a ticket included.
-func (r *request) set(ctx context.Context, key string, value []byte) error {
-	c, storeKey := r.c, r.c.keys.Entry(key)
-	defer c.changed(hints.Key, key)
-	_, err := c.generation.Await(ctx, r.began.Uptime, 0) // for the clock
-	if _, elsewhere := c.generation.LastKnown(storeKey); err != nil && !elsewhere {
-		return c.storeFailure(ctx, "Set", err)
+// commitWrite returns the write that ends m's load.
+func (h *holder) commitWrite(m *commitment) link.Write {
+	c := h.client
+	now := c.clock.Now()
+	if !m.stores() {
+		if m.storable {
+			m.Header = m.CrowdedUntil(0) // it was invalidated, though its ticket was not
+		}
+		header := m.Header
+		defer func() { m.Header = header }() // the write may have to be made again
+		if _, expiresAt := h.rules.Deadlines(&header); m.failed && m.Kind == entry.KindValue {
+			m.Header = m.LoadFailed(now, expiresAt, h.rules.GraceOf(&header), c.clock.Float())
+		}
+		return h.releaseWrite(m.claim, m.Kind == entry.KindNone || m.removes())
 	}
-	stamp, err := r.pin(ctx, storeKey, r.life(r.rules.MaxAge), err == nil)
-	if err != nil {
-		return c.storeFailure(ctx, "Set", err)
+
+	e, waited := m.result.Entry, m.Flags&entry.FlagWaited != 0
+	if until := h.crowdedUntil(m.claim); until != 0 {
+		e.Header = e.CrowdedUntil(until)
+	} else if waited {
+		// If a Delete comes before the waiters have looked, this makes it leave a
+		// tombstone. They then know that the load did not fail.
+		e.Header = e.Renewed(now + h.fullLease())
 	}
-	e := r.newEntry(result{value: value}, wishes{}, c.clock.Now())
-	e.ID, e.Stamp = c.host.ID(), stamp
-	w := r.putWrite(key, storeKey, &e, e.CreatedAt)
-	w.Force = true
-	return c.storeFailure(ctx, "Set", r.write(ctx, []link.Write{w})[0].Err)
+	w := link.Write{Op: link.Put, Value: e.Encode(m.at), TTL: max(e.ExpiresAt+m.linger-now, 1).Duration()}
+	// A hint goes to every process that listens. Few commits need one: those that
+	// somebody waits for, and those that replace a value which may have copies.
+	if waited || m.Kind == entry.KindValue && now < m.ExpiresAt {
+		w.Hint = c.hints.Text(hints.Key, m.key)
+	}
+	return w
+}
+
+// finish lets m's callers go. Unstored says that the store could not be used.
+func (h *holder) finish(ctx context.Context, m *commitment, unstored bool) {
+	if m.finished {
+		return
+	}
+	h.noteVoid(ctx, m)
+	if m.finished = true; !unstored || !m.storable {
+		m.flight.Finish(m.result)
+		return
+	}
+	h.client.hints.ListenFor(h.client.cfg.KeepInOutage) // a store that is merely full still carries invalidations
+	m.flight.FinishAndKeep(m.result)
+}
+
+// leaveGates leaves the results of crowded keys for other processes.
+func (h *holder) leaveGates(ctx context.Context, all []commitment) {
+	for i := range all {
+		if m := &all[i]; m.pass != nil && m.shareable {
+			m.pass.Result = new(m.result.Entry)
+		} else if m.pass != nil {
+			m.pass.Failed = !m.result.Abandoned
+		}
+	}
+	h.visitor.Leave(ctx, passesOf(h.claims))
+}
+
+// set stores values over whatever is there, tickets included.
+func (c *call) set(ctx context.Context, targets []target, results []keyResult) error {
+	client := c.client
+	keys, tags := make([]string, len(targets)), []string(nil)
+	for i, t := range targets {
+		keys[i], tags = t.key, append(tags, t.tags...)
+	}
+	errs := slices.Repeat([]error{ctx.Err()}, len(keys))
+	if len(keys) > 0 && ctx.Err() == nil {
+		storeKey := client.keys.Entry(keys[0])
+		_, err := client.versions.Await(ctx, c.began.Uptime, 0) // for the clock
+		if err == nil || !client.link.SameServer(storeKey, client.keys.Generation) {
+			need := versions.Need{StoreKey: storeKey, Tags: entry.Distinct(tags), Life: c.life(c.rules.MaxAge), After: c.began.Tick, Exact: err == nil}
+			errs = c.overwrite(ctx, targets, results, client.versions.Pin(ctx, c.meter.port, need))
+		} else {
+			errs = slices.Repeat([]error{err}, len(keys))
+		}
+	}
+	return client.conclude(ctx, "Set", backlog.Delete, keys, errs)
+}
+
+// overwrite is the writes of set. None puts a value on the condition that the key
+// is absent, or on none at all: repeated late, that could undo a Delete.
+func (c *call) overwrite(ctx context.Context, targets []target, results []keyResult, pinned versions.Set) []error {
+	client, port := c.client, c.meter.port
+	places := port.Edit(ctx, len(targets), nil, func(i int, head []byte) (link.Write, bool) {
+		return client.tombstoneWrite(client.keys.Entry(targets[i].key), &entry.Header{}), len(head) == 0
+	})
+	errs := make([]error, len(targets))
+	edits := port.Edit(ctx, len(targets), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (link.Write, bool) {
+		t, now := &targets[i], client.clock.Now()
+		at, e := client.keys.Entry(t.key), c.newEntry(&results[i], t.tags, now)
+		e.ID = client.clock.ID()
+		e.Stamp, errs[i] = pinned.Stamp(t.tags) // if a version is missing, so will the value be
+		if old, _ := entry.ParseHeader(at, head); old.Crowded(false, now) {
+			e.Header = e.CrowdedUntil(old.LeaseEnd)
+		}
+		errs[i] = cmp.Or(places[i].Err, errs[i])
+		ttl := max(e.ExpiresAt+c.rules.StaleIfError, e.LeaseEnd) - now
+		return link.Write{Op: link.Put, Key: at, Value: e.Encode(at), TTL: ttl.Duration(), Hint: client.hints.Text(hints.Key, t.key)}, errs[i] == nil
+	})
+	for i, e := range edits {
+		errs[i] = cmp.Or(errs[i], e.Err)
+	}
+	return errs
 }

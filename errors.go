@@ -1,13 +1,19 @@
 package straws
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"reflect"
+	"slices"
 )
 
 var (
 	// ErrNotFound is what a loader returns, or wraps, to say that the thing
-	// does not exist. See [Options.NotFoundAge].
+	// does not exist. See [Options.NotFoundAge] and [Options.NotFound].
+	//
+	// Joined with another error it is a failure. So is one that the loader got from
+	// a call of its own, which is about another key: return a new one if you mean it.
 	ErrNotFound = errors.New("straws: not found")
 
 	// ErrInvalidOptions is wrapped by errors about [Options], [Ages] or a
@@ -18,10 +24,71 @@ var (
 	// value over [Config.MaxValueBytes].
 	ErrTooLarge = errors.New("straws: too large")
 
+	// ErrOverloaded is wrapped by the error of a call whose load found the queue
+	// of [Options.MaxLoads] full, or would wait longer than [Config.QueueTimeout].
+	ErrOverloaded = errors.New("straws: overloaded")
+
 	// ErrClosed is returned by calls on a client that has been closed.
 	ErrClosed = errors.New("straws: the client is closed")
 )
 
 func invalid(format string, args ...any) error {
 	return fmt.Errorf("%w: %s", ErrInvalidOptions, fmt.Sprintf(format, args...))
+}
+
+// nestedError is a "not found" that a call returns to a loader.
+type nestedError struct{ error }
+
+func (e nestedError) Unwrap() error { return e.error }
+
+// namedNotFound is a "not found" that also matches the errors in Options.NotFound.
+type namedNotFound struct {
+	error
+	also []error
+}
+
+func (e *namedNotFound) Unwrap() []error { return append([]error{e.error, ErrNotFound}, e.also...) }
+
+// notFoundError returns the error for an answer of "not found". Cause is the
+// loader's error, or nil if the answer was remembered.
+func notFoundError(cause error, named []error) error {
+	if cause = cmp.Or(cause, ErrNotFound); len(named) > 0 {
+		return &namedNotFound{cause, named}
+	}
+	return cause
+}
+
+// severalWrapped is the type of an error from fmt.Errorf with more than one %w.
+var severalWrapped = reflect.TypeOf(fmt.Errorf("%w%w", ErrNotFound, ErrNotFound))
+
+// saysNotFound reports whether err, from a loader, means that what it was asked
+// for does not exist, and nothing else.
+func saysNotFound(err error, named []error) bool {
+	if _, nested := errors.AsType[nestedError](err); nested {
+		return false
+	}
+	for ; err != nil; err = errors.Unwrap(err) {
+		if several, ok := err.(interface{ Unwrap() []error }); ok {
+			// One message may name a thing twice, as "%w: %w" with sql.ErrNoRows does.
+			// Errors that were joined are separate things.
+			says := func(part error) bool { return saysNotFound(part, named) }
+			parts := several.Unwrap()
+			if _, own := err.(*namedNotFound); own || reflect.TypeOf(err) == severalWrapped { //nolint:errorlint // this walks the tree itself
+				return slices.ContainsFunc(parts, says)
+			}
+			return len(parts) > 0 && !slices.ContainsFunc(parts, func(part error) bool { return !says(part) })
+		}
+		if isItself(err, ErrNotFound) || slices.ContainsFunc(named, func(target error) bool { return isItself(err, target) }) {
+			return true
+		}
+	}
+	return false
+}
+
+// isItself is errors.Is without the unwrapping.
+func isItself(err, target error) bool {
+	if matcher, ok := err.(interface{ Is(error) bool }); ok && matcher.Is(target) {
+		return true
+	}
+	return reflect.ValueOf(err).Comparable() && err == target //nolint:errorlint // see above
 }

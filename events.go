@@ -2,12 +2,10 @@ package straws
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"time"
 
-	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/safe"
 )
 
@@ -32,12 +30,20 @@ type LoadTracer interface {
 	TraceLoad(ctx context.Context, e Event) context.Context
 }
 
+// StoreTracer is an [Observer] that follows the waits for the store, for spans.
+// Calls share round trips, so the hooks of a Redis client cannot do that.
+type StoreTracer interface {
+	// TraceStore is called when the call or load that ctx belongs to begins to
+	// wait for a read or a write. Unless it returns nil, that is called afterwards.
+	TraceStore(ctx context.Context, write bool) (end func(error))
+}
+
 // Event is one thing that a client did. It never holds a key.
 type Event struct {
 	Kind EventKind
 	// Name is the key class. It is empty for events of the client as a whole.
 	Name string
-	// Duration is how long a load took, or the age of a stale value.
+	// Duration is how long a load took or queued, or the age of a stale value.
 	Duration time.Duration
 	// Err is the failure behind the event, if there is one.
 	Err error
@@ -72,6 +78,17 @@ const (
 	EventStoreError
 	EventBreakerOpened
 	EventBreakerClosed
+	EventLoadQueued
+	EventLoadDequeued // a queued load is about to start
+	EventLoadShed
+	EventLoadVoid
+	EventInvalidated
+	EventInvalidationDeferred // it enters the backlog
+	EventInvalidationReplayed // it leaves the backlog for the store
+	EventInvalidationLost     // with ErrClosed if it leaves the backlog
+	EventSideKey
+	EventUnaskedKeys // Keys says how many
+	EventDataLost
 
 	eventKinds
 )
@@ -80,6 +97,9 @@ var eventNames = [eventKinds]string{
 	"hit", "local_hit", "miss", "suppressed", "load_started", "load_ended", "draw_won", "draw_lost",
 	"refresh_failed", "refresh_skipped", "stale_served", "commit_refused", "lease_taken_over",
 	"bad_entry", "too_large", "bypass", "store_error", "breaker_opened", "breaker_closed",
+	"load_queued", "load_dequeued", "load_shed", "load_void",
+	"invalidated", "invalidation_deferred", "invalidation_replayed", "invalidation_lost",
+	"side_key", "unasked_keys", "data_lost",
 }
 
 // String returns a name fit for a metric's label, such as "draw_won".
@@ -96,68 +116,96 @@ const logEvery = 10 * time.Second
 // logLines has the message for each kind of event that is logged. The last
 // slot is for a panic in the observer.
 var logLines = [eventKinds + 1]string{
-	EventLoadEnded:     "straws: a load failed that no caller may be waiting for",
-	EventRefreshFailed: "straws: a refresh failed",
-	EventStaleServed:   "straws: serving a stale value",
-	EventBadEntry:      "straws: replacing an entry that cannot be read",
-	EventTooLarge:      "straws: a value is too large to store",
-	EventStoreError:    "straws: the store failed",
-	EventBreakerOpened: "straws: breaker opened, doing without the store",
-	EventBreakerClosed: "straws: breaker closed, the store is back",
-	eventKinds:         "straws: the observer panicked",
+	EventLoadEnded:            "straws: a load failed that no caller may be waiting for",
+	EventRefreshFailed:        "straws: a refresh failed",
+	EventStaleServed:          "straws: serving a stale value",
+	EventBadEntry:             "straws: replacing an entry that cannot be read",
+	EventTooLarge:             "straws: a value is too large to store",
+	EventStoreError:           "straws: the store failed",
+	EventBreakerOpened:        "straws: breaker opened, doing without the store",
+	EventBreakerClosed:        "straws: breaker closed, the store is back",
+	EventLoadShed:             "straws: shedding loads",
+	EventInvalidationDeferred: "straws: an invalidation failed, and will be carried out when the store is back",
+	EventInvalidationLost:     "straws: an invalidation was lost, so an old value may be served until it expires",
+	EventSideKey: "straws: readers keep finding an entry of another type, codec or set of tags, and load a value of their own; " +
+		"unless a deploy is under way, check that every Set and Cache of these keys agree",
+	EventUnaskedKeys: "straws: a batch loader returned keys that it was not asked for",
+	EventDataLost:    "straws: a value loses data in the cache",
+	eventKinds:       "straws: the observer panicked",
 }
 
+// sideKeyGrace is how many reads of side keys a class makes before that is logged.
+const sideKeyGrace = 5
+
 // note counts, logs and reports an event.
-func (c *Client) note(ctx context.Context, class *class, e Event) {
-	e.Name = class.name
-	class.count(&e)
-	if e.Kind != EventLoadEnded && logLines[e.Kind] != "" {
-		c.log(ctx, e)
+func (m *meter) note(ctx context.Context, e Event) {
+	e.Name = m.name
+	count := m.count(&e)
+	if logLines[e.Kind] != "" && e.Kind != EventLoadEnded && e.Kind != EventDataLost && (e.Kind != EventSideKey || count > sideKeyGrace) {
+		m.log(ctx, e)
 	}
-	c.observe(ctx, e)
+	m.observe(ctx, e)
+}
+
+// noteRead notes whether a call's own read had the answer.
+func (m *meter) noteRead(ctx context.Context, hit bool) {
+	if hit {
+		m.noteHit(ctx, EventHit)
+	} else {
+		m.note(ctx, Event{Kind: EventMiss})
+	}
 }
 
 // noteHit is note for the two events that nearly every call ends in. It
 // returns a running count, for sampling.
-func (c *Client) noteHit(ctx context.Context, class *class, kind EventKind) uint64 {
-	if c.cfg.Observer != nil {
-		c.observe(ctx, Event{Kind: kind, Name: class.name})
+func (m *meter) noteHit(ctx context.Context, kind EventKind) uint64 {
+	if m.observer != nil {
+		m.observe(ctx, Event{Kind: kind, Name: m.name})
 	}
-	return class.countHit(kind)
+	return m.countHit(kind)
 }
 
-// noteStoreErrors notes the first of the replies that is the store's fault.
-func (c *Client) noteStoreErrors(ctx context.Context, class *class, replies ...link.Reply) {
-	for _, reply := range replies {
-		if reply.Err != nil && !errors.Is(reply.Err, link.ErrSkipped) && c.interrupted(ctx) == nil {
-			c.note(ctx, class, Event{Kind: EventStoreError, Err: reply.Err})
-			return
-		}
+// StoreFailed implements link.Reporter.
+func (m *meter) StoreFailed(ctx context.Context, err error) {
+	if m.client.interrupted(ctx) == nil {
+		m.note(ctx, Event{Kind: EventStoreError, Err: err})
 	}
+}
+
+// StoreWait implements link.Reporter.
+func (m *meter) StoreWait(ctx context.Context, write bool) func(error) {
+	if m.storeTracer == nil {
+		return nil
+	}
+	var end func(error)
+	if m.guard(ctx, func() { end = m.storeTracer.TraceStore(ctx, write) }); end == nil {
+		return nil
+	}
+	return func(err error) { m.guard(ctx, func() { end(err) }) }
 }
 
 // startLoad notes the start of a load and returns its context.
-func (c *Client) startLoad(ctx context.Context, class *class, e Event) context.Context {
-	if tracer, ok := c.cfg.Observer.(LoadTracer); ok {
-		e.Name = class.name
-		c.guard(ctx, func() { ctx = context.WithoutCancel(tracer.TraceLoad(ctx, e)) })
+func (m *meter) startLoad(ctx context.Context, e Event) context.Context {
+	if tracer, ok := m.observer.(LoadTracer); ok {
+		e.Name = m.name
+		m.guard(ctx, func() { ctx = context.WithoutCancel(tracer.TraceLoad(ctx, e)) })
 	}
-	c.note(ctx, class, e)
+	m.note(ctx, e)
 	return ctx
 }
 
-func (c *Client) observe(ctx context.Context, e Event) {
-	if c.cfg.Observer != nil {
-		c.guard(ctx, func() { c.cfg.Observer.Observe(ctx, e) })
+func (m *meter) observe(ctx context.Context, e Event) {
+	if m.observer != nil {
+		m.guard(ctx, func() { m.observer.Observe(ctx, e) })
 	}
 }
 
 // guard calls into the observer.
-func (c *Client) guard(ctx context.Context, call func()) {
+func (m *meter) guard(ctx context.Context, call func()) {
 	var err error
 	defer func() {
 		if err != nil {
-			c.log(ctx, Event{Kind: eventKinds, Err: err})
+			m.log(ctx, Event{Kind: eventKinds, Err: err})
 		}
 	}()
 	defer safe.Catch("the observer", &err)
@@ -165,20 +213,26 @@ func (c *Client) guard(ctx context.Context, call func()) {
 }
 
 // log writes a line about e, unless one of its kind was written lately.
-func (c *Client) log(ctx context.Context, e Event) {
-	limit, uptime := &c.monitor.logs[e.Kind], int64(c.host.Uptime())
+func (m *meter) log(ctx context.Context, e Event) {
+	limit, uptime := &m.client.monitor.logs[e.Kind], int64(m.client.clock.Uptime())
 	if next := limit.next.Load(); uptime < next || !limit.next.CompareAndSwap(next, uptime+int64(logEvery)) {
 		limit.omitted.Add(1)
 		return
 	}
+	m.logNow(ctx, e, limit.omitted.Swap(0))
+}
+
+func (m *meter) logNow(ctx context.Context, e Event, omitted int64) {
+	defer func() { _ = recover() }() // there is nowhere to report a logger that panics
+	c := m.client
 	attrs := []slog.Attr{slog.String("namespace", c.cfg.Namespace)}
-	if e.Name != "" {
-		attrs = append(attrs, slog.String("name", e.Name))
+	if m.name != "" {
+		attrs = append(attrs, slog.String("name", m.name))
 	}
 	if e.Err != nil {
 		attrs = append(attrs, slog.Any("error", e.Err))
 	}
-	if omitted := limit.omitted.Swap(0); omitted > 0 {
+	if omitted > 0 {
 		attrs = append(attrs, slog.Int64("omitted", omitted))
 	}
 	logger, level := c.cfg.Logger, slog.LevelWarn

@@ -33,10 +33,14 @@ func ParseHead(storeKey string, head []byte) (EntryInfo, bool) {
 }
 
 func describeHeader(h *entry.Header) EntryInfo {
-	return EntryInfo{
-		Ticket: h.Ticket, LeaseEnd: h.LeaseEnd.Time(), LoadTime: h.LoadTime, NotFound: h.Kind == entry.KindNotFound,
+	info := EntryInfo{
+		Ticket: h.Ticket, LoadTime: h.LoadTime, NotFound: h.Kind == entry.KindNotFound,
 		CreatedAt: h.CreatedAt.Time(), NextCheck: h.NextCheck.Time(), ExpiresAt: h.ExpiresAt.Time(),
 	}
+	if h.Ticket != 0 {
+		info.LeaseEnd = h.LeaseEnd.Time()
+	}
+	return info
 }
 
 // Inspection is what [Client.Inspect] found.
@@ -57,30 +61,33 @@ type Inspection struct {
 // Inspect describes what the store holds for key, whatever its type, by the
 // ages it was stored with. It changes nothing.
 func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
-	if err := c.admit(ctx, "key", []string{key}); err != nil {
+	if err := cmp.Or(checkKeys("key", key), c.interrupted(ctx)); err != nil {
 		return Inspection{}, err
 	}
-	r := &request{c: c, class: c.class(""), policy: policy{Options: &Options{}, rules: entry.Rules{MinAge: entry.Unlimited, MaxAge: entry.Unlimited, NotFoundAge: entry.Unlimited, Draws: true}}}
-	in := Inspection{StoreKey: c.keys.Entry(key)}
-	if _, err := c.generation.Await(ctx, c.host.Uptime(), 0); err != nil { // for the clock
+	in, port := Inspection{StoreKey: c.keys.Entry(key)}, c.meter("").port
+	if _, err := c.versions.Await(ctx, c.clock.Uptime(), 0); err != nil { // for the clock
 		return in, c.storeFailure(ctx, "Inspect", err)
 	}
-	reply := r.readKeys(ctx, []string{in.StoreKey})[0]
+	reply := port.Get(ctx, []string{in.StoreKey})[0]
 	e, damage := entry.Parse(in.StoreKey, reply.Data)
-	vs := r.readVersions(ctx, e.Tags)
-	stamp, err := vs.stamp(e.Tags)
+	current := c.versions.Read(ctx, port, e.Tags)
+	stamp, err := current.Stamp(e.Tags)
 	if err = cmp.Or(reply.Err, err); err != nil {
 		return in, c.storeFailure(ctx, "Inspect", err)
 	}
 
 	now := c.clock.Now()
 	in.EntryInfo, in.Now, in.Size, in.Value, in.Tags = describeHeader(&e.Header), now.Time(), len(reply.Data), bytes.Clone(e.Value), e.Tags
-	switch verdict := r.rules.Judge(&e.Header, now); {
-	case len(reply.Data) == 0:
-		in.State = "absent"
-	case damage != nil:
+	if e.Predates(current.MarkedAt(e.Tags), now) {
+		e.Flags |= entry.FlagMarked
+	}
+	rules := entry.Rules{MinAge: entry.Unlimited, MaxAge: entry.Unlimited, NotFoundAge: entry.Unlimited, Draws: true}
+	switch verdict := rules.Judge(&e.Header, now); {
+	case damage != nil && len(reply.Data) > 0:
 		in.State = "damaged"
-	case stamp != e.Stamp:
+	case e.Kind == entry.KindNone && e.Ticket == 0: // nothing, or what only holds a place
+		in.State = "absent"
+	case stamp == 0 || stamp != e.Stamp:
 		in.State = "invalidated"
 	case verdict == entry.Fresh && e.Ticket != 0 && now < e.LeaseEnd:
 		in.State = "refreshing"

@@ -1,115 +1,220 @@
 package straws
 
 import (
-	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
+	"slices"
+	"sync"
 
+	"github.com/drawstraws/straws/internal/backlog"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/versions"
 )
 
 // Delete removes keys. Once it has returned nil, no call that starts afterwards
 // gets a value whose load began before it. Local copies in other processes
 // follow by push, and within [Options.Local] at worst.
 //
-// After an error, any of the keys may still be there.
+// If the store fails or ctx ends, Delete returns the error, and other processes
+// may still see the keys. This client does not: it keeps the invalidation, obeys
+// it, and carries it out when the store is back. [Stats.Backlog] counts those.
 func (c *Client) Delete(ctx context.Context, keys ...string) error {
-	if err := c.admit(ctx, "key", keys); err != nil {
-		return err
-	}
-	return c.remove(ctx, "Delete", hints.Key, keys, c.keys.Entry)
+	return c.invalidate(ctx, backlog.Delete, keys)
 }
 
 // DeleteTag does what [Client.Delete] does, for every value that carries one of
 // the tags. Its cost does not depend on how many there are.
 func (c *Client) DeleteTag(ctx context.Context, tags ...string) error {
-	if err := c.admit(ctx, "tag", tags); err != nil {
-		return err
-	}
-	return c.remove(ctx, "DeleteTag", hints.Tag, tags, c.keys.Tag)
+	return c.invalidate(ctx, backlog.DeleteTag, tags)
 }
 
 // Reset does what [Client.Delete] does, for the whole namespace and with one
 // write: at once in this process, and within a second in the others. The old
 // entries stay in the store until they expire or are replaced.
 func (c *Client) Reset(ctx context.Context) error {
-	if err := c.interrupted(ctx); err != nil {
-		return err
-	}
-	return c.remove(ctx, "Reset", hints.Reset, []string{""}, func(string) string { return c.keys.Generation })
-}
-
-func (c *Client) remove(ctx context.Context, op string, what hints.Kind, names []string, storeKey func(string) string) error {
-	writes := make([]link.Write, len(names))
-	for i, name := range names {
-		writes[i] = c.hinted(link.Write{Op: link.Remove, Key: storeKey(name), Force: true}, what, name)
-	}
-	_, err := c.writeAll(ctx, writes)
-	for _, name := range names {
-		c.changed(what, name) // even if the store failed
-	}
-	return c.storeFailure(ctx, op, err)
+	return c.invalidate(ctx, backlog.Reset, []string{""})
 }
 
 // MarkStale makes keys due: their values are still served, and the next reader
 // of each has it refreshed, whatever its strategy. A load that is under way
 // does not land, since it may have read the old data.
 func (c *Client) MarkStale(ctx context.Context, keys ...string) error {
-	if err := c.admit(ctx, "key", keys); err != nil {
+	return c.invalidate(ctx, backlog.MarkStale, keys)
+}
+
+// MarkTagStale makes every value with one of the tags due, so that a popular tag
+// is refreshed with nobody waiting. A load that is under way lands, and is due
+// at once.
+func (c *Client) MarkTagStale(ctx context.Context, tags ...string) error {
+	return c.invalidate(ctx, backlog.MarkTagStale, tags)
+}
+
+// invalidations describes each kind of invalidation.
+var invalidations = [...]struct {
+	method string
+	what   hints.Kind
+}{
+	backlog.Delete: {"Delete", hints.Key}, backlog.DeleteTag: {"DeleteTag", hints.Tag}, backlog.Reset: {"Reset", hints.Reset},
+	backlog.MarkStale: {"MarkStale", hints.Key}, backlog.MarkTagStale: {"MarkTagStale", hints.Tag},
+}
+
+func (c *Client) invalidate(ctx context.Context, op backlog.Op, names []string) error {
+	noun := "key"
+	if invalidations[op].what == hints.Tag {
+		noun = "tag"
+	}
+	if err := checkKeys(noun, names...); err != nil {
 		return err
 	}
-	keys = entry.Distinct(keys)
-	err := c.mark(ctx, keys)
-	for _, key := range keys {
-		c.changed(hints.Key, key)
+	if c.closed.Load() {
+		return ErrClosed
 	}
-	return c.storeFailure(ctx, "MarkStale", err)
+	names = entry.Distinct(names)
+	if len(names) == 0 {
+		return ctx.Err()
+	}
+	errs := slices.Repeat([]error{ctx.Err()}, len(names))
+	if ctx.Err() == nil {
+		errs = c.apply(ctx, op, names)
+	}
+	return c.conclude(ctx, invalidations[op].method, op, names, errs)
 }
 
-func (c *Client) mark(ctx context.Context, keys []string) error {
-	writes := make([]link.Write, len(keys))
-	for i, key := range keys {
-		// This reads the head. The hint is for copies whose entry is gone.
-		writes[i] = c.hinted(link.Write{Op: link.Patch, Key: c.keys.Entry(key), Force: true}, hints.Key, key)
-	}
-	for range 10 {
-		heads, err := c.writeAll(ctx, writes)
-		if err != nil {
-			return err
-		}
-		var next []link.Write
-		for i, w := range writes {
-			h, err := entry.ParseHeader(w.Key, heads[i])
-			if err != nil || bytes.Equal(heads[i], w.Value) {
-				continue // nothing usable is there, or it is marked
+// conclude brings the process into line with an invalidation, keeps the part of
+// it that failed, and returns the call's error.
+func (c *Client) conclude(ctx context.Context, method string, op backlog.Op, names []string, errs []error) error {
+	m := c.meter("")
+	for i, name := range names {
+		if m.note(ctx, Event{Kind: EventInvalidated}); errs[i] != nil {
+			if added, kept := c.backlog.Add(op, name); added {
+				m.note(ctx, Event{Kind: EventInvalidationDeferred, Err: errs[i]})
+			} else if !kept {
+				m.note(ctx, Event{Kind: EventInvalidationLost, Err: errors.New("the backlog is full")})
 			}
-			w.Force, w.IfHead = false, heads[i]
-			if w.Op, w.Value = link.Remove, nil; h.Kind != entry.KindNone {
-				h = h.Marked(c.host.ID())
-				w.Op, w.Value = link.Patch, h.Head(w.Key)
-			}
-			next = append(next, w)
 		}
-		if writes = next; len(writes) == 0 {
-			return nil
-		}
+		c.changed(invalidations[op].what, name)
 	}
-	return errors.New("the entry keeps changing")
+	return c.storeFailure(ctx, method, cmp.Or(errs...))
 }
 
-// writeAll returns the head after each write, and the first error.
-func (c *Client) writeAll(ctx context.Context, writes []link.Write) (heads [][]byte, err error) {
-	replies := c.link.Write(ctx, writes)
-	c.noteStoreErrors(ctx, c.class(""), replies...)
-	for _, reply := range replies {
-		if heads = append(heads, reply.Data); err == nil {
-			err = reply.Err
+// replay is backlog.Backlog.Replay.
+func (c *Client) replay(op backlog.Op, names []string) []bool {
+	what := invalidations[op].what
+	done := make([]bool, len(names))
+	var reachable []string
+	var places []int
+	for i, name := range names {
+		if c.link.Reachable(c.storeKey(what, name)) {
+			reachable, places = append(reachable, name), append(places, i)
 		}
 	}
-	return heads, err
+	if len(reachable) > 0 {
+		for i, err := range c.apply(c.workers.Context(), op, reachable) {
+			if done[places[i]] = err == nil; err == nil {
+				c.changed(what, reachable[i])
+			}
+		}
+	}
+	return done
+}
+
+func (c *Client) storeKey(what hints.Kind, name string) string {
+	switch what {
+	case hints.Key:
+		return c.keys.Entry(name)
+	case hints.Tag:
+		return c.keys.Tag(name)
+	default:
+		return c.keys.Generation
+	}
+}
+
+// apply carries out an invalidation in the store, and returns an error for each name.
+func (c *Client) apply(ctx context.Context, op backlog.Op, names []string) []error {
+	port, what := c.meter("").port, invalidations[op].what
+	errs := make([]error, len(names))
+	var edits []link.Edited
+	switch {
+	case op == backlog.MarkStale, op == backlog.Delete && !c.link.Store.Racy:
+		edits = c.voidEntries(ctx, names, op == backlog.MarkStale)
+	case op == backlog.MarkTagStale:
+		if _, err := c.versions.Await(ctx, c.clock.Uptime(), 0); err != nil { // for the clock
+			return slices.Repeat([]error{err}, len(names))
+		}
+		edits = versions.MarkStale(ctx, port, names, func(tag string) string { return c.hints.Text(what, tag) })
+	case op == backlog.DeleteTag:
+		// Without the log, the tags on other servers are still worth removing.
+		err := versions.LogDeletion(ctx, port, names)
+		errs = slices.Repeat([]error{err}, len(names))
+		if err != nil && c.link.OneServer() {
+			return errs
+		}
+	}
+
+	// Where there is nothing to look at first, or a careful change did not get
+	// through, as on a full store, the key is simply removed.
+	var places []int
+	var writes []link.Write
+	for i, name := range names {
+		if edits != nil {
+			errs[i] = edits[i].Err
+		}
+		if edits == nil || op == backlog.Delete && errs[i] != nil && len(edits[i].Head) > 0 {
+			w := link.Write{Op: link.Remove, Key: c.storeKey(what, name), Force: true, Hint: c.hints.Text(what, name)}
+			places, writes = append(places, i), append(writes, w)
+		}
+	}
+	for j, reply := range port.Write(ctx, writes) {
+		if i := places[j]; edits != nil || reply.Err != nil {
+			errs[i] = reply.Err
+		}
+	}
+	return errs
+}
+
+// voidEntries removes the entries of keys, or marks their values. Either way it
+// takes the tickets, and leaves word of the loads that were running.
+func (c *Client) voidEntries(ctx context.Context, keys []string, mark bool) []link.Edited {
+	setClock := sync.OnceFunc(func() { _, _ = c.versions.Await(ctx, c.clock.Uptime(), 0) }) // the last offset will do
+	return c.meter("").port.Edit(ctx, len(keys), nil, func(i int, head []byte) (link.Write, bool) {
+		at := c.keys.Entry(keys[i])
+		old, _ := entry.ParseHeader(at, head)
+		if old.LeaseEnd != 0 {
+			setClock()
+		}
+		now := c.clock.Now()
+		old, _ = old.Plausible(now, now+c.horizon())
+		var w link.Write
+		switch {
+		case mark && old.Kind != entry.KindNone:
+			marked := old.Marked(c.clock.ID(), now)
+			w = link.Write{Op: link.Patch, Key: at, Value: marked.Head(at)}
+		case old.Tombstone() && old.Kind == entry.KindNone && now < old.LeaseEnd:
+			w = link.Write{Op: link.Patch, Key: at} // left as it is, so that a claim can get a word in
+		default:
+			w = c.removalWrite(at, &old)
+		}
+		w.Hint = c.hints.Text(hints.Key, keys[i]) // even with no entry, there may be copies
+		return w, true
+	})
+}
+
+// removalWrite returns the write that does away with the entry whose header is old.
+func (c *Client) removalWrite(storeKey string, old *entry.Header) link.Write {
+	if old.Crowded(false, c.clock.Now()) && !c.link.Store.Racy {
+		return c.tombstoneWrite(storeKey, old)
+	}
+	return link.Write{Op: link.Remove, Key: storeKey}
+}
+
+func (c *Client) tombstoneWrite(storeKey string, old *entry.Header) link.Write {
+	tombstone := entry.Entry{Header: old.Voided(c.clock.ID())}
+	ttl := max(old.LeaseEnd-c.clock.Now(), 0).Duration() + c.cfg.Lease
+	return link.Write{Op: link.Put, Key: storeKey, Value: tombstone.Encode(storeKey), TTL: ttl}
 }
 
 // storeFailure returns the error for an operation that the store failed with err.
@@ -123,17 +228,11 @@ func (c *Client) storeFailure(ctx context.Context, op string, err error) error {
 	return fmt.Errorf("straws: %s: the store failed: %w", op, err)
 }
 
-// hinted returns w with a hint that name has changed.
-func (c *Client) hinted(w link.Write, what hints.Kind, name string) link.Write {
-	w.Hint = c.hints.Text(what, name)
-	return w
-}
-
 func (c *Client) hear(what hints.Kind, name string, own bool) {
 	if !own {
 		c.changed(what, name)
 	} else if what == hints.Key {
-		c.flights.hint(name) // one flight here may be waiting for another's ticket
+		c.flights.Hint(name, false) // one flight here may be waiting for another's ticket
 	}
 }
 
@@ -143,13 +242,13 @@ func (c *Client) changed(what hints.Kind, name string) {
 	switch what {
 	case hints.Key:
 		c.local.Drop(name)
-		c.flights.hint(name)
+		c.flights.Hint(name, true)
 		return
 	case hints.Tag:
 		c.local.TagChanged(name, c.clock.Tick())
 	default:
-		c.generation.Forget()
+		c.versions.Forget()
 		c.local.AllChanged(c.clock.Tick())
 	}
-	c.flights.hintAll()
+	c.flights.HintAll()
 }

@@ -2,16 +2,25 @@ package straws
 
 import (
 	"context"
+	"reflect"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/generation"
 	"github.com/drawstraws/straws/internal/local"
+	"github.com/drawstraws/straws/internal/value"
+	"github.com/drawstraws/straws/internal/versions"
 )
+
+type localCopy = local.Copy[copyTerms]
+
+// copyTerms is what a local copy remembers of the call that made it.
+type copyTerms struct {
+	meter   *meter
+	options *Options
+}
 
 // fromLocal returns this process's copy of key's value if the call may be
 // answered with it, or else nil.
-func fromLocal[T any](ctx context.Context, c *Client, key string, p *policy) *T {
+func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string, p *policy) *T {
 	if p.Local == 0 {
 		return nil
 	}
@@ -20,12 +29,16 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, p *policy) *T 
 		return nil
 	}
 	value, ok := l.Value.(*T)
-	uptime := c.host.Uptime()
-	if !ok || uptime-l.AsOf.Uptime >= p.Local || !entry.Includes(l.Tags, p.Tags) || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) {
+	uptime := c.clock.Uptime()
+	if !ok || uptime-l.AsOf.Uptime >= p.Local || !entry.Includes(l.Tags, tags) || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) {
 		return nil
 	}
-	if _, checked := c.generation.Recent(uptime, generation.Age, 0); !c.hints.Live() && !checked {
+	if !c.hints.Live() && !c.versions.Recent(uptime, versions.Age, 0) {
 		return nil // without hints, only a read can learn of a Reset
+	}
+	scope := scopeOf(ctx)
+	if !scope.allowsCopyOf(key) {
+		return nil
 	}
 	switch p.rules.Judge(&l.Header, c.clock.At(uptime)) {
 	case entry.Held, entry.Missing:
@@ -37,27 +50,96 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, p *policy) *T 
 		}
 	case entry.Fresh:
 	}
-	class := l.Terms.class
-	if class.name != p.Name {
-		class = c.class(p.Name)
+	m := l.Terms.meter
+	if m.name != p.Name {
+		m = c.meter(p.Name)
 	}
-	c.noteHit(ctx, class, EventLocalHit)
+	m.noteHit(ctx, EventLocalHit)
+	scope.served(c, key, &l.Header, l.Tags, FromLocal)
 	return value
 }
 
-// keepCopy makes value the local copy of key, unless an invalidation may have
-// come between asOf and now.
-func (r *request) keepCopy(key string, e *entry.Entry, value any, asOf clock.Moment) {
-	c := r.c
-	c.hints.ListenFor(min(r.Local, (e.ExpiresAt - c.clock.Now()).Duration()))
-	c.local.Keep(&local.Copy[copyTerms]{
-		Key: key, Value: value, Tags: e.Tags, AsOf: asOf, Header: e.Header, Size: len(e.Value),
-		FreshUntil: r.rules.PlainlyFreshUntil(&e.Header), Terms: copyTerms{r.class, r.terms()},
+// allowsCopyOf reports whether a call in this scope may have a local copy of key.
+// A loader may not if that is its own key. Nor may one that inherits tags: the
+// copy may be from before a DeleteTag, and would be stored under the new version.
+func (s *scope) allowsCopyOf(key string) bool {
+	for l := range s.load.running {
+		if _, own := l.find(key); own || l.job.InheritTags {
+			return false
+		}
+	}
+	return true
+}
+
+// consultCopy squares the local copy of s's key with what the read showed. If
+// the store could not be read, the copy is the best that is known, even though
+// hints may have been missed.
+func (c *call) consultCopy(s *snapshot) {
+	if s.readErr == nil && s.Kind == entry.KindValue {
+		return // serving it makes a new copy
+	}
+	tier := c.client.local
+	l := tier.Get(s.key)
+	switch {
+	case l == nil || reflect.TypeOf(l.Value) != c.coder.pointer || !entry.Includes(l.Tags, s.tags):
+	case s.readErr == nil:
+		tier.Forget(l)
+	case tier.TagsUnchangedSince(l.Tags, l.AsOf.Tick) && c.scope.allowsCopyOf(s.key):
+		s.copy, s.Entry = l, entry.Entry{Header: l.Header.Released(), Tags: l.Tags}
+	}
+}
+
+// keepCopy makes value the local copy of s's key, unless an invalidation may have
+// come since s was read.
+func (c *call) keepCopy(s *snapshot, decoded any) {
+	client := c.client
+	client.hints.ListenFor(min(c.Local, (s.ExpiresAt - client.clock.Now()).Duration()))
+	client.local.Keep(&localCopy{
+		Key: s.key, Value: decoded, Tags: s.Tags, AsOf: s.asOf, Header: s.Header, Size: max(value.HeapSize(decoded), len(s.Value)),
+		FreshUntil: c.rules.PlainlyFreshUntil(&s.Header), Terms: copyTerms{c.meter, c.terms()},
 	})
 }
 
-// copyTerms is what a local copy remembers of the call that made it.
-type copyTerms struct {
-	class   *class
-	options *Options
+// Most local hits repeat the call that made the copy, while it is plainly
+// fresh. Checking their options and judging the entry again would double their
+// cost, so they take a shortcut. It is only an optimisation: whatever it
+// declines goes on to fromLocal.
+
+// sameTerms compares all the options that can be invalid or bear on a hit, but
+// for the client and the tags.
+func sameTerms(a, b *Options) bool {
+	return a.Name == b.Name && a.Strategy == b.Strategy && a.Beta == b.Beta && a.Foreground == b.Foreground && a.MaxLoads == b.MaxLoads &&
+		(a.MinAge^b.MinAge)|(a.MaxAge^b.MaxAge)|(a.Grace^b.Grace)|(a.Jitter^b.Jitter)|(a.Timeout^b.Timeout)|
+			(a.StaleIfError^b.StaleIfError)|(a.StaleWait^b.StaleWait)|(a.NotFoundAge^b.NotFoundAge)|(a.Local^b.Local) == 0
+}
+
+// terms returns the job's options in a copy that its class can share.
+func (j *job) terms() *Options {
+	terms := j.meter.terms.Load()
+	if terms == nil || !sameTerms(terms, j.Options) {
+		terms = new(j.options)
+		terms.OnStale = nil // it may hold on to a request
+		j.meter.terms.Store(terms)
+	}
+	return terms
+}
+
+// byShortcut returns what fromLocal would, or nil. Hash is local.Hash(key).
+func byShortcut[T any](ctx context.Context, key string, hash uint64, opts *Options, tags []string) *T {
+	c := opts.clientOrDefault()
+	l := c.local.Shortcut(key, hash)
+	if l == nil || !sameTerms(l.Terms.options, opts) || !entry.Includes(l.Tags, tags) {
+		return nil
+	}
+	value, ok := l.Value.(*T)
+	uptime := c.clock.Uptime()
+	if !ok || uptime-l.AsOf.Uptime >= opts.Local || c.clock.At(uptime) >= l.FreshUntil ||
+		!c.hints.Live() || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) || c.interrupted(ctx) != nil ||
+		scopesMatter.Load() && ctx.Value(scopeKey{}) != nil {
+		return nil
+	}
+	if l.Terms.meter.noteHit(ctx, EventLocalHit)%64 == 0 {
+		c.local.Get(l.Key) // so that eviction knows what is in demand
+	}
+	return value
 }

@@ -23,8 +23,8 @@ type Options struct {
 	// MaxAge is the age past which the value is not served. Zero means 125% of
 	// MinAge, or five minutes if that is zero too.
 	MaxAge time.Duration
-	// Grace is how long a draw keeps the next one off. Zero means a third of
-	// the gap between the two ages.
+	// Grace is the least time from one draw to the next, and so how soon a refresh
+	// that failed is tried again. Zero means a third of the gap between the two ages.
 	Grace time.Duration
 	// Jitter makes each write add one random span below it to both ages, so
 	// that keys written together do not come due together.
@@ -40,6 +40,11 @@ type Options struct {
 	Foreground bool
 	// Timeout bounds one load. Zero means a minute.
 	Timeout time.Duration
+	// MaxLoads is the most loads of this Name that run at once in the whole fleet.
+	// One call of a loader is one load, however many keys it has. The others
+	// queue, and get [ErrOverloaded] if that takes too long. It needs a Name, and
+	// should be the same wherever that is used. Zero means no limit.
+	MaxLoads int
 
 	// StaleIfError is how long past MaxAge the old value stands in when a load
 	// fails. Zero means never.
@@ -54,16 +59,28 @@ type Options struct {
 	// NotFoundAge is how long a loader's [ErrNotFound] is remembered.
 	// Zero means not at all.
 	NotFoundAge time.Duration
+	// NotFound names more errors that mean [ErrNotFound], such as sql.ErrNoRows.
+	// A call's error then matches all of them, even if the answer was remembered.
+	NotFound []error
 
 	// Tags are the groups that the value belongs to, for [Client.DeleteTag].
 	Tags []string
+	// InheritTags gives the value the tags of the cached values that its loader
+	// reads with its context, as [AddTags] would. A page then dies with its parts.
+	InheritTags bool
 	// Local is the longest time that this process serves its own copy without
 	// asking the store. Callers share that copy and must not change it.
 	// Zero means no local copy.
 	Local time.Duration
+
+	// Codec encodes the value. Nil means [Config.Codec].
+	Codec Codec
+	// Compress stores the value compressed, if it is large and that pays.
+	// Readers need not set it.
+	Compress bool
 }
 
-func (o *Options) client() *Client {
+func (o *Options) clientOrDefault() *Client {
 	if o.Client != nil {
 		return o.Client
 	}
@@ -95,7 +112,8 @@ const (
 	// wait for it.
 	LockOnly
 	// CacheAside is for cheap values. Misses are coalesced in the process only,
-	// with no tickets, so a load that began before a Delete may land after it.
+	// with no tickets. So each process loads for itself, and a caller may join a
+	// load that began before another process's Delete.
 	CacheAside
 )
 
@@ -171,12 +189,26 @@ func (p *policy) resolve() error {
 	case entry.ToMillis(p.Grace) > p.rules.MaxAge-p.rules.MinAge && p.Strategy == DrawStraws:
 		return invalid("Grace (%v) is longer than the gap between MinAge (%v) and MaxAge (%v)",
 			p.Grace, p.rules.MinAge.Duration(), p.rules.MaxAge.Duration())
+	case p.MaxLoads < 0 || p.MaxLoads > maxMaxLoads:
+		return invalid("MaxLoads is %d, but must be from 0 to %d", p.MaxLoads, maxMaxLoads)
+	case p.MaxLoads > 0 && p.Name == "":
+		return invalid("MaxLoads needs a Name, which says whose loads to count")
 	case p.StaleWait != 0 && p.StaleIfError == 0:
 		return invalid("StaleWait needs StaleIfError, or there is no old value to take")
 	case p.NotFoundAge != 0 && p.NotFoundAge < time.Millisecond:
 		return invalid("NotFoundAge is %v, but must be a millisecond or more", p.NotFoundAge)
 	}
 	return checkKeys("tag", p.Tags...)
+}
+
+// maxMaxLoads bounds MaxLoads, since each load that may run is a key in the store.
+const maxMaxLoads = 10_000
+
+// life returns the longest that an entry of this age can be kept, counted from
+// before its load or from when a long load last made its versions last.
+func (p *policy) life(maxAge entry.Millis) entry.Millis {
+	kept := maxAge + p.rules.Jitter + p.rules.StaleIfError
+	return max(kept, p.rules.NotFoundAge) + entry.ToMillis(min(p.timeout(), time.Hour)) + 1000
 }
 
 type setting struct {

@@ -1,16 +1,22 @@
 package straws
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"reflect"
+	"sync/atomic"
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/safe"
 	"github.com/drawstraws/straws/internal/value"
 )
 
-// Codec turns values into bytes and back. Its methods are called concurrently,
-// and v is always a pointer to the cached type.
+// Codec turns values into bytes and back. Its methods are called concurrently.
+//
+// The v that they get is always a pointer to the cached type: a *Product for
+// Cache[Product], and a **Product for Cache[*Product]. In Unmarshal it points to
+// a zero value, so for a pointer type the codec has to allocate.
 type Codec interface {
 	// Name identifies the encoding. Clients whose codecs have different names
 	// never read each other's values.
@@ -20,16 +26,37 @@ type Codec interface {
 	Unmarshal(data []byte, v any) error
 }
 
+// SchemaCodec is a [Codec] that knows better than a Go type's exported fields do
+// which versions of the type can read each other's values.
+type SchemaCodec interface {
+	Codec
+	// Schema describes the cached type t, or says why the codec cannot store it.
+	// Processes share a value only if their descriptions are equal.
+	Schema(t reflect.Type) (string, error)
+}
+
 // MsgpackCodec returns the default codec. It stores exported fields, ignores
 // json tags, and returns times in UTC.
 func MsgpackCodec() Codec {
-	return &builtinCodec{"msgpack", value.CheckMsgpack, value.MarshalMsgpack, value.UnmarshalMsgpack}
+	return &builtinCodec{"msgpack", value.CheckMsgpack, value.MarshalMsgpack, value.UnmarshalMsgpack, value.EncodeMsgpack}
+}
+
+// ZonedCodec returns a codec like [MsgpackCodec] whose times keep their offset
+// from UTC and its name, so that they print as they did. They come back in a
+// [time.FixedZone]. It decodes more slowly.
+func ZonedCodec() Codec {
+	return &builtinCodec{
+		"msgpack-zoned", value.CheckMsgpack,
+		func(v any) ([]byte, error) { return value.MarshalExact(v, true) },
+		func(data []byte, v any) error { return value.UnmarshalExact(data, v, true) },
+		func(v any) (value.Encoding, error) { return value.EncodeExact(v, true) },
+	}
 }
 
 // JSONCodec returns a codec that follows encoding/json, json tags included,
 // and returns times in UTC.
 func JSONCodec() Codec {
-	return &builtinCodec{"json", value.CheckJSON, value.MarshalJSON, value.UnmarshalJSON}
+	return &builtinCodec{"json", value.CheckJSON, value.MarshalJSON, value.UnmarshalJSON, value.EncodeJSON}
 }
 
 type builtinCodec struct {
@@ -37,6 +64,7 @@ type builtinCodec struct {
 	check     func(reflect.Type) error
 	marshal   func(any) ([]byte, error)
 	unmarshal func([]byte, any) error
+	encode    func(any) (value.Encoding, error) // marshal, with a look at what comes back
 }
 
 func (c *builtinCodec) Name() string                  { return c.name }
@@ -47,20 +75,53 @@ func (c *builtinCodec) Unmarshal(data []byte, v any) (err error) {
 	return c.unmarshal(data, v)
 }
 
-// shapeOf returns the fingerprint of t under the client's codec, or why t
-// cannot be cached.
-func (c *Client) shapeOf(t reflect.Type) (uint64, error) {
-	if shape, ok := c.shapes.Load(t); ok {
-		return shape.(uint64), nil
+// coder is what a client knows of one type under one codec.
+type coder struct {
+	pointer    reflect.Type // to the cached type
+	shape      uint64       // its fingerprint
+	lossLogged atomic.Bool
+}
+
+type coderKey struct {
+	pointer reflect.Type
+	codec   string
+}
+
+// coderFor returns the coder for the type that pointer points to, or why that
+// cannot be cached. A nil codec means the client's.
+func (c *Client) coderFor(pointer reflect.Type, codec Codec) (*coder, error) {
+	var key any = pointer
+	if codec != nil {
+		key = coderKey{pointer, codec.Name()}
+	} else {
+		codec = c.cfg.Codec
 	}
-	if codec, ok := c.cfg.Codec.(*builtinCodec); ok {
-		if err := codec.check(t); err != nil {
-			return 0, uncacheable(t, err)
-		}
+	if known, ok := c.coders.Load(key); ok {
+		return known.(*coder), nil
 	}
-	shape := entry.Mix(entry.Hash(c.cfg.Codec.Name()), entry.Hash(value.Describe(t)))
-	c.shapes.Store(t, shape)
-	return shape, nil
+	t := pointer.Elem()
+	var schema string
+	var err error
+	switch codec := codec.(type) {
+	case SchemaCodec:
+		schema, err = codec.Schema(t)
+	case *builtinCodec:
+		schema, err = value.Describe(t), codec.check(t)
+	default:
+		schema = value.Describe(t)
+	}
+	if err != nil {
+		return nil, uncacheable(t, err)
+	}
+	known, _ := c.coders.LoadOrStore(key, &coder{pointer: pointer, shape: entry.Mix(entry.Hash(codec.Name()), entry.Hash(schema))})
+	return known.(*coder), nil
+}
+
+func (j *job) codec() Codec {
+	if j.Codec != nil {
+		return j.Codec
+	}
+	return j.client.cfg.Codec
 }
 
 func uncacheable(t reflect.Type, why error) error {
@@ -68,22 +129,72 @@ func uncacheable(t reflect.Type, why error) error {
 }
 
 // encode returns v as bytes that are known to decode, so that a value nobody
-// can read is never stored.
-func encode[T any](codec Codec, v T) (data []byte, err error) {
-	defer func() {
-		if err != nil {
-			data, err = nil, uncacheable(reflect.TypeFor[T](), err)
-		}
-	}()
-	defer safe.Catch("encoding", &err)
-	if data, err = codec.Marshal(&v); err == nil {
-		_, err = decode[T](codec, data)
+// can read is never stored. It reports data that does not come back.
+func encode[T any](ctx context.Context, j *job, v T) keyResult {
+	enc, err := encodeWith(j.codec(), &v)
+	if err == nil && enc.Lost != "" {
+		err = j.reportLoss(ctx, enc.Lost)
 	}
-	return data, err
+	if err != nil {
+		return keyResult{err: uncacheable(reflect.TypeFor[T](), err)}
+	}
+	r := keyResult{kind: entry.KindValue, value: enc.Data, size: len(enc.Data)}
+	if enc.Exact {
+		r.flags |= entry.FlagExact
+	}
+	if j.Compress && j.client.checkSize(r.size) == nil {
+		if packed := value.Compress(r.value); packed != nil {
+			r.value, r.flags = packed, r.flags|entry.FlagCompressed
+		}
+	}
+	return r
 }
 
-func decode[T any](codec Codec, data []byte) (v *T, err error) {
+func encodeWith(codec Codec, ptr any) (enc value.Encoding, err error) {
+	defer safe.Catch("encoding", &err)
+	if builtin, ok := codec.(*builtinCodec); ok {
+		return builtin.encode(ptr)
+	}
+	data, decoded, err := value.RoundTrip(ptr, codec.Marshal, codec.Unmarshal)
+	if err != nil {
+		return enc, err
+	}
+	diff := value.CompareCustom(ptr, decoded)
+	return value.Encoding{Data: data, Lost: cmp.Or(diff.Changed, diff.Lost)}, nil
+}
+
+// reportLoss counts a value that loses the data at path, and logs the first of
+// each type. It returns an error if such values are not to be cached.
+func (j *job) reportLoss(ctx context.Context, path string) error {
+	event := Event{Kind: EventDataLost, Err: fmt.Errorf("%s does not come back from the %s codec as it was", path, j.codec().Name())}
+	j.meter.note(ctx, event)
+	if j.client.cfg.StrictValues {
+		return event.Err
+	}
+	if !j.coder.lossLogged.Swap(true) {
+		j.meter.logNow(ctx, event, 0)
+	}
+	return nil
+}
+
+func decode[T any](j *job, data []byte, flags entry.Flags) (v *T, err error) {
 	defer safe.Catch("decoding", &err)
 	v = new(T)
-	return v, codec.Unmarshal(data, v)
+	unmarshal := func(data []byte) error {
+		if flags&entry.FlagExact != 0 {
+			return value.UnmarshalExact(data, v, false)
+		}
+		return j.codec().Unmarshal(data, v)
+	}
+	if flags&entry.FlagCompressed != 0 {
+		return v, safe.Error("the codec", value.Decompressed(data, j.client.cfg.MaxValueBytes, unmarshal))
+	}
+	return v, safe.Error("the codec", unmarshal(data))
+}
+
+func (c *Client) checkSize(size int) error {
+	if size > c.cfg.MaxValueBytes {
+		return fmt.Errorf("%w: a value of %d bytes, where the limit is %d", ErrTooLarge, size, c.cfg.MaxValueBytes)
+	}
+	return nil
 }

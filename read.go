@@ -2,128 +2,219 @@ package straws
 
 import (
 	"context"
+	"errors"
 	"slices"
 
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/versions"
 )
 
-// view is what one read showed of one key.
-type view struct {
-	key  string
+// snapshot is what one read showed of one key.
+type snapshot struct {
+	*target
 	at   string // the store key: the main one, or a side key
 	head []byte // what is there, usable or not; the condition for replacing it
-	// entry is zero unless what is there is intact, has not been invalidated,
-	// and is of the request's shape and tags.
+	// Entry is zero unless what is there is intact, has not been invalidated,
+	// and is of the call's type and tags.
 	entry.Entry
 	asOf clock.Moment // from before the read
-	err  error        // the store failed, so the call does without it
+	side bool         // another type or set of tags has the main key
+
+	// crowded says that a load of the key must go through its gate. If there is
+	// nothing to serve, gateData is the gate.
+	crowded  bool
+	gateData []byte
+
+	readErr error      // the read failed, and showed nothing
+	copy    *localCopy // then Entry may describe this instead
 }
 
-// read looks keys up. A hit takes one round trip, which brings the tags along.
-func (r *request) read(ctx context.Context, keys []string) []view {
-	c := r.c
-	views := make([]view, len(keys))
-	for i, key := range keys {
-		views[i].key, views[i].at = key, c.keys.Entry(key)
-	}
-	r.fetch(ctx, views)
+var errInvalidationPending = errors.New("an invalidation of the key has yet to reach the store")
 
-	// A live entry of another variant, as in a rolling deploy, is left in peace.
-	var sides []view
+// firstRead is the read that a call begins with. It leaves out the keys that the
+// call must not go on with.
+func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
+	snapshots := make([]snapshot, len(targets))
+	for i := range targets {
+		snapshots[i].target = &targets[i]
+	}
+	if c.Local > 0 {
+		c.client.hints.ListenFor(0)
+	}
+	c.read(ctx, snapshots)
+	if err := c.client.interrupted(ctx); err != nil {
+		c.fail(err)
+		return nil
+	}
+	for i := range snapshots {
+		if snapshots[i].side {
+			c.meter.note(ctx, Event{Kind: EventSideKey})
+		}
+		if c.Local > 0 {
+			c.consultCopy(&snapshots[i])
+		}
+	}
+	if c.scope.load == nil {
+		return snapshots
+	}
+	return slices.DeleteFunc(snapshots, func(s snapshot) bool {
+		own := c.scope.load.waitsForItself(c.client, &s)
+		if own {
+			c.fail(errRecursive)
+		}
+		return own
+	})
+}
+
+// read fills in snapshots, of which only the targets are set.
+func (j *job) read(ctx context.Context, snapshots []snapshot) {
+	j.readEntries(ctx, snapshots)
+	var crowded []*snapshot
+	var gates []string
+	for i := range snapshots {
+		if s := &snapshots[i]; s.crowded && !j.rules.Judge(&s.Header, j.client.clock.Now()).Servable() {
+			crowded, gates = append(crowded, s), append(gates, j.client.keys.Gate(s.key))
+		}
+	}
+	for i, reply := range j.meter.port.Get(ctx, gates) {
+		crowded[i].gateData = reply.Data // a gate that cannot be read looks open, and is then passed by
+	}
+}
+
+// readEntries looks keys up. A hit takes one round trip, which brings the tags along.
+func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot {
+	c := j.client
+	for i := range snapshots {
+		snapshots[i].at = c.keys.Entry(snapshots[i].key)
+	}
+	j.fetch(ctx, snapshots)
+
+	// An entry of another variant, as in a rolling deploy, is left in peace. Even
+	// past its age it may be standing in for a failed load.
+	var sides []snapshot
 	var places []int
-	for i := range views {
-		v := &views[i]
-		if r.accepts(v) {
+	for i := range snapshots {
+		s := &snapshots[i]
+		if j.accepts(s) {
 			continue
 		}
-		if now := c.clock.Now(); now < v.ExpiresAt || now < v.LeaseEnd {
-			sides = append(sides, view{key: v.key, at: c.keys.Side(v.key, v.ID, r.variant)})
+		if now := c.clock.Now(); s.Kind == entry.KindValue || now < s.ExpiresAt || s.Leased(now) {
+			sides = append(sides, snapshot{target: s.target, at: c.keys.Side(s.key, s.ID, s.variant), side: true})
 			places = append(places, i)
 		}
-		v.Entry = entry.Entry{}
+		s.Entry = entry.Entry{}
 	}
-	if len(sides) > 0 {
-		r.fetch(ctx, sides)
-	}
-	for i, v := range sides {
-		if !r.accepts(&v) {
-			v.Entry = entry.Entry{}
+	j.fetch(ctx, sides)
+	for i, s := range sides {
+		if !j.accepts(&s) {
+			s.Entry = entry.Entry{}
 		}
-		views[places[i]] = v
+		snapshots[places[i]] = s
 	}
-	return views
+	return snapshots
 }
 
-// accepts reports whether v's entry is of the request's shape and would die
-// with any of the request's tags.
-func (r *request) accepts(v *view) bool { return v.Shape == r.shape && entry.Includes(v.Tags, r.Tags) }
+// accepts reports whether s's entry is of the job's type and would die with any
+// of the target's tags.
+func (j *job) accepts(s *snapshot) bool {
+	return s.Shape == s.Flags.Shape(j.coder.shape) && entry.Includes(s.Tags, s.tags)
+}
 
-// fetch fills in views with the valid entries at their store keys.
-func (r *request) fetch(ctx context.Context, views []view) {
-	c := r.c
-	asOf, floor := c.clock.Moment(), c.generation.Floor()
-	if r.Local > 0 { // a Reset may have gone unheard, and a copy would outlast the next check
+// fetch fills in snapshots with the valid entries at their store keys.
+func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
+	if len(snapshots) == 0 {
+		return
+	}
+	c := j.client
+	asOf, floor, pending := c.clock.Moment(), c.versions.Floor(), c.backlog.Len() > 0
+	if j.Local > 0 { // a Reset may have gone unheard, and a copy would outlast the next check
 		floor = max(floor, c.local.HintGap())
 	}
-	c.generation.Prefetch(asOf.Uptime, floor)
-	storeKeys := make([]string, len(views), len(views)+len(r.Tags))
-	for i := range views {
-		storeKeys[i] = views[i].at
+	tags := c.likelyTags(snapshots)
+	storeKeys := make([]string, len(snapshots), len(snapshots)+len(tags))
+	for i := range snapshots {
+		storeKeys[i] = snapshots[i].at
 	}
-	replies := r.readKeys(ctx, c.appendTagKeys(storeKeys, r.Tags))
+	replies, current := c.versions.ReadWith(ctx, j.meter.port, storeKeys, tags, asOf, floor)
 
-	var vs versions
-	vs.setTags(r.Tags, replies[len(views):])
-	if slices.ContainsFunc(replies[:len(views)], func(reply link.Reply) bool { return reply.Err == nil }) {
-		vs.generation.Data, vs.generation.Err = c.generation.Await(ctx, asOf.Uptime, floor)
-	}
-	var doubtful []*view
-	for i := range views {
-		v := &views[i]
-		v.asOf, v.head, v.err = asOf, entry.HeadOf(replies[i].Data), replies[i].Err
-		if v.err == nil {
-			_, v.err = c.stampAt(v.at, vs, r.Tags)
+	var doubtful []*snapshot
+	var theirTags []string
+	for i := range snapshots {
+		s := &snapshots[i]
+		s.asOf, s.head, s.readErr = asOf, entry.HeadOf(replies[i].Data), replies[i].Err
+		if s.readErr == nil {
+			_, s.readErr = c.versions.Stamp(current, s.at, s.tags)
 		}
-		if v.err != nil || len(v.head) == 0 {
-			continue
+		if s.readErr == nil && len(s.head) > 0 {
+			var damage error
+			if s.Entry, damage = entry.Parse(s.at, replies[i].Data); damage != nil {
+				j.meter.note(ctx, Event{Kind: EventBadEntry, Err: damage})
+			}
 		}
-		var err error
-		if v.Entry, err = entry.Parse(v.at, replies[i].Data); err != nil {
-			r.note(ctx, Event{Kind: EventBadEntry, Err: err})
-		} else if stamp, _ := c.stampAt(v.at, vs, v.Tags); stamp == 0 || stamp != v.Stamp {
-			doubtful = append(doubtful, v)
+		if stamp, _ := c.versions.Stamp(current, s.at, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
+			doubtful, theirTags = append(doubtful, s), append(theirTags, s.Tags...)
+		} else {
+			j.settle(s, &current, pending)
 		}
 	}
+
+	// An unexpected stamp need not be an invalid one. It may be the generation that
+	// was out of date, or the entry may have tags that were not read. Versions read
+	// after the entry leave no doubt.
 	if len(doubtful) > 0 {
-		r.verify(ctx, doubtful)
-	}
-}
-
-// verify settles whether entries with an unexpected stamp are invalid. It may
-// be the versions that were out of date, or the entry may have tags of its
-// own. Versions read after the entry leave no doubt.
-func (r *request) verify(ctx context.Context, views []*view) {
-	var tags []string
-	for _, v := range views {
-		tags = append(tags, v.Tags...)
-	}
-	vs := r.readVersions(ctx, entry.Distinct(tags))
-	for _, v := range views {
-		var stamp uint64
-		if stamp, v.err = r.c.stampAt(v.at, vs, v.Tags); v.err != nil || stamp == 0 || stamp != v.Stamp {
-			v.Entry = entry.Entry{}
+		current := c.versions.Read(ctx, j.meter.port, entry.Distinct(theirTags))
+		for _, s := range doubtful {
+			if extra := entry.Without(s.Tags, s.tags); len(extra) > 0 {
+				c.extraTags.Remember(s.key, extra)
+			}
+			_, s.readErr = c.versions.Stamp(current, s.at, s.Tags)
+			j.settle(s, &current, pending)
 		}
 	}
 }
 
-// stampAt returns the stamp that an entry with these tags needs at storeKey.
-func (c *Client) stampAt(storeKey string, vs versions, tags []string) (uint64, error) {
-	if vs.generation.Err != nil {
-		if known, ok := c.generation.LastKnown(storeKey); ok {
-			vs.generation = link.Reply{Data: known}
+// likelyTags returns the tags that the entries of snapshots are expected to have.
+func (c *Client) likelyTags(snapshots []snapshot) []string {
+	first := snapshots[0].tags
+	var more []string
+	for i := range snapshots {
+		s := &snapshots[i]
+		if !slices.Equal(s.tags, first) {
+			more = append(more, s.tags...)
+		}
+		more = append(more, c.extraTags.Recall(s.key)...)
+	}
+	if len(more) == 0 {
+		return first
+	}
+	return entry.Distinct(first, more)
+}
+
+// settle decides whether s's entry is valid under the current versions, and
+// clears it if not. Pending says that the client had a backlog before the read.
+func (j *job) settle(s *snapshot, current *versions.Set, pending bool) {
+	c := j.client
+	if pending && s.readErr == nil {
+		// An invalidation that has left the backlog since may have come after the read.
+		if tags := entry.Distinct(s.tags, s.Tags); c.backlog.Covers(s.key, tags) || !c.local.UnchangedSince(s.key, tags, s.asOf.Tick) {
+			s.readErr = errInvalidationPending
 		}
 	}
-	return vs.stamp(tags)
+	if s.readErr != nil {
+		s.Entry = entry.Entry{}
+		return
+	}
+	now := c.clock.Now()
+	stamp, _ := c.versions.Stamp(*current, s.at, s.Tags)
+	var plausible bool
+	s.Header, plausible = s.Plausible(now, now+c.horizon())
+	valid := plausible && stamp != 0 && stamp == s.Stamp
+	// An invalidation cannot find a side entry, to leave word of a load under way.
+	s.crowded = (s.side || s.Crowded(valid, now)) && j.Strategy != CacheAside && !c.link.Store.Racy
+	if !valid {
+		s.Entry = entry.Entry{}
+	} else if s.Predates(current.MarkedAt(s.Tags), now) {
+		s.Flags |= entry.FlagMarked
+	}
 }

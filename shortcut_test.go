@@ -2,6 +2,7 @@ package straws
 
 import (
 	"reflect"
+	"slices"
 	"testing"
 )
 
@@ -9,7 +10,7 @@ func TestTheShortcutComparesEveryOption(t *testing.T) {
 	var opts Options
 	for field, v := range reflect.ValueOf(&opts).Elem().Fields() {
 		switch opts = (Options{}); {
-		case field.Name == "Client" || field.Name == "Tags" || field.Name == "OnStale":
+		case slices.Contains([]string{"Client", "Tags", "OnStale", "NotFound", "InheritTags", "Codec", "Compress"}, field.Name):
 			continue
 		case v.Kind() == reflect.Bool:
 			v.SetBool(true)

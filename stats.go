@@ -5,6 +5,8 @@ import (
 	"sync/atomic"
 	"time"
 	"unsafe"
+
+	"github.com/drawstraws/straws/internal/link"
 )
 
 // Stats counts what a client has done since it was made. A call for many keys
@@ -20,6 +22,15 @@ type Stats struct {
 	// that failed, and LoadTime is the time taken by all that have ended.
 	Loads, LoadErrors uint64
 	LoadTime          time.Duration
+
+	// LoadsQueued counts loads that had to wait under [Options.MaxLoads], and
+	// QueueTime is how long those that then ran had waited. LoadsShed counts those
+	// that were refused with [ErrOverloaded].
+	LoadsQueued, LoadsShed uint64
+	QueueTime              time.Duration
+	// VoidLoads counts loads that were in vain as far as the store goes: see
+	// CommitsRefused, which counts their keys.
+	VoidLoads uint64
 
 	// DrawsWon and DrawsLost count the draws that this client entered.
 	DrawsWon, DrawsLost uint64
@@ -41,6 +52,20 @@ type Stats struct {
 	// TooLarge counts results over [Config.MaxValueBytes].
 	TooLarge uint64
 
+	// These three count likely mistakes. SideKeyReads is reads that found an entry
+	// of another type or set of tags, as they also do during a deploy. UnaskedKeys
+	// is keys that a batch loader returned without being asked. DataLost is values
+	// that came back from the codec with less than they had.
+	SideKeyReads, UnaskedKeys, DataLost uint64
+
+	// Invalidations counts the keys and tags that were deleted, set or marked, and
+	// resets. InvalidationsDeferred is those that the store did not take at once,
+	// and InvalidationsLost those that it never will: the backlog was full, or the
+	// client closed.
+	Invalidations, InvalidationsDeferred, InvalidationsLost uint64
+	// Backlog is how many now wait for the store. It is the same for every key class.
+	Backlog int
+
 	// Bypasses counts misses that had to do without the store.
 	Bypasses uint64
 	// StoreErrors counts operations that the store failed or left unanswered.
@@ -52,9 +77,9 @@ type Stats struct {
 
 // Stats returns the totals over all key classes.
 func (c *Client) Stats() Stats {
-	total := Stats{BreakerOpen: c.link.BreakerOpen()}
-	for _, class := range c.monitor.all() {
-		class.addTo(&total)
+	total := c.gauges()
+	for _, m := range c.monitor.all() {
+		m.addTo(&total)
 	}
 	return total
 }
@@ -62,59 +87,76 @@ func (c *Client) Stats() Stats {
 // StatsByName returns the counts for each [Options.Name]. What belongs to no
 // class is under "". Names beyond the first 1,000 are counted under "other".
 func (c *Client) StatsByName() map[string]Stats {
-	byName, open := map[string]Stats{}, c.link.BreakerOpen()
-	for _, class := range c.monitor.all() {
-		s := Stats{BreakerOpen: open}
-		class.addTo(&s)
-		byName[class.name] = s
+	byName, gauges := map[string]Stats{}, c.gauges()
+	for _, m := range c.monitor.all() {
+		s := gauges
+		m.addTo(&s)
+		byName[m.name] = s
 	}
 	return byName
 }
 
-// maxClasses bounds the damage of a Name that is not a constant.
-const maxClasses = 1000
+func (c *Client) gauges() Stats {
+	return Stats{BreakerOpen: c.link.BreakerOpen(), Backlog: c.backlog.Len()}
+}
 
-// monitor is the client's counters and log limits.
+// maxMeters bounds the damage of a Name that is not a constant.
+const maxMeters = 1000
+
+// monitor is the client's meters and log limits.
 type monitor struct {
-	unnamed class
-	named   sync.Map // name to *class
-	classes atomic.Int64
+	unnamed *meter
+	named   sync.Map // name to *meter
+	meters  atomic.Int64
 	logs    [len(logLines)]struct{ next, omitted atomic.Int64 }
 }
 
-func (m *monitor) all() []*class {
-	all := []*class{&m.unnamed}
+func (m *monitor) all() []*meter {
+	all := []*meter{m.unnamed}
 	for _, named := range m.named.Range {
-		all = append(all, named.(*class))
+		all = append(all, named.(*meter))
 	}
 	return all
 }
 
-// class returns the counters for a key class.
-func (c *Client) class(name string) *class {
+// meter returns the meter of a key class.
+func (c *Client) meter(name string) *meter {
 	m := &c.monitor
 	if name == "" {
-		return &m.unnamed
+		return m.unnamed
 	}
 	if known, ok := m.named.Load(name); ok {
-		return known.(*class)
+		return known.(*meter)
 	}
-	if m.classes.Load() >= maxClasses && name != "other" {
-		return c.class("other")
+	if m.meters.Load() >= maxMeters && name != "other" {
+		return c.meter("other")
 	}
-	known, existed := m.named.LoadOrStore(name, &class{name: name})
+	known, existed := m.named.LoadOrStore(name, c.newMeter(name))
 	if !existed {
-		m.classes.Add(1)
+		m.meters.Add(1)
 	}
-	return known.(*class)
+	return known.(*meter)
 }
 
-type class struct {
-	name       string
-	terms      atomic.Pointer[Options] // of its latest local copy
-	counts     [eventKinds]atomic.Uint64
-	loadErrors atomic.Uint64
-	loadTime   atomic.Int64
+func (c *Client) newMeter(name string) *meter {
+	m := &meter{name: name, client: c, observer: c.cfg.Observer}
+	m.storeTracer, _ = m.observer.(StoreTracer)
+	m.port = link.Port{Link: c.link, Reporter: m}
+	return m
+}
+
+// meter counts, logs and reports the events of one key class.
+type meter struct {
+	name        string
+	client      *Client
+	observer    Observer
+	storeTracer StoreTracer
+	port        link.Port               // reports to this meter
+	terms       atomic.Pointer[Options] // of the class's latest local copy
+
+	counts              [eventKinds]atomic.Uint64
+	loadErrors          atomic.Uint64
+	loadTime, queueTime atomic.Int64
 	// Hits are spread over cache lines, so that cores do not contend for one.
 	hits [32]struct {
 		byKind [2]atomic.Uint64
@@ -122,41 +164,51 @@ type class struct {
 	}
 }
 
-func (cl *class) count(e *Event) {
-	cl.counts[e.Kind].Add(1)
-	if e.Kind == EventLoadEnded {
-		cl.loadTime.Add(int64(e.Duration))
-		if e.Err != nil {
-			cl.loadErrors.Add(1)
+// count returns how many events of e's kind there have been.
+func (m *meter) count(e *Event) uint64 {
+	n := uint64(1)
+	switch e.Kind {
+	case EventLoadEnded:
+		if m.loadTime.Add(int64(e.Duration)); e.Err != nil {
+			m.loadErrors.Add(1)
 		}
+	case EventLoadDequeued:
+		m.queueTime.Add(int64(e.Duration))
+	case EventUnaskedKeys:
+		n = uint64(e.Keys)
+	default:
 	}
+	return m.counts[e.Kind].Add(n)
 }
 
 // countHit counts an EventHit or an EventLocalHit.
-func (cl *class) countHit(kind EventKind) uint64 {
+func (m *meter) countHit(kind EventKind) uint64 {
 	// The address of its stack is the cheapest thing that sets a goroutine apart.
 	stack := uint64(uintptr(unsafe.Pointer(&kind))) >> 11
-	return cl.hits[stack*0x9e3779b97f4a7c15>>59].byKind[kind].Add(1)
+	return m.hits[stack*0x9e3779b97f4a7c15>>59].byKind[kind].Add(1)
 }
 
-func (cl *class) addTo(s *Stats) {
-	for i := range cl.hits {
-		local := cl.hits[i].byKind[EventLocalHit].Load()
-		s.Hits += cl.hits[i].byKind[EventHit].Load() + local
+func (m *meter) addTo(s *Stats) {
+	for i := range m.hits {
+		local := m.hits[i].byKind[EventLocalHit].Load()
+		s.Hits += m.hits[i].byKind[EventHit].Load() + local
 		s.LocalHits += local
 	}
-	s.LoadErrors += cl.loadErrors.Load()
-	s.LoadTime += time.Duration(cl.loadTime.Load())
+	s.LoadErrors += m.loadErrors.Load()
+	s.LoadTime += time.Duration(m.loadTime.Load())
+	s.QueueTime += time.Duration(m.queueTime.Load())
 	for kind, field := range [eventKinds]*uint64{
 		EventMiss: &s.Misses, EventSuppressed: &s.StampedesSuppressed, EventLoadStarted: &s.Loads,
 		EventDrawWon: &s.DrawsWon, EventDrawLost: &s.DrawsLost, EventRefreshFailed: &s.RefreshesFailed,
 		EventRefreshSkipped: &s.RefreshesSkipped, EventStaleServed: &s.StaleServed,
 		EventCommitRefused: &s.CommitsRefused, EventLeaseTakenOver: &s.LeasesTakenOver,
 		EventBadEntry: &s.BadEntries, EventTooLarge: &s.TooLarge, EventBypass: &s.Bypasses,
-		EventStoreError: &s.StoreErrors,
+		EventStoreError: &s.StoreErrors, EventLoadQueued: &s.LoadsQueued, EventLoadShed: &s.LoadsShed, EventLoadVoid: &s.VoidLoads,
+		EventInvalidated: &s.Invalidations, EventInvalidationDeferred: &s.InvalidationsDeferred, EventInvalidationLost: &s.InvalidationsLost,
+		EventSideKey: &s.SideKeyReads, EventUnaskedKeys: &s.UnaskedKeys, EventDataLost: &s.DataLost,
 	} {
 		if field != nil {
-			*field += cl.counts[kind].Load()
+			*field += m.counts[kind].Load()
 		}
 	}
 }

@@ -107,7 +107,14 @@ func linkTo(store Store, channel string) link.Store {
 	if sharder, ok := store.(Sharder); ok {
 		s.Shard = sharder.Shard
 	}
-	_, s.Direct = store.(*MemoryStore)
+	switch store := store.(type) {
+	case *MemoryStore:
+		s.Direct, s.Resends = true, func() uint64 { return 0 }
+	case *PlainStore:
+		s.Racy = true
+	case *RedisStore:
+		s.Resends = store.resends.Load
+	}
 	return s
 }
 

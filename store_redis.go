@@ -14,6 +14,7 @@ import (
 // RedisStore is a [Store] on Redis: one server, Sentinel, Cluster or a Ring.
 type RedisStore struct {
 	rdb     redis.UniversalClient
+	resends atomic.Uint64
 	oneKey  atomic.Bool // a command may name only one key
 	located atomic.Bool // a cluster client knows its slots, and can name a node without I/O
 }

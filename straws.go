@@ -1,12 +1,12 @@
 package straws
 
 import (
+	"cmp"
 	"context"
 	"errors"
-	"fmt"
-	"slices"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/local"
 )
 
 var errNoLoader = errors.New("straws: the loader is nil")
@@ -20,41 +20,40 @@ var errNoLoader = errors.New("straws: the loader is nil")
 //
 // An error from fn is returned as it is and is not cached; see [ErrNotFound]
 // for the exception. A panic in fn becomes an error. A failure of the store is
-// never returned: the call loads the value instead.
+// never returned: the call loads the value instead, within [Options.MaxLoads].
 func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts Options) (T, error) {
 	if opts.Local > 0 && fn != nil {
-		if value := byShortcut[T](ctx, key, &opts); value != nil {
+		if value := byShortcut[T](ctx, key, local.Hash(key), &opts, opts.Tags); value != nil {
 			return *value, nil
 		}
 	}
 	var zero T
 	p := policy{Options: &opts}
-	c, err := p.admit(ctx, key)
+	client, err := p.admit(ctx, key)
 	if err != nil {
 		return zero, err
 	}
 	if fn == nil {
 		return zero, errNoLoader
 	}
-	if value := fromLocal[T](ctx, c, key, &p); value != nil {
+	if value := fromLocal[T](ctx, client, key, opts.Tags, &p); value != nil {
 		return *value, nil
 	}
 
 	var value *T
-	r, err := newRequest(c, &p, func(_ string, v *T) { value = v })
+	c, err := newCall(ctx, client, &p, func(_ *target, v *T) { value = v })
 	if err != nil {
 		return zero, err
 	}
-	r.load = func(ctx context.Context, _ []string) ([]result, error) {
+	c.load = func(ctx context.Context, j *job, _ []*target) ([]keyResult, error) {
 		v, err := fn(ctx)
 		if err != nil {
 			return nil, err
 		}
-		data, err := encode(c.cfg.Codec, v)
-		return []result{{data, err}}, nil
+		return []keyResult{encode(ctx, j, v)}, nil
 	}
-	if err := r.get(ctx, []string{key}); err != nil {
-		return zero, err
+	if c.get(ctx, []target{c.target(key, nil)}); c.err() != nil {
+		return zero, c.err()
 	}
 	return *value, nil
 }
@@ -65,10 +64,11 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 // for a refresh, or for keys whose holder failed.
 //
 // Keys that fn leaves out are not found, and are left out of the result. With
-// an error, the result holds the values that could be had.
+// an error, the result holds the values that could be had. An error from fn
+// fails all the keys that it was asked for.
 func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Context, missing []string) (map[string]T, error), opts Options) (map[string]T, error) {
 	p := policy{Options: &opts}
-	c, err := p.admit(ctx, keys...)
+	client, err := p.admit(ctx, keys...)
 	if err != nil {
 		return nil, err
 	}
@@ -76,103 +76,70 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 		return nil, errNoLoader
 	}
 	values := make(map[string]T, len(keys))
-	r, err := newRequest(c, &p, func(key string, v *T) { values[key] = *v })
+	c, err := newCall(ctx, client, &p, func(t *target, v *T) { values[t.key] = *v })
 	if err != nil {
 		return nil, err
 	}
-	r.load = func(ctx context.Context, keys []string) ([]result, error) {
-		loaded, err := fn(ctx, slices.Clone(keys))
-		if err != nil {
-			return nil, err
-		}
-		results := make([]result, len(keys))
-		for i, key := range keys {
-			results[i].err = ErrNotFound
-			if v, ok := loaded[key]; ok {
-				results[i].value, results[i].err = encode(c.cfg.Codec, v)
-			}
-		}
-		return results, nil
-	}
+	c.load = batchLoader(fn, func(t *target) string { return t.key })
 
-	var remote []string
+	var remote []target
 	seen := make(map[string]bool, len(keys))
 	for _, key := range keys {
 		if seen[key] {
 			continue
 		}
 		seen[key] = true
-		if value := fromLocal[T](ctx, c, key, &p); value != nil {
+		if value := fromLocal[T](ctx, client, key, opts.Tags, &p); value != nil {
 			values[key] = *value
 		} else {
-			remote = append(remote, key)
+			remote = append(remote, c.target(key, nil))
 		}
 	}
-	if len(remote) > 0 {
-		if err := r.get(ctx, remote); !errors.Is(err, ErrNotFound) {
-			return values, err
-		}
-	}
-	return values, nil
+	c.get(ctx, remote)
+	return values, c.failure
 }
 
 // get is the way of every call that gets past the local tier.
-func (r *request) get(ctx context.Context, keys []string) error {
-	if r.Local > 0 {
-		r.c.hints.ListenFor(0)
-	}
-	views := r.read(ctx, keys)
-	if err := r.c.interrupted(ctx); err != nil {
-		return err
-	}
-	now := r.c.clock.Now()
+func (c *call) get(ctx context.Context, targets []target) {
+	snapshots := c.firstRead(ctx, targets)
+	now := c.client.clock.Now()
 
 	// Due: draw straws. The winner refreshes in the background (draw.go).
-	var dueNow []*view
-	for i := range views {
-		if r.rules.Judge(&views[i].Header, now) == entry.Due {
-			dueNow = append(dueNow, &views[i])
+	var due []*snapshot
+	for i := range snapshots {
+		if c.wantsRefresh(&snapshots[i], now) {
+			due = append(due, &snapshots[i])
 		}
 	}
-	refreshing := r.draw(ctx, dueNow)
+	refreshing := c.draw(ctx, due)
 
 	// Fresh or due: serve what was read.
-	var waits []*wait
-	for i := range views {
-		v := &views[i]
+	var waiters []*waiter
+	for i := range snapshots {
+		s := &snapshots[i]
 		switch {
-		case refreshing[v.key] != nil: // in the foreground
-			r.c.noteHit(ctx, r.class, EventHit)
-			waits = append(waits, &wait{view: v, flight: refreshing[v.key], leads: true})
-		case r.serveRead(ctx, v, now):
-			r.c.noteHit(ctx, r.class, EventHit)
+		case refreshing[s.key] != nil: // in the foreground
+			c.meter.noteRead(ctx, c.servable(s, now))
+			waiters = append(waiters, refreshing[s.key])
+		case c.serveRead(ctx, s, now, FromStore):
+			c.meter.noteRead(ctx, true)
 		default:
-			r.note(ctx, Event{Kind: EventMiss})
-			waits = append(waits, &wait{view: v})
+			if c.meter.noteRead(ctx, false); !c.serveIfSick(ctx, s, now) {
+				waiters = append(waiters, c.newWaiter(s))
+			}
 		}
 	}
 
-	// Missing: join the process's one flight for the key (flight.go). It claims
-	// the ticket or waits for its holder (claim.go), loads (load.go) and commits
+	// Missing: join the process's one flight for the key (await.go). It claims the
+	// ticket or waits for its holder (claim.go), loads (load.go) and commits
 	// (commit.go). A flight that brings this caller nothing means another round.
-	for round := 1; len(waits) > 0; round++ {
-		waits = r.await(ctx, r.join(ctx, waits))
-		waits = r.lookAgain(ctx, waits, round)
+	for len(waiters) > 0 {
+		c.join(ctx, waiters)
+		waiters = c.lookAgain(ctx, c.await(ctx, waiters))
 	}
-	return r.err
-}
-
-// serveRead serves v's entry if it may be served. One that does not decode is
-// from then on treated as missing.
-func (r *request) serveRead(ctx context.Context, v *view, now entry.Millis) bool {
-	if !r.rules.Judge(&v.Header, now).Servable() {
-		return false
+	if c.leader != nil {
+		c.leader.left.Store(true)
 	}
-	if r.serve(ctx, v.key, &v.Entry, v.asOf) {
-		return true
-	}
-	v.Entry = entry.Entry{}
-	return false
 }
 
 // Peek returns the value of key if the store has one of type T within its age.
@@ -180,51 +147,53 @@ func (r *request) serveRead(ctx context.Context, v *view, now entry.Millis) bool
 // store. If opts sets no ages, those that the value was stored with apply.
 func Peek[T any](ctx context.Context, key string, opts Options) (value T, found bool, err error) {
 	p := policy{Options: &opts}
-	c, err := p.admit(ctx, key)
+	client, err := p.admit(ctx, key)
 	if err != nil {
 		return value, false, err
 	}
 	if opts.MinAge == 0 && opts.MaxAge == 0 {
 		p.rules.MaxAge = entry.Unlimited
 	}
-	r, err := newRequest(c, &p, func(_ string, v *T) { value, found = *v, true })
+	c, err := newCall(ctx, client, &p, func(_ *target, v *T) { value, found = *v, true })
 	if err != nil {
 		return value, false, err
 	}
-	r.Local = 0
-	v := &r.read(ctx, []string{key})[0]
-	if v.err != nil {
-		return value, false, c.storeFailure(ctx, "Peek", v.err)
+	c.Local = 0
+	s := &c.readEntries(ctx, []snapshot{{target: new(c.target(key, nil))}})[0]
+	if s.readErr != nil {
+		return value, false, client.storeFailure(ctx, "Peek", s.readErr)
 	}
-	r.serveRead(ctx, v, c.clock.Now())
+	c.serveRead(ctx, s, client.clock.Now(), FromStore)
 	return value, found, nil
 }
 
 // Set stores value under key, with the ages and tags of opts. Once it has
 // returned nil, no load that began before it can replace the value.
+//
+// Only a reader of the same type T, whose tags are among those of opts, sees the
+// value. A [Class] rules out getting those wrong. If the store fails or ctx
+// ends, the client deletes the key when it can: see [Client.Delete].
 func Set[T any](ctx context.Context, key string, value T, opts Options) error {
-	p := policy{Options: &opts}
-	c, err := p.admit(ctx, key)
-	if err != nil {
-		return err
-	}
-	r, err := newRequest[T](c, &p, nil)
-	if err != nil {
-		return err
-	}
-	data, err := encode(c.cfg.Codec, value)
-	if err != nil {
-		return err
-	}
-	if err := c.checkSize(data); err != nil {
-		return err
-	}
-	return r.set(ctx, key, data)
+	return setAll(ctx, &opts, []T{value}, func(c *call, _ int) target { return c.target(key, nil) })
 }
 
-func (c *Client) checkSize(value []byte) error {
-	if len(value) > c.cfg.MaxValueBytes {
-		return fmt.Errorf("%w: a value of %d bytes, where the limit is %d", ErrTooLarge, len(value), c.cfg.MaxValueBytes)
+// setAll is Set for values, whose keys and tags come from targetOf.
+func setAll[T any](ctx context.Context, opts *Options, values []T, targetOf func(*call, int) target) error {
+	p := policy{Options: opts}
+	client, err := p.admit(context.WithoutCancel(ctx)) // with an ended context it must still invalidate
+	if err != nil {
+		return err
 	}
-	return nil
+	c, err := newCall[T](ctx, client, &p, nil)
+	if err != nil {
+		return err
+	}
+	targets, results := make([]target, len(values)), make([]keyResult, len(values))
+	for i, value := range values {
+		targets[i], results[i] = targetOf(c, i), encode(ctx, &c.job, value)
+		if err := cmp.Or(targets[i].check(), results[i].err, client.checkSize(results[i].size)); err != nil {
+			return err
+		}
+	}
+	return c.set(ctx, targets, results)
 }

@@ -2,226 +2,461 @@ package straws
 
 import (
 	"bytes"
+	"cmp"
 	"context"
+	"math"
 	"slices"
+	"time"
 
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/flight"
+	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/hints"
+	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/versions"
 )
 
-// shortestLease keeps a very short Grace from making a refresh fragile.
-const shortestLease entry.Millis = 100
+const (
+	// shortestLease keeps a very short Grace from making a refresh fragile.
+	shortestLease entry.Millis = 100
+	// A large batch gets this much more lease for each key, up to a limit: taking,
+	// renewing and committing its tickets takes time too.
+	leasePerKey, maxExtraLease = 100 * time.Microsecond, time.Minute
+
+	// confirmed is the bit by which a ticket changes when it is confirmed.
+	confirmed = 1
+)
+
+// horizon returns a span that no lease of any client exceeds.
+func (c *Client) horizon() entry.Millis { return entry.ToMillis(2*maxExtraLease + 10*c.cfg.Lease) }
 
 // holder is one run of a loader, and the tickets under which it runs. One key
-// or many, cold or refresh, foreground or background: all go through it.
+// or many, cold or refresh, foreground or background: all go through it. It
+// belongs to one goroutine at a time.
 type holder struct {
-	*request
-	refresh bool         // the tickets come from a draw
-	flights []*flight    // the keys that it loads
-	ticket  uint64       // zero if it loads without
-	stamp   uint64       // zero if the results are not to be stored
-	asOf    clock.Moment // from before the stamp was read
+	*job
+	refresh bool
+	leader  *leader
+	permit  *limit.Permit // nil without MaxLoads
+
+	claims   []*claim
+	ticket   uint64       // zero if it loads without
+	wasVoid  bool         // it has been counted as a void load
+	visitor  gate.Visitor // at the gates of its crowded keys
+	pinned   versions.Set
+	asOf     clock.Moment  // from before those were read
+	pinnedAt time.Duration // uptime at which they were last made to last
 }
 
-// claim tries for the ticket of each flight. Those that it wins become
-// h.flights, those that the store fails are finished, and those that others
-// won are returned, with the head that stood in the way.
-func (h *holder) claim(ctx context.Context, flights []*flight) (refused []*flight) {
-	c := h.c
-	if len(flights) == 0 {
-		return nil
-	}
-	if err := h.prepare(ctx, flights[0].view.at); err != nil {
-		c.flights.finishAll(flights, outcome{storeErr: err})
-		return nil
-	}
-	h.ticket, h.flights = c.host.ID(), flights
-	now := c.clock.Now()
-	writes := make([]link.Write, len(flights))
-	var tookOver []*flight
-	for i, f := range flights {
-		if f.view.Ticket != 0 {
-			tookOver = append(tookOver, f)
-		}
-		writes[i] = h.ticketWrite(&f.view, now)
-	}
-	refused = h.sift(ctx, writes)
+// claim is a holder's hold on one key. The attempt's header is the entry's, as
+// the holder last wrote it.
+type claim struct {
+	*attempt
+	state     claimState
+	entryTags []string     // the target's, and those that the entry was declared with
+	stamp     uint64       // of those; zero if a version was removed as soon as it was made
+	previous  entry.Entry  // the value that the load replaces, if that is valid
+	mark      entry.Millis // until when the key was known to be crowded
+	pass      *gate.Pass   // nil unless it has a place at the gate
+	began     clock.Tick   // the load
+}
 
-	// On an atomic store a claim is decided. A draw waits and looks again, which
-	// is what decides it on a store where the last writer wins.
-	if len(h.flights) > 0 && (h.refresh || c.racy) && c.workers.Sleep(c.cfg.Settle) {
-		writes = make([]link.Write, len(h.flights))
-		for i, f := range h.flights {
-			writes[i] = link.Write{Op: link.Patch, Key: f.view.at, Force: true}
-		}
-		refused = append(refused, h.sift(ctx, writes)...)
+type claimState uint8
+
+const (
+	unclaimed claimState = iota // the load writes nothing to the entry
+	holding                     // the entry is as the holder left it, as far as it knows
+	void                        // the entry was invalidated, or taken by another
+)
+
+// newHolder returns the holder for those of attempts that MaxLoads lets through.
+func (t *task) newHolder(ctx context.Context, attempts []*attempt) *holder {
+	h := &holder{job: t.job, refresh: t.refresh, leader: t.leader}
+	h.permit, attempts = t.awaitPermit(ctx, attempts)
+	claims := make([]claim, len(attempts))
+	for i, a := range attempts {
+		claims[i] = claim{attempt: a, entryTags: a.tags}
+		h.claims = append(h.claims, &claims[i])
 	}
-	for _, f := range tookOver {
-		if !f.lost {
-			h.note(ctx, Event{Kind: EventLeaseTakenOver})
+	return h
+}
+
+// pin reads the stamps for claims, which must be from before the load. It ends
+// the flights for which the store fails, and returns the other claims.
+func (h *holder) pin(ctx context.Context, claims []*claim) []*claim {
+	c := h.client
+	if len(claims) == 0 {
+		return nil
+	}
+	need := versions.Need{StoreKey: claims[0].at, Tags: tagsOf(claims), Life: h.life(h.rules.MaxAge)}
+	for _, cl := range claims {
+		need.After = max(need.After, cl.asOf.Tick)
+	}
+	h.asOf = c.clock.Moment()
+	h.pinned, h.pinnedAt = c.versions.Pin(ctx, h.meter.port, need), h.asOf.Uptime
+	return slices.DeleteFunc(claims, func(cl *claim) bool {
+		if stamp, _ := h.pinned.Stamp(cl.Tags); stamp != cl.Stamp {
+			cl.Entry = entry.Entry{} // it was invalidated after the read
+		}
+		if declared := cl.Declared(); !slices.Equal(declared, cl.tags) {
+			cl.entryTags = entry.Distinct(cl.tags, declared)
+		}
+		var err error
+		if cl.stamp, err = h.pinned.Stamp(cl.entryTags); err != nil {
+			cl.flight.Finish(flight.Result{Ending: flight.StoreFailed, Err: err})
+		}
+		return err != nil
+	})
+}
+
+// tagsOf returns the tags of the claims' targets and entries.
+func tagsOf(claims []*claim) []string {
+	var tags []string
+	for i, cl := range claims {
+		if i == 0 || !slices.Equal(cl.tags, claims[0].tags) || !slices.Equal(cl.Tags, claims[0].Tags) {
+			tags = append(append(tags, cl.tags...), cl.Tags...)
 		}
 	}
-	for _, f := range refused {
-		f.lost = false
+	return entry.Distinct(tags)
+}
+
+// takeTickets tries for the ticket of each claim. Those that it wins stay in
+// h.claims, those that the store fails are finished, and those that others won
+// are returned, with the head that stood in the way.
+func (h *holder) takeTickets(ctx context.Context) (refused []*attempt) {
+	c := h.client
+	h.claims = h.pin(ctx, h.claims)
+	h.ticket = max(c.clock.ID()&^confirmed, 2)
+	refused = h.enterGates(ctx)
+
+	resends, now := c.link.Resends(), c.clock.Now()
+	writes := make([]link.Write, len(h.claims))
+	var lapsed []*claim
+	var created bool
+	for i, cl := range h.claims {
+		if cl.Ticket != 0 {
+			lapsed = append(lapsed, cl)
+		}
+		created = created || len(cl.head) == 0
+		writes[i] = h.ticketWrite(cl, now)
+	}
+	refused = append(refused, h.keepWon(ctx, writes)...)
+
+	switch {
+	case len(h.claims) == 0:
+	case h.refresh || c.link.Store.Racy:
+		// On an atomic store a claim is decided. A draw waits and looks again, which
+		// is what decides it on a store where the last writer wins.
+		if c.workers.Sleep(c.cfg.Settle) {
+			writes = writes[:len(h.claims)]
+			for i, cl := range h.claims {
+				writes[i] = link.Write{Op: link.Patch, Key: cl.at, Force: true}
+			}
+			refused = append(refused, h.keepWon(ctx, writes)...)
+		}
+	case created && c.link.MayHaveResent(resends):
+		h.confirm(ctx)
+	}
+	for _, cl := range lapsed {
+		if cl.state == holding {
+			h.meter.note(ctx, Event{Kind: EventLeaseTakenOver})
+		}
 	}
 	return refused
 }
 
-// prepare reads the stamp, which must be from before the load.
-func (h *holder) prepare(ctx context.Context, storeKey string) (err error) {
-	h.asOf = h.c.clock.Moment()
-	h.stamp, err = h.pin(ctx, storeKey, h.life(h.rules.MaxAge), false)
-	return err
+// enterGates gets a place at the gate for each crowded key, and returns the
+// attempts for which there was none.
+func (h *holder) enterGates(ctx context.Context) (refused []*attempt) {
+	c := h.client
+	h.visitor = gate.Visitor{Port: h.meter.port, Ticket: h.ticket, Lease: h.fullLease(), Horizon: c.horizon()}
+	for _, cl := range h.claims {
+		if cl.crowded {
+			cl.pass = &gate.Pass{StoreKey: c.keys.Gate(cl.key), Hint: c.hints.Text(hints.Key, cl.key), Head: entry.HeadOf(cl.gateData)}
+		}
+	}
+	h.visitor.Enter(ctx, passesOf(h.claims))
+	h.claims = slices.DeleteFunc(h.claims, func(cl *claim) bool {
+		// A gate that the store fails is passed by. The ticket still holds.
+		full := cl.pass != nil && !cl.pass.Held && cl.pass.Err == nil
+		if full {
+			refused = append(refused, cl.attempt)
+		}
+		return full
+	})
+	return refused
 }
 
-// ticketWrite puts the holder's ticket in v's header and returns the write that
+func passesOf(claims []*claim) (passes []*gate.Pass) {
+	for _, cl := range claims {
+		if cl.pass != nil {
+			passes = append(passes, cl.pass)
+		}
+	}
+	return passes
+}
+
+// ticketWrite puts the holder's ticket in cl's header and returns the write that
 // does the same in the store, if the entry is still the one that was read.
-func (h *holder) ticketWrite(v *view, now entry.Millis) link.Write {
-	w := link.Write{Op: link.Patch, Key: v.at, IfHead: v.head}
-	if v.Kind == entry.KindNone {
-		w.Op = link.Put
-		v.Entry = entry.Entry{Header: entry.Header{ID: h.identity(v), Shape: h.shape, Stamp: h.stamp}, Tags: h.Tags}
+func (h *holder) ticketWrite(cl *claim, now entry.Millis) link.Write {
+	w := link.Write{Op: link.Patch, Key: cl.at, IfHead: cl.head}
+	cl.mark, cl.previous = cl.LeaseEnd, cl.Entry
+	if cl.Kind == entry.KindNone {
+		// Without a stamp the ticket is void from the start, but it still shows that a load runs.
+		header := entry.Header{ID: h.identity(&cl.Header), Shape: h.coder.shape, Stamp: cmp.Or(cl.stamp, h.ticket)}
+		w.Op, cl.Entry = link.Put, entry.Entry{Header: header, Tags: cl.entryTags}
 	}
-	v.Header = v.Claimed(h.ticket, 0)
-	if h.refresh {
-		v.Header = v.Drawn(now + h.rules.GraceOf(&v.Header))
+	if cl.Header = cl.Claimed(h.ticket, cl.pass != nil); h.refresh && h.rules.Judge(&cl.Header, now).Servable() {
+		cl.Header = cl.Drawn(now + h.rules.GraceOf(&cl.Header))
 	}
-	h.extendLease(v, now, &w)
-	if w.Op == link.Put {
-		w.Value = v.Encode(v.at)
+	if w.TTL = h.extendLease(cl, now); w.Op == link.Put {
+		w.Value = cl.Encode(cl.at)
 	} else {
-		w.Value = v.Header.Head(v.at) // the value stays, to be served meanwhile
+		w.Value = cl.Head(cl.at) // the value stays, to be served meanwhile
 	}
 	return w
 }
 
-// identity returns the id for the entry that replaces v's.
-func (r *request) identity(v *view) uint64 {
-	if v.ID != 0 {
-		return v.ID
+// identity returns the id for the entry that replaces old.
+func (j *job) identity(old *entry.Header) uint64 {
+	if old.ID != 0 {
+		return old.ID
 	}
-	return r.c.host.ID()
+	return j.client.clock.ID()
 }
 
-// lease returns for how long to hold the ticket on v from now.
-func (h *holder) lease(v *view, now entry.Millis) entry.Millis {
-	// A tenth short, so that the replacement is under way within Lease.
-	lease := entry.ToMillis(h.c.cfg.Lease) * 9 / 10
+// fullLease is a tenth short, so that a replacement is under way within Lease.
+func (h *holder) fullLease() entry.Millis {
+	return entry.ToMillis(h.client.cfg.Lease)*9/10 + h.extraLease()
+}
+
+func (h *holder) extraLease() entry.Millis {
+	return entry.ToMillis(min(time.Duration(max(len(h.claims)-1000, 0))*leasePerKey, maxExtraLease))
+}
+
+// lease returns for how long to hold cl's ticket from now.
+func (h *holder) lease(cl *claim, now entry.Millis) entry.Millis {
 	if h.refresh {
-		// If this winner dies, the next draw must not have to wait out Lease.
-		short := max(h.rules.GraceOf(&v.Header), shortestLease) + entry.ToMillis(h.c.cfg.Settle)
-		if _, expiresAt := h.rules.Deadlines(&v.Header); now+short < expiresAt {
-			return min(lease, short)
+		// If this winner dies, the next draw must not have to wait out Lease. But
+		// the draw's own round trips, and a renewal's, have to fit.
+		c := h.client
+		short := max(h.rules.GraceOf(&cl.Header), shortestLease) + entry.ToMillis(c.cfg.Settle+6*c.link.RoundTrip()) + h.extraLease()
+		if _, expiresAt := h.rules.Deadlines(&cl.Header); now+short < expiresAt {
+			return min(h.fullLease(), short)
 		}
 	}
-	return lease
+	return h.fullLease()
 }
 
-func (h *holder) extendLease(v *view, now entry.Millis, w *link.Write) {
-	lease := h.lease(v, now)
-	v.Header, w.TTL = v.Renewed(now+lease), (lease + lease/9).Duration()
+// extendLease returns the time to live that the entry needs for its new lease.
+func (h *holder) extendLease(cl *claim, now entry.Millis) time.Duration {
+	lease := h.lease(cl, now)
+	cl.Header = cl.Renewed(now + lease)
+	return (lease + lease/9).Duration()
 }
 
-// sift sends one write for each of h.flights, and keeps the flights whose entry
-// then carries the holder's ticket. It returns those that carry another's.
-func (h *holder) sift(ctx context.Context, writes []link.Write) (refused []*flight) {
-	var won []*flight
-	unsure := &holder{request: h.request, ticket: h.ticket}
-	for i, reply := range h.write(ctx, writes) {
-		f := h.flights[i]
+// keepWon sends one write for each claim, and keeps the claims whose entry then
+// carries the holder's ticket. It returns the attempts whose entry does not.
+func (h *holder) keepWon(ctx context.Context, writes []link.Write) (refused []*attempt) {
+	var won, lost, unsure []*claim
+	for i, reply := range h.meter.port.Write(ctx, writes) {
+		cl := h.claims[i]
 		switch {
 		case reply.Err != nil:
-			f.view.head, f.lost = f.view.Header.Head(f.view.at), true
-			unsure.flights = append(unsure.flights, &flight{key: f.key, view: f.view})
-			h.c.flights.finish(f, outcome{storeErr: reply.Err})
-		case h.holds(&f.view, reply.Data):
-			won = append(won, f)
+			cl.head, cl.state = cl.Head(cl.at), void
+			unsure = append(unsure, &claim{attempt: cl.attempt, state: holding, pass: cl.pass})
+			cl.flight.Finish(flight.Result{Ending: flight.StoreFailed, Err: reply.Err})
+		case h.owns(cl, reply.Data):
+			cl.state, won = holding, append(won, cl)
+		case cl.pass != nil && cl.pass.Held && !h.refresh && !h.busy(cl):
+			// An invalidation got in first, and may do so every time. The gate
+			// bounds this load, and its result reaches the callers through that.
+			cl.state, cl.previous, won = void, entry.Entry{}, append(won, cl)
 		default:
-			f.lost = true
-			refused = append(refused, f)
+			cl.state, lost, refused = void, append(lost, cl), append(refused, cl.attempt)
 		}
 	}
-	h.flights = won
-	if len(unsure.flights) > 0 { // the write may have landed all the same
-		h.c.workers.Go(func() { unsure.release(ctx, unsure.flights) })
+	h.claims = won
+	h.visitor.Leave(ctx, passesOf(lost))
+	if len(unsure) > 0 { // the write may have landed all the same
+		cleaner := &holder{job: h.job, ticket: h.ticket, visitor: h.visitor}
+		h.client.workers.Go(func() {
+			cleaner.release(ctx, unsure)
+			cleaner.visitor.Leave(ctx, passesOf(unsure))
+		})
 	}
 	return refused
 }
 
-// holds notes head as v's, and reports whether it carries the holder's ticket.
-func (h *holder) holds(v *view, head []byte) bool {
-	v.head = head
-	current, err := entry.ParseHeader(v.at, head)
-	return err == nil && current.Ticket == h.ticket && h.ticket != 0
+// busy reports whether the head that refused cl has another holder or a new value.
+func (h *holder) busy(cl *claim) bool {
+	other, _ := entry.ParseHeader(cl.at, cl.head)
+	return h.rules.Judge(&other, h.client.clock.Now()) != entry.Missing
 }
 
-// swap sends each flight's write on the condition that the ticket is still the
-// holder's. A flight whose ticket is not is marked as lost.
-func (h *holder) swap(ctx context.Context, flights []*flight, writes []link.Write) []link.Reply {
-	for i, f := range flights {
-		writes[i].Key, writes[i].IfHead = f.view.at, f.view.head
+// owns notes head as cl's, and reports whether it carries the holder's ticket.
+// Others may add flags to such a head, which the holder then keeps.
+func (h *holder) owns(cl *claim, head []byte) bool {
+	cl.head = head
+	current, err := entry.ParseHeader(cl.at, head)
+	if err != nil || current.Ticket != h.ticket || h.ticket == 0 {
+		return false
 	}
-	replies := h.write(ctx, writes)
-	var again []int
-	for i, f := range flights {
-		head := replies[i].Data
-		switch {
-		case replies[i].Err != nil:
-		case bytes.Equal(head, entry.HeadOf(writes[i].Value)):
-			f.view.head = head
-		case !bytes.Equal(head, f.view.head) && (h.holds(&f.view, head) || h.ticket == 0 && len(head) == 0):
-			// A renewal whose reply was lost did land. Or, for CacheAside, the
-			// expired entry has left the store.
-			again = append(again, i)
-		default:
-			f.lost = true
-		}
-	}
-	if len(again) > 0 {
-		for i, reply := range h.swap(ctx, pick(flights, again), pick(writes, again)) {
-			replies[again[i]] = reply
-		}
-	}
-	return replies
+	cl.Flags |= current.Flags & (entry.FlagWaited | entry.FlagCrowded)
+	return true
 }
 
-func pick[E any](all []E, indexes []int) []E {
-	picked := make([]E, len(indexes))
-	for i, index := range indexes {
-		picked[i] = all[index]
-	}
-	return picked
-}
-
-// renew extends the leases that are still the holder's.
-func (h *holder) renew(ctx context.Context) {
-	flights := slices.DeleteFunc(slices.Clone(h.flights), func(f *flight) bool {
-		return f.lost || !h.c.link.Reachable(f.view.at)
+// confirm changes the holder's ticket before it loads, because a claim that
+// created its key may have been sent twice:
+//
+//  1. The claim is held up on its way, and a second copy wins the ticket.
+//  2. The load begins. A Delete removes the entry.
+//  3. The first copy arrives, finds no entry, and puts the ticket back.
+//
+// The ticket that comes back is then one that nobody has.
+func (h *holder) confirm(ctx context.Context) {
+	edits := h.swap(ctx, h.claims, func(_ int, cl *claim) link.Write {
+		cl.Ticket = h.ticket | confirmed
+		return link.Write{Op: link.Patch, Value: cl.Head(cl.at)}
 	})
-	now := h.c.clock.Now()
-	writes := make([]link.Write, len(flights))
-	for i, f := range flights {
-		h.extendLease(&f.view, now, &writes[i])
-		writes[i].Op, writes[i].Value = link.Patch, f.view.Header.Head(f.view.at)
+	h.ticket |= confirmed
+	for i, cl := range h.claims {
+		if edits[i].Err != nil { // it may have landed, or may yet
+			cl.head = cl.Head(cl.at)
+			cl.stamp = 0
+		}
 	}
-	h.swap(ctx, flights, writes)
+}
+
+// swap changes the entries of claims for as long as they are the holder's. It
+// makes a claim void when it finds that its entry is not.
+func (h *holder) swap(ctx context.Context, claims []*claim, change func(int, *claim) link.Write) []link.Edited {
+	edits := h.meter.port.Edit(ctx, len(claims), func(i int) []byte { return claims[i].head }, func(i int, head []byte) (link.Write, bool) {
+		cl := claims[i]
+		// Another head may be from a waiter, or from a write whose reply was lost.
+		if !bytes.Equal(head, cl.head) && !h.owns(cl, head) {
+			cl.state = void
+			return link.Write{}, false
+		}
+		w := change(i, cl)
+		w.Key = cl.at
+		return w, true
+	})
+	for i, e := range edits {
+		claims[i].head = e.Head
+	}
+	return edits
+}
+
+// renew extends the leases that are still the holder's. A void load keeps its key
+// marked as crowded instead, unless the gate knows of it.
+func (h *holder) renew(ctx context.Context) {
+	c := h.client
+	reachable := slices.DeleteFunc(slices.Clone(h.claims), func(cl *claim) bool { return !c.link.Reachable(cl.at) })
+	if h.ticket != 0 {
+		held := slices.DeleteFunc(slices.Clone(reachable), func(cl *claim) bool { return cl.state != holding })
+		h.swap(ctx, held, func(_ int, cl *claim) link.Write {
+			ttl := h.extendLease(cl, c.clock.Now())
+			return link.Write{Op: link.Patch, Value: cl.Head(cl.at), TTL: ttl}
+		})
+		h.visitor.Renew(ctx, passesOf(reachable))
+	}
+	strays := slices.DeleteFunc(reachable, func(cl *claim) bool {
+		return cl.state != void || cl.pass != nil || h.ticket == 0 || c.link.Store.Racy
+	})
+	h.meter.port.Edit(ctx, len(strays), nil, func(i int, head []byte) (link.Write, bool) {
+		at, lease := strays[i].at, h.fullLease()
+		current, err := entry.ParseHeader(at, head)
+		if current = current.CrowdedUntil(c.clock.Now() + lease); len(head) == 0 {
+			return c.tombstoneWrite(at, &current), true
+		}
+		return link.Write{Op: link.Patch, Key: at, Value: current.Head(at), TTL: lease.Duration()}, err == nil
+	})
+
+	if uptime := c.clock.Uptime(); h.asOf.Tick != 0 && uptime-h.pinnedAt >= repinEvery {
+		h.pinnedAt = uptime
+		c.versions.Pin(ctx, h.meter.port, versions.Need{StoreKey: h.claims[0].at, Tags: tagsOf(h.claims), Life: h.life(h.rules.MaxAge)})
+	}
 }
 
 // release gives tickets back and leaves the entries as they were.
-func (h *holder) release(ctx context.Context, flights []*flight) {
-	writes := make([]link.Write, len(flights))
-	for i, f := range flights {
-		writes[i] = h.releaseWrite(&f.view)
-	}
-	h.swap(ctx, flights, writes)
+func (h *holder) release(ctx context.Context, claims []*claim) {
+	h.swap(ctx, claims, func(_ int, cl *claim) link.Write { return h.releaseWrite(cl, cl.Kind == entry.KindNone) })
 }
 
-func (h *holder) releaseWrite(v *view) link.Write {
-	if v.Kind == entry.KindNone {
-		return h.c.hinted(link.Write{Op: link.Remove}, hints.Key, v.key)
+// releaseWrite returns the write that gives cl's ticket back, and removes the entry if asked to.
+func (h *holder) releaseWrite(cl *claim, remove bool) link.Write {
+	c := h.client
+	after := cl.Released()
+	if until := h.crowdedUntil(cl); until != 0 {
+		after = after.CrowdedUntil(until)
 	}
-	v.Header = v.Released()
-	return h.c.hinted(link.Write{Op: link.Patch, Value: v.Header.Head(v.at)}, hints.Key, v.key)
+	w := link.Write{Op: link.Patch, Value: after.Head(cl.at)}
+	if remove {
+		w = c.removalWrite(cl.at, &after)
+	}
+	if cl.Flags&entry.FlagWaited != 0 || remove && cl.Kind != entry.KindNone {
+		w.Hint = c.hints.Text(hints.Key, cl.key)
+	}
+	return w
+}
+
+// crowdedUntil returns until when cl's key is to stay crowded after its load, or zero.
+func (h *holder) crowdedUntil(cl *claim) entry.Millis {
+	switch {
+	case cl.Flags&entry.FlagCrowded == 0 || cl.side || h.client.link.Store.Racy:
+		return 0
+	case h.refresh && cl.pass != nil && cl.Flags&entry.FlagMarked == 0:
+		return cl.mark // or frequent refreshes would keep it crowded for ever
+	}
+	return h.client.clock.Now() + h.fullLease()
+}
+
+// holdPlaces is takeTickets for CacheAside. It excludes nobody, but sees to it that
+// each key has an entry of some kind, which the commit is then conditional on.
+// Otherwise that could not tell an absent key from one that was just deleted.
+func (h *holder) holdPlaces(ctx context.Context) {
+	var storing, bypassing []*claim
+	for _, cl := range h.claims {
+		if cl.bypass == nil {
+			storing = append(storing, cl)
+		} else {
+			bypassing = append(bypassing, cl)
+		}
+	}
+	storing = h.pin(ctx, storing)
+	h.claims = append(bypassing, storing...)
+	edits := h.meter.port.Edit(ctx, len(storing), func(i int) []byte { return storing[i].head }, func(i int, head []byte) (link.Write, bool) {
+		cl := storing[i]
+		current, _ := entry.ParseHeader(cl.at, head)
+		unchanged := bytes.Equal(head, cl.head)
+		w := link.Write{Op: link.Patch, Key: cl.at, TTL: min(h.timeout(), math.MaxInt64/2) + h.client.cfg.Lease}
+		switch {
+		case unchanged && cl.ID != 0:
+			cl.previous = cl.Entry
+			return w, true
+		case current.Kind == entry.KindNone && current.Shape == h.coder.shape && current.Stamp == cl.stamp:
+			cl.Entry, cl.previous = entry.Entry{Header: current}, entry.Entry{} // another process's will do
+			return w, true
+		}
+		cl.previous = entry.Entry{}
+		cl.Entry = entry.Entry{Header: entry.Header{ID: h.client.clock.ID(), Shape: h.coder.shape, Stamp: cl.stamp}, Tags: cl.entryTags}
+		if current.Crowded(false, h.client.clock.Now()) {
+			cl.Header = cl.CrowdedUntil(current.LeaseEnd)
+		}
+		w.Op, w.Value = link.Put, cl.Encode(cl.at)
+		return w, unchanged || len(head) == 0 || current.Tombstone()
+	})
+	for i, cl := range storing {
+		switch cl.head = edits[i].Head; {
+		case edits[i].Applied:
+			cl.state = holding
+		case edits[i].Err != nil:
+			cl.bypass, cl.previous = edits[i].Err, entry.Entry{}
+		default:
+			cl.state = void
+		}
+	}
 }

@@ -2,9 +2,13 @@ package entry
 
 // These are all the ways in which a stored header changes short of a new value.
 
-// Claimed returns h under a new holder's ticket.
-func (h Header) Claimed(ticket uint64, leaseEnd Millis) Header {
-	h.Ticket, h.LeaseEnd = ticket, leaseEnd
+// Claimed returns h under a new holder's ticket. Gated says that the holder came
+// through the key's gate, as all after it then must.
+func (h Header) Claimed(ticket uint64, gated bool) Header {
+	h.Ticket, h.Flags = ticket, h.Flags&^(FlagWaited|FlagCrowded)
+	if gated {
+		h.Flags |= FlagCrowded
+	}
 	return h
 }
 
@@ -20,27 +24,60 @@ func (h Header) Renewed(leaseEnd Millis) Header {
 	return h
 }
 
-// Released returns h after its holder has given the ticket back.
-func (h Header) Released() Header {
-	h.Ticket, h.LeaseEnd = 0, 0
+// Waited returns h with the request for a hint when its load ends.
+func (h Header) Waited() Header {
+	h.Flags |= FlagWaited
 	return h
 }
 
-// RefreshFailed returns h after a failed refresh. After one failure the draw
-// reopens when the grace ends, and after more, later. Random is in [0, 1).
-func (h Header) RefreshFailed(now, grace Millis, random float64) Header {
-	if h.Failures = min(h.Failures+1, 20); h.Failures > 1 {
-		pause := float64(grace) * float64(int(1)<<(h.Failures-2)) * (1 + random/2)
-		h.NextCheck = min(now+Millis(pause), h.ExpiresAt)
+// Released returns h after its holder has given the ticket back.
+func (h Header) Released() Header {
+	h.Ticket, h.LeaseEnd, h.Flags = 0, 0, h.Flags&^(FlagWaited|FlagCrowded)
+	return h
+}
+
+// CrowdedUntil returns h with the mark that sends loads through the key's gate.
+// A holder's lease is left as it is.
+func (h Header) CrowdedUntil(until Millis) Header {
+	if h.Flags |= FlagCrowded; h.Ticket == 0 {
+		h.LeaseEnd = max(h.LeaseEnd, until)
 	}
 	return h
 }
 
+// Voided returns what Delete leaves of h while a load of the key may be running
+// or its waiters have yet to look: a tombstone. No reader takes it for an entry,
+// but it tells them to go through the gate. The id makes it unlike any before it.
+func (h Header) Voided(id uint64) Header {
+	return Header{ID: id}.CrowdedUntil(h.LeaseEnd)
+}
+
+// Tombstone reports whether h only holds a place. It has no stamp, so it is never valid.
+func (h *Header) Tombstone() bool { return h.ID != 0 && h.Stamp == 0 }
+
 // Marked returns h after MarkStale. The new id leaves the side entries behind,
 // which cannot be found to be marked.
-func (h Header) Marked(id uint64) Header {
-	h = h.Released()
-	h.ID, h.Failures, h.NextCheck = id, 0, h.DueAt
-	h.Flags |= FlagMarked
+func (h Header) Marked(id uint64, now Millis) Header {
+	marked := h.Released()
+	marked.ID, marked.Failures, marked.NextCheck = id, 0, h.DueAt
+	marked.Flags |= FlagMarked
+	if now < h.LeaseEnd {
+		return marked.CrowdedUntil(h.LeaseEnd)
+	}
+	return marked
+}
+
+// LoadFailed returns h after a load has failed to replace its value. After one
+// failure the next try is not put off. After more it is: by a growing number of
+// graces until the value expires, and by RetryPause from then on. Random is in [0, 1).
+func (h Header) LoadFailed(now, expiresAt, grace Millis, random float64) Header {
+	switch h.Failures = min(h.Failures+1, 20); {
+	case h.Failures < SickAfter:
+	case now < expiresAt:
+		pause := float64(grace) * float64(int(1)<<(h.Failures-SickAfter)) * (1 + random/2)
+		h.NextCheck = min(now+Millis(pause), h.ExpiresAt)
+	default:
+		h.NextCheck = now + RetryPause(int(h.Failures), random)
+	}
 	return h
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/cespare/xxhash/v2"
@@ -78,17 +79,31 @@ type Flags uint8
 
 // The flags.
 const (
-	flagTagged  Flags = 1 << iota // the body starts with tags
-	FlagOwnAges                   // the loader set the ages, so a reader's do not apply
-	FlagMarked                    // MarkStale made it due
+	flagTagged     Flags = 1 << iota // the body starts with tags
+	FlagOwnAges                      // the loader set the ages, so a reader's do not apply
+	FlagMarked                       // MarkStale made it due
+	FlagWaited                       // someone waits for the holder, which must send a hint when it is done
+	FlagCrowded                      // until LeaseEnd, loads of this key go through its gate
+	FlagExact                        // the value is in the codec's exact encoding
+	FlagCompressed                   // the value is compressed
 )
+
+// Shape returns the fingerprint of an entry with these flags, for a type whose
+// own is base. A release that does not know the flags leaves such an entry in
+// peace, as that of another type.
+func (f Flags) Shape(base uint64) uint64 {
+	if encoding := f & (FlagExact | FlagCompressed); encoding != 0 {
+		return Mix(base, uint64(encoding))
+	}
+	return base
+}
 
 // Header is the part of an entry that the protocol works on. Its zero value
 // stands for no entry.
 type Header struct {
 	Kind     Kind
 	Flags    Flags
-	Failures uint8 // refreshes in a row that failed
+	Failures uint8 // loads in a row that failed to replace the value
 
 	Ticket uint64 // of the load under way; zero if there is none
 	ID     uint64 // stays the same across refreshes, and names the side keys
@@ -99,7 +114,9 @@ type Header struct {
 	DueAt     Millis // createdAt + MinAge
 	NextCheck Millis // dueAt, until a draw pushes it
 	ExpiresAt Millis // createdAt + MaxAge
-	LeaseEnd  Millis // when the ticket lapses, unless it is renewed
+	// LeaseEnd is when the ticket lapses, unless it is renewed. With no ticket, it
+	// is until when others may still be busy with the key: see Voided.
+	LeaseEnd Millis
 
 	LoadTime time.Duration // to the microsecond, and 71 minutes at most
 	bodySum  uint32
@@ -161,8 +178,12 @@ func ParseHeader(storeKey string, b []byte) (Header, error) {
 type Entry struct {
 	Header
 	Tags  []string // sorted, without repeats
+	Added []string // those of Tags that the loader added; the others were in Options
 	Value []byte
 }
+
+// Declared returns the tags that came from Options. They pass to the next value.
+func (e *Entry) Declared() []string { return Without(e.Tags, e.Added) }
 
 // Encode returns e as it is stored at storeKey, and completes e's header.
 func (e *Entry) Encode(storeKey string) []byte {
@@ -171,7 +192,13 @@ func (e *Entry) Encode(storeKey string) []byte {
 		e.Flags |= flagTagged
 		b = binary.AppendUvarint(b, uint64(len(e.Tags)))
 		for _, tag := range e.Tags {
-			b = append(binary.AppendUvarint(b, uint64(len(tag))), tag...)
+			b = binary.AppendUvarint(b, uint64(len(tag)))
+			if _, added := slices.BinarySearch(e.Added, tag); added {
+				// A needless last byte of zero, which leaves the number as it is.
+				b[len(b)-1] |= 0x80
+				b = append(b, 0)
+			}
+			b = append(b, tag...)
 		}
 	}
 	b = append(b, e.Value...)
@@ -190,8 +217,10 @@ func Parse(storeKey string, data []byte) (Entry, error) {
 	if h.Flags&flagTagged == 0 {
 		return e, nil
 	}
+	var padded bool
 	number := func() (int, bool) { // of things that must fit in the rest
 		n, size := binary.Uvarint(e.Value)
+		padded = size > 1 && e.Value[size-1] == 0
 		e.Value = e.Value[max(size, 0):]
 		return int(n), size > 0 && n <= uint64(len(e.Value))
 	}
@@ -202,6 +231,9 @@ func Parse(storeKey string, data []byte) (Entry, error) {
 			tag := string(e.Value[:size])
 			ok = len(e.Tags) == 0 || e.Tags[len(e.Tags)-1] < tag
 			e.Tags, e.Value = append(e.Tags, tag), e.Value[size:]
+			if padded {
+				e.Added = append(e.Added, tag)
+			}
 		}
 	}
 	if !ok {

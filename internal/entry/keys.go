@@ -11,6 +11,8 @@ import (
 type Keyspace struct {
 	Root       string // starts every key, and is the channel for hints
 	Generation string
+	Deletions  string // where the log of tag deletions has got to
+	Census     string // how many processes the fleet has
 	entries    string
 }
 
@@ -20,7 +22,10 @@ var namespaceEscaper = strings.NewReplacer("%", "%25", ":", "%3A", "{", "%7B", "
 // NewKeyspace returns the keys of a namespace.
 func NewKeyspace(namespace string) Keyspace {
 	root := "straws:" + namespaceEscaper.Replace(namespace)
-	return Keyspace{Root: root, Generation: root + ":g", entries: root + ":e:"}
+	return Keyspace{
+		Root: root, Generation: root + ":g", Census: root + ":c", entries: root + ":e:",
+		Deletions: root + ":d:{" + root + ":g}", // on the generation's server
+	}
 }
 
 // Entry is where the main entry of key is.
@@ -36,4 +41,15 @@ func (k *Keyspace) Probe(n int) string { return k.Root + ":p:" + strconv.Itoa(n)
 // one. It hangs on the main entry's id, so whatever removes that reaches both.
 func (k *Keyspace) Side(key string, id, variant uint64) string {
 	return fmt.Sprintf("%s:s:%016x:%s", k.Root, Mix(id, variant), key)
+}
+
+// Gate is where the loads of key are counted while it is crowded.
+func (k *Keyspace) Gate(key string) string { return k.Root + ":l:" + key }
+
+// Deletion is where the log has the tags of its nth deletion.
+func (k *Keyspace) Deletion(n uint64) string { return k.Deletions + strconv.FormatUint(n, 16) }
+
+// Slot is the nth of the keys that limit the loads of a class. One server has them all.
+func (k *Keyspace) Slot(class string, n int) string {
+	return fmt.Sprintf("%s:m:{%016x}:%d", k.Root, Mix(Hash(k.Root), Hash(class)), n)
 }

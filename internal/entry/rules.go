@@ -14,6 +14,8 @@ type Rules struct {
 	XFetch bool    // it draws by chance, shortly before the expiry
 	AnyAge bool    // XFetch may do so before MinAge
 	Lead   float64 // XFetch's -beta * ln(random), drawn once for each call
+
+	Unmarked bool // a value that was marked stale counts as expired
 }
 
 // Unlimited is an age that no entry reaches.
@@ -36,7 +38,7 @@ func (v Verdict) Servable() bool { return v <= Due }
 // Judge decides what a reader with these rules does about an entry.
 func (r *Rules) Judge(h *Header, now Millis) Verdict {
 	dueAt, expiresAt := r.Deadlines(h)
-	leased := h.Ticket != 0 && now < h.LeaseEnd
+	leased := h.Leased(now)
 	drawn := h.NextCheck != h.DueAt
 	switch {
 	case now >= expiresAt && leased:
@@ -66,7 +68,7 @@ func XFetchLead(beta, random float64) float64 { return -beta * math.Log(1-random
 // reader. The writer's ages hold unless the reader's are shorter.
 func (r *Rules) Deadlines(h *Header) (dueAt, expiresAt Millis) {
 	switch {
-	case h.Kind == KindNone:
+	case h.Kind == KindNone, r.Unmarked && h.Flags&FlagMarked != 0:
 		return 0, 0
 	case h.Kind == KindNotFound:
 		expiresAt = min(h.ExpiresAt, h.CreatedAt+r.NotFoundAge)
@@ -102,4 +104,47 @@ func (r *Rules) PlainlyFreshUntil(h *Header) Millis {
 	}
 	dueAt, _ := r.Deadlines(h)
 	return dueAt
+}
+
+// Leased reports whether a live holder has h's ticket.
+func (h *Header) Leased(now Millis) bool { return h.Ticket != 0 && now < h.LeaseEnd }
+
+// Crowded reports whether a load of h's key must go through the gate. For an
+// entry that is no longer valid, any sign of a recent load is reason enough.
+func (h *Header) Crowded(valid bool, now Millis) bool {
+	return now < h.LeaseEnd && (!valid || h.Flags&FlagCrowded != 0)
+}
+
+const (
+	// SickAfter is how many failed loads in a row make callers stop waiting for
+	// the next one, if they have an old value.
+	SickAfter = 2
+
+	firstRetry, lastRetry Millis = 1000, 5000
+)
+
+// RetryPause returns the pause before the next load of a sick key.
+func RetryPause(failures int, random float64) Millis {
+	pause := min(firstRetry<<min(failures-SickAfter, 3), lastRetry*4/5)
+	return pause + Millis(float64(pause)*random/4)
+}
+
+// Sick reports whether the loads of h's key keep failing, and if so whether it
+// is time for another try.
+func (h *Header) Sick(now Millis) (sick, retry bool) {
+	sick = h.Kind == KindValue && h.Failures >= SickAfter
+	return sick, sick && !h.Leased(now) && (now >= h.NextCheck || h.NextCheck > now+lastRetry)
+}
+
+// ClockSlack is how far two processes' ideas of the store's time may differ.
+const ClockSlack Millis = 1000
+
+// Plausible returns h without what only a clock that has since been set back
+// could have written. A lease that ends after horizon has lapsed. A value from
+// the future has no known age, so ok is false.
+func (h Header) Plausible(now, horizon Millis) (_ Header, ok bool) {
+	if h.LeaseEnd > horizon {
+		h.LeaseEnd = 0
+	}
+	return h, h.CreatedAt <= now+ClockSlack
 }

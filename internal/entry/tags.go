@@ -18,3 +18,14 @@ func Includes(sorted, wanted []string) bool {
 	}
 	return true
 }
+
+// Without returns the names that are not in sorted. It may return names itself.
+func Without(names, sorted []string) []string {
+	if len(sorted) == 0 {
+		return names
+	}
+	return slices.DeleteFunc(slices.Clone(names), func(name string) bool {
+		_, found := slices.BinarySearch(sorted, name)
+		return found
+	})
+}

@@ -31,6 +31,9 @@ const (
 
 const (
 	headerSize = 9
+	// wakeSize is the length of a hint from Wake. Every release ignores a hint
+	// shorter than headerSize that it does not know.
+	wakeSize = 8
 	// linger is how long a subscription outlasts the need for it.
 	linger = time.Second
 )
@@ -47,6 +50,8 @@ type Config struct {
 	Timeout time.Duration
 
 	OnHint func(what Kind, name string, own bool)
+	// OnWake is called for a hint from Wake that names this client.
+	OnWake func()
 	// OnGap is called when hints begin or cease, so that any may have been missed.
 	OnGap   func()
 	OnError func(error)
@@ -56,6 +61,7 @@ type Config struct {
 type Subscription struct {
 	cfg     Config
 	running atomic.Bool  // the goroutine that listens
+	failing atomic.Bool  // its latest attempt ended in an error
 	until   atomic.Int64 // uptime at which it is no longer needed
 
 	mu   sync.Mutex  // orders the changes of live with OnGap
@@ -73,7 +79,20 @@ func (s *Subscription) Text(what Kind, name string) string {
 	return string(binary.BigEndian.AppendUint64([]byte{byte(what)}, s.cfg.ID)) + name
 }
 
+// Wake returns the hint that tells one client to look at the slots of its limits.
+func Wake(client uint64) string { return string(binary.BigEndian.AppendUint64(nil, client)) }
+
+// AwaitLive waits a little for a subscription that is starting.
+func (s *Subscription) AwaitLive(limit time.Duration) {
+	for pause := time.Millisecond; s.cfg.Listen != nil && !s.Live() && !s.failing.Load() && pause <= limit/2; pause *= 2 {
+		s.cfg.Workers.Sleep(pause)
+	}
+}
+
 func (s *Subscription) hear(hint string) {
+	if len(hint) == wakeSize && binary.BigEndian.Uint64([]byte(hint)) == s.cfg.ID {
+		s.cfg.OnWake()
+	}
 	if len(hint) >= headerSize {
 		s.cfg.OnHint(Kind(hint[0]), hint[headerSize:], binary.BigEndian.Uint64([]byte(hint[1:headerSize])) == s.cfg.ID)
 	}
@@ -103,7 +122,8 @@ func (s *Subscription) run() {
 	h, workers := s.cfg.Clock.Host, s.cfg.Workers
 	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
 		started := h.Uptime()
-		if err := s.subscribe(); err != nil {
+		err := s.subscribe()
+		if s.failing.Store(err != nil); err != nil {
 			s.cfg.OnError(fmt.Errorf("listening for hints: %w", err))
 			if h.Uptime()-started > lastRetry {
 				retry = firstRetry
@@ -140,7 +160,7 @@ func (s *Subscription) subscribe() error {
 	h.Go(func() {
 		defer close(ended)
 		defer safe.Catch("the store", &err)
-		err = s.cfg.Listen(ctx, func() { s.setLive(ctx, true) }, s.hear)
+		err = safe.Error("the store", s.cfg.Listen(ctx, func() { s.setLive(ctx, true) }, s.hear))
 	})
 	outcome := host.TimedOut
 	for outcome == host.TimedOut && s.neededFor() > 0 {

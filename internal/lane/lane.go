@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/safe"
 )
 
 const (
@@ -247,7 +248,7 @@ func (l *Lane[Q]) send(ctx context.Context, requests []Q) (replies [][]byte, err
 	if err == nil && len(replies) != len(requests) {
 		err = fmt.Errorf("%d replies to %d requests", len(replies), len(requests))
 	}
-	return replies, err
+	return replies, safe.Error("the store", err)
 }
 
 func (t *trip[Q]) end(replies [][]byte, err error) {

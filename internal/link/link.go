@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/drawstraws/straws/internal/breaker"
@@ -52,6 +53,11 @@ type Store struct {
 	Shard func(string) string
 	// Direct says that the store can neither block nor fail.
 	Direct bool
+	// Racy says that its conditional writes are not atomic.
+	Racy bool
+	// Resends counts the writes that it has sent more than once. It is nil if
+	// the store cannot tell.
+	Resends func() uint64
 }
 
 // Config is what a link is made of.
@@ -63,6 +69,8 @@ type Config struct {
 	Timeout time.Duration
 	// OnBreaker is told when a breaker opens or closes.
 	OnBreaker func(open bool)
+	// OnClockStep is told when the store's clock has jumped.
+	OnClockStep func()
 }
 
 // Link is safe for concurrent use.
@@ -70,6 +78,9 @@ type Link struct {
 	Config
 	first  *shard   // the one with no name
 	others sync.Map // name to *shard
+
+	roundTrip atomic.Int64 // the slowest of the recent ones
+	clockSet  atomic.Bool
 }
 
 // shard is the link to one server.
@@ -89,10 +100,10 @@ func New(cfg Config) *Link {
 
 func (l *Link) newShard(name string) *shard {
 	s := &shard{}
-	s.reads.Send, s.reads.Done = l.Store.Get, reportTo(&s.readable)
+	s.reads.Send, s.reads.Done = timed(l, l.Store.Get), reportTo(&s.readable)
 	s.reads.Key = func(key string) string { return key }
 	s.clock.Send = l.askTime
-	s.writes.Send, s.writes.Done = l.Store.Write, reportTo(&s.writable)
+	s.writes.Send, s.writes.Done = timed(l, l.Store.Write), reportTo(&s.writable)
 	s.writes.Size = func(w Write) int { return len(w.Value) }
 	s.removals.Send = l.Store.Write
 	h := l.Clock.Host
@@ -105,6 +116,20 @@ func (l *Link) newShard(name string) *shard {
 	})
 	return s
 }
+
+func timed[Q any](l *Link, send func(context.Context, []Q) ([][]byte, error)) func(context.Context, []Q) ([][]byte, error) {
+	return func(ctx context.Context, requests []Q) ([][]byte, error) {
+		sent := l.Clock.Uptime()
+		replies, err := send(ctx, requests)
+		if took := l.Clock.Uptime() - sent; err == nil && took < l.Timeout {
+			l.roundTrip.Store(max(int64(took), l.roundTrip.Load()/8*7))
+		}
+		return replies, err
+	}
+}
+
+// RoundTrip returns how long the store has lately taken to answer.
+func (l *Link) RoundTrip() time.Duration { return time.Duration(l.roundTrip.Load()) }
 
 func reportTo(b *breaker.Breaker) func(error, bool) {
 	return func(err error, silent bool) {
@@ -162,8 +187,7 @@ func (l *Link) Reachable(key string) bool { return !l.shard(key).readable.Open()
 // Writable reports whether the server of key is likely to take a ticket.
 func (l *Link) Writable(key string) bool { return !l.shard(key).broken() }
 
-// Get reads keys, but for those behind an open breaker.
-func (l *Link) Get(ctx context.Context, keys []string) []Reply {
+func (l *Link) get(ctx context.Context, keys []string) []Reply {
 	if l.Store.Direct {
 		return direct(ctx, keys, l.Store.Get)
 	}
@@ -175,9 +199,7 @@ func (l *Link) Get(ctx context.Context, keys []string) []Reply {
 	})
 }
 
-// Write tries every write, whatever the breakers say: an invalidation or a
-// commit is worth the wait. The replies hold the heads.
-func (l *Link) Write(ctx context.Context, writes []Write) []Reply {
+func (l *Link) write(ctx context.Context, writes []Write) []Reply {
 	if l.Store.Direct {
 		return direct(ctx, writes, l.Store.Write)
 	}
@@ -223,7 +245,10 @@ func (l *Link) askTime(ctx context.Context, keys []string) ([][]byte, error) {
 	if received-sent > l.Timeout && !l.Store.Direct {
 		return nil, fmt.Errorf("reading the clock: %w", lane.ErrTimeout) // too vague to go by
 	}
-	l.Clock.Adjust(now, sent, received)
+	if step := l.Clock.Adjust(now, sent, received); step.Abs() > entry.ClockSlack.Duration() && l.clockSet.Load() {
+		l.OnClockStep()
+	}
+	l.clockSet.Store(true)
 	return make([][]byte, len(keys)), nil
 }
 
@@ -248,4 +273,20 @@ func (l *Link) Close() {
 		s.writes.Close()
 		s.removals.Close()
 	}
+}
+
+// OneServer reports whether the store has shown no sign of having several.
+func (l *Link) OneServer() bool { return l.shardName(l.Keys.Generation) == "" }
+
+// Resends returns a count to give to MayHaveResent later.
+func (l *Link) Resends() uint64 {
+	if l.Store.Resends == nil {
+		return 0
+	}
+	return l.Store.Resends()
+}
+
+// MayHaveResent reports whether a write may have been sent twice since Resends returned before.
+func (l *Link) MayHaveResent(before uint64) bool {
+	return l.Store.Resends == nil || l.Store.Resends() != before
 }

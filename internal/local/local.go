@@ -29,7 +29,7 @@ type Copy[T any] struct {
 	Terms      T
 
 	Header  entry.Header
-	Size    int
+	Size    int          // of Value in memory
 	recheck atomic.Int64 // uptime before which no call is sent to the store
 }
 
@@ -49,27 +49,31 @@ type Tier[T any] struct {
 	// shortcuts indexes the copies by the hash of their key, for a quicker
 	// look-up than otter's. Of two that collide, it has the newer.
 	shortcuts [1 << 13]atomic.Pointer[Copy[T]]
-	seed      maphash.Seed
 
 	mu sync.Mutex // makes Keep and Drop happen one after the other
 }
 
 // New returns an empty tier.
 func New[T any](maxBytes int, c *clock.Clock) *Tier[T] {
-	t := &Tier[T]{clock: c, seed: maphash.MakeSeed()}
+	t := &Tier[T]{clock: c}
 	opts := bounded.Options(maxBytes, func(key string, c *Copy[T]) int { return len(key) + c.Size + 350 })
 	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *Copy[T]]) { t.slot(e.Key).CompareAndSwap(e.Value, nil) }
 	t.copies = otter.Must(opts)
 	return t
 }
 
+var seed = maphash.MakeSeed()
+
+// Hash returns what Shortcut needs to find key.
+func Hash(key string) uint64 { return maphash.String(seed, key) }
+
 func (t *Tier[T]) slot(key string) *atomic.Pointer[Copy[T]] {
-	return &t.shortcuts[maphash.String(t.seed, key)%uint64(len(t.shortcuts))]
+	return &t.shortcuts[Hash(key)%uint64(len(t.shortcuts))]
 }
 
 // Shortcut is a quicker Get that may miss a copy, and that eviction does not see.
-func (t *Tier[T]) Shortcut(key string) *Copy[T] {
-	if c := t.slot(key).Load(); c != nil && c.Key == key {
+func (t *Tier[T]) Shortcut(key string, hash uint64) *Copy[T] {
+	if c := t.shortcuts[hash%uint64(len(t.shortcuts))].Load(); c != nil && c.Key == key {
 		return c
 	}
 	return nil
@@ -115,4 +119,13 @@ func (t *Tier[T]) Replace(key string, tags []string, since clock.Tick) clock.Tic
 		return 0
 	}
 	return tick
+}
+
+// Forget removes c, if it is still the copy of its key.
+func (t *Tier[T]) Forget(c *Copy[T]) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.Get(c.Key) == c {
+		t.copies.Invalidate(c.Key)
+	}
 }

@@ -2,6 +2,7 @@
 package safe
 
 import (
+	"errors"
 	"fmt"
 	"runtime/debug"
 )
@@ -12,3 +13,21 @@ func Catch(what string, err *error) {
 		*err = fmt.Errorf("straws: %s panicked: %v\n\n%s", what, p, debug.Stack())
 	}
 }
+
+// Error returns err if it can be printed and unwrapped. Otherwise, as for a nil
+// pointer in an error, it returns an error that says so.
+func Error(whose string, err error) (usable error) {
+	if err == nil {
+		return nil
+	}
+	defer func() {
+		if p := recover(); p != nil {
+			usable = fmt.Errorf("straws: %s returned an error of type %T whose methods panic, as those of a nil pointer do: %v", whose, err, p)
+		}
+	}()
+	_, _ = err.Error(), errors.Is(err, errUnmatched)
+	return err
+}
+
+// errUnmatched makes errors.Is go through the whole tree of an error.
+var errUnmatched = errors.New("unmatched")

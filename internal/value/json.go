@@ -1,15 +1,11 @@
 package value
 
 import (
-	"encoding"
 	"encoding/json"
 	"reflect"
 )
 
-var jsonFormat = &format{tag: "json", marshalers: []reflect.Type{
-	reflect.TypeFor[json.Marshaler](),
-	reflect.TypeFor[encoding.TextMarshaler](),
-}}
+var jsonFormat = &format{tag: "json", marshalers: []marshaler{jsonMarshaler, textMarshaler}}
 
 // CheckJSON returns why values of type t cannot round-trip, or nil.
 func CheckJSON(t reflect.Type) error { return jsonFormat.plan(t).err }

@@ -2,18 +2,17 @@ package value
 
 import (
 	"bytes"
-	"encoding"
 	"reflect"
 	"sync"
 
 	"github.com/vmihailenco/msgpack/v5"
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
-var msgpackFormat = &format{tag: "msgpack", marshalers: []reflect.Type{
-	reflect.TypeFor[msgpack.CustomEncoder](),
-	reflect.TypeFor[msgpack.Marshaler](),
-	reflect.TypeFor[encoding.BinaryMarshaler](),
-	reflect.TypeFor[encoding.TextMarshaler](),
+var msgpackFormat = &format{tag: "msgpack", marshalers: []marshaler{
+	marshalerOf[msgpack.CustomEncoder, msgpack.CustomDecoder](),
+	marshalerOf[msgpack.Marshaler, msgpack.Unmarshaler](),
+	binaryMarshaler, textMarshaler,
 }}
 
 // CheckMsgpack returns why values of type t cannot round-trip, or nil.
@@ -40,6 +39,28 @@ func encodeMsgpack(ptr any, withoutNames bool) ([]byte, error) {
 		return nil, err
 	}
 	return buf.Bytes(), nil
+}
+
+// inRegistry reports whether t has a codec in msgpack's registry. That cannot be
+// looked into, but what t's zero value is encoded as gives it away.
+func inRegistry(t reflect.Type) (yes bool) {
+	defer func() { _ = recover() }() // some marshaler dislikes its zero value
+	zero := reflect.New(t).Interface()
+	named, err := encodeMsgpack(zero, false)
+	if err != nil || len(named) == 0 {
+		return false
+	}
+	switch t.Kind() {
+	case reflect.Struct:
+		if _, asArray := t.FieldByName("_msgpack"); asArray {
+			return msgpcode.IsExt(named[0])
+		}
+		bare, _ := encodeMsgpack(zero, true) // only the built-in encoder heeds the setting
+		return !isMap(named[0]) || named[0] == bare[0] || !hasVisibleFields(t) && len(named) > 1
+	case reflect.Chan, reflect.Func, reflect.Complex64, reflect.Complex128, reflect.Uintptr:
+		return true // it would have been refused
+	}
+	return msgpcode.IsExt(named[0])
 }
 
 type decoder struct {
@@ -96,13 +117,17 @@ func decodeAnyMap(dec *msgpack.Decoder) (any, error) {
 	if err != nil {
 		return nil, err
 	}
+	return narrowed(untyped), nil
+}
+
+func narrowed(untyped map[any]any) any {
 	named := make(map[string]any, len(untyped))
 	for key, elem := range untyped {
 		name, ok := key.(string)
 		if !ok {
-			return untyped, nil
+			return untyped
 		}
 		named[name] = elem
 	}
-	return named, nil
+	return named
 }

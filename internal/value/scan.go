@@ -34,11 +34,13 @@ var layouts = [32]layout{
 // that the value declares is there, and that it is no deeper than MaxDepth.
 //
 // Where the decoder expects a map and finds an extension, it reads the
-// extension's payload as a map, unchecked. Traps lists the payloads that would
-// pass for one.
-func scan(data []byte) (end int, traps []int, err error) {
+// extension's payload as a map. Traps lists the payloads that would pass for one
+// and do not stand up to the same checks.
+func scan(data []byte) (end int, traps []int, err error) { return scanFrom(data, 0, MaxDepth) }
+
+func scanFrom(data []byte, at, maxDepth int) (end int, traps []int, err error) {
 	outer := make([]uint64, 0, 16) // items still owed to each enclosing container
-	owed, at := uint64(1), 0
+	owed := uint64(1)
 	for {
 		for owed == 0 {
 			if len(outer) == 0 {
@@ -75,7 +77,7 @@ func scan(data []byte) (end int, traps []int, err error) {
 			}
 		}
 		if l.perUnit > 0 {
-			if len(outer) == MaxDepth {
+			if len(outer) >= maxDepth {
 				return 0, nil, errTooDeep
 			}
 			outer, owed = append(outer, owed), length*uint64(l.perUnit)
@@ -90,11 +92,23 @@ func scan(data []byte) (end int, traps []int, err error) {
 				return 0, nil, errMalformed
 			}
 			if first := data[at+1]; isMap(first) || first == msgpcode.Nil {
-				traps = append(traps, at+1)
+				traps = append(traps, trapsIn(data[:at+int(size)], at+1, maxDepth-len(outer)-1)...)
 			}
 		}
 		at += int(size)
 	}
+}
+
+// trapsIn returns the traps in the payload that is data from start on.
+func trapsIn(data []byte, start, maxDepth int) (traps []int) {
+	for at := start; at < len(data); {
+		end, inner, err := scanFrom(data, at, maxDepth)
+		if err != nil {
+			return []int{start}
+		}
+		at, traps = end, append(traps, inner...)
+	}
+	return traps
 }
 
 func isMap(code byte) bool {

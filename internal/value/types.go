@@ -4,6 +4,8 @@
 package value
 
 import (
+	"encoding"
+	"encoding/json"
 	"fmt"
 	"reflect"
 	"strings"
@@ -18,42 +20,74 @@ var timeType = reflect.TypeFor[time.Time]()
 
 // format is what the checks need to know about an encoding.
 type format struct {
-	tag        string         // the struct tag that it reads
-	marshalers []reflect.Type // the interfaces by which a type encodes itself
-	plans      sync.Map       // reflect.Type to *plan
+	tag        string      // the struct tag that it reads
+	marshalers []marshaler // the ways in which a type can encode itself, in order of preference
+	plans      sync.Map    // reflect.Type to *plan
 }
+
+// marshaler is the two interfaces by which a type encodes and decodes itself.
+type marshaler struct{ encoder, decoder reflect.Type }
+
+func marshalerOf[E, D any]() marshaler { return marshaler{reflect.TypeFor[E](), reflect.TypeFor[D]()} }
+
+var (
+	binaryMarshaler = marshalerOf[encoding.BinaryMarshaler, encoding.BinaryUnmarshaler]()
+	textMarshaler   = marshalerOf[encoding.TextMarshaler, encoding.TextUnmarshaler]()
+	jsonMarshaler   = marshalerOf[json.Marshaler, json.Unmarshaler]()
+)
 
 // plan is what a format has to watch for in the values of one type.
 type plan struct {
-	err       error // why the type cannot round-trip
-	opaque    bool  // it encodes itself
-	fields    []int // of a struct, those that are encoded
-	times     bool  // it may hold a time.Time
-	dynamic   bool  // it may hold an interface
-	recursive bool  // it may hold a type that holds itself
+	err      error // why the type cannot round-trip
+	fields   []int // of a struct, those that are encoded
+	compared []comparedField
+	half     error // names a type within it that can encode itself but not decode
+
+	own        marshaler // the first whose two halves the type has, if any
+	registered bool      // it has a codec in msgpack's registry
+
+	times     bool // it may hold a time.Time
+	dynamic   bool // it may hold an interface
+	recursive bool // it may hold a type that holds itself
 }
+
+// opaque reports whether the type both encodes and decodes itself.
+func (p *plan) opaque() bool { return p.own.encoder != nil || p.registered }
 
 func (f *format) plan(t reflect.Type) *plan {
 	if p, ok := f.plans.Load(t); ok {
 		return p.(*plan)
 	}
-	p := &plan{opaque: f.marshaler(t) != nil}
+	p := &plan{own: f.own(t), registered: f.registered(t)}
 	if t.Kind() == reflect.Struct {
-		p.fields = f.fields(t)
+		p.fields, p.compared = f.fields(t), f.comparedFields(t)
 	}
 	p.err = f.survey(p, t, map[reflect.Type]bool{})
 	f.plans.Store(t, p)
 	return p
 }
 
-// marshaler returns the interface by which t encodes itself, or nil.
-func (f *format) marshaler(t reflect.Type) reflect.Type {
+func (f *format) own(t reflect.Type) marshaler {
 	for _, m := range f.marshalers {
-		if reflect.PointerTo(t).Implements(m) {
+		if ptr := reflect.PointerTo(t); ptr.Implements(m.encoder) && ptr.Implements(m.decoder) {
 			return m
 		}
 	}
-	return nil
+	return marshaler{}
+}
+
+func (f *format) registered(t reflect.Type) bool {
+	return f.tag == "msgpack" && t.PkgPath() != "" && f.marshaler(t).encoder == nil && inRegistry(t)
+}
+
+// marshaler returns the first way in which t encodes itself, even if it cannot decode that.
+func (f *format) marshaler(t reflect.Type) marshaler {
+	for _, m := range f.marshalers {
+		if reflect.PointerTo(t).Implements(m.encoder) {
+			return m
+		}
+	}
+	return marshaler{}
 }
 
 func (f *format) fields(t reflect.Type) (encoded []int) {
@@ -84,10 +118,49 @@ func (f *format) survey(p *plan, t reflect.Type, open map[reflect.Type]bool) err
 	open[t] = true
 	defer func() { open[t] = false }()
 
-	if m := f.marshaler(t); m != nil {
+	if own := f.own(t); own.encoder != nil {
 		p.times = p.times || t == timeType || len(timeFields(t)) > 0
-		return f.checkPromoted(t, m)
+		return f.checkPromoted(t, own.encoder)
 	}
+	if f.registered(t) {
+		return nil
+	}
+	err := f.surveyParts(p, t, open)
+	half := f.marshaler(t)
+	if half.encoder != nil && p.half == nil {
+		p.half = halfError(t, half)
+	}
+	switch {
+	case isProto(t) && (err != nil || hidesFields(t)):
+		return fmt.Errorf("%v is a protobuf message that this codec cannot store whole: set Options.Codec to strawsproto.Codec()", t)
+	case half.encoder == nil:
+		return err
+	case err != nil && t.Kind() == reflect.Struct && !hasVisibleFields(t):
+		return halfError(t, half)
+	}
+	return nil // its method may well cope with the parts; the round trip will show
+}
+
+func halfError(t reflect.Type, half marshaler) error {
+	return fmt.Errorf("%v has %s but no %s: add that method to its pointer", t, half.encoder.Method(0).Name, half.decoder.Method(0).Name)
+}
+
+func isProto(t reflect.Type) bool {
+	_, has := reflect.PointerTo(t).MethodByName("ProtoReflect")
+	return has && t.Kind() == reflect.Struct
+}
+
+// hidesFields reports whether a protobuf message was generated for the Opaque API.
+func hidesFields(t reflect.Type) bool {
+	for field := range t.Fields() {
+		if strings.HasPrefix(field.Name, "xxx_hidden_") {
+			return true
+		}
+	}
+	return false
+}
+
+func (f *format) surveyParts(p *plan, t reflect.Type, open map[reflect.Type]bool) error {
 	switch t.Kind() {
 	case reflect.Chan, reflect.Func, reflect.UnsafePointer, reflect.Uintptr, reflect.Complex64, reflect.Complex128:
 		return fmt.Errorf("%v cannot be encoded", t)
@@ -123,7 +196,7 @@ func (f *format) surveyFields(p *plan, t reflect.Type, open map[reflect.Type]boo
 	for _, i := range f.fields(t) {
 		field := t.Field(i)
 		if field.Anonymous && field.Type.Kind() == reflect.Struct && !hasVisibleFields(field.Type) &&
-			f.marshaler(field.Type) == nil && len(f.fields(t)) > 1 {
+			f.marshaler(field.Type).encoder == nil && !f.registered(field.Type) && len(f.fields(t)) > 1 {
 			continue // such as a sync.Mutex: left out like any unexported field
 		}
 		if !field.IsExported() && field.Type.Kind() == reflect.Pointer {

@@ -20,7 +20,10 @@ func (f *format) checkValue(v reflect.Value, steps int) error {
 		return nil
 	}
 	p := f.plan(v.Type())
-	if p.err != nil || p.opaque || !p.dynamic && !p.recursive {
+	if p.err != nil && steps > 0 && rendersItself(v.Type()) {
+		return nil // inside an interface it need not be able to decode itself
+	}
+	if p.err != nil || p.opaque() || !p.dynamic && !p.recursive {
 		return p.err
 	}
 	var err error
@@ -52,6 +55,13 @@ func (f *format) checkValue(v reflect.Value, steps int) error {
 	return err
 }
 
+func rendersItself(t reflect.Type) bool {
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	return jsonFormat.marshaler(t).encoder != nil && (t.Kind() != reflect.Struct || !hasVisibleFields(t))
+}
+
 // normalize removes what the host and the encoding add to a decoded value:
 // times go to UTC, and integers inside interfaces become int64.
 func (f *format) normalize(v reflect.Value) {
@@ -67,7 +77,7 @@ func (f *format) normalize(v reflect.Value) {
 	if !p.times && !p.dynamic {
 		return
 	}
-	if p.opaque {
+	if p.opaque() {
 		for _, i := range timeFields(t) {
 			f.normalize(v.Field(i))
 		}

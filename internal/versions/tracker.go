@@ -1,9 +1,13 @@
-// Package generation tracks the version of the namespace, which Reset removes.
-// Each check of it sets the clock too.
-package generation
+// Package versions keeps the numbers that entries are stamped with.
+//
+// A namespace has a version, its generation, and so has each tag. Reset and
+// DeleteTag remove one. It is replaced by a random one and never comes back, so
+// eviction is just one more invalidation.
+package versions
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -18,23 +22,32 @@ import (
 // Traffic starts the next one at half that age, off the way of any call.
 const Age = time.Second
 
-// Tracker is what one process knows of the generation.
+// Tracker is what one process knows of the generation. Each check of it sets
+// the clock too.
 type Tracker struct {
-	link    *link.Link
-	onReset func(clock.Tick)
-	onError func(...link.Reply)
+	// Settle is how long writes take to be decided on a racy store.
+	Settle time.Duration
+
+	link    link.Port
+	onReset func()
 
 	floor   clock.Latest // readings from before it are known to be out of date
 	latest  atomic.Pointer[reading]
 	checked atomic.Pointer[clock.Moment] // when the latest good check began
+	pinned  atomic.Int64                 // uptime of the latest Pin
 
 	mu    sync.Mutex // also orders the writers of latest
 	check *check     // the one under way
 }
 
+// reading is the keys that a namespace has one of.
 type reading struct {
-	data []byte
-	asOf clock.Moment // from before it was read
+	generation, deletions []byte
+	asOf                  clock.Moment // from before they were read
+}
+
+func (r *reading) set() Set {
+	return Set{generation: link.Reply{Data: r.generation}, deletions: link.Reply{Data: r.deletions}}
 }
 
 // check is one reading of the generation and of the store's clock.
@@ -43,11 +56,8 @@ type check struct {
 	err  error // read it once done is closed
 }
 
-// New returns a tracker that calls onReset when a reading shows a new
-// generation, and passes the replies of its checks to onError.
-func New(l *link.Link, onReset func(clock.Tick), onError func(...link.Reply)) *Tracker {
-	return &Tracker{link: l, onReset: onReset, onError: onError}
-}
+// New returns a tracker that calls onReset when a reading shows a new generation.
+func New(port link.Port, onReset func()) *Tracker { return &Tracker{link: port, onReset: onReset} }
 
 // Forget is for a Reset that this process made or heard of: what was read
 // before it is no longer gone by.
@@ -56,38 +66,39 @@ func (t *Tracker) Forget() { t.floor.Raise(t.link.Clock.Tick()) }
 // Floor returns the tick of the latest known Reset.
 func (t *Tracker) Floor() clock.Tick { return t.floor.Tick() }
 
-// Recent returns the generation if, at uptime, the latest check is younger
-// than age and the latest reading is from floor or later.
-func (t *Tracker) Recent(uptime, age time.Duration, floor clock.Tick) (data []byte, ok bool) {
-	if checked := t.checked.Load(); checked == nil || uptime-checked.Uptime >= age {
-		return nil, false
-	}
-	latest := t.latest.Load()
-	return latest.data, latest.asOf.Tick >= floor
+// Recent reports whether, at uptime, the latest check is younger than age and
+// the latest reading is from floor or later.
+func (t *Tracker) Recent(uptime, age time.Duration, floor clock.Tick) bool {
+	checked := t.checked.Load()
+	return checked != nil && uptime-checked.Uptime < age && t.latest.Load().asOf.Tick >= floor
 }
 
-// Learn records a reading that was asked for at asOf, unless there is a later one.
-func (t *Tracker) Learn(data []byte, asOf clock.Moment) {
+// learn records what s has of the namespace, which was asked for at asOf, unless
+// there is a later reading.
+func (t *Tracker) learn(s *Set, asOf clock.Moment) {
+	if s.generation.Err != nil {
+		return
+	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if last := t.latest.Load(); last != nil {
 		if last.asOf.Tick > asOf.Tick {
 			return
 		}
-		if id := entry.ParseVersion(last.data).ID; id != 0 && id != entry.ParseVersion(data).ID {
+		if id := entry.ParseVersion(last.generation).ID; id != 0 && id != entry.ParseVersion(s.generation.Data).ID {
 			t.floor.Raise(asOf.Tick)
-			t.onReset(asOf.Tick)
+			t.onReset()
 		}
 	}
-	t.latest.Store(&reading{data, asOf})
+	t.latest.Store(&reading{s.generation.Data, s.deletions.Data, asOf})
 }
 
 // Await returns the generation as a call that began at uptime must know it,
 // and waits for a check if need be. After it the clock is set.
 func (t *Tracker) Await(ctx context.Context, uptime time.Duration, floor clock.Tick) ([]byte, error) {
 	for {
-		if data, ok := t.Recent(uptime, Age, floor); ok {
-			return data, nil
+		if t.Recent(uptime, Age, floor) {
+			return t.latest.Load().generation, nil
 		}
 		run := t.startCheck()
 		if run == nil {
@@ -104,19 +115,32 @@ func (t *Tracker) Await(ctx context.Context, uptime time.Duration, floor clock.T
 
 // Prefetch starts the check that Await would soon have to wait for.
 func (t *Tracker) Prefetch(uptime time.Duration, floor clock.Tick) {
-	if _, ok := t.Recent(uptime, Age/2, floor); !ok {
+	if !t.Recent(uptime, Age/2, floor) {
 		t.startCheck()
 	}
 }
 
-// LastKnown stands in when the generation's own server is out and the one that
+// lastKnown stands in when the generation's own server is out and the one that
 // holds storeKey is not. Otherwise one node would take all keys with it.
-func (t *Tracker) LastKnown(storeKey string) (data []byte, ok bool) {
+func (t *Tracker) lastKnown(storeKey string) *reading {
 	if t.checked.Load() == nil || t.link.SameServer(storeKey, t.link.Keys.Generation) {
-		return nil, false
+		return nil
 	}
-	latest := t.latest.Load()
-	return latest.data, latest.asOf.Tick >= t.Floor()
+	if latest := t.latest.Load(); latest.asOf.Tick >= t.Floor() {
+		return latest
+	}
+	return nil
+}
+
+// Stamp is s.Stamp for an entry at storeKey, with the last known generation if
+// that of s could not be read.
+func (t *Tracker) Stamp(s Set, storeKey string, tags []string) (uint64, error) {
+	if s.generation.Err != nil {
+		if known := t.lastKnown(storeKey); known != nil {
+			s.generation = link.Reply{Data: known.generation}
+		}
+	}
+	return s.Stamp(tags)
 }
 
 // startCheck returns the check under way, or a new one, or nil if there can be none.
@@ -145,17 +169,19 @@ func (t *Tracker) runCheck(run *check) {
 		close(clockDone)
 	})
 	began := l.Clock.Moment()
-	reply := l.Get(ctx, []string{key})[0]
+	replies := l.Get(ctx, []string{key, l.Keys.Deletions})
 	l.Clock.Wait(host.Forever, clockDone, nil)
 
-	if run.err = reply.Err; run.err == nil && t.checked.Load() == nil {
+	if run.err = replies[0].Err; run.err == nil && t.checked.Load() == nil {
 		run.err = clockErr // later on, the offset from before will do
 	}
 	if run.err == nil {
-		t.Learn(reply.Data, began)
+		t.learn(&Set{generation: replies[0], deletions: replies[1]}, began)
 		t.checked.Store(&began)
 	}
-	t.onError(reply, link.Reply{Err: clockErr})
+	if clockErr != nil && !errors.Is(clockErr, link.ErrSkipped) && replies[0].Err == nil {
+		l.Reporter.StoreFailed(ctx, clockErr)
+	}
 	t.mu.Lock()
 	t.check = nil
 	t.mu.Unlock()

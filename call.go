@@ -1,0 +1,185 @@
+package straws
+
+import (
+	"cmp"
+	"context"
+	"reflect"
+	"slices"
+
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+)
+
+// job is what a call asks for, with its type erased: from here on values are
+// bytes. It does not change once the call is under way, so the flights that the
+// call starts can go on using it after the caller has left.
+type job struct {
+	policy
+	options Options // what policy points at, with the Tags sorted and copied
+	client  *Client
+	meter   *meter
+	coder   *coder
+	variant uint64 // of a target with no tags of its own
+
+	load    loader
+	batcher *batcher // nil unless the call is a Class's
+}
+
+// loader runs the user's loader and returns a result for each target.
+type loader func(ctx context.Context, j *job, targets []*target) ([]keyResult, error)
+
+// target is one key of a call.
+type target struct {
+	key     string
+	tags    []string // sorted
+	variant uint64   // type and tags: calls that differ in these share no flight
+	arg     any      // the key as a Class's loader takes it
+}
+
+// target returns the target for key, which has ownTags besides those of the job.
+func (j *job) target(key string, ownTags []string) target {
+	if len(ownTags) == 0 {
+		return target{key: key, tags: j.Tags, variant: j.variant}
+	}
+	tags := entry.Distinct(j.Tags, ownTags)
+	return target{key: key, tags: tags, variant: variantOf(j.coder.shape, tags)}
+}
+
+func (t *target) check() error { return cmp.Or(checkKeys("key", t.key), checkKeys("tag", t.tags...)) }
+
+func variantOf(shape uint64, tags []string) uint64 {
+	for _, tag := range tags {
+		shape = entry.Mix(shape, entry.Hash(tag))
+	}
+	return shape
+}
+
+// call is a job and its caller. Only the caller's goroutine touches it.
+type call struct {
+	job
+	began    clock.Moment
+	scope    scope
+	receiver receiver
+	leader   *leader // made when a Foreground call starts a flight
+
+	notFound, failure error // the first of each
+}
+
+// receiver is the typed end of a call.
+type receiver interface {
+	decode(*job, *entry.Entry) (any, error)
+	receive(*target, any)
+}
+
+type receiverOf[T any] func(*target, *T)
+
+func (receiverOf[T]) decode(j *job, e *entry.Entry) (any, error) {
+	return decode[T](j, e.Value, e.Flags)
+}
+
+func (r receiverOf[T]) receive(t *target, value any) { r(t, value.(*T)) }
+
+// admit checks a call's input, completes p and returns its client.
+func (p *policy) admit(ctx context.Context, keys ...string) (*Client, error) {
+	if err := p.resolve(); err != nil {
+		return nil, err
+	}
+	c := p.clientOrDefault()
+	if err := cmp.Or(checkKeys("key", keys...), c.interrupted(ctx)); err != nil {
+		return nil, err
+	}
+	if p.Strategy == XFetch {
+		p.rules.Lead = entry.XFetchLead(cmp.Or(p.Beta, 1), c.clock.Float())
+	}
+	if p.MaxLoads > 0 {
+		c.limits.Enrol()
+	}
+	return c, nil
+}
+
+// newCall returns a call for values of type T, which it passes to found.
+func newCall[T any](ctx context.Context, client *Client, p *policy, found func(*target, *T)) (*call, error) {
+	coder, err := client.coderFor(reflect.TypeFor[*T](), p.Codec)
+	if err != nil {
+		return nil, err
+	}
+	c := &call{began: client.clock.Moment(), scope: scopeOf(ctx), receiver: receiverOf[T](found)}
+	c.options, c.client, c.meter, c.coder = *p.Options, client, client.meter(p.Name), coder
+	c.policy = policy{&c.options, p.rules}
+	c.Tags, c.NotFound = entry.Distinct(p.Tags), slices.Clone(p.NotFound)
+	c.variant = variantOf(coder.shape, c.Tags)
+	return c, nil
+}
+
+// err returns the error of a call for one key.
+func (c *call) err() error {
+	if c.failure != nil || c.notFound == nil {
+		return c.failure
+	}
+	if c.scope.load != nil {
+		return nestedError{c.notFound}
+	}
+	return c.notFound
+}
+
+func (c *call) fail(err error) { c.failure = cmp.Or(c.failure, err) }
+
+// servable reports whether what s shows may be served as it is.
+func (c *call) servable(s *snapshot, now entry.Millis) bool {
+	return c.rules.Judge(&s.Header, now).Servable() &&
+		(s.copy == nil || c.client.clock.Uptime()-s.copy.AsOf.Uptime < c.Local)
+}
+
+// standsIn reports whether what s shows may be served in place of a load.
+func (c *call) standsIn(s *snapshot, now entry.Millis) bool {
+	return c.StaleIfError > 0 && c.rules.StandsIn(&s.Header, now)
+}
+
+// serveRead serves what s shows, if that is servable.
+func (c *call) serveRead(ctx context.Context, s *snapshot, now entry.Millis, source Source) bool {
+	return c.servable(s, now) && c.serve(ctx, s, source)
+}
+
+// serveOld serves what s shows in place of a load that failed with cause, or
+// that the caller does not wait for.
+func (c *call) serveOld(ctx context.Context, s *snapshot, cause error) bool {
+	now := c.client.clock.Now()
+	if c.serveRead(ctx, s, now, FromStore) {
+		return true
+	}
+	if !c.standsIn(s, now) || !c.serve(ctx, s, FromStale) {
+		return false
+	}
+	age := (now - s.CreatedAt).Duration()
+	c.meter.note(ctx, Event{Kind: EventStaleServed, Duration: age, Err: cause})
+	if c.OnStale != nil {
+		c.OnStale(Stale{Key: s.key, Age: age, Err: cause})
+	}
+	return true
+}
+
+// serve hands s's entry to the caller, and reports whether it could be decoded.
+// One that could not is from then on treated as missing.
+func (c *call) serve(ctx context.Context, s *snapshot, source Source) bool {
+	switch {
+	case s.Kind == entry.KindNotFound:
+		c.notFound = cmp.Or(c.notFound, notFoundError(nil, c.NotFound))
+	case s.copy != nil:
+		if c.receiver.receive(s.target, s.copy.Value); source != FromStale {
+			source = FromLocal
+		}
+	default:
+		value, err := c.receiver.decode(&c.job, &s.Entry)
+		if err != nil {
+			c.meter.note(ctx, Event{Kind: EventBadEntry, Err: err})
+			s.Entry = entry.Entry{}
+			return false
+		}
+		if c.Local > 0 && s.asOf.Tick != 0 && source != FromStale {
+			c.keepCopy(s, value)
+		}
+		c.receiver.receive(s.target, value)
+	}
+	c.scope.served(c.client, s.key, &s.Header, s.Tags, source)
+	return true
+}

@@ -1,0 +1,331 @@
+package straws
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"hash/maphash"
+	"maps"
+	"math"
+	"reflect"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"github.com/drawstraws/straws/internal/backlog"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/keytext"
+	"github.com/drawstraws/straws/internal/local"
+)
+
+// ClassConfig describes a [Class].
+type ClassConfig[K comparable, V any] struct {
+	// Options apply to every key. Name is required, and starts each key.
+	Options Options
+
+	// Load loads one value, and LoadMany several, as the loaders of [Cache] and
+	// [CacheMany] do. Either is enough. With both, Load is for loads of one key.
+	Load     func(context.Context, K) (V, error)
+	LoadMany func(context.Context, []K) (map[K]V, error)
+
+	// Key returns the text for a key, which follows the Name and a colon. It is not
+	// needed for strings, integers, booleans, text marshalers and structs of those.
+	// TagsOf returns a key's tags, besides those in Options. The results of both
+	// must depend on the key alone, since they are remembered.
+	Key    func(K) string
+	TagsOf func(K) []string
+
+	// BatchWait is how long a load waits for those of other calls, so that they
+	// share one call of LoadMany. Its context then has no request's values.
+	// Zero means that each call loads its own keys at once.
+	BatchWait time.Duration
+	// MaxBatch is the most keys in one call of LoadMany. Zero means 100 with
+	// BatchWait, and no limit without.
+	MaxBatch int
+}
+
+// Class is one class of keys, with its types, options, tags and loader fixed in
+// one place. It shares entries with [Cache] for the same [Class.Key], type and
+// tags. It is safe for concurrent use.
+type Class[K comparable, V any] struct {
+	cfg     ClassConfig[K, V]
+	load    loader
+	batcher batcher
+
+	// recent spares the keys in demand the making of their text and tags. It is
+	// nil if equal keys may have different texts, as pointers may.
+	recent *[1 << 12]atomic.Pointer[classKey[K]]
+	seed   maphash.Seed
+}
+
+// classKey is a key with what follows from it.
+type classKey[K comparable] struct {
+	key  K
+	text string
+	hash uint64
+	tags []string // with those of the options
+}
+
+// NewClass returns a class, or [ErrInvalidOptions]. It does no I/O. A nil
+// Options.Client means whichever is the [Default] at the time of each call.
+func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) {
+	cfg.Options.Tags, cfg.Options.NotFound = entry.Distinct(cfg.Options.Tags), slices.Clone(cfg.Options.NotFound)
+	if err := cfg.resolve(); err != nil {
+		return nil, err
+	}
+	c := &Class[K, V]{cfg: cfg, seed: maphash.MakeSeed()}
+	c.load = c.loader()
+	c.batcher.size, c.batcher.wait, c.batcher.open = cfg.MaxBatch, cfg.BatchWait, map[batchKind]*[]*attempt{}
+	if keytext.Immutable(reflect.TypeFor[K]()) {
+		c.recent = new([1 << 12]atomic.Pointer[classKey[K]])
+	}
+	return c, nil
+}
+
+func (cfg *ClassConfig[K, V]) resolve() error {
+	opts := &cfg.Options
+	if err := (&policy{Options: opts}).resolve(); err != nil {
+		return err
+	}
+	switch {
+	case opts.Name == "":
+		return invalid("a Class needs Options.Name")
+	case cfg.Load == nil && cfg.LoadMany == nil:
+		return invalid("a Class needs Load or LoadMany")
+	case cfg.BatchWait < 0:
+		return invalid("BatchWait is negative (%v)", cfg.BatchWait)
+	case cfg.MaxBatch < 0:
+		return invalid("MaxBatch is negative (%d)", cfg.MaxBatch)
+	case cfg.LoadMany == nil && (cfg.BatchWait > 0 || cfg.MaxBatch > 1):
+		return invalid("BatchWait and MaxBatch need LoadMany")
+	case cfg.BatchWait > 0 && opts.Foreground:
+		return invalid("Foreground has no use with BatchWait, whose loads belong to no request")
+	case cfg.LoadMany == nil:
+		cfg.MaxBatch = 1
+	case cfg.BatchWait > 0:
+		cfg.MaxBatch = cmp.Or(cfg.MaxBatch, 100)
+	default:
+		cfg.MaxBatch = cmp.Or(cfg.MaxBatch, math.MaxInt)
+	}
+	if cfg.Key == nil {
+		if err := keytext.Check(reflect.TypeFor[K]()); err != nil {
+			return invalid("this Class needs Key: %v", err)
+		}
+	}
+	if opts.Client != nil || opts.Codec != nil { // otherwise the codec is not known yet
+		_, err := opts.clientOrDefault().coderFor(reflect.TypeFor[*V](), opts.Codec)
+		return err
+	}
+	return nil
+}
+
+func (c *Class[K, V]) loader() loader {
+	keyOf := func(t *target) K { return t.arg.(*classKey[K]).key }
+	many := batchLoader(c.cfg.LoadMany, keyOf)
+	return func(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
+		if c.cfg.Load == nil || len(targets) > 1 {
+			return many(ctx, j, targets)
+		}
+		v, err := c.cfg.Load(ctx, keyOf(targets[0]))
+		if err != nil {
+			return nil, err
+		}
+		return []keyResult{encode(ctx, j, v)}, nil
+	}
+}
+
+// lookUp returns what follows from key.
+func (c *Class[K, V]) lookUp(key K) (*classKey[K], error) {
+	var slot *atomic.Pointer[classKey[K]]
+	if c.recent != nil {
+		slot = &c.recent[maphash.Comparable(c.seed, key)%uint64(len(c.recent))]
+		if known := slot.Load(); known != nil && known.key == key {
+			return known, nil
+		}
+	}
+	k := &classKey[K]{key: key, tags: c.cfg.Options.Tags}
+	var err error
+	if c.cfg.Key != nil {
+		k.text = c.cfg.Key(key)
+	} else if k.text, err = keytext.Of(&k.key); err != nil {
+		return nil, fmt.Errorf("straws: a key of %s: %w", c.cfg.Options.Name, err)
+	}
+	k.text = keytext.Escape(c.cfg.Options.Name) + ":" + k.text
+	if k.hash = local.Hash(k.text); c.cfg.TagsOf != nil {
+		k.tags = entry.Distinct(k.tags, c.cfg.TagsOf(key))
+	}
+	if err := cmp.Or(checkKeys("key", k.text), checkKeys("tag", k.tags...)); err != nil {
+		return nil, err
+	}
+	if slot != nil {
+		slot.Store(k)
+	}
+	return k, nil
+}
+
+func (k *classKey[K]) target(c *call) target {
+	return target{key: k.text, tags: k.tags, variant: variantOf(c.coder.shape, k.tags), arg: k}
+}
+
+// Key returns the key under which a value is cached, such as "product:42". It is
+// empty if the key has no text or is too long, which the other methods report.
+func (c *Class[K, V]) Key(key K) string {
+	if k, err := c.lookUp(key); err == nil {
+		return k.text
+	}
+	return ""
+}
+
+// Get is [Cache] for this class.
+func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
+	k, err := c.lookUp(key)
+	if err != nil {
+		return value, err
+	}
+	if c.cfg.Options.Local > 0 {
+		if found := byShortcut[V](ctx, k.text, k.hash, &c.cfg.Options, k.tags); found != nil {
+			return *found, nil
+		}
+	}
+	return c.get(ctx, k, false)
+}
+
+// Refresh loads the value anew and returns it, while other callers are still
+// served the old one. It is [Class.MarkStale], and a wait for the load.
+func (c *Class[K, V]) Refresh(ctx context.Context, key K) (value V, err error) {
+	k, err := c.lookUp(key)
+	if err != nil {
+		return value, err
+	}
+	if err := c.cfg.Options.clientOrDefault().MarkStale(ctx, k.text); err != nil {
+		return value, err
+	}
+	return c.get(ctx, k, true)
+}
+
+func (c *Class[K, V]) get(ctx context.Context, k *classKey[K], unmarked bool) (zero V, _ error) {
+	p := policy{Options: &c.cfg.Options}
+	client, err := p.admit(ctx)
+	if err != nil {
+		return zero, err
+	}
+	p.rules.Unmarked = unmarked
+	if found := fromLocal[V](ctx, client, k.text, k.tags, &p); found != nil {
+		return *found, nil
+	}
+	var found *V
+	call, err := newCall(ctx, client, &p, func(_ *target, v *V) { found = v })
+	if err != nil {
+		return zero, err
+	}
+	call.load, call.batcher = c.load, &c.batcher
+	if call.get(ctx, []target{k.target(call)}); call.err() != nil {
+		return zero, call.err()
+	}
+	return *found, nil
+}
+
+// GetMany is [CacheMany] for this class. Without LoadMany, each missing key has
+// a load of its own, and they run side by side.
+func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
+	p := policy{Options: &c.cfg.Options}
+	client, err := p.admit(ctx)
+	if err != nil {
+		return nil, err
+	}
+	values, byText := make(map[K]V, len(keys)), make(map[string][]K, len(keys))
+	found := func(text string, v *V) {
+		for _, key := range byText[text] {
+			values[key] = *v
+		}
+	}
+	call, err := newCall(ctx, client, &p, func(t *target, v *V) { found(t.key, v) })
+	if err != nil {
+		return nil, err
+	}
+	call.load, call.batcher = c.load, &c.batcher
+	var distinct []*classKey[K]
+	for _, key := range keys {
+		k, err := c.lookUp(key)
+		if err != nil {
+			return nil, err
+		}
+		if byText[k.text] = append(byText[k.text], key); len(byText[k.text]) == 1 {
+			distinct = append(distinct, k)
+		}
+	}
+	var remote []target
+	for _, k := range distinct {
+		if v := fromLocal[V](ctx, client, k.text, k.tags, &p); v != nil {
+			found(k.text, v)
+		} else {
+			remote = append(remote, k.target(call))
+		}
+	}
+	call.get(ctx, remote)
+	return values, call.failure
+}
+
+// Peek is [Peek] for this class.
+func (c *Class[K, V]) Peek(ctx context.Context, key K) (value V, found bool, err error) {
+	k, err := c.lookUp(key)
+	if err != nil {
+		return value, false, err
+	}
+	opts := c.cfg.Options
+	opts.Tags = k.tags
+	return Peek[V](ctx, k.text, opts)
+}
+
+// Set is [Set] for this class.
+func (c *Class[K, V]) Set(ctx context.Context, key K, value V) error {
+	return c.SetMany(ctx, map[K]V{key: value})
+}
+
+// SetMany sets several values in the same round trips. After an error, any of
+// them may have been stored, and the client deletes the others when it can.
+func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
+	keys, err := c.lookUpAll(slices.Collect(maps.Keys(values)))
+	if err != nil {
+		return err
+	}
+	slices.SortFunc(keys, func(a, b *classKey[K]) int { return cmp.Compare(a.text, b.text) })
+	ordered := make([]V, len(keys))
+	for i, k := range keys {
+		ordered[i] = values[k.key]
+	}
+	return setAll(ctx, &c.cfg.Options, ordered, func(call *call, i int) target { return keys[i].target(call) })
+}
+
+// Delete is [Client.Delete] for this class.
+func (c *Class[K, V]) Delete(ctx context.Context, keys ...K) error {
+	return c.invalidate(ctx, backlog.Delete, keys)
+}
+
+// MarkStale is [Client.MarkStale] for this class.
+func (c *Class[K, V]) MarkStale(ctx context.Context, keys ...K) error {
+	return c.invalidate(ctx, backlog.MarkStale, keys)
+}
+
+func (c *Class[K, V]) invalidate(ctx context.Context, op backlog.Op, keys []K) error {
+	found, err := c.lookUpAll(keys)
+	if err != nil {
+		return err
+	}
+	texts := make([]string, len(found))
+	for i, k := range found {
+		texts[i] = k.text
+	}
+	return c.cfg.Options.clientOrDefault().invalidate(ctx, op, texts)
+}
+
+func (c *Class[K, V]) lookUpAll(keys []K) ([]*classKey[K], error) {
+	found := make([]*classKey[K], len(keys))
+	for i, key := range keys {
+		var err error
+		if found[i], err = c.lookUp(key); err != nil {
+			return nil, err
+		}
+	}
+	return found, nil
+}

@@ -1,0 +1,75 @@
+package flight
+
+import (
+	"time"
+
+	"github.com/maypok86/otter/v2"
+
+	"github.com/drawstraws/straws/internal/bounded"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
+)
+
+const (
+	// From the second failure in a row, the next load of a key has to wait.
+	firstPause, lastPause = 10 * time.Millisecond, 500 * time.Millisecond
+	// forgetAfter is the pause after which failures no longer count as in a row.
+	forgetAfter = 10 * time.Second
+)
+
+// Backoff remembers the keys whose loads have lately failed in this process.
+type Backoff struct {
+	host     *host.Host
+	failures *otter.Cache[uint64, failures] // by the key's hash
+}
+
+type failures struct {
+	count int
+	// Uptimes before which not to load: for callers that have nothing else, and
+	// for those that have an old value.
+	loadAt, retryAt time.Duration
+}
+
+// NewBackoff returns a Backoff that knows of no failures.
+func NewBackoff(h *host.Host) *Backoff {
+	return &Backoff{h, bounded.New(10_000, func(uint64, failures) int { return 1 })}
+}
+
+// Record notes how a load of key ended.
+func (b *Backoff) Record(key string, failed bool) {
+	id := entry.Hash(key)
+	f, known := b.failures.GetIfPresent(id)
+	if !failed {
+		if known {
+			b.failures.Invalidate(id)
+		}
+		return
+	}
+	now := b.host.Uptime()
+	if now-f.retryAt > forgetAfter {
+		f.count = 0
+	}
+	f.count, f.loadAt, f.retryAt = f.count+1, now, now
+	if f.count >= entry.SickAfter {
+		f.loadAt += b.host.Jitter(min(firstPause<<min(f.count-entry.SickAfter, 8), lastPause))
+		f.retryAt += entry.RetryPause(f.count, b.host.Float()).Duration()
+	}
+	b.failures.Set(id, f)
+}
+
+// Pause returns how long a load of key has to wait.
+func (b *Backoff) Pause(key string) time.Duration {
+	f, known := b.failures.GetIfPresent(entry.Hash(key))
+	if !known {
+		return 0
+	}
+	return f.loadAt - b.host.Uptime()
+}
+
+// Sick is entry.Header.Sick for loads that leave no trace in the store.
+func (b *Backoff) Sick(key string) (sick, retry bool) {
+	f, _ := b.failures.GetIfPresent(entry.Hash(key))
+	late := b.host.Uptime() - f.retryAt
+	sick = f.count >= entry.SickAfter && late <= forgetAfter
+	return sick, sick && late >= 0
+}

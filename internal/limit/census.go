@@ -1,0 +1,104 @@
+package limit
+
+import (
+	"encoding/binary"
+	"sync/atomic"
+	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
+)
+
+// Each process that uses a limit counts itself once in every period, in a key
+// that holds this period's count and that of the one before.
+const (
+	period = entry.Millis(10_000)
+	// It reads the key often while the count changes, and once a second otherwise.
+	firstCensusPoll, lastCensusPoll = 20 * time.Millisecond, time.Second
+)
+
+type census struct {
+	started atomic.Bool
+	size    atomic.Int64 // of the fleet; zero until it is known
+}
+
+type count struct {
+	id, period, current, previous uint64
+	writer                        uint64 // tells two writes of the same count apart
+}
+
+func parseCount(data []byte) (c count) {
+	if len(data) == 40 {
+		for i, field := range [...]*uint64{&c.id, &c.period, &c.current, &c.previous, &c.writer} {
+			*field = binary.BigEndian.Uint64(data[8*i:])
+		}
+	}
+	return c
+}
+
+func (c *count) encode() (data []byte) {
+	for _, field := range [...]uint64{c.id, c.period, c.current, c.previous, c.writer} {
+		data = binary.BigEndian.AppendUint64(data, field)
+	}
+	return data
+}
+
+// Enrol has this process counted among the fleet, from now until it closes.
+func (l *Limits) Enrol() {
+	if !l.census.started.Load() && l.census.started.CompareAndSwap(false, true) && !l.Port.Store.Direct {
+		l.Port.Workers.Go(l.takeCensus)
+	}
+}
+
+// share returns this process's part of n, by the last known size of the fleet.
+func (l *Limits) share(n int) int {
+	if l.Port.Store.Direct {
+		return n // it neither fails nor loses its keys
+	}
+	if size := int(l.census.size.Load()); size > 0 {
+		return max(n/size, 1)
+	}
+	return 1
+}
+
+func (l *Limits) takeCensus() {
+	port := l.Port
+	ctx, key := port.Workers.Context(), port.Keys.Census
+	phase := entry.Millis(l.ID % uint64(period/2)) // so that the fleet does not write all at once
+	var counted count                              // the one that this process is in
+	for pause := firstCensusPoll; ; pause = min(2*pause, lastCensusPoll) {
+		if reply := port.Get(ctx, []string{key})[0]; reply.Err == nil {
+			seen, now := parseCount(reply.Data), port.Clock.Now()
+			due := seen.id == 0 || seen.id != counted.id || uint64(now/period) != counted.period && now%period >= phase
+			if due && port.Writable(key) {
+				edited := port.Edit(ctx, 1, func(int) []byte { return entry.HeadOf(reply.Data) }, func(_ int, head []byte) (link.Write, bool) {
+					next := l.countIn(parseCount(head), uint64(now/period))
+					return link.Write{Op: link.Put, Key: key, Value: next.encode(), TTL: (3 * period).Duration()}, true
+				})[0]
+				if seen = parseCount(edited.Head); edited.Applied {
+					counted = seen
+				}
+			}
+			if size := int64(max(seen.current, seen.previous)); size > 0 && l.census.size.Swap(size) != size {
+				pause = firstCensusPoll
+			}
+		}
+		if !port.Workers.Sleep(port.Clock.Jitter(pause)) {
+			return
+		}
+	}
+}
+
+// countIn returns c with this process counted, in the period that is now.
+func (l *Limits) countIn(c count, now uint64) count {
+	switch {
+	case c.id == 0: // the store has lost the count, but this process has not
+		c = count{id: l.Port.Clock.ID(), period: now, previous: uint64(l.census.size.Load())}
+	case c.period+1 == now:
+		c.period, c.current, c.previous = now, 0, c.current
+	case c.period != now && c.period != now+1: // a clock has jumped
+		c.period, c.current, c.previous = now, 0, max(c.current, c.previous)
+	}
+	c.current, c.writer = c.current+1, l.ID
+	return c
+}

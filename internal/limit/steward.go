@@ -1,0 +1,342 @@
+package limit
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/hints"
+	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/link"
+)
+
+const (
+	// linger is how long a process keeps a slot that it has no use for, if nobody asks.
+	linger = 2 * time.Second
+	// turn is the least time for which it keeps one that it has a use for.
+	turn = 50 * time.Millisecond
+	// Polls are a safety net while hints arrive, and the only signal otherwise.
+	poll, hintedPoll = 20 * time.Millisecond, 100 * time.Millisecond
+)
+
+// steward is the goroutine that gets, renews and passes on the slots of one class.
+type steward struct {
+	*Limits
+	class *class
+
+	keys  []string
+	data  [][]byte        // of each slot, as last seen
+	since []time.Duration // uptime at which each became this process's; zero if it is not
+
+	promised     int           // slots that go to others as soon as their loads end
+	waitingSince entry.Millis  // for a slot from another process
+	shortSince   time.Duration // uptime since which loads have been waiting
+	readAt       time.Duration // uptime
+	neededAt     time.Duration // uptime at which all its slots were last in use
+}
+
+// demand is what the process needs, at one moment.
+type demand struct {
+	running, queued, peak int
+	urgent, hinted        bool
+}
+
+func (s *steward) run() {
+	closing := s.Port.Workers.Context()
+	ctx := context.WithoutCancel(closing)
+	for {
+		pause, needed := s.round(ctx)
+		if !needed {
+			return
+		}
+		if s.Port.Clock.Wait(pause, s.class.wake, closing.Done()) == host.Stopped || closing.Err() != nil {
+			s.giveAllBack(ctx)
+			return
+		}
+	}
+}
+
+func (s *steward) lease() entry.Millis { return entry.ToMillis(s.Lease) * 9 / 10 }
+
+func (s *steward) slot(i int, now entry.Millis) slot {
+	return parseSlot(s.data[i], now, now+10*s.lease()+entry.ClockSlack)
+}
+
+// round brings the slots into line with the demand. It returns the pause until
+// the next round, or false if the steward is no longer needed.
+func (s *steward) round(ctx context.Context) (pause time.Duration, needed bool) {
+	d := s.look()
+	pause = poll
+	if s.Hints.ListenFor(0); s.Hints.Live() {
+		pause = hintedPoll
+	}
+	pause = min(pause, s.Lease/8)
+
+	ok := s.Port.Writable(s.keys[0])
+	// Polling while loads run also shows soon if the store has lost the slots.
+	uptime := s.Port.Clock.Uptime()
+	pollIsDue := uptime-s.readAt >= hintedPoll && (d.peak > 0 || !s.Hints.Live())
+	if ok && (d.hinted || d.queued > 0 || pollIsDue) {
+		s.readAt = uptime
+		ok = s.record(nil, s.Port.Get(ctx, s.keys))
+	}
+	var more bool
+	if ok {
+		var p plan
+		p, more = s.plan(d)
+		ok = s.record(p.slots, s.Port.Write(ctx, p.writes))
+		more = more || len(p.writes) > 0 && p.refused(s.data)
+	}
+	if more && ok {
+		pause = 2 * time.Millisecond
+	}
+	needed, undecided := s.publish(ok, more)
+	if undecided {
+		pause = min(pause, 5*time.Millisecond+s.Port.RoundTrip())
+	}
+	return s.Port.Clock.Jitter(pause), needed
+}
+
+func (s *steward) look() demand {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.class
+	for i := len(s.keys); i < c.max; i++ {
+		s.keys, s.data, s.since = append(s.keys, s.Port.Keys.Slot(c.name, i)), append(s.data, nil), append(s.since, 0)
+	}
+	s.keys, s.data, s.since = s.keys[:c.max], s.data[:c.max], s.since[:c.max]
+	d := demand{running: c.running, queued: c.queued(), peak: c.peak, urgent: c.queues[0].Len() > 0, hinted: c.hinted}
+	c.peak, c.hinted = c.running, false
+	return d
+}
+
+// record takes in the replies for slots, or for all if that is nil. It reports
+// whether the store gave them all.
+func (s *steward) record(slots []int, replies []link.Reply) bool {
+	for i, reply := range replies {
+		if reply.Err != nil {
+			return false
+		}
+		if slots != nil {
+			i = slots[i]
+		}
+		s.data[i] = reply.Data
+	}
+	return true
+}
+
+// plan is the writes of one round.
+type plan struct {
+	slots  []int
+	writes []link.Write
+}
+
+func (p *plan) refused(data [][]byte) bool {
+	for i, w := range p.writes {
+		if !bytes.Equal(data[p.slots[i]], w.Value) {
+			return true
+		}
+	}
+	return false
+}
+
+// set adds the write that makes slot i into to, and wakes a client if that is not zero.
+func (s *steward) set(p *plan, i int, to slot, wake uint64) {
+	w := link.Write{Op: link.Put, Key: s.keys[i], IfHead: entry.HeadOf(s.data[i]), Value: to.encode(), TTL: 2 * s.Lease}
+	if to == (slot{}) {
+		w.Op, w.Value = link.Remove, nil
+	}
+	if wake != 0 {
+		w.Hint = hints.Wake(wake)
+	}
+	p.slots, p.writes = append(p.slots, i), append(p.writes, w)
+}
+
+// passOn adds the write that gives up slot i, to the process that asked if there is one.
+func (s *steward) passOn(p *plan, i int, next request) {
+	s.set(p, i, slot{owner: next.client, leaseEnd: next.until}, next.client)
+}
+
+// plan decides a round's writes. More says that another round should follow soon.
+func (s *steward) plan(d demand) (p plan, more bool) {
+	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
+	var own, free, taken []int
+	for n, first := 0, int(s.ID%uint64(len(s.keys))); n < len(s.keys); n++ {
+		switch i := (first + n) % len(s.keys); s.slot(i, now).owner {
+		case s.ID:
+			own, s.since[i] = append(own, i), cmp.Or(s.since[i], uptime+1)
+		case 0:
+			free, s.since[i] = append(free, i), 0
+		default:
+			taken, s.since[i] = append(taken, i), 0
+		}
+	}
+	if d.peak+d.queued >= len(own) {
+		s.neededAt = uptime
+	}
+	held := s.tend(&p, own, d)
+
+	// It takes free slots a share at a time. If the store has just lost them all,
+	// the other processes then get the chance to take back those that they are using.
+	wanted := d.running + d.queued - held
+	take := min(wanted, len(free), max(s.share(len(s.keys)), d.running-held))
+	for _, i := range free[:max(take, 0)] {
+		s.set(&p, i, slot{owner: s.ID, leaseEnd: now + s.lease(), next: s.othersRequest(i, now)}, 0)
+	}
+	if more = take < min(wanted, len(free)); wanted <= 0 || take > 0 || held > 0 && len(own) > held {
+		s.waitingSince = 0
+	}
+	if !more && wanted > take {
+		s.ask(&p, taken, wanted-take, held+take, d.urgent)
+	}
+	return p, more
+}
+
+func (s *steward) othersRequest(i int, now entry.Millis) request {
+	if next := s.slot(i, now).next; next.client != s.ID {
+		return next
+	}
+	return request{}
+}
+
+// tend renews the process's slots or gives them up, and returns how many it keeps.
+func (s *steward) tend(p *plan, own []int, d demand) (held int) {
+	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
+	slices.SortStableFunc(own, func(a, b int) int { // those that others have asked for come first
+		rank := func(i int) uint64 {
+			if next := s.othersRequest(i, now); next.client != 0 {
+				return next.rank
+			}
+			return math.MaxUint64
+		}
+		return cmp.Compare(rank(a), rank(b))
+	})
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.class
+	held, c.asked, c.owes = len(own), false, false
+	promised := 0 // slots that it gives up as soon as their loads end
+	for _, i := range own {
+		next, spare := s.othersRequest(i, now), held > c.running+c.queued()
+		leaving := spare && (next.client != 0 || uptime-s.neededAt >= linger && held > d.peak) ||
+			next.yields(held-promised, d.urgent, uptime-s.since[i] >= turn)
+		if leaving && held > c.running {
+			held, s.since[i] = held-1, 0
+			s.passOn(p, i, next)
+			continue
+		}
+		if c.asked = c.asked || next.client != 0; leaving {
+			promised, c.owes = promised+1, true
+		}
+		if s.slot(i, now).leaseEnd-now < s.lease()*2/3 {
+			s.set(p, i, slot{owner: s.ID, leaseEnd: now + s.lease(), next: next}, 0)
+		}
+	}
+	// No permit may be granted on a slot that is about to be another's.
+	s.promised, c.capacity = promised, min(c.capacity, held-promised)
+	return held
+}
+
+// ask puts the process in line for up to n of the slots that others have.
+func (s *steward) ask(p *plan, taken []int, n, held int, urgent bool) {
+	now := s.Port.Clock.Now()
+	s.waitingSince = cmp.Or(s.waitingSince, now)
+	mine := request{client: s.ID, until: now + s.lease(), rank: uint64(held), since: s.waitingSince}
+	if !urgent {
+		mine.rank += unhurried
+	}
+	// First the slots that it is in line for, then those that nobody is. Among
+	// them, those of the owner that has the most.
+	owned := map[uint64]int{}
+	for _, i := range taken {
+		owned[s.slot(i, now).owner]++
+	}
+	order := func(i int) int {
+		switch current := s.slot(i, now); {
+		case owned[current.owner] > held+1:
+			return -len(taken) - owned[current.owner]
+		case current.next.client == s.ID:
+			return -1
+		case current.next.client == 0:
+			return 0
+		}
+		return 1
+	}
+	slices.SortStableFunc(taken, func(a, b int) int { return order(a) - order(b) })
+	for _, i := range taken {
+		if n == 0 {
+			return
+		}
+		current := s.slot(i, now)
+		inLine := current.next.client == s.ID
+		if !inLine && current.next.client != 0 && !mine.before(&current.next) {
+			continue
+		}
+		if !inLine || current.next.rank != mine.rank || current.next.until-now < s.lease()*2/3 {
+			current.next = mine
+			s.set(p, i, current, current.owner)
+		}
+		n, mine.rank = n-1, mine.rank+1
+	}
+}
+
+// publish tells the class how many permits may be out. It ends a class that
+// has neither slots nor loads. Undecided says that loads are still Pending.
+func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
+	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
+	held, goodTill := 0, host.Forever
+	for i := range s.keys {
+		// A slot that was passed on at the end of its lease has to be renewed first.
+		if current := s.slot(i, now); current.owner == s.ID && current.leaseEnd-now > s.lease()/3 {
+			held, goodTill = held+1, min(goodTill, uptime+(current.leaseEnd-now).Duration())
+		}
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	c := s.class
+	c.capacity, c.goodTill = held-s.promised, goodTill
+	if !storeWorks {
+		c.capacity, c.goodTill, c.asked, c.owes = s.share(c.max), host.Forever, false, false
+	}
+	s.grant(c)
+	if c.full = c.queued() > 0 && s.starved(more, uptime); c.full {
+		for i := range c.queues {
+			for e := c.queues[i].Back(); e != nil && e.Value.(*Permit).state == Pending; e = e.Prev() {
+				e.Value.(*Permit).state = Queued
+				host.Signal(e.Value.(*Permit).wake)
+			}
+		}
+	}
+	if c.queued() == 0 {
+		s.shortSince = 0
+	}
+	if needed = held > 0 || c.running+c.queued() > 0; !needed {
+		delete(s.classes, c.name)
+	}
+	return needed, c.queued() > 0 && !c.full
+}
+
+// starved reports whether the loads that wait have no slot coming at once. A
+// process that has just asked for an idle slot has one in a round trip or two.
+func (s *steward) starved(more bool, uptime time.Duration) bool {
+	s.shortSince = cmp.Or(s.shortSince, uptime+1)
+	c := s.class
+	return !more && (c.running >= c.max || uptime-s.shortSince >= 5*time.Millisecond+4*s.Port.RoundTrip())
+}
+
+func (s *steward) giveAllBack(ctx context.Context) {
+	var p plan
+	now := s.Port.Clock.Now()
+	for i := range s.keys {
+		if s.slot(i, now).owner == s.ID && s.Port.Writable(s.keys[i]) {
+			s.passOn(&p, i, s.othersRequest(i, now))
+		}
+	}
+	s.Port.Write(ctx, p.writes) // a slot that this misses lapses with its lease
+}

@@ -1,0 +1,119 @@
+package link
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"slices"
+
+	"github.com/drawstraws/straws/internal/entry"
+)
+
+// Reporter is told of the requests that go through a Port.
+type Reporter interface {
+	// StoreWait is called before a wait for the store. It may return a function
+	// to call afterwards.
+	StoreWait(ctx context.Context, write bool) func(error)
+	// StoreFailed gets the first failure among the replies to a request.
+	StoreFailed(ctx context.Context, err error)
+}
+
+// Port is the link as one class of keys uses it.
+type Port struct {
+	*Link
+	Reporter Reporter
+}
+
+// Get reads keys, but for those behind an open breaker.
+func (p Port) Get(ctx context.Context, keys []string) []Reply {
+	if len(keys) == 0 {
+		return nil
+	}
+	end := p.Reporter.StoreWait(ctx, false)
+	return p.report(ctx, end, p.get(ctx, keys))
+}
+
+// Write tries every write, whatever the breakers say: an invalidation or a
+// commit is worth the wait. The replies hold the heads.
+func (p Port) Write(ctx context.Context, writes []Write) []Reply {
+	if len(writes) == 0 {
+		return nil
+	}
+	end := p.Reporter.StoreWait(ctx, true)
+	return p.report(ctx, end, p.write(ctx, writes))
+}
+
+func (p Port) report(ctx context.Context, end func(error), replies []Reply) []Reply {
+	var failure error
+	for i := range replies {
+		if err := replies[i].Err; err != nil && !errors.Is(err, ErrSkipped) {
+			failure = err
+			p.Reporter.StoreFailed(ctx, err)
+			break
+		}
+	}
+	if end != nil {
+		end(failure)
+	}
+	return replies
+}
+
+// ErrContended is the error of an edit that other writers kept getting ahead of.
+var ErrContended = errors.New("the key keeps changing")
+
+// Edited is how an edit of one key ended.
+type Edited struct {
+	Head    []byte // the latest that was seen
+	Applied bool   // the key is as the last write meant to leave it
+	Err     error
+}
+
+// Edit changes n keys by compare-and-swap, all in the same round trips. First
+// gives the head that key i is believed to have; nil will do as a guess. Next
+// returns the write for a head, or false to leave the key alone, and is asked
+// again whenever another head was in the way.
+func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next func(i int, head []byte) (Write, bool)) []Edited {
+	const maxRounds = 12
+	edits, open := make([]Edited, n), make([]int, n)
+	for i := range edits {
+		if open[i] = i; first != nil {
+			edits[i].Head = first(i)
+		}
+	}
+	writes := make([]Write, 0, n)
+	for range maxRounds {
+		writes = writes[:0]
+		open = slices.DeleteFunc(open, func(i int) bool {
+			w, wanted := next(i, edits[i].Head)
+			if w.IfHead = edits[i].Head; wanted {
+				writes = append(writes, w)
+			}
+			return !wanted
+		})
+		refused := open[:0]
+		for j, reply := range p.Write(ctx, writes) {
+			e := &edits[open[j]]
+			if e.Err = reply.Err; e.Err != nil {
+				continue
+			}
+			if e.Head, e.Applied = reply.Data, writes[j].left(reply.Data); !e.Applied {
+				refused = append(refused, open[j])
+			}
+		}
+		if open = refused; len(open) == 0 {
+			break
+		}
+	}
+	for _, i := range open {
+		edits[i].Err = ErrContended
+	}
+	return edits
+}
+
+// left reports whether head is what w leaves behind.
+func (w *Write) left(head []byte) bool {
+	if w.Op == Patch && len(w.Value) == 0 {
+		return bytes.Equal(head, w.IfHead)
+	}
+	return bytes.Equal(head, entry.HeadOf(w.Value))
+}

@@ -1,0 +1,98 @@
+package versions
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
+)
+
+// Set is the generation and the versions of some tags, as they were read.
+type Set struct {
+	generation link.Reply
+	deletions  link.Reply // see deletions.go
+	tags       map[string]link.Reply
+}
+
+func (s *Set) setTags(tags []string, replies []link.Reply) {
+	if len(tags) > 0 {
+		s.tags = make(map[string]link.Reply, len(tags))
+	}
+	for i, tag := range tags {
+		s.tags[tag] = replies[i]
+	}
+}
+
+// Stamp returns what an entry with these tags must carry to be valid. It is
+// zero if a version does not exist or was not read.
+func (s *Set) Stamp(tags []string) (uint64, error) { return s.StampWith(tags, s, nil) }
+
+// StampWith is Stamp with the versions of some of the tags, added, taken from later.
+func (s *Set) StampWith(tags []string, later *Set, added []string) (uint64, error) {
+	stamp, err := entry.ParseVersion(s.generation.Data).ID, s.generation.Err
+	for _, tag := range tags {
+		reply := s.tags[tag]
+		if _, isAdded := slices.BinarySearch(added, tag); isAdded {
+			reply = later.tags[tag]
+		}
+		stamp = entry.Mix(stamp, entry.ParseVersion(reply.Data).ID)
+		if reply.Err != nil {
+			err = reply.Err
+		}
+	}
+	return stamp, err
+}
+
+// MarkedAt returns when one of the tags was last marked stale, or zero.
+func (s *Set) MarkedAt(tags []string) (latest entry.Millis) {
+	for _, tag := range tags {
+		latest = max(latest, entry.ParseVersion(s.tags[tag].Data).MarkedAt)
+	}
+	return latest
+}
+
+func (t *Tracker) appendTagKeys(keys, tags []string) []string {
+	for _, tag := range tags {
+		keys = append(keys, t.link.Keys.Tag(tag))
+	}
+	return keys
+}
+
+// Read reads the generation and the tags afresh.
+func (t *Tracker) Read(ctx context.Context, port link.Port, tags []string) Set {
+	asOf := port.Clock.Moment()
+	replies := port.Get(ctx, t.appendTagKeys([]string{port.Keys.Generation, port.Keys.Deletions}, tags))
+	s := Set{generation: replies[0], deletions: replies[1]}
+	s.setTags(tags, replies[2:])
+	t.learn(&s, asOf)
+	return s
+}
+
+// ReadWith reads storeKeys and the tags in one round trip, for a call that began
+// at asOf. The generation is a recent one, from floor or later.
+func (t *Tracker) ReadWith(ctx context.Context, port link.Port, storeKeys, tags []string, asOf clock.Moment, floor clock.Tick) ([]link.Reply, Set) {
+	t.Prefetch(asOf.Uptime, floor)
+	n := len(storeKeys)
+	storeKeys = t.appendTagKeys(storeKeys, tags)
+	// While calls keep missing, the next one is likely to as well. What its Pin
+	// will need comes along, where that takes no other server.
+	pinned := time.Duration(t.pinned.Load())
+	expectMiss := pinned != 0 && asOf.Uptime-pinned < justNow && port.OneServer()
+	if expectMiss {
+		storeKeys = append(storeKeys, port.Keys.Generation, port.Keys.Deletions)
+	}
+	replies := port.Get(ctx, storeKeys)
+
+	var s Set
+	s.setTags(tags, replies[n:])
+	if expectMiss {
+		t.learn(&Set{generation: replies[len(replies)-2], deletions: replies[len(replies)-1]}, asOf)
+	}
+	if slices.ContainsFunc(replies[:n], func(reply link.Reply) bool { return reply.Err == nil }) {
+		s.generation.Data, s.generation.Err = t.Await(ctx, asOf.Uptime, floor)
+	}
+	return replies[:n], s
+}
