@@ -92,6 +92,9 @@ func (c *call) join(ctx context.Context, waiters []*waiter) {
 		}
 		joining, seekers = append(joining, w), append(seekers, c.seeker(w))
 	}
+	if slices.ContainsFunc(joining, func(w *waiter) bool { return w.bypass != nil && !errors.Is(w.bypass, errInvalidationPending) }) {
+		client.link.Bypassed(c.began.Tick)
+	}
 	client.flights.Join(seekers)
 	for i, w := range joining {
 		w.flight, w.leads = seekers[i].Flight, seekers[i].Leads

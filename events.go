@@ -141,7 +141,11 @@ const sideKeyGrace = 5
 func (m *meter) note(ctx context.Context, e Event) {
 	e.Name = m.name
 	count := m.count(&e)
-	if logLines[e.Kind] != "" && e.Kind != EventLoadEnded && e.Kind != EventDataLost && (e.Kind != EventSideKey || count > sideKeyGrace) {
+	switch {
+	case logLines[e.Kind] == "", e.Kind == EventLoadEnded, e.Kind == EventDataLost: // the last two have rules of their own
+	case e.Kind == EventSideKey && count <= sideKeyGrace:
+	case e.Kind == EventBreakerClosed && m.client.closed.Load(): // the store is not back
+	default:
 		m.log(ctx, e)
 	}
 	m.observe(ctx, e)

@@ -238,7 +238,8 @@ func TestStaleIfError(t *testing.T) {
 
 		_, err := straws.Cache(ctx, "k", fails(errOrigin), straws.Options{Client: c, MaxAge: time.Minute})
 		equal(f, "error for a caller that did not ask for it", err, errOrigin)
-		time.Sleep(31*time.Minute - time.Second)
+		must(f, straws.Set(ctx, "k", "old", opts)) // a key that is not sick, so that the call waits
+		time.Sleep(61*time.Minute - time.Second)
 		slow := &origin{takes: 2 * time.Second}
 		slow.failing.Store(true)
 		_, err = straws.Cache(ctx, "k", slow.load, opts)

@@ -85,7 +85,7 @@ func TestAWriteThatGoRedisSendsTwiceCountsOnce(t *testing.T) {
 			return value, nil
 		}
 	}
-	proxy.DropReplyTo("evalsha") // the claim
+	proxy.DropReplyTo("nx") // the claim
 	f.expect("cold", "k", loadThenDrop("cold"), opts)
 	must(t, c.MarkStale(ctx, "k"))
 	proxy.DropReplyTo("evalsha") // the draw
@@ -95,7 +95,7 @@ func TestAWriteThatGoRedisSendsTwiceCountsOnce(t *testing.T) {
 	equal(t, "replies dropped", proxy.Dropped.Load(), 4)
 	stats := c.Stats()
 	stats.LoadTime = 0
-	equal(t, "stats", stats, straws.Stats{Hits: 1, Misses: 1, Loads: 2, DrawsWon: 1})
+	equal(t, "stats", stats, straws.Stats{Hits: 1, Misses: 1, Loads: 2, DrawsWon: 1, Invalidations: 2})
 }
 
 func TestAUserWithoutChannelsOrTheClockStillSharesLoads(t *testing.T) {
@@ -120,9 +120,9 @@ func TestAColdHerdCostsFewCommands(t *testing.T) {
 	f.herd(clients, 200, "k", straws.Options{})
 	// How many reads share a trip depends on the machine; bench has the total.
 	commands, _ := redistest.Commands(t, admin)
-	atMost(t, "scripts", commands["evalsha"], 8+1) // the claims and the commit
+	atMost(t, "scripts", commands["evalsha"], 7+2) // the requests for a hint, and the commit that meets one
 	atMost(t, "reads", commands["get"]+commands["mget"], 1600/2)
-	equal(t, "hints", commands["publish"], 1)
+	atMost(t, "hints", commands["publish"], 1+1) // the first winner may only now try whether they arrive
 }
 
 func TestADrawMovesNoValue(t *testing.T) {

@@ -113,7 +113,8 @@ func linkTo(store Store, channel string) link.Store {
 	case *PlainStore:
 		s.Racy = true
 	case *RedisStore:
-		s.Resends = store.resends.Load
+		s.Resends, s.Prefixes, s.Suspect, s.Warning = store.resends.Load, store.prefixes, store.topology.Suspect, store.hints.TakeFailure
+		s.Connections = store.topology.PoolSize()
 	}
 	return s
 }

@@ -3,66 +3,90 @@ package straws
 import (
 	"context"
 	"errors"
+	"fmt"
+	"net"
 	"slices"
 	"sync/atomic"
 	"time"
 	"unsafe"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/redisconn"
 )
 
-// RedisStore is a [Store] on Redis: one server, Sentinel, Cluster or a Ring.
+// RedisStore is a [Store] on Redis: one server, Sentinel, Cluster, a Ring, or a
+// proxy. Each command that it writes with names one key, so no proxy can take a
+// write to the wrong server.
 type RedisStore struct {
-	rdb     redis.UniversalClient
-	resends atomic.Uint64
-	oneKey  atomic.Bool // a command may name only one key
-	located atomic.Bool // a cluster client knows its slots, and can name a node without I/O
+	rdb      redis.UniversalClient
+	topology *redisconn.Topology
+	hints    redisconn.Hints
+
+	oneKey  atomic.Bool               // a read may name only one key
+	noTime  atomic.Pointer[time.Time] // until when TIME is taken to be refused
+	resends atomic.Uint64             // of writes that create a key, by go-redis
 }
 
 // NewRedisStore returns a store on rdb, which stays the caller's to close.
 // It does no I/O, and works with go-redis on its default settings.
 func NewRedisStore(rdb redis.UniversalClient) *RedisStore {
-	s := &RedisStore{rdb: rdb}
-	_, single := rdb.(*redis.Client)
-	s.oneKey.Store(!single)
+	s := &RedisStore{rdb: rdb, topology: redisconn.Of(rdb)}
+	s.oneKey.Store(!s.topology.Single())
 	return s
 }
 
 // Get implements [Store]. A key that holds another Redis type has no value.
 func (s *RedisStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	ctx = redis.WithoutCache(ctx) // the client-side cache can serve a deleted value
-	s.locate(ctx, keys)
-	values := make([][]byte, len(keys))
+	s.topology.Locate(ctx)
 	if len(keys) == 1 {
-		var err error
-		values[0], err = stringReply(s.rdb.Get(ctx, keys[0]))
-		return values, err
+		value, err := stringReply(s.rdb.Get(ctx, keys[0]))
+		return [][]byte{value}, err
 	}
 	if len(keys) > 1 && !s.oneKey.Load() {
 		replies, err := s.rdb.MGet(ctx, keys...).Result()
-		if !s.crossedSlots(err) {
-			for i, reply := range replies {
-				text, _ := reply.(string)
-				values[i] = readOnlyBytes(text)
-			}
-			return values, err
-		}
-	}
-	pipe := s.rdb.Pipeline()
-	cmds := make([]*redis.StringCmd, len(keys))
-	for i, key := range keys {
-		cmds[i] = pipe.Get(ctx, key)
-	}
-	if err := exec(ctx, pipe); err != nil {
-		return nil, err
-	}
-	for i, cmd := range cmds {
-		var err error
-		if values[i], err = stringReply(cmd); err != nil {
+		if err == nil {
+			return mgetValues(replies)
+		} else if !redis.HasErrorPrefix(err, "CROSSSLOT") {
 			return nil, err
+		}
+		s.oneKey.Store(true) // there is a cluster behind what looked like one server
+	}
+	return s.readEach(ctx, keys, func(pipe redis.Pipeliner, key string) *redis.StringCmd { return pipe.Get(ctx, key) })
+}
+
+func mgetValues(replies []any) ([][]byte, error) {
+	values := make([][]byte, len(replies))
+	for i, reply := range replies {
+		switch reply := reply.(type) {
+		case nil:
+		case string:
+			values[i] = readOnlyBytes(reply)
+		default: // as from a proxy that could not reach one of its servers
+			return nil, fmt.Errorf("in the reply to MGET: %v", reply)
 		}
 	}
 	return values, nil
+}
+
+// prefixes returns the first n bytes of each value.
+func (s *RedisStore) prefixes(ctx context.Context, keys []string, n int) ([][]byte, error) {
+	ctx = redis.WithoutCache(ctx)
+	return s.readEach(ctx, keys, func(pipe redis.Pipeliner, key string) *redis.StringCmd { return pipe.GetRange(ctx, key, 0, int64(n-1)) })
+}
+
+func (s *RedisStore) readEach(ctx context.Context, keys []string, read func(redis.Pipeliner, string) *redis.StringCmd) ([][]byte, error) {
+	pipe, cmds, values := s.rdb.Pipeline(), make([]*redis.StringCmd, len(keys)), make([][]byte, len(keys))
+	for i, key := range keys {
+		cmds[i] = read(pipe, key)
+	}
+	err := exec(ctx, pipe)
+	for i := 0; i < len(cmds) && err == nil; i++ {
+		values[i], err = stringReply(cmds[i])
+	}
+	return values, err
 }
 
 func stringReply(cmd *redis.StringCmd) ([]byte, error) {
@@ -85,140 +109,204 @@ func exec(ctx context.Context, pipe redis.Pipeliner) error {
 	return err
 }
 
-// crossedSlots reports whether err shows a cluster behind what looked like one
-// server, as with some proxies, and remembers it.
-func (s *RedisStore) crossedSlots(err error) bool {
-	if err == nil || !redis.HasErrorPrefix(err, "CROSSSLOT") {
-		return false
-	}
-	s.oneKey.Store(true)
-	return true
-}
-
-// writeScript carries out one Write for each key. When go-redis sends it a
-// second time, the conditions fail and it returns the heads it wrote before.
+// writeScript carries out one Write. When go-redis sends it a second time, the
+// condition fails and it returns the head that it wrote before. It returns the
+// head in a table if the hint could not be published.
 var writeScript = redis.NewScript(`
-local heads = {}
-for i, key in ipairs(KEYS) do
-  local op, force, want, value, ttl, channel, hint = unpack(ARGV, 7*i - 6, 7*i)
-  local head = ''
-  if force == '0' or op == '1' then
-    head = redis.pcall('GETRANGE', key, 0, 79)
-    if type(head) == 'table' and not string.find(head.err, 'WRONGTYPE') then return head end
-    if type(head) ~= 'string' then head = '' end
-  end
-  if force == '1' or head == want then
-    if op == '0' then -- Put
-      redis.call('SET', key, value, 'PX', ttl)
-      head = string.sub(value, 1, 80)
-    elseif op == '2' then -- Remove
-      redis.call('DEL', key)
-      head = ''
-    elseif head ~= '' then -- Patch
-      if value ~= '' then redis.call('SETRANGE', key, 0, value) end
-      if ttl ~= '0' and redis.call('PTTL', key) < tonumber(ttl) then redis.call('PEXPIRE', key, ttl) end
-      head = string.sub(value .. string.sub(head, #value + 1), 1, 80)
-    end
-    if hint ~= '' then redis.pcall('PUBLISH', channel, hint) end -- the user may have no channels
-  end
-  heads[i] = head
+local key, op, force, want, value, ttl, channel, hint = KEYS[1], unpack(ARGV)
+local head = ''
+if force == '0' or op == '1' then
+  head = redis.pcall('GETRANGE', key, '0', '79')
+  if type(head) == 'table' and not string.find(head.err, 'WRONGTYPE') then return head end
+  if type(head) ~= 'string' then head = '' end
+  if force == '0' and head ~= want then return head end
 end
-return heads
+if op == '0' then -- Put
+  redis.call('SET', key, value, 'PX', ttl)
+  head = string.sub(value, 1, 80)
+elseif op == '2' then -- Remove
+  redis.call('DEL', key)
+  head = ''
+elseif head ~= '' then -- Patch
+  if value ~= '' then redis.call('SETRANGE', key, '0', value) end
+  if ttl ~= '0' and redis.call('PTTL', key) < tonumber(ttl) then redis.call('PEXPIRE', key, ttl) end
+  head = string.sub(value .. string.sub(head, #value + 1), 1, 80)
+end
+if hint and type(redis.pcall('PUBLISH', channel, hint)) ~= 'number' then return {head} end
+return head
 `)
 
-func scriptInput(writes []Write) (keys []string, args []any) {
-	keys, args = make([]string, len(writes)), make([]any, 0, 7*len(writes))
-	for i, w := range writes {
-		keys[i] = w.Key
-		args = append(args, uint8(w.Op), w.Force, w.IfHead, w.Value, w.TTL.Milliseconds(), w.Channel, w.Hint)
-	}
-	return keys, args
-}
+// redisStep is the next command for a Write. Most take one. A script costs Redis
+// several times what a plain command does, so those are used where they will do.
+type redisStep uint8
 
-// Write implements [Store] with a Lua script.
+const (
+	stepScript     redisStep = iota
+	stepScriptText           // the server lacks the script
+	stepCreate               // SET NX
+	stepRead                 // GETRANGE, which is all that the Write asks for
+	stepExplain              // GETRANGE, to see what stood in the way of SET NX
+	stepPublish              // the script could not, as where it may only do so in its key's slot
+	stepDone
+)
+
+// Write implements [Store].
 func (s *RedisStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
-	keys, args := scriptInput(writes)
-	s.locate(ctx, keys)
-	if len(writes) == 1 || !s.oneKey.Load() {
-		cmd := writeScript.Run(ctx, s.rdb, keys, args...)
-		if !s.crossedSlots(cmd.Err()) {
-			return scriptOutput(cmd)
-		}
-	}
-	// A pipeline has no fallback for a script that the server lacks, so the
-	// writes that met with that go again, with the script's text.
-	cmds := make([]*redis.Cmd, len(writes))
-	for _, eval := range []func(context.Context, redis.Scripter, []string, ...any) *redis.Cmd{writeScript.EvalSha, writeScript.Eval} {
+	ctx = redis.WithoutCache(ctx)
+	s.topology.Locate(ctx)
+	heads, steps := make([][]byte, len(writes)), s.firstSteps(writes)
+	cmds := make([]redis.Cmder, len(writes))
+	for slices.Min(append(steps, stepDone)) != stepDone {
 		pipe := s.rdb.Pipeline()
-		for i, cmd := range cmds {
-			if cmd == nil || redis.HasErrorPrefix(cmd.Err(), "NOSCRIPT") {
-				cmds[i] = eval(ctx, pipe, keys[i:i+1], args[7*i:7*i+7]...)
+		for i, step := range steps {
+			if step != stepDone {
+				cmds[i] = s.send(ctx, pipe, step, &writes[i])
 			}
 		}
 		if err := exec(ctx, pipe); err != nil {
 			return nil, err
 		}
-	}
-	return scriptOutput(cmds...)
-}
-
-func scriptOutput(cmds ...*redis.Cmd) (heads [][]byte, err error) {
-	for _, cmd := range cmds {
-		texts, err := cmd.StringSlice()
-		if err != nil {
-			return nil, err
-		}
-		heads = slices.Grow(heads, len(texts))
-		for _, text := range texts {
-			heads = append(heads, readOnlyBytes(text))
+		for i, step := range steps {
+			if step != stepDone {
+				var err error
+				if steps[i], err = s.receive(cmds[i], step, &writes[i], &heads[i]); err != nil {
+					return nil, err
+				}
+			}
 		}
 	}
 	return heads, nil
 }
 
+func (s *RedisStore) firstSteps(writes []Write) []redisStep {
+	steps, seen := make([]redisStep, len(writes), len(writes)+1), map[string]bool{}
+	for i, w := range writes {
+		if seen[w.Key] {
+			clear(steps) // only writes of one step each are sure to keep their order
+			break
+		}
+		switch seen[w.Key] = true; {
+		case w.Hint != "":
+		case w.Op == Put && !w.Force && len(w.IfHead) == 0:
+			steps[i] = stepCreate
+		case w.Op == Patch && w.Force && len(w.Value) == 0 && w.TTL == 0 && s.topology.ReadsPrimaries():
+			steps[i] = stepRead
+		}
+	}
+	return steps
+}
+
+func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, step redisStep, w *Write) redis.Cmder {
+	var value any = w.Value
+	if w.Op == Put && !w.Force && len(w.IfHead) == 0 {
+		value = &countedValue{data: w.Value, resends: &s.resends}
+	}
+	switch step {
+	case stepCreate:
+		return pipe.Do(ctx, "set", w.Key, value, "px", w.TTL.Milliseconds(), "nx")
+	case stepRead, stepExplain:
+		return pipe.GetRange(ctx, w.Key, 0, HeadSize-1)
+	case stepPublish:
+		return pipe.Publish(ctx, w.Channel, w.Hint)
+	default:
+	}
+	args := []any{uint8(w.Op), w.Force, w.IfHead, value, w.TTL.Milliseconds(), w.Channel, w.Hint}
+	if w.Hint == "" {
+		args = args[:5]
+	}
+	if step == stepScriptText {
+		return writeScript.Eval(ctx, pipe, []string{w.Key}, args...)
+	}
+	return writeScript.EvalSha(ctx, pipe, []string{w.Key}, args...)
+}
+
+// receive takes in the reply to a step of w, and returns the next.
+func (s *RedisStore) receive(cmd redis.Cmder, step redisStep, w *Write, head *[]byte) (_ redisStep, err error) {
+	switch err = cmd.Err(); {
+	case step == stepPublish:
+		if err != nil {
+			s.hints.Failed(err)
+		}
+		return stepDone, nil
+	case step == stepRead || step == stepExplain:
+		if *head, err = stringReply(cmd.(*redis.StringCmd)); step == stepExplain && len(*head) == 0 {
+			return stepScript, err // it has gone again, or is of another type
+		}
+		return stepDone, err
+	case step == stepCreate && errors.Is(err, redis.Nil) && s.topology.ReadsPrimaries():
+		return stepExplain, nil
+	case step == stepCreate && errors.Is(err, redis.Nil):
+		return stepScript, nil
+	case step == stepCreate:
+		*head = entry.HeadOf(w.Value)
+		return stepDone, err
+	case step == stepScript && redis.HasErrorPrefix(err, "NOSCRIPT"):
+		return stepScriptText, nil
+	case err != nil:
+		return stepDone, err
+	}
+	reply, next := cmd.(*redis.Cmd).Val(), stepDone
+	if table, unpublished := reply.([]any); unpublished && len(table) == 1 {
+		reply, next = table[0], stepPublish
+	}
+	text, ok := reply.(string)
+	if !ok {
+		return stepDone, fmt.Errorf("the script returned a %T", reply)
+	}
+	*head = readOnlyBytes(text)
+	return next, nil
+}
+
+// countedValue is an argument that notices when go-redis sends its command again.
+type countedValue struct {
+	data    []byte
+	sent    atomic.Bool
+	resends *atomic.Uint64
+}
+
+func (v *countedValue) MarshalBinary() ([]byte, error) {
+	if v.sent.Swap(true) {
+		v.resends.Add(1)
+	}
+	return v.data, nil
+}
+
 // Now implements [Store]. Where the user may not run TIME, or a proxy does not
 // know it, the host's clock stands in.
 func (s *RedisStore) Now(ctx context.Context, key string) (time.Time, error) {
+	if until := s.noTime.Load(); until != nil && time.Now().Before(*until) {
+		return time.Now(), nil
+	}
 	var server redis.Cmdable = s.rdb
-	if node, err := s.node(ctx, key); err != nil {
+	if node, err := s.topology.Node(ctx, key); err != nil {
 		return time.Time{}, err
 	} else if node != nil {
 		server = node
 	}
 	now, err := server.Time(ctx).Result()
-	if redis.HasErrorPrefix(err, "NOPERM") || redis.HasErrorPrefix(err, "unknown command") {
-		return time.Now(), nil
+	if netErr, ok := errors.AsType[net.Error](err); err == nil || ok && netErr.Timeout() {
+		return now, err
 	}
-	return now, err
+	// Each proxy has its own words for a refusal, and some just hang up. What they
+	// have in common is that TIME fails again after a read has worked.
+	if _, readErr := s.Get(ctx, []string{key}); readErr != nil {
+		return time.Time{}, err
+	}
+	if now, err = server.Time(ctx).Result(); err != nil {
+		now = time.Now()
+		s.noTime.Store(new(now.Add(time.Minute)))
+	}
+	return now, nil
 }
 
 // Shard implements [Sharder] with the address of a Cluster or Ring node.
-func (s *RedisStore) Shard(key string) string {
-	if _, cluster := s.rdb.(*redis.ClusterClient); cluster && !s.located.Load() {
-		return ""
-	}
-	if node, _ := s.node(context.Background(), key); node != nil {
-		return node.Options().Addr
-	}
-	return ""
-}
+func (s *RedisStore) Shard(key string) string { return s.topology.Addr(key) }
 
-// node returns the primary that holds key, or nil if there is only one.
-func (s *RedisStore) node(ctx context.Context, key string) (*redis.Client, error) {
-	switch rdb := s.rdb.(type) {
-	case *redis.ClusterClient:
-		return rdb.MasterForKey(ctx, key)
-	case *redis.Ring:
-		return rdb.GetShardClientForKey(key)
+// Listen implements [Notifier] with pub/sub. It fails if hints do not arrive.
+func (s *RedisStore) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
+	send := func(ctx context.Context, probe string) error {
+		_, err := s.Write(ctx, []Write{{Op: Patch, Key: channel + ":p:0", Force: true, Channel: channel, Hint: probe}})
+		return err
 	}
-	return nil, nil
-}
-
-// locate makes a cluster client learn its slots, here where blocking is allowed.
-func (s *RedisStore) locate(ctx context.Context, keys []string) {
-	if len(keys) > 0 && !s.located.Load() {
-		if _, err := s.node(ctx, keys[0]); err == nil {
-			s.located.Store(true)
-		}
-	}
+	return s.hints.Listen(ctx, s.topology, channel, send, ready, hint)
 }

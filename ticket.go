@@ -253,7 +253,9 @@ func (h *holder) lease(cl *claim, now entry.Millis) entry.Millis {
 // extendLease returns the time to live that the entry needs for its new lease.
 func (h *holder) extendLease(cl *claim, now entry.Millis) time.Duration {
 	lease := h.lease(cl, now)
-	cl.Header = cl.Renewed(now + lease)
+	if cl.Header = cl.Renewed(now + lease); cl.Kind != entry.KindNone && cl.ExpiresAt > now+2*lease {
+		return 0 // it has enough, and the store is spared a look
+	}
 	return (lease + lease/9).Duration()
 }
 

@@ -65,7 +65,7 @@ func (r *record) checkWrite(n *node, w straws.Write, before, after []byte) {
 	if expected, _ := straws.ParseHead(w.Key, w.IfHead); !w.Force && expected.Ticket != was.Ticket {
 		r.violate("node %d changed %q under ticket %x, which was no longer there", n.index, w.Key, expected.Ticket)
 	}
-	if !isEntry || is.Ticket == 0 || is.Ticket == was.Ticket {
+	if !isEntry || is.Ticket == 0 || is.Ticket|1 == was.Ticket|1 { // a holder confirms its ticket by setting the last bit
 		return
 	}
 	if wasEntry && was.Ticket != 0 && time.Until(was.LeaseEnd) > r.slack() && stampOf(before) == stampOf(after) {

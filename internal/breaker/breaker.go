@@ -22,7 +22,7 @@ type Breaker struct {
 	Group *host.Group
 	// Probe asks the server for something, and returns whether that worked.
 	Probe func() bool
-	// Changed is told of each opening and closing, in order.
+	// Changed is told of each opening and closing, in order. The end of the group closes it too.
 	Changed func(open bool)
 
 	open     atomic.Bool
@@ -49,10 +49,8 @@ func (b *Breaker) Failed(silent bool) {
 
 func (b *Breaker) watch() {
 	b.Changed(true)
-	for !b.Probe() {
-		if !b.Group.Sleep(b.Host.Jitter(probeEvery)) {
-			return
-		}
+	for waiting := !b.Probe(); waiting; {
+		waiting = b.Group.Sleep(b.Host.Jitter(probeEvery)) && !b.Probe()
 	}
 	b.failures.Store(0)
 	b.Changed(false)

@@ -68,11 +68,14 @@ func Exchange[Q any](ctx context.Context, requests []Q, route func(Q) *Lane[Q]) 
 }
 
 func (s seat[Q]) await(ctx context.Context) Reply {
-	if !host.Fired(s.trip.done) && s.lane.Host.Wait(host.Forever, s.trip.done, ctx.Done()) == host.Stopped {
-		return Reply{Err: ctx.Err()}
+	for a := s.trip.first; ; a = a.rest {
+		switch {
+		case !host.Fired(a.done) && s.lane.Host.Wait(host.Forever, a.done, ctx.Done()) == host.Stopped:
+			return Reply{Err: ctx.Err()}
+		case a.err != nil:
+			return Reply{Err: a.err}
+		case a.rest == nil || a.answered[s.index]:
+			return Reply{Data: a.replies[s.index]}
+		}
 	}
-	if s.trip.err != nil {
-		return Reply{Err: s.trip.err}
-	}
-	return Reply{Data: s.trip.replies[s.index]}
 }

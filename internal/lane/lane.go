@@ -7,6 +7,7 @@
 package lane
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -19,10 +20,11 @@ import (
 )
 
 const (
-	width    = 16      // round trips under way at once
-	maxStuck = 64      // workers left behind in round trips that timed out
-	maxItems = 1000    // requests in one round trip
-	maxBytes = 8 << 20 // bytes after which a round trip takes no more requests
+	maxWidth = 16        // round trips under way at once
+	maxStuck = 64        // workers left behind in round trips that timed out
+	maxItems = 1000      // requests in one round trip
+	bulky    = 128 << 10 // bytes from which a round trip may take longer than the timeout
+	maxBytes = 2 << 20   // bytes after which a round trip takes no more requests
 
 	// A round trip costs far more than a request on it, so the next one waits
 	// while two are out. It waits for headway at most, so that a slow reply or a
@@ -38,11 +40,21 @@ var (
 	ErrClosed = errors.New("closed")
 )
 
+// Settings is what the lanes to one server may have in common.
+type Settings struct {
+	Host    *host.Host
+	Timeout time.Duration
+	// Width, if set, lowers the number of round trips under way at once.
+	Width int
+	// Alive, if set, asks the server for something small by another way. While that
+	// works, a round trip with many bytes to move does not time out.
+	Alive func(context.Context) bool
+}
+
 // Lane carries requests of type Q to one server. Set the exported fields
 // before use. Its goroutines start on demand and end when it is idle.
 type Lane[Q any] struct {
-	Host    *host.Host
-	Timeout time.Duration
+	Settings
 	// Send makes one round trip and returns a reply for each request.
 	Send func(context.Context, []Q) ([][]byte, error)
 	// Key, if set, makes requests with equal keys share one reply.
@@ -52,6 +64,9 @@ type Lane[Q any] struct {
 	// Done, if set, is told how each round trip ended, before its callers are.
 	// Silent means that no trip at all came back during this one's timeout.
 	Done func(err error, silent bool)
+	// Shortcut, if set, is given the requests of a round trip that is slow to come
+	// back. It answers those that it can, and the rest are taken to be large.
+	Shortcut func(ctx context.Context, requests []Q, waited time.Duration) (replies [][]byte, answered []bool)
 
 	mu       sync.Mutex
 	queue    []*trip[Q] // not sent yet; only the last takes more requests
@@ -62,11 +77,13 @@ type Lane[Q any] struct {
 	stuck    int           // workers whose trip timed out
 	crowded  bool          // the latest trip was shared
 	answered time.Duration // uptime of the latest success
+	alive    time.Duration // and of the latest by another way
 	watchdog *watchdog     // nil while the lane is at rest
+	helper   *worker       // the one that is in Alive or Shortcut
 	closed   bool
 }
 
-// trip is one round trip. The lane's mutex guards it until done is closed.
+// trip is one round trip. The lane's mutex guards it.
 type trip[Q any] struct {
 	requests []Q
 	index    map[string]int // into requests, once they are too many to search
@@ -75,10 +92,22 @@ type trip[Q any] struct {
 	since    time.Duration // uptime from which the timeout counts
 	left     time.Duration // uptime at which it was sent
 	worker   *worker
+	lag      time.Duration // the longest that the process has meanwhile kept a goroutine waiting
+	large    bool          // Shortcut could not answer all of it
 
+	first *answer // what its callers wait for; never changes
+	next  *answer // the one that the trip's own end completes: first, or first.rest
+}
+
+// answer is the end of a trip. Read it once done is closed.
+type answer struct {
 	done    chan struct{}
 	replies [][]byte
 	err     error
+
+	// If the replies are from Shortcut, those that it has not answered come in rest.
+	answered []bool
+	rest     *answer
 }
 
 // worker is a goroutine that makes round trips. It is kept between them
@@ -109,7 +138,8 @@ func (l *Lane[Q]) boarding(n int) *trip[Q] {
 			return t
 		}
 	}
-	t := &trip[Q]{done: make(chan struct{}), since: l.Host.Uptime()}
+	t := &trip[Q]{first: &answer{done: make(chan struct{})}, since: l.Host.Uptime()}
+	t.next = t.first
 	if l.closed {
 		t.end(nil, ErrClosed)
 		return t
@@ -150,7 +180,7 @@ func (l *Lane[Q]) add(t *trip[Q], q Q) int {
 
 // dispatch sets one more worker going, if the lane has room for it.
 func (l *Lane[Q]) dispatch() {
-	if l.active >= width || l.stuck >= maxStuck || l.held != nil && l.holdUp() > 0 {
+	if l.active >= min(cmp.Or(l.Width, maxWidth), maxWidth) || l.stuck >= maxStuck || l.held != nil && l.holdUp() > 0 {
 		return
 	}
 	l.active++
@@ -252,6 +282,6 @@ func (l *Lane[Q]) send(ctx context.Context, requests []Q) (replies [][]byte, err
 }
 
 func (t *trip[Q]) end(replies [][]byte, err error) {
-	t.replies, t.err = replies, err
-	close(t.done)
+	t.next.replies, t.next.err = replies, err
+	close(t.next.done)
 }

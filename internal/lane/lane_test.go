@@ -81,8 +81,8 @@ func TestTripsUnderWayAreBounded(t *testing.T) {
 			time.Sleep(3 * time.Millisecond)
 		}
 		callers.Wait()
-		if len(e.trips) != width+1 {
-			t.Errorf("%d trips, want %d and one for the rest", len(e.trips), width)
+		if len(e.trips) != maxWidth+1 {
+			t.Errorf("%d trips, want %d and one for the rest", len(e.trips), maxWidth)
 		}
 	})
 }

@@ -1,6 +1,7 @@
 package lane
 
 import (
+	"context"
 	"slices"
 	"time"
 
@@ -12,6 +13,16 @@ import (
 type watchdog struct {
 	stop, gone chan struct{}
 }
+
+const (
+	// In a busy process a trip is slow though the server is quick: each time that
+	// its worker is woken, it queues for a core as long as the watchdog does. With a
+	// new connection that happens about ten times.
+	turnsInATrip, usualLag = 10, 5 * time.Millisecond
+
+	slowAfter   = 25 * time.Millisecond // when a trip is given to Shortcut
+	longestTrip = time.Minute           // however alive the server is
+)
 
 // watch starts the watchdog unless it is running.
 func (l *Lane[Q]) watch() {
@@ -25,7 +36,11 @@ func (l *Lane[Q]) watch() {
 func (l *Lane[Q]) patrol(dog *watchdog) {
 	defer close(dog.gone)
 	step := l.Timeout / 4
-	for nap, resting := step, false; !resting; {
+	pace := step
+	if l.Shortcut != nil {
+		pace = min(step, slowAfter)
+	}
+	for nap, resting := pace, false; !resting; {
 		alarm := l.Host.Uptime() + nap
 		if l.Host.Wait(nap, nil, dog.stop) == host.Stopped {
 			return
@@ -34,13 +49,16 @@ func (l *Lane[Q]) patrol(dog *watchdog) {
 		// merely unread. That time is not the server's to answer for.
 		l.Host.Yield()
 		now := l.Host.Uptime()
-		excused := now - alarm
+		lag, excused := now-alarm, now-alarm
 		if excused < step {
 			excused = 0
 		}
 
 		l.mu.Lock()
-		nap = min(step, l.expire(now, excused))
+		if nap = min(step, l.expire(now, excused, lag)); len(l.sent) > 0 || now-l.answered < step {
+			nap = min(nap, pace)
+		}
+		l.help(now)
 		resting = len(l.queue)+len(l.sent) == 0 && now-l.answered >= l.Timeout
 		if resting {
 			l.rest()
@@ -50,19 +68,22 @@ func (l *Lane[Q]) patrol(dog *watchdog) {
 }
 
 // expire fails the overdue trips and returns the time until the next is due.
-func (l *Lane[Q]) expire(now, excused time.Duration) time.Duration {
+func (l *Lane[Q]) expire(now, excused, lag time.Duration) time.Duration {
 	next := host.Forever
 	overdue := func(t *trip[Q]) bool {
 		t.since = min(t.since+excused, now)
 		if t.worker == nil {
-			t.since = max(t.since, l.answered) // a queue that moves is no fault
+			t.since = max(t.since, l.answered, l.alive) // a queue that moves is no fault
 		}
-		if left := t.since + l.Timeout - now; left > 0 {
+		if t.lag = max(t.lag, lag); l.Alive != nil && t.bulky() && now-t.left < longestTrip {
+			t.since = max(t.since, l.alive)
+		}
+		if left := t.since + l.Timeout + min(turnsInATrip*max(t.lag-usualLag, 0), 10*l.Timeout) - now; left > 0 {
 			next = min(next, left)
 			return false
 		}
 		if l.Done != nil {
-			l.Done(ErrTimeout, l.answered <= t.since)
+			l.Done(ErrTimeout, max(l.answered, l.alive) <= t.since)
 		}
 		l.abandon(t, ErrTimeout)
 		return true
@@ -73,6 +94,45 @@ func (l *Lane[Q]) expire(now, excused time.Duration) time.Duration {
 		l.dispatch()
 	}
 	return next
+}
+
+func (t *trip[Q]) bulky() bool { return t.worker != nil && (t.large || t.bytes >= bulky) }
+
+// help starts the one goroutine that looks into slow trips, if there is a need.
+func (l *Lane[Q]) help(now time.Duration) {
+	for _, t := range l.sent {
+		waited := now - t.left
+		shortcut := l.Shortcut != nil && t.next == t.first && waited >= slowAfter+turnsInATrip*t.lag
+		check := l.Alive != nil && t.bulky() && now-max(l.alive, t.left) >= l.Timeout/4
+		if l.helper != nil || !shortcut && !check {
+			continue
+		}
+		ctx, cancel := context.WithCancel(context.Background())
+		l.helper = &worker{cancel: cancel}
+		l.Host.Go(func() {
+			defer cancel()
+			var early answer
+			var alive bool
+			func() {
+				defer func() { _ = recover() }() // the trip itself will show what is wrong
+				if shortcut && !check {
+					early.replies, early.answered = l.Shortcut(ctx, t.requests, waited)
+				} else {
+					alive = l.Alive(ctx)
+				}
+			}()
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			if l.helper = nil; alive || early.answered != nil {
+				l.alive = l.Host.Uptime()
+			}
+			if early.answered != nil && slices.Contains(l.sent, t) {
+				t.next, t.large = &answer{done: make(chan struct{})}, slices.Contains(early.answered, false)
+				t.first.replies, t.first.answered, t.first.rest = early.replies, early.answered, t.next
+				close(t.first.done)
+			}
+		})
+	}
 }
 
 // abandon fails t and writes off the worker that is stuck in it.
@@ -104,6 +164,9 @@ func (l *Lane[Q]) Close() {
 	}
 	l.sent, l.queue = nil, nil
 	dog, idle := l.watchdog, l.idle
+	if l.helper != nil {
+		l.helper.cancel()
+	}
 	if l.held != nil {
 		l.held.cancel()
 		idle = append(idle, l.held)

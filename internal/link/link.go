@@ -15,6 +15,7 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/lane"
+	"github.com/drawstraws/straws/internal/safe"
 )
 
 // Op is what a Write does. The values are those of straws.Op.
@@ -58,6 +59,17 @@ type Store struct {
 	// Resends counts the writes that it has sent more than once. It is nil if
 	// the store cannot tell.
 	Resends func() uint64
+
+	// The rest may be zero too.
+
+	// Prefixes is Get for the first n bytes of each value.
+	Prefixes func(ctx context.Context, keys []string, n int) ([][]byte, error)
+	// Suspect is told, again and again, that the server of key is failing.
+	Suspect func(key string)
+	// Warning returns what has gone wrong in writes that did not fail for it.
+	Warning func() error
+	// Connections is the most that the store opens to one server.
+	Connections int
 }
 
 // Config is what a link is made of.
@@ -81,13 +93,19 @@ type Link struct {
 
 	roundTrip atomic.Int64 // the slowest of the recent ones
 	clockSet  atomic.Bool
+	sizes     sizes
+	bypasses  bypasses
 }
 
 // shard is the link to one server.
 type shard struct {
 	reads, clock lane.Lane[string]
 	// Removals travel apart from other writes because a full store accepts them.
-	writes, removals   lane.Lane[Write]
+	writes, removals lane.Lane[Write]
+	// So do large values, which would hold the others up.
+	largeReads  lane.Lane[string]
+	largeWrites lane.Lane[Write]
+
 	readable, writable breaker.Breaker
 }
 
@@ -100,15 +118,29 @@ func New(cfg Config) *Link {
 
 func (l *Link) newShard(name string) *shard {
 	s := &shard{}
-	s.reads.Send, s.reads.Done = timed(l, l.Store.Get), reportTo(&s.readable)
-	s.reads.Key = func(key string) string { return key }
-	s.clock.Send = l.askTime
-	s.writes.Send, s.writes.Done = timed(l, l.Store.Write), reportTo(&s.writable)
-	s.writes.Size = func(w Write) int { return len(w.Value) }
-	s.removals.Send = l.Store.Write
-	h := l.Clock.Host
-	s.reads.Host, s.clock.Host, s.writes.Host, s.removals.Host = h, h, h, h
-	s.reads.Timeout, s.clock.Timeout, s.writes.Timeout, s.removals.Timeout = l.Timeout, l.Timeout, l.Timeout, l.Timeout
+	settings := lane.Settings{Host: l.Clock.Host, Timeout: l.Timeout}
+	if n := l.Store.Connections; n > 0 {
+		settings.Width = max(n*3/4, 1) // the application needs some too
+	}
+	s.clock.Settings, s.clock.Send = settings, l.askTime
+	s.removals.Settings, s.removals.Send, s.removals.Size = settings, l.Store.Write, writeSize
+
+	settings.Alive = func(ctx context.Context) bool {
+		key, ok := l.probeKey(name)
+		return ok && lane.Exchange(ctx, []string{key}, func(string) *lane.Lane[string] { return &s.reads })[0].Err == nil
+	}
+	for _, reads := range []*lane.Lane[string]{&s.reads, &s.largeReads} {
+		reads.Settings, reads.Send, reads.Done = settings, l.sendReads, reportTo(&s.readable)
+		reads.Key, reads.Size = func(key string) string { return key }, l.sizes.expected
+	}
+	for _, writes := range []*lane.Lane[Write]{&s.writes, &s.largeWrites} {
+		writes.Settings, writes.Send, writes.Done, writes.Size = settings, l.sendWrites, reportTo(&s.writable), writeSize
+	}
+	s.largeReads.Width, s.largeWrites.Width = 1, 1 // more would only share the same bandwidth
+	s.largeReads.Done, s.largeWrites.Done = nil, nil
+	if l.Store.Prefixes != nil {
+		s.reads.Shortcut = l.readSmallOnes
+	}
 
 	l.arm(&s.readable, name, func(key string) error { return probe(l, &s.reads, key) })
 	l.arm(&s.writable, name, func(key string) error {
@@ -117,14 +149,10 @@ func (l *Link) newShard(name string) *shard {
 	return s
 }
 
-func timed[Q any](l *Link, send func(context.Context, []Q) ([][]byte, error)) func(context.Context, []Q) ([][]byte, error) {
-	return func(ctx context.Context, requests []Q) ([][]byte, error) {
-		sent := l.Clock.Uptime()
-		replies, err := send(ctx, requests)
-		if took := l.Clock.Uptime() - sent; err == nil && took < l.Timeout {
-			l.roundTrip.Store(max(int64(took), l.roundTrip.Load()/8*7))
-		}
-		return replies, err
+// timeTrip notes the time of a round trip of small things that left at sent.
+func (l *Link) timeTrip(sent time.Duration) {
+	if took := l.Clock.Uptime() - sent; took < l.Timeout {
+		l.roundTrip.Store(max(int64(took), l.roundTrip.Load()/8*7))
 	}
 }
 
@@ -143,15 +171,28 @@ func reportTo(b *breaker.Breaker) func(error, bool) {
 
 // arm makes b probe the named server by calling try with one of its keys.
 func (l *Link) arm(b *breaker.Breaker, name string, try func(key string) error) {
-	b.Host, b.Group, b.Changed = l.Clock.Host, l.Workers, l.OnBreaker
-	b.Probe = func() bool {
-		for n := range 1 << 12 {
-			if key := l.Keys.Probe(n); l.shardName(key) == name {
-				return try(key) == nil
-			}
-		}
-		return true // the server has left the store, and no call waits for it
+	b.Host, b.Group = l.Clock.Host, l.Workers
+	b.Changed = func(open bool) {
+		l.bypasses.forget()
+		l.OnBreaker(open)
 	}
+	b.Probe = func() bool {
+		key, ok := l.probeKey(name)
+		if ok && l.Store.Suspect != nil {
+			l.Store.Suspect(key)
+		}
+		return !ok || try(key) == nil // a server that has left the store holds up no call
+	}
+}
+
+// probeKey returns a key of the named server, if that still has any.
+func (l *Link) probeKey(name string) (key string, ok bool) {
+	for n := range 1 << 12 {
+		if key := l.Keys.Probe(n); l.shardName(key) == name {
+			return key, true
+		}
+	}
+	return "", false
 }
 
 // probe sends one request, and gives up on it when the client closes.
@@ -192,10 +233,14 @@ func (l *Link) get(ctx context.Context, keys []string) []Reply {
 		return direct(ctx, keys, l.Store.Get)
 	}
 	return lane.Exchange(ctx, keys, func(key string) *lane.Lane[string] {
-		if s := l.shard(key); !s.readable.Open() {
+		switch s := l.shard(key); {
+		case s.readable.Open():
+			return nil
+		case l.sizes.of(key) > 0:
+			return &s.largeReads
+		default:
 			return &s.reads
 		}
-		return nil
 	})
 }
 
@@ -204,10 +249,14 @@ func (l *Link) write(ctx context.Context, writes []Write) []Reply {
 		return direct(ctx, writes, l.Store.Write)
 	}
 	return lane.Exchange(ctx, writes, func(w Write) *lane.Lane[Write] {
-		if w.Op == Remove {
-			return &l.shard(w.Key).removals
+		switch s := l.shard(w.Key); {
+		case w.Op == Remove:
+			return &s.removals
+		case len(w.Value) >= large:
+			return &s.largeWrites
+		default:
+			return &s.writes
 		}
-		return &l.shard(w.Key).writes
 	})
 }
 
@@ -236,20 +285,23 @@ func (l *Link) SetClock(ctx context.Context, key string) error {
 }
 
 func (l *Link) askTime(ctx context.Context, keys []string) ([][]byte, error) {
-	sent := l.Clock.Uptime()
-	now, err := l.Store.Now(ctx, keys[0])
-	if err != nil {
-		return nil, fmt.Errorf("reading the clock: %w", err)
+	// A slow reading is too vague to go by. It may be this process that was slow.
+	for tries := 0; tries < 4 && ctx.Err() == nil; tries++ {
+		sent := l.Clock.Uptime()
+		now, err := l.Store.Now(ctx, keys[0])
+		if err != nil {
+			return nil, fmt.Errorf("reading the clock: %w", safe.Error("the store", err))
+		}
+		received := l.Clock.Uptime()
+		if received-sent > l.Timeout && !l.Store.Direct {
+			continue
+		}
+		if step := l.Clock.Adjust(now, sent, received); l.clockSet.Swap(true) && step.Abs() > entry.ClockSlack.Duration() {
+			l.OnClockStep()
+		}
+		return make([][]byte, len(keys)), nil
 	}
-	received := l.Clock.Uptime()
-	if received-sent > l.Timeout && !l.Store.Direct {
-		return nil, fmt.Errorf("reading the clock: %w", lane.ErrTimeout) // too vague to go by
-	}
-	if step := l.Clock.Adjust(now, sent, received); step.Abs() > entry.ClockSlack.Duration() && l.clockSet.Load() {
-		l.OnClockStep()
-	}
-	l.clockSet.Store(true)
-	return make([][]byte, len(keys)), nil
+	return nil, fmt.Errorf("reading the clock: %w", lane.ErrTimeout)
 }
 
 func (l *Link) shards() []*shard {
@@ -261,7 +313,9 @@ func (l *Link) shards() []*shard {
 }
 
 // BreakerOpen reports whether any breaker is open.
-func (l *Link) BreakerOpen() bool { return slices.ContainsFunc(l.shards(), (*shard).broken) }
+func (l *Link) BreakerOpen() bool { return l.bypasses.open.Load() || l.anyBroken() }
+
+func (l *Link) anyBroken() bool { return slices.ContainsFunc(l.shards(), (*shard).broken) }
 
 func (s *shard) broken() bool { return s.readable.Open() || s.writable.Open() }
 
@@ -272,6 +326,8 @@ func (l *Link) Close() {
 		s.clock.Close()
 		s.writes.Close()
 		s.removals.Close()
+		s.largeReads.Close()
+		s.largeWrites.Close()
 	}
 }
 

@@ -40,7 +40,13 @@ func (p Port) Write(ctx context.Context, writes []Write) []Reply {
 		return nil
 	}
 	end := p.Reporter.StoreWait(ctx, true)
-	return p.report(ctx, end, p.write(ctx, writes))
+	replies := p.write(ctx, writes)
+	if p.Store.Warning != nil {
+		if err := p.Store.Warning(); err != nil {
+			p.Reporter.StoreFailed(ctx, err)
+		}
+	}
+	return p.report(ctx, end, replies)
 }
 
 func (p Port) report(ctx context.Context, end func(error), replies []Reply) []Reply {

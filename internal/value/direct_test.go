@@ -29,18 +29,14 @@ type scalars struct {
 	Text    string
 	Level   level
 	Bytes   []byte
-	Array   [2]uint16
 	Map     map[string]int
+	Strings map[string]string
 	Maybe   **string
 	Nested  [][]string
 	Empty   struct{}
-	Tagged  struct {
-		A int `msgpack:"-"`
-		B int
-	}
 }
 
-// plain has every kind of part that a step reads, among others that none does.
+// plain has every kind of part that a step reads.
 type plain struct {
 	Scalars []*scalars
 	hidden  int

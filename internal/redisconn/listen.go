@@ -1,4 +1,4 @@
-package straws
+package redisconn
 
 import (
 	"context"
@@ -17,11 +17,12 @@ import (
 // Reset has to be noticed.
 const pingEvery = 450 * time.Millisecond
 
-// Listen implements [Notifier] with pub/sub.
-func (s *RedisStore) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
-	ring, ok := s.rdb.(*redis.Ring)
-	if !ok {
-		return subscribe(ctx, s.rdb, channel, ready, hint)
+// Listen subscribes to channel wherever a script may publish on it, calls ready
+// when all have confirmed, and returns as soon as it may have missed a message.
+func (t *Topology) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
+	ring := t.ring
+	if ring == nil {
+		return subscribe(ctx, t.rdb, channel, ready, hint)
 	}
 
 	// A script's PUBLISH reaches the whole of a Cluster, but one shard of a Ring.

@@ -1,0 +1,111 @@
+package link
+
+import (
+	"context"
+	"math"
+	"sync/atomic"
+	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+)
+
+// large is the size from which a value travels apart from others.
+const large = 128 << 10
+
+// sizes remembers how large values were, since a read cannot be bounded in bytes
+// otherwise. It may forget.
+type sizes struct {
+	mean  atomic.Int64                        // of the values that are not large
+	byKey atomic.Pointer[[4096]atomic.Uint64] // part of a key's hash, and its size; nil until a value is large
+}
+
+const sizeBits = 32
+
+// of returns the size of key's value if that is large, or else zero.
+func (s *sizes) of(key string) int {
+	table := s.byKey.Load()
+	if table == nil {
+		return 0
+	}
+	hash := entry.Hash(key)
+	if known := table[hash%uint64(len(table))].Load(); known>>sizeBits == hash>>sizeBits {
+		return int(known & math.MaxInt32)
+	}
+	return 0
+}
+
+// expected returns the bytes that a read of key is likely to move.
+func (s *sizes) expected(key string) int { return len(key) + max(s.of(key), int(s.mean.Load())) }
+
+func (s *sizes) learn(key string, size int) {
+	if size < large && s.of(key) == 0 {
+		return
+	}
+	if s.byKey.Load() == nil {
+		s.byKey.CompareAndSwap(nil, new([4096]atomic.Uint64))
+	}
+	hash, table := entry.Hash(key), s.byKey.Load()
+	if size < large {
+		size = 0
+	}
+	table[hash%uint64(len(table))].Store(hash>>sizeBits<<sizeBits | uint64(min(size, math.MaxInt32)))
+}
+
+func writeSize(w Write) int { return len(w.Key) + len(w.Value) + len(w.Hint) + 200 }
+
+func (l *Link) sendReads(ctx context.Context, keys []string) ([][]byte, error) {
+	sent := l.Clock.Uptime()
+	values, err := l.Store.Get(ctx, keys)
+	if err != nil || len(values) != len(keys) {
+		return values, err
+	}
+	var all, small int
+	for i, value := range values {
+		// A key with no more than a header may be about to get its large value back.
+		if all += len(value); len(value) > 2*entry.HeadSize {
+			l.sizes.learn(keys[i], len(value))
+		}
+		if len(value) < large {
+			small += len(value)
+		}
+	}
+	mean := l.sizes.mean.Load()
+	if l.sizes.mean.Store(mean + (int64(small/len(keys))-mean)*int64(min(len(keys), 16))/32); all < large {
+		l.timeTrip(sent)
+	}
+	return values, nil
+}
+
+func (l *Link) sendWrites(ctx context.Context, writes []Write) ([][]byte, error) {
+	sent, all := l.Clock.Uptime(), 0
+	for i := range writes {
+		if all += len(writes[i].Value); len(writes[i].Value) >= large {
+			l.sizes.learn(writes[i].Key, len(writes[i].Value))
+		}
+	}
+	heads, err := l.Store.Write(ctx, writes)
+	if err == nil && all < large {
+		l.timeTrip(sent)
+	}
+	return heads, err
+}
+
+// readSmallOnes is lane.Lane.Shortcut for reads. A trip may be slow because one of
+// its values is large, which nobody knew. The others need not wait for that.
+func (l *Link) readSmallOnes(ctx context.Context, keys []string, waited time.Duration) (values [][]byte, answered []bool) {
+	if waited < 3*l.RoundTrip() {
+		return nil, nil
+	}
+	n := min(max(8*large/len(keys), 1024), large)
+	values, err := l.Store.Prefixes(ctx, keys, n)
+	if err != nil || len(values) != len(keys) {
+		return nil, nil
+	}
+	answered = make([]bool, len(keys))
+	for i, value := range values {
+		if answered[i] = len(value) < n; len(value) == large && l.sizes.of(keys[i]) == 0 {
+			l.sizes.learn(keys[i], 8*large) // a guess, until the whole has arrived
+		}
+	}
+	return values, answered
+}
