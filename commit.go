@@ -10,6 +10,7 @@ import (
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/flight"
+	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/versions"
@@ -36,11 +37,17 @@ func (h *holder) commit(ctx context.Context, end loadResult) {
 		all[i] = h.newCommitment(ctx, cl, &end.results[i], &end)
 	}
 	h.stampResults(ctx, all)
+	// Whoever finds a ticket given back must find its result at the gate, or it
+	// would start another load. A result that is stored has no such hurry.
+	h.leaveGates(ctx, all, false)
 
 	var writing []*commitment
 	var claims []*claim
 	for i := range all {
 		m := &all[i]
+		if h.ticket == 0 && m.state == holding && m.flight.Changed() {
+			m.state = void // even if a write that was sent twice has put its place back
+		}
 		needed := m.state == holding && (h.ticket != 0 || m.storable || m.removes())
 		if needed {
 			writing, claims = append(writing, m), append(claims, m.claim)
@@ -66,7 +73,7 @@ func (h *holder) commit(ctx context.Context, end loadResult) {
 		h.finish(ctx, m, edited.Err != nil)
 	}
 	h.release(ctx, unsure)
-	h.leaveGates(ctx, all)
+	h.leaveGates(ctx, all, true)
 }
 
 // noteVoid counts the results that an invalidation kept out of the store.
@@ -226,16 +233,21 @@ func (h *holder) finish(ctx context.Context, m *commitment, unstored bool) {
 	m.flight.FinishAndKeep(m.result)
 }
 
-// leaveGates leaves the results of crowded keys for other processes.
-func (h *holder) leaveGates(ctx context.Context, all []commitment) {
+// leaveGates leaves the results of crowded keys for other processes: those that
+// are stored, or the others.
+func (h *holder) leaveGates(ctx context.Context, all []commitment, stored bool) {
+	var passes []*gate.Pass
 	for i := range all {
-		if m := &all[i]; m.pass != nil && m.shareable {
-			m.pass.Result = new(m.result.Entry)
-		} else if m.pass != nil {
-			m.pass.Failed = !m.result.Abandoned
+		m := &all[i]
+		if m.pass == nil || m.stores() != stored {
+			continue
 		}
+		if m.pass.Failed = !m.shareable && !m.result.Abandoned; m.shareable {
+			m.pass.Result = new(m.result.Entry)
+		}
+		passes = append(passes, m.pass)
 	}
-	h.visitor.Leave(ctx, passesOf(h.claims))
+	h.visitor.Leave(ctx, passes)
 }
 
 // set stores values over whatever is there, tickets included.

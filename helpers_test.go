@@ -364,3 +364,6 @@ func (b *logBuffer) count(text string) int {
 }
 
 func (b *logBuffer) attach(cfg *straws.Config) { cfg.Logger = slog.New(slog.NewTextHandler(b, nil)) }
+
+// impatient gives a client the default StoreTimeout.
+func impatient(cfg *straws.Config) { cfg.StoreTimeout = 0 }

@@ -19,9 +19,6 @@ import (
 	"github.com/drawstraws/straws/strawstest"
 )
 
-// impatient gives a client the default StoreTimeout, for tests with an outage.
-func impatient(cfg *straws.Config) { cfg.StoreTimeout = 0 }
-
 // traffic keeps callers reading hot and new keys, and fails the test if a call
 // does. It returns a function that waits for n more calls.
 func (f *fleet) traffic(clients []*straws.Client) (await func(n int64)) {
@@ -66,13 +63,6 @@ func (f *fleet) sharesAgain(clients []*straws.Client) {
 		}
 		return o.loads.Load() == 1
 	})
-}
-
-func heapInUse() uint64 {
-	var m runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&m)
-	return m.HeapAlloc
 }
 
 // Not parallel, because it counts the goroutines and the heap of the process.

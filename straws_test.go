@@ -22,7 +22,8 @@ func TestAColdKeyIsLoadedOnceInTheFleet(t *testing.T) {
 
 func TestAColdKeyIsLoadedOnceForAHugeHerd(t *testing.T) {
 	onEveryStore(t, func(f *fleet) {
-		f.herd(f.clients(1), hugeHerd, "k", straws.Options{})
+		// On the default StoreTimeout: a process this busy must not blame the store.
+		f.herd(f.clients(1, impatient), hugeHerd, "k", straws.Options{})
 	})
 }
 

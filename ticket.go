@@ -338,7 +338,7 @@ func (h *holder) swap(ctx context.Context, claims []*claim, change func(int, *cl
 	edits := h.meter.port.Edit(ctx, len(claims), func(i int) []byte { return claims[i].head }, func(i int, head []byte) (link.Write, bool) {
 		cl := claims[i]
 		// Another head may be from a waiter, or from a write whose reply was lost.
-		if !bytes.Equal(head, cl.head) && !h.owns(cl, head) {
+		if cl.state != holding || !bytes.Equal(head, cl.head) && !h.owns(cl, head) {
 			cl.state = void
 			return link.Write{}, false
 		}

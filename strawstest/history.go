@@ -1,6 +1,8 @@
 package strawstest
 
 import (
+	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -13,26 +15,35 @@ type history struct {
 	rec           *record
 	steps         int
 	origins       []*origin                  // by value.Origin
-	invalidations map[string][]*invalidation // those that returned nil, by operation and name
+	invalidations map[string][]*invalidation // by operation and name
+	deferred      []*invalidation            // those that are in a backlog
 }
 
-// value is what the workload caches.
-type value struct {
-	Key    string
-	Origin int
-}
+// value is what the workload caches, and otherValue is the same as another
+// release has it.
+type (
+	value struct {
+		Key    string
+		Origin int
+	}
+	otherValue value
+)
 
 // origin is the load or Set that made a value.
 type origin struct {
-	began int // step
-	ended time.Time
+	began    int // step
+	ended    time.Time
+	tags     []string
+	owner    *call // the only one that may have it, if that is so
+	unfenced *node // it was loaded there under CacheAside
 }
 
 type invalidation struct {
 	op           string
 	node         *node
 	began, ended int // steps
-	returned     time.Time
+	stored       int // the step by which it had reached the store; zero until then
+	storedAt     time.Time
 }
 
 type call struct {
@@ -50,14 +61,33 @@ func (h *history) next() int {
 }
 
 func (h *history) begin(n *node, opts straws.Options) *call {
+	h.deferred = slices.DeleteFunc(h.deferred, func(inv *invalidation) bool {
+		if stats := inv.node.client.Stats(); stats.Backlog == 0 && !inv.node.dead.Load() {
+			inv.stored, inv.storedAt = h.next(), time.Now()
+		}
+		return inv.stored != 0 || inv.node.dead.Load()
+	})
 	c := &call{node: n, opts: opts, began: h.next(), started: time.Now()}
 	c.opts.Client = n.client
-	c.opts.OnStale = func(s straws.Stale) { c.stale = append(c.stale, s.Key) }
 	return c
 }
 
-func (h *history) newValue(key string) (value, *origin) {
-	made := &origin{began: h.next()}
+// context returns the context for c, through which it learns how it was served.
+func (c *call) context() context.Context {
+	ctx := context.WithValue(context.Background(), bypassKey{}, &c.bypassed)
+	if c.opts.StaleIfError == 0 {
+		return ctx // with a report, a local hit takes the long way
+	}
+	return straws.WithReport(ctx, func(r straws.Report) {
+		if r.Source == straws.FromStale {
+			// A copy that stands in may be from any time before an outage.
+			c.stale, c.bypassed = append(c.stale, r.Key), c.bypassed || c.opts.Local > 0 && c.node.troubled.Load()
+		}
+	})
+}
+
+func (h *history) newValue(key string, tags []string) (value, *origin) {
+	made := &origin{began: h.next(), tags: tags}
 	h.origins = append(h.origins, made)
 	return value{Key: key, Origin: len(h.origins) - 1}, made
 }
@@ -65,8 +95,13 @@ func (h *history) newValue(key string) (value, *origin) {
 // invalidated notes how an invalidation ended, and reports whether it took hold.
 func (h *history) invalidated(c *call, op, name string, err error) bool {
 	h.rec.log(c.node, "%s %q returned %v", op, name, err)
+	inv := &invalidation{op: op, node: c.node, began: c.began, ended: h.next()}
 	if err == nil {
-		inv := &invalidation{op: op, node: c.node, began: c.began, ended: h.next(), returned: time.Now()}
+		inv.stored, inv.storedAt = inv.ended, time.Now()
+	} else {
+		h.deferred = append(h.deferred, inv)
+	}
+	if !errors.Is(err, straws.ErrClosed) {
 		h.invalidations[op+" "+name] = append(h.invalidations[op+" "+name], inv)
 	}
 	return err == nil
@@ -87,30 +122,34 @@ func (h *history) checkValue(c *call, key string, v value) {
 	if age := c.started.Sub(made.ended); age > limit+h.rec.slack() {
 		h.rec.violate("node %d was served %q at the age of %v, past its limit of %v", c.node.index, key, age, limit)
 	}
-	if c.opts.Strategy == straws.CacheAside {
-		return // it has no fencing
+	if made.owner != nil && made.owner != c {
+		h.rec.violate("node %d was served a value of %q that was for another caller", c.node.index, key)
 	}
+	h.checkInvalidations(c, key, made)
+}
+
+func (h *history) checkInvalidations(c *call, key string, made *origin) {
 	names := []string{"Set " + key, "Delete " + key, "Reset "}
-	for _, tag := range c.opts.Tags {
+	for _, tag := range slices.Concat(c.opts.Tags, made.tags) {
 		names = append(names, "DeleteTag "+tag)
 	}
 	for _, name := range names {
 		for _, inv := range h.invalidations[name] {
-			if made.began < inv.began && inv.ended < c.began && c.bound(inv) {
+			if made.began < inv.began && c.bound(inv) && (made.unfenced == nil || made.unfenced == inv.node && inv.node == c.node) {
 				h.rec.violate("node %d was served %q from before the %s of node %d", c.node.index, key, inv.op, inv.node.index)
 			}
 		}
 	}
 }
 
-// bound reports whether the promises say that c must see inv, which returned before c began.
+// bound reports whether the promises say that c must see inv.
 func (c *call) bound(inv *invalidation) bool {
 	if inv.node == c.node {
-		return true
+		return inv.ended < c.began
 	}
 	allowed := c.opts.Local
 	if inv.op == "Reset" {
 		allowed += time.Second
 	}
-	return !c.bypassed && c.started.Sub(inv.returned) >= allowed
+	return inv.stored != 0 && inv.stored < c.began && !c.bypassed && c.started.Sub(inv.storedAt) >= allowed
 }

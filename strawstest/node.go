@@ -11,7 +11,10 @@ import (
 	"github.com/drawstraws/straws/internal/host"
 )
 
-var errNetwork = errors.New("strawstest: simulated network failure")
+var (
+	errNetwork = errors.New("strawstest: simulated network failure")
+	errFull    = errors.New("strawstest: the simulated store is full")
+)
 
 // node is one life of one client, and its faulty connection to the store.
 type node struct {
@@ -22,6 +25,7 @@ type node struct {
 	host    *host.Host
 	latency time.Duration
 
+	echoing  bool // a second copy of a write is on its way
 	dead     atomic.Bool
 	troubled atomic.Bool // a fault may have kept it from releasing a ticket
 }
@@ -74,10 +78,9 @@ func (n *node) maybeEvict(ctx context.Context, key string) {
 	}
 }
 
-// headIn returns the head of key's value in the store.
-func headIn(store *straws.MemoryStore, key string) []byte {
+func valueIn(store *straws.MemoryStore, key string) []byte {
 	values, _ := store.Get(context.Background(), []string{key}) // it cannot fail
-	return head(values[0])
+	return values[0]
 }
 
 func (n *node) Get(ctx context.Context, keys []string) (values [][]byte, err error) {
@@ -92,33 +95,57 @@ func (n *node) Get(ctx context.Context, keys []string) (values [][]byte, err err
 	return values, cmp.Or(failure, err)
 }
 
-func (n *node) Write(ctx context.Context, writes []straws.Write) ([][]byte, error) {
+func (n *node) Write(ctx context.Context, writes []straws.Write) (heads [][]byte, err error) {
 	f := n.fleet
-	heads := make([][]byte, len(writes))
-	return heads, n.roundTrip(func() {
-		for i, w := range writes {
-			n.maybeEvict(ctx, w.Key)
-			sent := w
-			if f.torn && string(headIn(f.store, w.Key)) == string(w.IfHead) {
-				f.Sleep(f.upTo(n.latency))
-				sent.Force = true
-			}
-			before := headIn(f.store, w.Key)
-			after, _ := f.store.Write(ctx, []straws.Write{sent}) // it cannot fail
-			heads[i] = after[0]
-			f.record.checkWrite(n, w, before, heads[i])
+	failure := n.roundTrip(func() {
+		if heads, err = n.apply(ctx, writes); err != nil || n.echoing || !f.chance(f.sim.Faults.DuplicateRate) {
+			return
 		}
+		n.echoing = true
+		n.troubled.Store(true)
+		delay := f.upTo(3 * time.Second)
+		f.host.Go(func() {
+			f.Sleep(delay)
+			f.record.log(n, "a write arrives again")
+			_, _ = n.apply(ctx, writes) // nobody waits for this reply
+			n.echoing = false
+		})
 	})
+	return heads, cmp.Or(failure, err)
 }
 
-func (n *node) Now(ctx context.Context, key string) (now time.Time, err error) {
+// apply carries out writes that have reached the store.
+func (n *node) apply(ctx context.Context, writes []straws.Write) ([][]byte, error) {
+	f := n.fleet
+	heads := make([][]byte, len(writes))
+	for i, w := range writes {
+		n.maybeEvict(ctx, w.Key)
+		if w.Op != straws.Remove && len(w.Value) > 0 && time.Now().Before(f.fullUntil) {
+			f.record.log(n, "the store is full")
+			n.troubled.Store(true)
+			return nil, errFull
+		}
+		sent := w
+		if f.torn && string(head(valueIn(f.store, w.Key))) == string(w.IfHead) {
+			f.Sleep(f.upTo(n.latency))
+			sent.Force = true
+		}
+		before := valueIn(f.store, w.Key)
+		after, _ := f.store.Write(ctx, []straws.Write{sent}) // it cannot fail
+		heads[i] = after[0]
+		f.record.checkWrite(n, w, before, valueIn(f.store, w.Key))
+	}
+	return heads, nil
+}
+
+func (n *node) Now(context.Context, string) (now time.Time, _ error) {
 	sent := time.Now()
-	failure := n.roundTrip(func() { now, err = n.fleet.store.Now(ctx, key) })
+	failure := n.roundTrip(func() { now = time.Now().Add(n.fleet.clockError) })
 	// A client goes by no reading that took longer than its timeout.
 	if took := time.Since(sent); failure == nil && took <= cmp.Or(n.fleet.sim.Config.StoreTimeout, 500*time.Millisecond) {
 		n.fleet.record.clockRead(took)
 	}
-	return now, cmp.Or(failure, err)
+	return now, failure
 }
 
 func (n *node) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {

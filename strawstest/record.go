@@ -9,11 +9,13 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 // record is the trace of a run, and the checks made on the store's side.
 type record struct {
-	start time.Time
+	start        time.Time
+	clockStepped bool // so nodes may disagree on whether a lease has ended; guarded by turns
 
 	mu         sync.Mutex
 	trace      []string
@@ -49,26 +51,28 @@ func (r *record) slack() time.Duration {
 	return 2*r.vagueness + 2*time.Millisecond
 }
 
-// stampOf returns the bytes of an entry's head that change when a tag or the
-// namespace is invalidated; see docs/format.md.
-func stampOf(head []byte) string { return string(head[30:38]) }
-
-// checkWrite checks a write that found the head before and left the head after.
+// checkWrite checks a write that found the value before and left the value after.
 func (r *record) checkWrite(n *node, w straws.Write, before, after []byte) {
-	was, wasEntry := straws.ParseHead(w.Key, before)
-	is, isEntry := straws.ParseHead(w.Key, after)
+	was, _ := entry.Parse(w.Key, before)
+	is, _ := entry.Parse(w.Key, after)
 	changed := !bytes.Equal(before, after)
 	r.log(n, "%s %q: changed %t, ticket %x to %x", [...]string{"put", "patch", "remove"}[w.Op], w.Key, changed, was.Ticket, is.Ticket)
 	if !changed {
 		return
 	}
-	if expected, _ := straws.ParseHead(w.Key, w.IfHead); !w.Force && expected.Ticket != was.Ticket {
+	if _, notHeader := entry.ParseHeader(w.Key, after); notHeader == nil && is.ID == 0 {
+		r.violate("node %d left a header on %q that does not go with its body", n.index, w.Key)
+	}
+	if expected, _ := entry.ParseHeader(w.Key, w.IfHead); !w.Force && expected.Ticket != was.Ticket {
 		r.violate("node %d changed %q under ticket %x, which was no longer there", n.index, w.Key, expected.Ticket)
 	}
-	if !isEntry || is.Ticket == 0 || is.Ticket|1 == was.Ticket|1 { // a holder confirms its ticket by setting the last bit
+	if is.ID == was.ID && is.Kind != entry.KindNone && !entry.Includes(is.Tags, was.Declared()) {
+		r.violate("node %d replaced the tags %q of %q with %q", n.index, was.Declared(), w.Key, is.Tags)
+	}
+	if is.Ticket == 0 || is.Ticket|1 == was.Ticket|1 { // a holder confirms its ticket by setting the last bit
 		return
 	}
-	if wasEntry && was.Ticket != 0 && time.Until(was.LeaseEnd) > r.slack() && stampOf(before) == stampOf(after) {
+	if was.Ticket != 0 && time.Until(was.LeaseEnd.Time()) > r.slack() && was.Stamp == is.Stamp && !r.clockStepped {
 		r.violate("node %d took the ticket of %q from a live holder", n.index, w.Key)
 	}
 	r.mu.Lock()
@@ -82,7 +86,7 @@ func (r *record) checkWrite(n *node, w straws.Write, before, after []byte) {
 // checkNoTicketLeft is for when every client has been closed.
 func (r *record) checkNoTicketLeft(store *straws.MemoryStore) {
 	for _, key := range slices.Sorted(maps.Keys(r.holders)) {
-		if info, _ := straws.ParseHead(key, headIn(store, key)); info.Ticket != 0 && !r.holders[key].troubled.Load() {
+		if info, _ := straws.ParseHead(key, valueIn(store, key)); info.Ticket != 0 && !r.holders[key].troubled.Load() {
 			r.violate("node %d left its ticket on %q", r.holders[key].index, key)
 		}
 	}

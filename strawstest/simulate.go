@@ -48,6 +48,9 @@ type Faults struct {
 	// LostReplyRate is for operations that take effect and then fail, or are
 	// sent a second time.
 	LostReplyRate float64
+	// DuplicateRate is for writes that take effect, and arrive again up to three
+	// seconds later. A node has one such copy on its way at a time.
+	DuplicateRate float64
 	// LostHintRate is for hints that vanish, with or without their subscription.
 	LostHintRate float64
 	// EvictionRate is for keys that are evicted just before they are used.
@@ -58,6 +61,12 @@ type Faults struct {
 	PauseEvery time.Duration
 	// CrashEvery is the mean time between two crashes of a node. Zero means never.
 	CrashEvery time.Duration
+	// FullEvery is the mean time between two spells of up to three seconds in which
+	// the store takes no writes but removals. Zero means never.
+	FullEvery time.Duration
+	// ClockStepEvery is the mean time between two steps of the store's clock, which
+	// goes 15 minutes ahead and is corrected, in turn. Zero means never.
+	ClockStepEvery time.Duration
 }
 
 // seedVariable names the environment variable that replays one seed.
@@ -141,6 +150,11 @@ type Fleet struct {
 	store  *straws.MemoryStore
 	torn   bool
 
+	// The scheduler's turns guard these three.
+	closing    bool
+	fullUntil  time.Time
+	clockError time.Duration
+
 	running sync.WaitGroup
 	mu      sync.Mutex
 	nodes   []*node
@@ -161,9 +175,14 @@ func (f *Fleet) play(script func(*Fleet)) {
 		f.every(chaos, f.sim.Faults.PauseEvery, func() { f.Pause(i, f.upTo(2*lease)) })
 		f.every(chaos, f.sim.Faults.CrashEvery, func() { f.Crash(i) })
 	}
+	f.every(chaos, f.sim.Faults.FullEvery, func() { f.fullUntil = time.Now().Add(f.upTo(3 * time.Second)) })
+	f.every(chaos, f.sim.Faults.ClockStepEvery, func() {
+		f.clockError, f.record.clockStepped = 15*time.Minute-f.clockError, true
+	})
 	f.Go(func() { script(f) })
 	f.host.Block(f.running.Wait)
 	chaos.Stop()
+	f.closing = true
 
 	for _, n := range f.nodes {
 		f.Go(func() { _ = n.client.Close() }) // it has no error to return

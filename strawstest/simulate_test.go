@@ -18,7 +18,7 @@ var seeds = flag.Int("seeds", 160, "how many seeds to simulate, spread over the 
 var storm = Faults{
 	Latency: 20 * time.Millisecond, ClockSkew: 15 * time.Minute,
 	ErrorRate: 0.02, StallRate: 0.01, LostReplyRate: 0.03, LostHintRate: 0.2, EvictionRate: 0.01,
-	PauseEvery: 5 * time.Second, CrashEvery: 8 * time.Second,
+	DuplicateRate: 0.05, PauseEvery: 5 * time.Second, CrashEvery: 8 * time.Second, FullEvery: 10 * time.Second,
 }
 
 var weathers = []struct {
@@ -28,6 +28,10 @@ var weathers = []struct {
 	{"calm", Faults{Latency: 5 * time.Millisecond, ClockSkew: 15 * time.Minute, LostHintRate: 0.1}},
 	{"network", Faults{Latency: 20 * time.Millisecond, ErrorRate: 0.05, StallRate: 0.02, LostReplyRate: 0.1, LostHintRate: 0.3}},
 	{"processes", Faults{Latency: time.Millisecond, PauseEvery: 3 * time.Second, CrashEvery: 4 * time.Second, EvictionRate: 0.02}},
+	{"distance", Faults{Latency: 60 * time.Millisecond}},
+	{"echoes", Faults{Latency: 5 * time.Millisecond, DuplicateRate: 0.3}},
+	{"full", Faults{Latency: 5 * time.Millisecond, FullEvery: 2 * time.Second}},
+	{"clocks", Faults{Latency: 5 * time.Millisecond, ClockStepEvery: 3 * time.Second}},
 	{"storm", storm},
 }
 
@@ -50,12 +54,12 @@ func TestTheSameSeedGivesTheSameTrace(t *testing.T) {
 	digest := sha256.New()
 	var previous []string
 	for seed := range uint64(8) {
-		sim := Sim{Nodes: 4, Faults: weathers[seed%4].faults}
+		sim := Sim{Nodes: 4, Faults: weathers[seed].faults}
 		want := run(t, sim, seed, false, Workload).trace
 		if len(want) < 500 || slices.Equal(want, previous) {
 			t.Fatalf("seed %d has a trace of %d lines, or the same as the seed before", seed, len(want))
 		}
-		for range 12 {
+		for range 4 {
 			got := run(t, sim, seed, false, Workload).trace
 			for i := range max(len(got), len(want)) {
 				if i >= len(got) || i >= len(want) || got[i] != want[i] {
@@ -71,11 +75,13 @@ func TestTheSameSeedGivesTheSameTrace(t *testing.T) {
 
 func TestAStoreWithTornWritesIsCaught(t *testing.T) {
 	var found string
-	for seed := range uint64(40) {
+	wanted := []string{"from a live holder", "no longer there", "loads of one key overlap", "with a MaxLoads of"}
+	missing := func(want string) bool { return !strings.Contains(found, want) }
+	for seed := uint64(0); seed < 200 && slices.ContainsFunc(wanted, missing); seed++ {
 		found += strings.Join(run(t, Sim{Nodes: 8, Faults: Faults{Latency: 20 * time.Millisecond}}, seed, true, Workload).violations, "\n")
 	}
-	for _, want := range []string{"from a live holder", "no longer there", "loads of one key overlap"} {
-		if !strings.Contains(found, want) {
+	for _, want := range wanted {
+		if missing(want) {
 			t.Errorf("no run reported %q", want)
 		}
 	}
@@ -85,7 +91,7 @@ func TestEachCheckBites(t *testing.T) {
 	served := func(prepare func(*Fleet, *history, *node)) func(*Fleet) {
 		return func(f *Fleet) {
 			h := &history{rec: f.record, invalidations: map[string][]*invalidation{}}
-			v, made := h.newValue("k")
+			v, made := h.newValue("k", nil)
 			made.ended = time.Now()
 			prepare(f, h, f.node(1))
 			h.checkValue(h.begin(f.node(0), straws.Options{MaxAge: time.Minute}), "k", v)

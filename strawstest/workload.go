@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"math"
+	"slices"
 	"strings"
 	"time"
 
@@ -18,18 +19,19 @@ const (
 
 var errOrigin = errors.New("strawstest: simulated origin failure")
 
-// Workload is a script for [Simulate]. For some seconds every node mixes all
-// the operations, on keys with every strategy, and with loaders that are slow,
-// fail, panic and hang. Each result is checked against the promises: it is the
-// key's own, within its age and from after the latest invalidation, and an
-// error is never the store's.
+// Workload is a script for [Simulate]. For some seconds every node mixes all the
+// operations. Callers of one key differ in tags, type, strategy and ages, and
+// loaders are slow, fail, panic and hang. Each result is checked against the
+// promises: it is the key's own, within its age and from after the latest
+// invalidation, and an error is never the store's. Where no fault can cost a
+// lease, the loads are checked too: see loads.go.
 func Workload(f *Fleet) {
-	w := &workload{Fleet: f, history: history{rec: f.record, invalidations: map[string][]*invalidation{}}}
+	w := &workload{Fleet: f, history: history{rec: f.record, invalidations: map[string][]*invalidation{}}, running: map[string]int{}}
 	for i, strategy := range []straws.Strategy{straws.DrawStraws, straws.DrawStraws, straws.XFetch, straws.LockOnly, straws.CacheAside} {
 		w.classes = append(w.classes, w.newClass(fmt.Sprint("class", i), strategy))
 	}
 	// A large fleet makes fewer calls from each node, so that a run stays short.
-	calls, spread := max(160/f.Size(), 3), 400*time.Millisecond
+	calls, spread := max(160/f.Size(), 2), 400*time.Millisecond
 	if calls < 20 {
 		spread = 8 * time.Second / time.Duration(calls)
 	}
@@ -43,21 +45,28 @@ func Workload(f *Fleet) {
 			})
 		}
 	}
+	f.Go(w.burst)
+	f.Go(w.avalanche)
 }
 
 type workload struct {
 	*Fleet
 	history
-	classes   []*class
-	steady    int // loads of the steady key under way
-	lastReset time.Time
+	classes []*class
+
+	running    map[string]int // loads under way, of the keys and names in loads.go
+	steadyDone time.Time      // when the latest load of the steady key ended
+	lastReset  time.Time
 }
 
-// class is some keys that share their options.
+// class is some keys whose callers mostly agree on their options.
 type class struct {
-	keys []string
-	opts straws.Options
+	keys  []string
+	opts  straws.Options
+	typed map[*node]*straws.Class[string, value]
 }
+
+var tagSets = [][]string{nil, {"red"}, {"red", "blue"}}
 
 func (w *workload) newClass(name string, strategy straws.Strategy) *class {
 	maybe := func(d time.Duration) time.Duration { return d * time.Duration(w.rand.IntN(2)) }
@@ -65,7 +74,7 @@ func (w *workload) newClass(name string, strategy straws.Strategy) *class {
 		Name: name, Strategy: strategy, MaxAge: 500*time.Millisecond + w.upTo(2*time.Second), Timeout: loadTimeout,
 		Jitter: maybe(300 * time.Millisecond), Local: maybe(700 * time.Millisecond),
 		StaleIfError: maybe(2 * time.Second), NotFoundAge: maybe(400 * time.Millisecond),
-		Tags: [][]string{nil, {"red"}, {"red", "blue"}}[w.rand.IntN(3)],
+		Tags: tagSets[w.rand.IntN(3)], MaxLoads: 2 * w.rand.IntN(4) / 3,
 	}
 	if opts.StaleIfError > 0 {
 		opts.StaleWait = maybe(100 * time.Millisecond)
@@ -73,43 +82,59 @@ func (w *workload) newClass(name string, strategy straws.Strategy) *class {
 	if strategy == straws.DrawStraws {
 		opts.MinAge, opts.Foreground = opts.MaxAge/2, w.chance(0.3)
 	}
-	return &class{keys: []string{name + ":a", name + ":b"}, opts: opts}
+	return &class{keys: []string{name + ":a", name + ":b"}, opts: opts, typed: map[*node]*straws.Class[string, value]{}}
+}
+
+// vary returns the options of a caller that may disagree with its class.
+func (w *workload) vary(opts straws.Options) straws.Options {
+	switch w.rand.IntN(20) {
+	case 0, 1:
+		opts.Tags = tagSets[w.rand.IntN(3)]
+	case 2:
+		opts.MinAge, opts.Foreground, opts.Strategy = 0, false, straws.Strategy(w.rand.IntN(4))
+	case 3:
+		opts.MinAge, opts.MaxAge = 0, opts.MaxAge/2+w.upTo(opts.MaxAge)
+	}
+	return opts
 }
 
 // step makes one call from a node.
 func (w *workload) step(node int) {
 	n, cl := w.node(node), w.classes[w.rand.IntN(len(w.classes))]
-	key := cl.keys[w.rand.IntN(len(cl.keys))]
-	c := w.begin(n, cl.opts)
-	ctx := context.WithValue(context.Background(), bypassKey{}, &c.bypassed)
+	key, roll := cl.keys[w.rand.IntN(len(cl.keys))], w.rand.IntN(100)
+	opts := cl.opts
+	if roll >= 10 {
+		opts = w.vary(opts)
+	}
+	c := w.begin(n, opts)
+	ctx := c.context()
 	if w.chance(0.05) {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, w.upTo(100*time.Millisecond))
 		defer cancel()
 	}
-	switch roll := w.rand.IntN(100); {
-	case roll < 58:
-		v, err := straws.Cache(ctx, key, func(ctx context.Context) (value, error) {
-			values, err := w.load(ctx, []string{key})
-			if v, ok := values[key]; ok || err != nil {
-				return v, err
-			}
-			return value{}, straws.ErrNotFound
-		}, c.opts)
-		if w.checkError(c, err); err == nil {
-			w.checkValue(c, key, v)
-		}
+	switch {
+	case roll < 10:
+		w.readTyped(ctx, c, cl, key)
+	case roll < 50:
+		read[value](ctx, w, c, key)
+	case roll < 56:
+		read[otherValue](ctx, w, c, key)
+	case roll < 60:
+		w.readPage(ctx, c, key)
 	case roll < 70:
-		values, err := straws.CacheMany(ctx, []string{key, cl.keys[0], cl.keys[1]}, w.load, c.opts)
+		values, err := straws.CacheMany(ctx, []string{key, cl.keys[0], cl.keys[1]}, func(ctx context.Context, keys []string) (map[string]value, error) {
+			return w.load(ctx, c, keys)
+		}, c.opts)
 		w.checkError(c, err)
 		for _, key := range cl.keys {
 			if v, ok := values[key]; ok {
 				w.checkValue(c, key, v)
 			}
 		}
-	case roll < 84:
-		w.readSteady(ctx, n)
-	case roll < 88:
+	case roll < 82:
+		w.readSteady(n)
+	case roll < 85:
 		if v, found, _ := straws.Peek[value](ctx, key, c.opts); found { // Peek may fail with the store
 			w.checkValue(c, key, v)
 		}
@@ -118,21 +143,86 @@ func (w *workload) step(node int) {
 	}
 }
 
+func read[V value | otherValue](ctx context.Context, w *workload, c *call, key string) bool {
+	v, err := straws.Cache(ctx, key, func(ctx context.Context) (V, error) {
+		if w.chance(0.2) {
+			if previous, ok := straws.Previous[V](ctx); ok {
+				w.checkInvalidations(&call{node: c.node, began: c.began, started: c.started, opts: c.opts}, key, w.origins[value(previous).Origin])
+			}
+		}
+		values, err := w.load(ctx, c, []string{key})
+		v, ok := values[key]
+		if ok && w.chance(0.03) {
+			straws.DontShare(ctx)
+			w.origins[v.Origin].owner = c
+		}
+		if ok || err != nil {
+			return V(v), err
+		}
+		return V{}, straws.ErrNotFound
+	}, c.opts)
+	if w.checkError(c, err); err == nil {
+		w.checkValue(c, key, value(v))
+	}
+	return err == nil
+}
+
+// readTyped reads through a Class, whose loads are batched.
+func (w *workload) readTyped(ctx context.Context, c *call, cl *class, key string) {
+	if cl.typed[c.node] == nil {
+		prefix, opts := cl.opts.Name+":", c.opts
+		opts.Foreground = false
+		typed, err := straws.NewClass(straws.ClassConfig[string, value]{
+			Options: opts, BatchWait: 30 * time.Millisecond, Key: func(key string) string { return strings.TrimPrefix(key, prefix) },
+			LoadMany: func(ctx context.Context, keys []string) (map[string]value, error) { return w.load(ctx, c, keys) },
+		})
+		if err != nil {
+			w.record.violate("%v", err)
+			return
+		}
+		cl.typed[c.node] = typed
+	}
+	v, err := cl.typed[c.node].Get(ctx, key)
+	if w.checkError(c, err); err == nil {
+		w.checkValue(c, key, v)
+	}
+}
+
+// readPage reads a value that is made of the one under key, and inherits its tags.
+func (w *workload) readPage(ctx context.Context, c *call, key string) {
+	part, page := c.opts, "page of "+key
+	c.opts = straws.Options{Client: part.Client, MaxAge: 2 * time.Second, Timeout: 5 * loadTimeout, InheritTags: true}
+	v, err := straws.Cache(ctx, page, func(ctx context.Context) (value, error) {
+		v, made := w.newValue(page, part.Tags)
+		inner := w.begin(c.node, part)
+		inner.opts.StaleIfError, inner.opts.StaleWait = 0, 0
+		ok := read[value](context.WithValue(ctx, bypassKey{}, &inner.bypassed), w, inner, key)
+		if made.ended = time.Now(); !ok {
+			return v, errOrigin
+		}
+		return v, nil
+	}, c.opts)
+	if err == nil {
+		w.checkValue(c, page, v)
+	}
+}
+
 func (w *workload) change(ctx context.Context, c *call, key string, roll int) {
-	client := c.opts.Client
+	client, tag := c.opts.Client, []string{"red", "blue", "green"}[w.rand.IntN(3)]
 	switch {
-	case roll < 91:
-		v, made := w.newValue(key)
+	case roll < 88:
+		v, made := w.newValue(key, c.opts.Tags)
 		made.began, made.ended = math.MaxInt, time.Now().Add(time.Hour) // until it returns, it may land at any time
 		if w.invalidated(c, "Set", key, straws.Set(ctx, key, v, c.opts)) {
 			made.began, made.ended = w.next(), time.Now()
 		}
-	case roll < 95:
+	case roll < 93:
 		w.invalidated(c, "Delete", key, client.Delete(ctx, key))
-	case roll < 97:
+	case roll < 95:
 		_ = client.MarkStale(ctx, key) // it promises nothing about what is served
+	case roll < 96:
+		_ = client.MarkTagStale(ctx, tag) // nor does this
 	case roll < 99:
-		tag := []string{"red", "blue"}[roll%2]
 		w.invalidated(c, "DeleteTag", tag, client.DeleteTag(ctx, tag))
 	default:
 		w.lastReset = time.Now()
@@ -140,14 +230,21 @@ func (w *workload) change(ctx context.Context, c *call, key string, roll int) {
 	}
 }
 
-func (w *workload) load(ctx context.Context, keys []string) (map[string]value, error) {
+func (w *workload) load(ctx context.Context, c *call, keys []string) (map[string]value, error) {
 	values := map[string]value{}
 	for _, key := range keys {
-		if !w.chance(0.05) {
-			v, made := w.newValue(key)
-			values[key] = v
-			defer func() { made.ended = time.Now() }()
+		if w.chance(0.05) {
+			continue
 		}
+		v, made := w.newValue(key, c.opts.Tags)
+		if values[key] = v; c.opts.Strategy == straws.CacheAside {
+			made.unfenced = c.node
+		}
+		defer func() {
+			if made.ended = time.Now(); w.chance(0.3) && straws.AddTags(straws.ForKey(ctx, key), "green") == nil {
+				made.tags = append(slices.Clone(made.tags), "green")
+			}
+		}()
 	}
 	takes := w.upTo(300 * time.Millisecond)
 	switch roll := w.rand.IntN(100); {
@@ -166,37 +263,17 @@ func (w *workload) load(ctx context.Context, keys []string) (map[string]value, e
 	return values, w.sleep(ctx, takes)
 }
 
-// readSteady reads a key whose loader always works and that only a Reset
-// invalidates. Unless a fault can cost a lease, its loads must never overlap.
-func (w *workload) readSteady(ctx context.Context, n *node) {
-	faults := w.sim.Faults
-	harmless := faults == Faults{Latency: min(faults.Latency, 20*time.Millisecond), ClockSkew: faults.ClockSkew, LostHintRate: faults.LostHintRate}
-	c := w.begin(n, straws.Options{MinAge: 400 * time.Millisecond, MaxAge: time.Second, Timeout: loadTimeout})
-	v, err := straws.Cache(ctx, "steady", func(ctx context.Context) (value, error) {
-		v, made := w.newValue("steady")
-		if w.steady++; w.steady > 1 && harmless && time.Since(w.lastReset) > loadTimeout+time.Second {
-			w.record.violate("two loads of one key overlap")
-		}
-		err := w.sleep(ctx, w.upTo([]time.Duration{200 * time.Millisecond, 3 * time.Second}[w.rand.IntN(2)]))
-		w.steady, made.ended = w.steady-1, time.Now()
-		return v, err
-	}, c.opts)
-	c.bypassed = *ctx.Value(bypassKey{}).(*bool)
-	if w.checkError(c, err); err == nil {
-		w.checkValue(c, "steady", v)
-	}
-}
-
 func (w *workload) checkError(c *call, err error) {
 	switch {
 	case err == nil, errors.Is(err, errOrigin), errors.Is(err, straws.ErrNotFound),
 		errors.Is(err, context.DeadlineExceeded), strings.Contains(err.Error(), loaderPanic):
-	case errors.Is(err, straws.ErrClosed) && c.node.dead.Load():
+	case errors.Is(err, straws.ErrOverloaded) && c.opts.MaxLoads > 0:
+	case errors.Is(err, straws.ErrClosed) && (c.node.dead.Load() || w.closing):
 	default:
 		w.record.violate("node %d: a call failed with %v", c.node.index, err)
 	}
 	// Three loads that time out, and some time for the store and for backing off.
-	if took := time.Since(c.started); took > 4*loadTimeout && !c.node.troubled.Load() {
+	if took := time.Since(c.started); took > 4*loadTimeout && c.opts.MaxLoads == 0 && !c.node.troubled.Load() {
 		w.record.violate("node %d: a call took %v", c.node.index, took)
 	}
 }

@@ -1,0 +1,99 @@
+package strawstest
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/drawstraws/straws"
+)
+
+// These parts of the workload have loaders that always work, so that the number
+// of their loads can be checked.
+
+// harmless reports whether no fault of the run can cost a lease.
+func (w *workload) harmless() bool {
+	faults := w.sim.Faults
+	return faults == Faults{Latency: min(faults.Latency, 60*time.Millisecond), ClockSkew: faults.ClockSkew, LostHintRate: faults.LostHintRate}
+}
+
+// readCounted reads key with a load that takes this long. In a harmless run,
+// began is told how many loads of the group that makes at once.
+func (w *workload) readCounted(c *call, key, group string, takes time.Duration, began func(running int)) {
+	v, err := straws.Cache(c.context(), key, func(ctx context.Context) (value, error) {
+		v, made := w.newValue(key, c.opts.Tags)
+		if w.running[group]++; w.harmless() {
+			began(w.running[group])
+		}
+		err := w.sleep(ctx, takes)
+		w.running[group]--
+		if made.ended = time.Now(); key == "steady" {
+			w.steadyDone = made.ended
+		}
+		return v, err
+	}, c.opts)
+	if w.checkError(c, err); err == nil {
+		w.checkValue(c, key, v)
+	}
+}
+
+// readSteady reads a key that only a Reset invalidates. It is loaded once a cycle.
+func (w *workload) readSteady(n *node) {
+	c := w.begin(n, straws.Options{MinAge: 400 * time.Millisecond, MaxAge: 2 * time.Second, Grace: 100 * time.Millisecond, Timeout: loadTimeout})
+	takes := w.upTo([]time.Duration{200 * time.Millisecond, 3 * time.Second}[w.rand.IntN(2)])
+	w.readCounted(c, "steady", "steady", takes, func(running int) {
+		switch {
+		case time.Since(w.lastReset) < loadTimeout+2*time.Second:
+		case running > 1:
+			w.record.violate("two loads of one key overlap")
+		case time.Since(w.steadyDone) < c.opts.MinAge-w.rec.slack():
+			w.record.violate("a key was loaded again after %v", time.Since(w.steadyDone))
+		}
+	})
+}
+
+// burst invalidates one key again and again while every node reads it.
+func (w *workload) burst() {
+	w.Sleep(w.upTo(4 * time.Second))
+	opts, byTag := straws.Options{Tags: []string{"burst"}, MaxAge: time.Minute, Timeout: loadTimeout}, w.chance(0.4)
+	takes, every := 100*time.Millisecond+w.upTo(900*time.Millisecond), w.upTo(150*time.Millisecond)
+	for range 20 {
+		w.Sleep(every)
+		w.Go(func() {
+			c := w.begin(w.node(w.rand.IntN(w.Size())), opts)
+			if byTag {
+				w.invalidated(c, "DeleteTag", "burst", c.opts.Client.DeleteTag(c.context(), "burst"))
+			} else {
+				w.invalidated(c, "Delete", "burst", c.opts.Client.Delete(c.context(), "burst"))
+			}
+		})
+		w.Go(func() {
+			c := w.begin(w.node(w.rand.IntN(w.Size())), opts)
+			w.readCounted(c, "burst", "burst", takes, func(running int) {
+				if running > 3 {
+					w.record.violate("%d loads of a key that keeps being invalidated run at once", running)
+				}
+			})
+			// Each of the loads may be followed by a poll and a dozen round trips.
+			if took := time.Since(c.started); w.harmless() && took > 4*(takes+time.Second+24*w.sim.Faults.Latency) {
+				w.record.violate("a call waited %v for loads of %v", took, takes)
+			}
+		})
+	}
+}
+
+// avalanche asks for many cold keys of a class with MaxLoads at once.
+func (w *workload) avalanche() {
+	w.Sleep(w.upTo(6 * time.Second))
+	opts := straws.Options{Name: "avalanche", MaxLoads: 1 + w.rand.IntN(5), MaxAge: time.Minute, Timeout: loadTimeout}
+	for i := range 16 {
+		w.Go(func() {
+			c := w.begin(w.node(w.rand.IntN(w.Size())), opts)
+			w.readCounted(c, fmt.Sprint("avalanche:", i), "avalanche", w.upTo(200*time.Millisecond), func(running int) {
+				if running > opts.MaxLoads {
+					w.record.violate("%d loads run at once, with a MaxLoads of %d", running, opts.MaxLoads)
+				}
+			})
+		})
+	}
+}
