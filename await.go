@@ -42,7 +42,7 @@ type waiter struct {
 
 func (c *call) newWaiter(s *snapshot) *waiter {
 	now := c.client.clock.Now()
-	w := &waiter{snapshot: s, bypass: s.readErr, sighting: gate.Parse(s.gateData), needy: !c.servable(s, now) && !c.standsIn(s, now)}
+	w := &waiter{snapshot: s, bypass: s.readErr, sighting: gate.Parse(s.gateData), needy: !c.servable(s, now) && !c.rules.StandsIn(&s.Header, now)}
 	if c.Strategy == CacheAside {
 		w.mode = flight.Solo
 	}
@@ -212,7 +212,7 @@ func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
 		if served && !w.leads {
 			c.meter.note(ctx, Event{Kind: EventSuppressed})
 		}
-		w.needy = w.needy || !c.standsIn(w.snapshot, now)
+		w.needy = w.needy || !c.rules.StandsIn(&w.Header, now)
 		return served || c.client.interrupted(ctx) == nil && c.serveIfSick(ctx, w.snapshot, now)
 	})
 	err := c.client.interrupted(ctx)

@@ -122,17 +122,16 @@ func (c *call) err() error {
 	return c.notFound
 }
 
-func (c *call) fail(err error) { c.failure = cmp.Or(c.failure, err) }
+func (c *call) fail(err error) {
+	if c.failure == nil {
+		c.failure = err
+	}
+}
 
 // servable reports whether what s shows may be served as it is.
 func (c *call) servable(s *snapshot, now entry.Millis) bool {
 	return c.rules.Judge(&s.Header, now).Servable() &&
 		(s.copy == nil || c.client.clock.Uptime()-s.copy.AsOf.Uptime < c.Local)
-}
-
-// standsIn reports whether what s shows may be served in place of a load.
-func (c *call) standsIn(s *snapshot, now entry.Millis) bool {
-	return c.StaleIfError > 0 && c.rules.StandsIn(&s.Header, now)
 }
 
 // serveRead serves what s shows, if that is servable.
@@ -147,7 +146,7 @@ func (c *call) serveOld(ctx context.Context, s *snapshot, cause error) bool {
 	if c.serveRead(ctx, s, now, FromStore) {
 		return true
 	}
-	if !c.standsIn(s, now) || !c.serve(ctx, s, FromStale) {
+	if !c.rules.StandsIn(&s.Header, now) || !c.serve(ctx, s, FromStale) {
 		return false
 	}
 	age := (now - s.CreatedAt).Duration()

@@ -106,7 +106,7 @@ func (h *holder) newCommitment(ctx context.Context, cl *claim, r *keyResult, end
 		m.result.Checked = cl.began
 	}
 	if r.kind == entry.KindValue {
-		if m.linger = h.rules.StaleIfError; r.wantsPrevious {
+		if m.linger = h.rules.StaleIfErrorOf(&m.result.Header); r.wantsPrevious {
 			m.linger = max(m.linger, m.result.ExpiresAt-m.result.CreatedAt, entry.ToMillis(time.Minute))
 		}
 	}
@@ -125,7 +125,11 @@ func (h *holder) newCommitment(ctx context.Context, cl *claim, r *keyResult, end
 
 // newEntry returns the entry for a result. Its id and stamp are left to the caller.
 func (j *job) newEntry(r *keyResult, declared []string, now entry.Millis) entry.Entry {
-	e := entry.Entry{Header: entry.Header{Kind: r.kind, Flags: r.flags, Shape: r.flags.Shape(j.coder.shape), CreatedAt: now}, Tags: declared, Value: r.value}
+	e := entry.Entry{Header: entry.Header{Kind: r.kind, Flags: r.flags, CreatedAt: now}, Tags: declared, Value: r.value}
+	if r.staleIfError != nil && r.kind == entry.KindValue {
+		e.Flags, e.StaleIfError = e.Flags|entry.FlagOwnStale, *r.staleIfError
+	}
+	e.Shape = e.Flags.Shape(j.coder.shape)
 	if e.Added = entry.Without(r.tags, declared); len(e.Added) > 0 {
 		e.Tags = entry.Distinct(declared, e.Added)
 	}

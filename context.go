@@ -1,16 +1,12 @@
 package straws
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"reflect"
 	"sync/atomic"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/pooled"
 )
 
@@ -46,10 +42,10 @@ func (l *load) context(ctx context.Context) context.Context {
 
 // Detacher makes a request's context safe to use after the request has ended. A
 // loader needs that, since it may run on for other callers. Contexts of net/http
-// are safe as they are, and straws knows how to copy a *gin.Context.
+// are safe as they are, and straws knows how to copy those of gin and chi.
 type Detacher interface {
-	// Detach returns a context with the values that loaders need. It is called
-	// on the caller's goroutine, and only if the call sets off a load.
+	// Detach returns a context with the values that loaders need. It is called on
+	// the caller's goroutine, and only if the call may set off a load.
 	Detach(ctx context.Context) context.Context
 }
 
@@ -63,7 +59,10 @@ func (f DetacherFunc) Detach(ctx context.Context) context.Context { return f(ctx
 // A loader is taken to wait for the task unless that runs in the background.
 func (c *call) detach(ctx context.Context, background bool) context.Context {
 	if detacher := c.client.cfg.Detacher; detacher != nil {
-		ctx = cmp.Or(detacher.Detach(ctx), context.Background())
+		// Flights are in the table by now, and must be run whatever the Detacher does.
+		request := ctx
+		ctx = context.Background()
+		c.meter.guard(ctx, "the Detacher", func() { ctx = context.WithoutCancel(detacher.Detach(request)) })
 	}
 	ctx = context.WithoutCancel(pooled.Detach(ctx))
 	switch {
@@ -128,150 +127,3 @@ func (s *scope) served(c *Client, key string, h *entry.Header, tags []string, so
 }
 
 func (s *scope) inherits() bool { return s.load != nil && s.load.job.InheritTags }
-
-// overrides is what a loader has said about its result. All the functions below
-// work by adding to it.
-type overrides struct {
-	minAge, maxAge entry.Millis // zero unless it set them
-	tags           []string
-	dontStore      bool
-	dontShare      bool
-	wantsPrevious  bool
-}
-
-// with returns o and more together. The ages of more go first.
-func (o overrides) with(more overrides) overrides {
-	if more.maxAge != 0 {
-		o.minAge, o.maxAge = more.minAge, more.maxAge
-	}
-	o.tags = entry.Distinct(o.tags, more.tags)
-	o.dontStore, o.dontShare = o.dontStore || more.dontStore, o.dontShare || more.dontShare
-	o.wantsPrevious = o.wantsPrevious || more.wantsPrevious
-	return o
-}
-
-func (l *load) overridesOf(i int) overrides {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if own := l.perKey[i]; own != nil {
-		return l.all.with(*own)
-	}
-	return l.all.with(overrides{})
-}
-
-var (
-	errNotInLoad = errors.New("straws: this needs the context of a loader that is still running")
-	errNotLoaded = errors.New("straws: ForKey was given a key that the loader was not asked for")
-)
-
-func (s *scope) override(change func(*overrides)) error {
-	l := s.load
-	switch {
-	case l == nil || host.Fired(l.done):
-		return errNotInLoad
-	case s.key < 0:
-		return errNotLoaded
-	}
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if s.key == 0 {
-		change(&l.all)
-		return nil
-	}
-	if l.perKey == nil {
-		l.perKey = map[int]*overrides{}
-	}
-	if l.perKey[s.key-1] == nil {
-		l.perKey[s.key-1] = &overrides{}
-	}
-	change(l.perKey[s.key-1])
-	return nil
-}
-
-func override(ctx context.Context, change func(*overrides)) error {
-	s := scopeOf(ctx)
-	return s.override(change)
-}
-
-// ForKey narrows the context of a batch's loader to one of its keys. [AddTags],
-// [SetAges], [DontStore], [DontShare] and [Previous] then concern that key alone.
-// For a [Class], get the key from [Class.Key].
-func ForKey(ctx context.Context, key string) context.Context {
-	s := scopeOf(ctx)
-	if s.load == nil {
-		return ctx
-	}
-	if i, ok := s.load.find(key); ok {
-		s.key = 1 + i
-	} else {
-		s.key = -1
-	}
-	return s.in(ctx)
-}
-
-// AddTags lets a loader tag its result by what that turned out to contain. Ctx is
-// the loader's context. If one of the tags is deleted at any time during the load,
-// the result only goes to the callers that were waiting before that. Unlike those
-// of [Options], these tags do not pass to the key's next value.
-func AddTags(ctx context.Context, tags ...string) error {
-	if err := checkKeys("tag", tags...); err != nil {
-		DontStore(ctx) // nothing could invalidate it by that tag
-		return err
-	}
-	return override(ctx, func(o *overrides) { o.tags = append(o.tags, tags...) })
-}
-
-// SetAges lets a loader give its result other ages than those in [Options], as
-// for a token that says when it expires. Ctx is the loader's context. Jitter is
-// not added.
-//
-// If the ages are invalid, SetAges returns an error and the result is not
-// stored, which suits a token that has already expired.
-func SetAges(ctx context.Context, ages Ages) error {
-	minAge, maxAge, err := ages.resolve()
-	if ages == (Ages{}) {
-		err = invalid("MinAge and MaxAge are both zero")
-	}
-	return cmp.Or(override(ctx, func(o *overrides) { o.minAge, o.maxAge, o.dontStore = minAge, maxAge, o.dontStore || err != nil }), err)
-}
-
-// DontStore lets a loader return its result without storing it. Ctx is the
-// loader's context; with any other it does nothing. An older value stays in the
-// store for the rest of its age.
-//
-// The result still goes to every caller in this process that waits for the load.
-// For one that belongs to a single user, such as a session, use [DontShare].
-func DontStore(ctx context.Context) {
-	_ = override(ctx, func(o *overrides) { o.dontStore = true }) // outside a load there is nothing to keep back
-}
-
-// DontShare lets a loader say that its result, or its error, is only for the
-// caller that set it off. It is not stored, and each of the others that waited
-// runs its own loader. Ctx is the loader's context; with any other it does nothing.
-func DontShare(ctx context.Context) {
-	_ = override(ctx, func(o *overrides) { o.dontShare = true }) // outside a load there is nothing to keep back
-}
-
-// Previous gives a loader the value that it is about to replace, so that it can
-// ask the origin whether that has changed. Ctx is the loader's context, from
-// [ForKey] in a batch, and T is the cached type. A value that was deleted or
-// otherwise invalidated is never returned; one that was marked stale is.
-//
-// The value may be past MaxAge. To that end, the result of a loader that calls
-// Previous stays in the store for another MaxAge, and a minute at least.
-func Previous[T any](ctx context.Context) (value T, ok bool) {
-	s := scopeOf(ctx)
-	if s.override(func(o *overrides) { o.wantsPrevious = true }) != nil || s.key == 0 && len(s.load.keys) > 1 {
-		return value, false
-	}
-	j, k := s.load.job, &s.load.keys[max(s.key-1, 0)]
-	if k.previous.Kind != entry.KindValue || reflect.TypeFor[*T]() != j.coder.pointer ||
-		k.flight.Changed() || !j.client.local.TagsUnchangedSince(k.previous.Tags, s.load.pinned) {
-		return value, false
-	}
-	decoded, err := decode[T](j, k.previous.Value, k.previous.Flags)
-	if err != nil {
-		return value, false
-	}
-	return *decoded, true
-}

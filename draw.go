@@ -27,7 +27,7 @@ func (c *call) wantsRefresh(s *snapshot, now entry.Millis) bool {
 // the entry. Loads without a ticket are counted in the process.
 func (c *call) sickness(s *snapshot, now entry.Millis) (sick, retry bool) {
 	switch {
-	case !c.standsIn(s, now):
+	case !c.rules.StandsIn(&s.Header, now):
 		return false, false
 	case c.ticketless(s):
 		return c.client.backoff.Sick(s.key)

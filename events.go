@@ -114,7 +114,7 @@ func (k EventKind) String() string {
 const logEvery = 10 * time.Second
 
 // logLines has the message for each kind of event that is logged. The last
-// slot is for a panic in the observer.
+// slot is for a panic in a hook.
 var logLines = [eventKinds + 1]string{
 	EventLoadEnded:            "straws: a load failed that no caller may be waiting for",
 	EventRefreshFailed:        "straws: a refresh failed",
@@ -131,7 +131,7 @@ var logLines = [eventKinds + 1]string{
 		"unless a deploy is under way, check that every Set and Cache of these keys agree",
 	EventUnaskedKeys: "straws: a batch loader returned keys that it was not asked for",
 	EventDataLost:    "straws: a value loses data in the cache",
-	eventKinds:       "straws: the observer panicked",
+	eventKinds:       "straws: a hook panicked",
 }
 
 // sideKeyGrace is how many reads of side keys a class makes before that is logged.
@@ -182,17 +182,17 @@ func (m *meter) StoreWait(ctx context.Context, write bool) func(error) {
 		return nil
 	}
 	var end func(error)
-	if m.guard(ctx, func() { end = m.storeTracer.TraceStore(ctx, write) }); end == nil {
+	if m.guard(ctx, "the observer", func() { end = m.storeTracer.TraceStore(ctx, write) }); end == nil {
 		return nil
 	}
-	return func(err error) { m.guard(ctx, func() { end(err) }) }
+	return func(err error) { m.guard(ctx, "the observer", func() { end(err) }) }
 }
 
 // startLoad notes the start of a load and returns its context.
 func (m *meter) startLoad(ctx context.Context, e Event) context.Context {
 	if tracer, ok := m.observer.(LoadTracer); ok {
 		e.Name = m.name
-		m.guard(ctx, func() { ctx = context.WithoutCancel(tracer.TraceLoad(ctx, e)) })
+		m.guard(ctx, "the observer", func() { ctx = context.WithoutCancel(tracer.TraceLoad(ctx, e)) })
 	}
 	m.note(ctx, e)
 	return ctx
@@ -200,19 +200,19 @@ func (m *meter) startLoad(ctx context.Context, e Event) context.Context {
 
 func (m *meter) observe(ctx context.Context, e Event) {
 	if m.observer != nil {
-		m.guard(ctx, func() { m.observer.Observe(ctx, e) })
+		m.guard(ctx, "the observer", func() { m.observer.Observe(ctx, e) })
 	}
 }
 
-// guard calls into the observer.
-func (m *meter) guard(ctx context.Context, call func()) {
+// guard calls one of the user's hooks, and logs a panic in it.
+func (m *meter) guard(ctx context.Context, hook string, call func()) {
 	var err error
 	defer func() {
 		if err != nil {
 			m.log(ctx, Event{Kind: eventKinds, Err: err})
 		}
 	}()
-	defer safe.Catch("the observer", &err)
+	defer safe.Catch(hook, &err)
 	call()
 }
 

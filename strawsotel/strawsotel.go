@@ -30,6 +30,10 @@ type Config struct {
 	TracerProvider trace.TracerProvider
 	// Attributes are added to every metric and span, to tell clients apart.
 	Attributes []attribute.KeyValue
+	// StoreSpans adds a span for each wait for the store to the trace that it is
+	// part of. Use it in place of redisotel's tracing on the store's Redis client,
+	// which sees only shared round trips and would start a trace for each.
+	StoreSpans bool
 }
 
 // counters says which counter each kind of event adds to, and with what label.
@@ -53,15 +57,28 @@ var counters = map[straws.EventKind]struct {
 	straws.EventTooLarge:       {name: "values.too_large", description: "Results too large to store."},
 	straws.EventBypass:         {name: "bypasses", description: "Misses that had to do without the store."},
 	straws.EventStoreError:     {name: "store.errors", description: "Operations that the store failed or left unanswered."},
+
+	straws.EventLoadQueued:           {name: "loads.queued", description: "Loads that had to wait under MaxLoads."},
+	straws.EventLoadShed:             {name: "loads.shed", description: "Loads refused with ErrOverloaded."},
+	straws.EventLoadVoid:             {name: "loads.void", description: "Loads whose result was invalidated before it could be stored."},
+	straws.EventInvalidated:          {name: "invalidations", description: "Keys and tags deleted, set or marked, and resets."},
+	straws.EventInvalidationDeferred: {name: "invalidations.deferred", description: "Invalidations that the store did not take at once."},
+	straws.EventInvalidationLost:     {name: "invalidations.lost", description: "Invalidations that will never reach the store."},
+	straws.EventSideKey:              {name: "side_key.reads", description: "Reads that found an entry of another type or set of tags."},
+	straws.EventUnaskedKeys:          {name: "keys.unasked", description: "Keys that a batch loader returned without being asked."},
+	straws.EventDataLost:             {name: "values.data_lost", description: "Values that came back from the codec with less than they had."},
 }
 
 type observer struct {
-	common   []attribute.KeyValue
-	tracer   trace.Tracer
-	counters map[straws.EventKind]metric.Int64Counter
-	loadTime metric.Float64Histogram
-	breakers metric.Int64UpDownCounter
-	labels   sync.Map // series to []metric.AddOption, which are costly to make for each hit
+	common     []attribute.KeyValue
+	tracer     trace.Tracer
+	counters   map[straws.EventKind]metric.Int64Counter
+	loadTime   metric.Float64Histogram
+	queueTime  metric.Float64Histogram
+	breakers   metric.Int64UpDownCounter
+	backlog    metric.Int64UpDownCounter
+	storeSpans bool
+	labels     sync.Map // series to []metric.AddOption, which are costly to make for each hit
 }
 
 type series struct {
@@ -80,17 +97,21 @@ func NewObserver(cfg Config) (straws.Observer, error) {
 	meter := cfg.MeterProvider.Meter(scope)
 	o := &observer{
 		common: slices.Clone(cfg.Attributes), tracer: cfg.TracerProvider.Tracer(scope),
-		counters: map[straws.EventKind]metric.Int64Counter{},
+		storeSpans: cfg.StoreSpans, counters: map[straws.EventKind]metric.Int64Counter{},
 	}
 	var err, errs error
 	for kind, c := range counters {
 		o.counters[kind], err = meter.Int64Counter("straws."+c.name, metric.WithDescription(c.description))
 		errs = errors.Join(errs, err)
 	}
-	o.loadTime, err = meter.Float64Histogram("straws.load.duration", metric.WithUnit("s"), metric.WithDescription("Time taken by loaders."),
-		metric.WithExplicitBucketBoundaries(0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60))
+	buckets := metric.WithExplicitBucketBoundaries(0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10, 30, 60)
+	o.loadTime, err = meter.Float64Histogram("straws.load.duration", metric.WithUnit("s"), metric.WithDescription("Time taken by loaders."), buckets)
 	errs = errors.Join(errs, err)
-	o.breakers, err = meter.Int64UpDownCounter("straws.breakers.open", metric.WithDescription("Breakers that are open, of two for each server."))
+	o.queueTime, err = meter.Float64Histogram("straws.queue.duration", metric.WithUnit("s"), metric.WithDescription("Time that queued loads waited."), buckets)
+	errs = errors.Join(errs, err)
+	o.backlog, err = meter.Int64UpDownCounter("straws.invalidations.backlog", metric.WithDescription("Invalidations that wait for the store."))
+	errs = errors.Join(errs, err)
+	o.breakers, err = meter.Int64UpDownCounter("straws.breakers.open", metric.WithDescription("Breakers that are open. Any number above zero means that calls do without the store."))
 	if errs = errors.Join(errs, err); errs != nil {
 		return nil, fmt.Errorf("strawsotel: %w", errs)
 	}
@@ -110,10 +131,41 @@ func (o *observer) Observe(ctx context.Context, e straws.Event) {
 		o.breakers.Add(ctx, 1, metric.WithAttributes(o.common...))
 	case straws.EventBreakerClosed:
 		o.breakers.Add(ctx, -1, metric.WithAttributes(o.common...))
-	default:
-		if counter, known := o.counters[e.Kind]; known {
-			counter.Add(ctx, 1, o.labelsOf(series{e.Kind, e.Name})...)
+	case straws.EventLoadDequeued:
+		o.queueTime.Record(ctx, e.Duration.Seconds(), metric.WithAttributes(o.attributes(e.Name)...))
+	case straws.EventInvalidationDeferred:
+		o.backlog.Add(ctx, 1, metric.WithAttributes(o.common...))
+	case straws.EventInvalidationReplayed, straws.EventInvalidationLost:
+		if e.Kind == straws.EventInvalidationReplayed || errors.Is(e.Err, straws.ErrClosed) {
+			o.backlog.Add(ctx, -1, metric.WithAttributes(o.common...))
 		}
+	default:
+	}
+	if counter, known := o.counters[e.Kind]; known {
+		n := int64(1)
+		if e.Kind == straws.EventUnaskedKeys {
+			n = int64(e.Keys)
+		}
+		counter.Add(ctx, n, o.labelsOf(series{e.Kind, e.Name})...)
+	}
+}
+
+// TraceStore gives a wait for the store a span, but never one that starts a trace.
+func (o *observer) TraceStore(ctx context.Context, write bool) func(error) {
+	if !o.storeSpans || !trace.SpanFromContext(ctx).IsRecording() {
+		return nil
+	}
+	name := "straws.store.read"
+	if write {
+		name = "straws.store.write"
+	}
+	_, span := o.tracer.Start(ctx, name, trace.WithSpanKind(trace.SpanKindClient), trace.WithAttributes(o.common...))
+	return func(err error) {
+		if err != nil {
+			span.RecordError(err)
+			span.SetStatus(codes.Error, "the store failed")
+		}
+		span.End()
 	}
 }
 

@@ -45,7 +45,7 @@ func TestEveryKindOfEventShowsInAScrape(t *testing.T) {
 	}
 	for kind := straws.EventKind(0); !strings.HasPrefix(kind.String(), "EventKind("); kind++ {
 		before := scrape()
-		observer.Observe(t.Context(), straws.Event{Kind: kind, Name: "a", Duration: 1500 * time.Millisecond, Err: errors.New("oops")})
+		observer.Observe(t.Context(), straws.Event{Kind: kind, Name: "a", Keys: 1, Duration: 1500 * time.Millisecond, Err: errors.New("oops")})
 		if scrape() == before {
 			t.Errorf("%v changed no metric", kind)
 		}
@@ -104,4 +104,23 @@ func TestALoadIsAChildAndABackgroundRefreshIsLinked(t *testing.T) {
 			}
 		}
 	})
+}
+
+func TestAWaitForTheStoreIsInItsRequestsTraceAndStartsNone(t *testing.T) {
+	recorder := tracetest.NewSpanRecorder()
+	provider := sdktrace.NewTracerProvider(sdktrace.WithSpanProcessor(recorder))
+	client := must(straws.New(straws.Config{
+		Store:    straws.NewMemoryStore(straws.MemoryConfig{}),
+		Observer: must(strawsotel.NewObserver(strawsotel.Config{TracerProvider: provider, StoreSpans: true})),
+	}))
+	defer client.Close()
+	opts := straws.Options{Client: client}
+	if err := straws.Set(t.Context(), "k", 1, opts); err != nil {
+		t.Fatal(err)
+	}
+	ctx, request := provider.Tracer("test").Start(t.Context(), "request")
+	must(straws.Cache(ctx, "k", func(context.Context) (int, error) { return 2, nil }, opts))
+	if spans := recorder.Ended(); len(spans) != 1 || spans[0].Name() != "straws.store.read" || !spans[0].Parent().Equal(request.SpanContext()) {
+		t.Errorf("the spans are %v, want one read under the request", spans)
+	}
 }

@@ -86,13 +86,14 @@ const (
 	FlagCrowded                      // until LeaseEnd, loads of this key go through its gate
 	FlagExact                        // the value is in the codec's exact encoding
 	FlagCompressed                   // the value is compressed
+	FlagOwnStale                     // the loader set StaleIfError, which follows the tags in the body
 )
 
 // Shape returns the fingerprint of an entry with these flags, for a type whose
 // own is base. A release that does not know the flags leaves such an entry in
 // peace, as that of another type.
 func (f Flags) Shape(base uint64) uint64 {
-	if encoding := f & (FlagExact | FlagCompressed); encoding != 0 {
+	if encoding := f & (FlagExact | FlagCompressed | FlagOwnStale); encoding != 0 {
 		return Mix(base, uint64(encoding))
 	}
 	return base
@@ -120,6 +121,9 @@ type Header struct {
 
 	LoadTime time.Duration // to the microsecond, and 71 minutes at most
 	bodySum  uint32
+
+	// StaleIfError is for FlagOwnStale. It is kept in the body, so ParseHeader leaves it zero.
+	StaleIfError Millis
 }
 
 var errDamaged = errors.New("the entry is damaged, or is not in this format")
@@ -201,6 +205,9 @@ func (e *Entry) Encode(storeKey string) []byte {
 			b = append(b, tag...)
 		}
 	}
+	if e.Flags&FlagOwnStale != 0 {
+		b = binary.BigEndian.AppendUint64(b, uint64(e.StaleIfError))
+	}
 	b = append(b, e.Value...)
 	e.bodySum = uint32(xxhash.Sum64(b[HeadSize:]))
 	e.appendTo(b[:0], storeKey)
@@ -214,9 +221,17 @@ func Parse(storeKey string, data []byte) (Entry, error) {
 		return Entry{}, errDamaged
 	}
 	e := Entry{Header: h, Value: data[HeadSize:]}
-	if h.Flags&flagTagged == 0 {
-		return e, nil
+	if h.Flags&flagTagged != 0 && !e.takeTags() || h.Flags&FlagOwnStale != 0 && len(e.Value) < 8 {
+		return Entry{}, errDamaged
 	}
+	if h.Flags&FlagOwnStale != 0 {
+		e.StaleIfError, e.Value = min(Millis(binary.BigEndian.Uint64(e.Value)), Unlimited), e.Value[8:]
+	}
+	return e, nil
+}
+
+// takeTags moves the tags from the start of e.Value to their fields.
+func (e *Entry) takeTags() bool {
 	var padded bool
 	number := func() (int, bool) { // of things that must fit in the rest
 		n, size := binary.Uvarint(e.Value)
@@ -236,8 +251,5 @@ func Parse(storeKey string, data []byte) (Entry, error) {
 			}
 		}
 	}
-	if !ok {
-		return Entry{}, errDamaged
-	}
-	return e, nil
+	return ok
 }

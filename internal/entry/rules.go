@@ -83,7 +83,16 @@ func (r *Rules) Deadlines(h *Header) (dueAt, expiresAt Millis) {
 // StandsIn reports whether the entry may be served in place of a load.
 func (r *Rules) StandsIn(h *Header, now Millis) bool {
 	_, expiresAt := r.Deadlines(h)
-	return h.Kind == KindValue && now < expiresAt+r.StaleIfError
+	window := r.StaleIfErrorOf(h)
+	return h.Kind == KindValue && window > 0 && now < expiresAt+window
+}
+
+// StaleIfErrorOf returns how long past its expiry the entry may stand in.
+func (r *Rules) StaleIfErrorOf(h *Header) Millis {
+	if h.Flags&FlagOwnStale != 0 {
+		return h.StaleIfError
+	}
+	return r.StaleIfError
 }
 
 // GraceOf returns the least time from one draw on this entry to the next.

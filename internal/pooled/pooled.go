@@ -1,10 +1,12 @@
 // Package pooled makes it safe to keep a context that a web framework reuses for
-// its next request. It knows gin's, without importing gin.
+// its next request. It knows gin's, and the route that chi puts in a context, without
+// importing either.
 package pooled
 
 import (
 	"context"
 	"reflect"
+	"strings"
 )
 
 // ginKey is the key for which a *gin.Context returns itself.
@@ -13,31 +15,67 @@ const ginKey = "_gin-gonic/gin/contextkey"
 // Detach returns a context with the values of ctx that stays as it is when the
 // request has ended. Call it while the request is still under way.
 func Detach(ctx context.Context) context.Context {
-	pooled, ok := ctx.Value(ginKey).(context.Context)
-	if !ok || reflect.TypeOf(pooled).Kind() != reflect.Pointer {
-		return ctx
+	r := rebuilder{}
+	if pooled, ok := ctx.Value(ginKey).(context.Context); ok && reflect.TypeOf(pooled).Kind() == reflect.Pointer {
+		if method := reflect.ValueOf(pooled).MethodByName("Copy"); method.IsValid() && method.Type().NumIn() == 0 && method.Type().NumOut() == 1 {
+			r.pooled = pooled
+			r.copied, _ = method.Call(nil)[0].Interface().(context.Context)
+		}
 	}
-	method := reflect.ValueOf(pooled).MethodByName("Copy")
-	if !method.IsValid() || method.Type().NumIn() != 0 || method.Type().NumOut() != 1 {
-		return ctx
-	}
-	copied, ok := method.Call(nil)[0].Interface().(context.Context)
-	if !ok {
-		return ctx
-	}
-	return rebuild(ctx, pooled, copied)
+	rebuilt, _ := r.rebuild(ctx)
+	return rebuilt
 }
 
-// rebuild returns ctx with copied in the place of pooled. Callers wrap a context
-// in others, and the only way to their values leads through the pooled one. So
-// each wrapper is made again. One that cannot be is left out, with its values.
-func rebuild(ctx, pooled, copied context.Context) context.Context {
-	if ctx == pooled {
-		return copied
+// rebuilder replaces the pooled parts of a context. Copied is nil unless there is one of gin's.
+type rebuilder struct {
+	pooled, copied context.Context
+	depth          int
+}
+
+// safeValue returns a value of a context, or a copy if it is pooled.
+func (r *rebuilder) safeValue(value any) (_ any, changed bool) {
+	v := reflect.ValueOf(value)
+	switch {
+	case v.Kind() != reflect.Pointer || v.IsNil():
+		return value, false
+	case r.copied != nil && value == any(r.pooled):
+		return r.copied, true
+	case v.Type().Elem().Name() == "Context" && strings.HasPrefix(v.Type().Elem().PkgPath(), "github.com/go-chi/chi"):
+		route := clone(v.Elem())
+		cloneSlices(route)
+		return route.Addr().Interface(), true
+	}
+	return value, false
+}
+
+func cloneSlices(v reflect.Value) {
+	for _, field := range v.Fields() {
+		if field = open(field); field.Kind() == reflect.Struct {
+			cloneSlices(field)
+		} else if field.Kind() == reflect.Slice {
+			field.Set(reflect.AppendSlice(reflect.Zero(field.Type()), field))
+		}
+	}
+}
+
+// rebuild returns ctx without its pooled parts, and whether it had any. Callers
+// wrap a context in others, and the only way to the values of a wrapped one leads
+// through them. So each wrapper above a pooled part is made again. One that cannot
+// be is left out with its values, if it may lead to gin's.
+func (r *rebuilder) rebuild(ctx context.Context) (_ context.Context, changed bool) {
+	if r.copied != nil && ctx == r.pooled {
+		return r.copied, true
+	}
+	if r.depth++; r.depth > 10_000 { // a wrapper that refers to itself
+		return ctx, false
+	}
+	fallback, unsafeAsItIs := ctx, r.copied != nil
+	if unsafeAsItIs {
+		fallback = r.copied
 	}
 	layer := reflect.Indirect(reflect.ValueOf(ctx))
 	if layer.Kind() != reflect.Struct {
-		return copied
+		return fallback, unsafeAsItIs
 	}
 	if !layer.CanAddr() {
 		layer = clone(layer)
@@ -45,32 +83,33 @@ func rebuild(ctx, pooled, copied context.Context) context.Context {
 	standard := layer.Type().PkgPath() == "context"
 	path := parentIn(layer)
 	if path == nil && standard {
-		return ctx // the root of the chain
+		return ctx, false // the root of the chain
 	} else if path == nil {
-		return copied
+		return fallback, unsafeAsItIs
 	}
-	parent := reflect.ValueOf(rebuild(open(layer.FieldByIndex(path)).Interface().(context.Context), pooled, copied))
+	parent, changed := r.rebuild(open(layer.FieldByIndex(path)).Interface().(context.Context))
 
-	if standard {
-		key, value := layer.FieldByName("key"), layer.FieldByName("val")
-		if !key.IsValid() || !value.IsValid() {
-			return parent.Interface().(context.Context) // it only cancels
+	if standard && layer.Type().Name() == "valueCtx" {
+		value, copied := r.safeValue(open(layer.FieldByName("val")).Interface())
+		if changed || copied {
+			return context.WithValue(parent, open(layer.FieldByName("key")).Interface(), value), true
 		}
-		held := open(value).Interface()
-		if held == any(pooled) {
-			held = copied
-		}
-		return context.WithValue(parent.Interface().(context.Context), open(key).Interface(), held)
+	}
+	switch {
+	case !changed:
+		return ctx, false
+	case standard:
+		return parent, true // this layer only cancels
 	}
 	layer = clone(layer)
 	field := open(layer.FieldByIndex(path))
-	if !parent.Type().AssignableTo(field.Type()) {
-		return copied
+	if !reflect.TypeOf(parent).AssignableTo(field.Type()) {
+		return parent, true
 	}
-	if field.Set(parent); reflect.TypeOf(ctx).Kind() == reflect.Pointer {
+	if field.Set(reflect.ValueOf(parent)); reflect.TypeOf(ctx).Kind() == reflect.Pointer {
 		layer = layer.Addr()
 	}
-	return layer.Interface().(context.Context)
+	return layer.Interface().(context.Context), true
 }
 
 var contextType = reflect.TypeFor[context.Context]()
