@@ -185,7 +185,7 @@ func newClient(cfg Config) *Client {
 		OnError: func(err error) { note(EventStoreError, err) },
 	})
 	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, MaxWait: cfg.QueueTimeout})
-	c.backlog.Workers, c.backlog.Replay = c.workers, c.replay
+	c.backlog.Host, c.backlog.Workers, c.backlog.Replay = machine, c.workers, c.replay
 	c.backlog.OnReplayed = func() { note(EventInvalidationReplayed, nil) }
 	return c
 }

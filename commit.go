@@ -67,6 +67,9 @@ func (h *holder) commit(ctx context.Context, end loadResult) {
 				m.result.AsOf = clock.Moment{Tick: tick, Uptime: h.asOf.Uptime}
 			}
 		}
+		if edited.Applied && m.stores() {
+			h.storeOutline(&m.result.Entry)
+		}
 		if edited.Err != nil && m.stores() && h.ticket != 0 {
 			unsure = append(unsure, m.claim)
 		}
@@ -291,7 +294,9 @@ func (c *call) overwrite(ctx context.Context, targets []target, results []keyRes
 		if old, _ := entry.ParseHeader(at, head); old.Crowded(false, now) {
 			e.Header = e.CrowdedUntil(old.LeaseEnd)
 		}
-		errs[i] = cmp.Or(places[i].Err, errs[i])
+		if errs[i] = cmp.Or(places[i].Err, errs[i]); errs[i] == nil {
+			c.storeOutline(&e)
+		}
 		ttl := max(e.ExpiresAt+c.rules.StaleIfError, e.LeaseEnd) - now
 		return link.Write{Op: link.Put, Key: at, Value: e.Encode(at), TTL: ttl.Duration(), Hint: client.hints.Text(hints.Key, t.key)}, errs[i] == nil
 	})

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/value"
 )
 
 // EntryInfo describes a stored entry, for tools. Times are by the store's
@@ -56,6 +57,14 @@ type Inspection struct {
 	Size  int
 	Value []byte
 	Tags  []string
+
+	// Compressed says that the value is stored compressed. Value is not.
+	Compressed bool
+	// Failures is how many loads in a row have failed to replace the value.
+	Failures int
+	// Crowded says that the key was invalidated during a recent load, so that its
+	// loads are being counted.
+	Crowded bool
 }
 
 // Inspect describes what the store holds for key, whatever its type, by the
@@ -78,6 +87,13 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 
 	now := c.clock.Now()
 	in.EntryInfo, in.Now, in.Size, in.Value, in.Tags = describeHeader(&e.Header), now.Time(), len(reply.Data), bytes.Clone(e.Value), e.Tags
+	in.Compressed, in.Failures, in.Crowded = e.Flags&entry.FlagCompressed != 0, int(e.Failures), e.Crowded(true, now)
+	if in.Compressed {
+		damage = value.Decompressed(e.Value, c.cfg.MaxValueBytes, func(data []byte) error {
+			in.Value = bytes.Clone(data)
+			return nil
+		})
+	}
 	if e.Predates(current.MarkedAt(e.Tags), now) {
 		e.Flags |= entry.FlagMarked
 	}

@@ -3,11 +3,15 @@ package straws
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
 	"reflect"
+	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/safe"
 	"github.com/drawstraws/straws/internal/value"
 )
@@ -80,6 +84,7 @@ type coder struct {
 	pointer    reflect.Type // to the cached type
 	shape      uint64       // its fingerprint
 	lossLogged atomic.Bool
+	outlinedAt sync.Map // the shape of an entry to the uptime at which its outline was last stored
 }
 
 type coderKey struct {
@@ -115,6 +120,29 @@ func (c *Client) coderFor(pointer reflect.Type, codec Codec) (*coder, error) {
 	}
 	known, _ := c.coders.LoadOrStore(key, &coder{pointer: pointer, shape: entry.Mix(entry.Hash(codec.Name()), entry.Hash(schema))})
 	return known.(*coder), nil
+}
+
+// outlineLife is how long the field names of a type stay in the store.
+const outlineLife = 24 * time.Hour
+
+// storeOutline leaves the field names of e's type for the inspect command, since
+// entries do without them. It writes twice a day at most, and in the background.
+func (j *job) storeOutline(e *entry.Entry) {
+	c := j.client
+	codec, builtin := j.codec().(*builtinCodec)
+	if _, onRedis := c.cfg.Store.(*RedisStore); !onRedis || !builtin || codec.name == "json" || e.Kind != entry.KindValue {
+		return
+	}
+	uptime := c.clock.Uptime()
+	if at, known := j.coder.outlinedAt.Load(e.Shape); known && uptime-at.(time.Duration) < outlineLife/2 {
+		return
+	}
+	j.coder.outlinedAt.Store(e.Shape, uptime)
+	if outline := value.OutlineOf(j.coder.pointer, e.Flags&entry.FlagExact != 0 || codec.name != "msgpack"); outline != nil {
+		data, _ := json.Marshal(outline) // it holds nothing but strings
+		w := link.Write{Op: link.Put, Key: c.keys.Outline(e.Shape), Value: data, TTL: outlineLife, Force: true}
+		c.workers.Go(func() { j.meter.port.Write(c.workers.Context(), []link.Write{w}) })
+	}
 }
 
 func (j *job) codec() Codec {

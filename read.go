@@ -69,7 +69,21 @@ func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
 
 // read fills in snapshots, of which only the targets are set.
 func (j *job) read(ctx context.Context, snapshots []snapshot) {
+	replayed := j.client.backlog.Replayed()
 	j.readEntries(ctx, snapshots)
+	// The store has just answered, so it may well take the invalidation now. That
+	// is better than a load without a ticket.
+	pending := func(s snapshot) bool { return errors.Is(s.readErr, errInvalidationPending) }
+	for tries := 0; tries < 4 && slices.ContainsFunc(snapshots, pending); tries++ {
+		if j.client.backlog.AwaitAttempt(ctx); j.client.backlog.Replayed() == replayed {
+			break
+		}
+		for i := range snapshots {
+			snapshots[i] = snapshot{target: snapshots[i].target}
+		}
+		replayed = j.client.backlog.Replayed()
+		j.readEntries(ctx, snapshots)
+	}
 	var crowded []*snapshot
 	var gates []string
 	for i := range snapshots {
@@ -127,7 +141,7 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 		return
 	}
 	c := j.client
-	asOf, floor, pending := c.clock.Moment(), c.versions.Floor(), c.backlog.Len() > 0
+	asOf, floor, replayed := c.clock.Moment(), c.versions.Floor(), c.backlog.Replayed()
 	if j.Local > 0 { // a Reset may have gone unheard, and a copy would outlast the next check
 		floor = max(floor, c.local.HintGap())
 	}
@@ -155,7 +169,7 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 		if stamp, _ := c.versions.Stamp(current, s.at, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
 			doubtful, theirTags = append(doubtful, s), append(theirTags, s.Tags...)
 		} else {
-			j.settle(s, &current, pending)
+			j.settle(s, &current, replayed)
 		}
 	}
 
@@ -169,7 +183,7 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 				c.extraTags.Remember(s.key, extra)
 			}
 			_, s.readErr = c.versions.Stamp(current, s.at, s.Tags)
-			j.settle(s, &current, pending)
+			j.settle(s, &current, replayed)
 		}
 	}
 }
@@ -192,12 +206,13 @@ func (c *Client) likelyTags(snapshots []snapshot) []string {
 }
 
 // settle decides whether s's entry is valid under the current versions, and
-// clears it if not. Pending says that the client had a backlog before the read.
-func (j *job) settle(s *snapshot, current *versions.Set, pending bool) {
+// clears it if not. Replayed is the backlog's count from before the read.
+func (j *job) settle(s *snapshot, current *versions.Set, replayed int64) {
 	c := j.client
-	if pending && s.readErr == nil {
-		// An invalidation that has left the backlog since may have come after the read.
-		if tags := entry.Distinct(s.tags, s.Tags); c.backlog.Covers(s.key, tags) || !c.local.UnchangedSince(s.key, tags, s.asOf.Tick) {
+	if s.readErr == nil && (c.backlog.Len() > 0 || c.backlog.Replayed() != replayed) {
+		// An invalidation that has left the backlog meanwhile may have landed after the read.
+		tags := entry.Distinct(s.tags, s.Tags)
+		if c.backlog.Covers(s.key, tags) || c.backlog.Replayed() != replayed && !c.local.UnchangedSince(s.key, tags, s.asOf.Tick) {
 			s.readErr = errInvalidationPending
 		}
 	}

@@ -17,10 +17,10 @@ const (
 // a row share their scale.
 func (c comparison) svg() string {
 	var b strings.Builder
-	b.WriteString(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 880 456" width="880" height="456" role="img"` +
+	b.WriteString(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 880 684" width="880" height="684" role="img"` +
 		` font-family="Helvetica, Arial, sans-serif" font-size="12" fill="#444">` + "\n" +
 		"<title>Latency and origin load under cache-aside and under straws</title>\n" +
-		`<rect width="880" height="456" fill="#fff"/>` + "\n")
+		`<rect width="880" height="684" fill="#fff"/>` + "\n")
 	for column, m := range c.Runs {
 		x, colour := plotLeft+float64(column)*columnStep, []string{"#c8501e", "#1f6fb2"}[column]
 		label(&b, x, 30, `font-size="18" font-weight="bold" fill="`+colour+`"`, m.Name)
@@ -28,8 +28,12 @@ func (c comparison) svg() string {
 		for row, s := range []series{p99, originCalls} {
 			c.plot(&b, x, plotTop+float64(row)*rowStep, colour, s, m)
 		}
+		label(&b, x, 476, `font-size="13"`, fmt.Sprintf("%d cold keys at once: %d requests failed, p99 %v", coldKeys, m.Avalanche.Failed, m.Avalanche.P99))
+		avalanche := c.avalanche()
+		avalanche.plot(&b, x, 510, colour, atOnce, avalanche.Runs[column])
 	}
-	label(&b, 440, 440, `text-anchor="middle" font-size="11"`, setting())
+	label(&b, 440, 432, `text-anchor="middle" font-size="11"`, setting())
+	label(&b, 440, 670, `text-anchor="middle" font-size="11"`, avalancheSetting())
 	return b.String() + "</svg>\n"
 }
 

@@ -15,6 +15,7 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/embedded"
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 // The demo's world. Both approaches get the same.
@@ -23,10 +24,12 @@ const (
 	hotKeys     = 4
 	requestRate = 300 // a second, over all servers and keys
 	coldHerd    = 100 // requests at once for a key that is not cached
+	coldKeys    = 100 // keys that are missing at once, as after a flush
 
-	poolSize  = 4
-	queryTime = 80 * time.Millisecond
-	slowAfter = queryTime / 2
+	poolSize   = 4
+	maxWaiting = 46 // queries that can wait for a connection in the avalanche
+	queryTime  = 80 * time.Millisecond
+	slowAfter  = queryTime / 2
 
 	minAge, maxAge = 1200 * time.Millisecond, 2 * time.Second
 )
@@ -57,13 +60,16 @@ func openCacheAside(rdb redis.UniversalClient, namespace string) (lookup, func()
 
 func openStraws(rdb redis.UniversalClient, namespace string) (lookup, func(), error) {
 	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: namespace, Logger: slog.Default()})
-	opts := straws.Options{Client: client, MinAge: minAge, MaxAge: maxAge}
+	opts := straws.Options{Client: client, Name: "page", MaxLoads: poolSize, MinAge: minAge, MaxAge: maxAge}
 	get := func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error) {
 		return straws.Cache(ctx, key, query, opts)
 	}
 	return get, func() {
-		_ = client.Reset(context.Background()) // the one key that would stay for a day
 		_ = client.Close()
+		keys := entry.NewKeyspace(namespace)
+		for _, key := range []string{keys.Generation, keys.Deletions, keys.Census} { // those that would stay
+			rdb.Del(context.Background(), key)
+		}
 	}, err
 }
 

@@ -6,6 +6,8 @@ import (
 	"flag"
 	"fmt"
 	"io"
+	"maps"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -18,11 +20,12 @@ import (
 )
 
 type diagnosis struct {
-	Servers   int       `json:"servers"`
-	Entries   int       `json:"entries"`
-	Complete  bool      `json:"complete"` // the scan reached the end of every server
-	Findings  []finding `json:"findings"`
-	Costliest []sampled `json:"costliest"`
+	Servers   int         `json:"servers"`
+	Entries   int         `json:"entries"`
+	Complete  bool        `json:"complete"` // the scan reached the end of every server
+	Findings  []finding   `json:"findings"`
+	Costliest []sampled   `json:"costliest"`
+	Busiest   []busyClass `json:"busiest,omitempty"`
 }
 
 type finding struct {
@@ -37,6 +40,7 @@ type sampled struct {
 	StoreKey string `json:"store_key"`
 	LoadTime span   `json:"load_time_ms"`
 	Size     int64  `json:"size"`
+	Batch    int    `json:"batch"` // entries that were seen from the same load, which took LoadTime
 	info     straws.EntryInfo
 }
 
@@ -44,7 +48,11 @@ func declareDoctor(flags *flag.FlagSet) action {
 	address := declareRedis(flags)
 	namespace := flags.String("namespace", "", "look only at this `NAME`, and check the user's rights to it (default all)")
 	limit := flags.Int("limit", 10_000, "scan about `N` keys on each server")
+	watch := flags.Duration("busiest", 0, "also watch the reads for this `TIME` with MONITOR, which slows Redis down, and list the busiest keys")
 	return func(ctx context.Context, _ []string, _ io.Writer) (report, error) {
+		if *watch < 0 || *watch > time.Minute {
+			return nil, usageError("--busiest must be a minute at most")
+		}
 		if *limit <= 0 {
 			return nil, usageError("--limit must be positive")
 		}
@@ -53,7 +61,14 @@ func declareDoctor(flags *flag.FlagSet) action {
 			return nil, err
 		}
 		defer func() { _ = rdb.Close() }()
-		return diagnose(ctx, rdb, *namespace, *limit)
+		d, err := diagnose(ctx, rdb, *namespace, *limit)
+		if *watch > 0 && err == nil {
+			var refusal error
+			if d.Busiest, refusal = watchReads(ctx, rdb, *namespace, *watch); refusal != nil {
+				d.Findings = append(d.Findings, unchecked("the busiest keys", refusal))
+			}
+		}
+		return d, err
 	}
 }
 
@@ -70,6 +85,7 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 	}
 	d := diagnosis{Complete: true, Findings: []finding{}} // lists, not null, in JSON
 	entries := []sampled{}
+	scanned := true
 	var mu sync.Mutex
 	examine := func(ctx context.Context, server *redis.Client) error {
 		found, complete, err := scan(ctx, server, pattern, limit)
@@ -78,11 +94,11 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 			root = found[0].root()
 		}
 		findings := slices.Concat(checkMemory(ctx, server), checkRights(ctx, server, root))
-		if redis.HasErrorPrefix(err, "NOPERM") {
-			findings, err = append(findings, unchecked("the entries", err)), nil
-		}
 		mu.Lock()
 		defer mu.Unlock()
+		if redis.HasErrorPrefix(err, "NOPERM") {
+			findings, err, scanned = append(findings, unchecked("the entries", err)), nil, false
+		}
 		for _, f := range findings {
 			f.Server = server.Options().Addr
 			d.Findings = append(d.Findings, f)
@@ -90,16 +106,13 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 		d.Servers, d.Complete, entries = d.Servers+1, d.Complete && complete, append(entries, found...)
 		return err
 	}
-	var err error
-	switch rdb := rdb.(type) {
-	case *redis.ClusterClient:
-		err = rdb.ForEachMaster(ctx, examine)
-	case *redis.Client:
-		err = examine(ctx, rdb)
-	}
-	if err != nil {
+	if err := eachServer(ctx, rdb, examine); err != nil {
 		return d, fmt.Errorf("scanning Redis: %w", err)
 	}
+	if namespace != "" && len(entries) == 0 && scanned {
+		d.Findings = append(d.Findings, emptyNamespace(ctx, rdb, namespace, limit))
+	}
+	countBatches(entries)
 
 	slices.SortStableFunc(d.Findings, func(a, b finding) int { return cmp.Compare(a.Server, b.Server) })
 	slices.SortFunc(entries, func(a, b sampled) int {
@@ -107,8 +120,62 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 	})
 	d.Findings = append(append(d.Findings, checkCliffs(entries)...), checkSlowLoads(entries)...)
 	d.Entries = len(entries)
-	d.Costliest = slices.DeleteFunc(entries[:min(len(entries), 10)], func(e sampled) bool { return e.LoadTime == 0 })
+	listed := map[load]bool{} // a batch is one row
+	entries = slices.DeleteFunc(entries, func(e sampled) bool {
+		again := listed[e.load()]
+		listed[e.load()] = true
+		return again || e.LoadTime == 0
+	})
+	d.Costliest = entries[:min(len(entries), 10)]
 	return d, nil
+}
+
+// eachServer calls do for the one server, or for a Cluster's primaries side by side.
+func eachServer(ctx context.Context, rdb redis.UniversalClient, do func(context.Context, *redis.Client) error) error {
+	if cluster, ok := rdb.(*redis.ClusterClient); ok {
+		return cluster.ForEachMaster(ctx, do)
+	}
+	return do(ctx, rdb.(*redis.Client))
+}
+
+// load tells one call of a loader from another: its entries have the same times,
+// to the millisecond and the microsecond.
+type load struct {
+	ended int64
+	took  span
+}
+
+func (e sampled) load() load { return load{e.info.CreatedAt.UnixMilli(), e.LoadTime} }
+
+func countBatches(entries []sampled) {
+	sizes := map[load]int{}
+	for _, e := range entries {
+		sizes[e.load()]++
+	}
+	for i := range entries {
+		entries[i].Batch = sizes[entries[i].load()]
+	}
+}
+
+// emptyNamespace says that a namespace has no entries, and which others do.
+func emptyNamespace(ctx context.Context, rdb redis.UniversalClient, namespace string, limit int) finding {
+	var mu sync.Mutex
+	others := map[string]bool{}
+	_ = eachServer(ctx, rdb, func(ctx context.Context, server *redis.Client) error { // what was found will do
+		found, _, err := scan(ctx, server, "straws:*", limit)
+		mu.Lock()
+		defer mu.Unlock()
+		for _, e := range found {
+			name, _ := url.PathUnescape(strings.TrimPrefix(e.root(), "straws:"))
+			others[name] = true
+		}
+		return err
+	})
+	f := finding{Check: "namespace", Detail: fmt.Sprintf("Nothing was found in the namespace %q, or in any other.", namespace), Advice: "Check --namespace and --redis."}
+	if names := slices.Sorted(maps.Keys(others)); len(names) > 0 {
+		f.Detail = fmt.Sprintf("Nothing was found in the namespace %q. These have entries: %.100q.", namespace, names[:min(len(names), 20)])
+	}
+	return f
 }
 
 // root returns the start of the key, up to the end of its namespace.
@@ -165,10 +232,17 @@ func (d diagnosis) text() string {
 	if len(d.Costliest) > 0 {
 		rows := []string{"  load\tbytes\tkey"}
 		for _, e := range d.Costliest {
-			rows = append(rows, fmt.Sprintf("  %v\t%d\t%s", e.LoadTime, e.Size, shorten(strconv.Quote(e.StoreKey), 200)))
+			row := fmt.Sprintf("  %v\t%d\t%s", e.LoadTime, e.Size, shorten(strconv.Quote(e.StoreKey), 200))
+			if e.Batch > 1 {
+				row += fmt.Sprintf(", in a batch with %d more", e.Batch-1)
+			}
+			rows = append(rows, row)
 		}
 		b.WriteString("\nCostliest to rebuild:\n" + table(rows...))
 		b.WriteString("  To do: give these StaleIfError and a StaleWait, and prefer MarkStale to Delete for them.\n")
+	}
+	for _, class := range d.Busiest {
+		b.WriteString(class.text())
 	}
 	return b.String()
 }

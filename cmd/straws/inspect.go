@@ -14,9 +14,19 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/value"
 )
 
-func declareInspect(flags *flag.FlagSet) action {
+// target is the namespace that a command works on.
+type target struct {
+	namespace string
+	rdb       redis.UniversalClient
+	client    *straws.Client
+}
+
+// declareOnClient declares a command that works through a client of the namespace.
+func declareOnClient(flags *flag.FlagSet, act func(context.Context, target, []string) (report, error)) action {
 	address := declareRedis(flags)
 	namespace := flags.String("namespace", "", "the `NAME` in Config.Namespace")
 	return func(ctx context.Context, operands []string, _ io.Writer) (report, error) {
@@ -25,44 +35,66 @@ func declareInspect(flags *flag.FlagSet) action {
 			return nil, err
 		}
 		defer func() { _ = rdb.Close() }()
-		in, err := inspect(ctx, rdb, *namespace, operands[0])
-		return describe(in), err
+		client, err := straws.New(straws.Config{
+			Store: straws.NewRedisStore(rdb), Namespace: *namespace, StoreTimeout: patience, MaxValueBytes: 512 << 20, Logger: slog.New(slog.DiscardHandler),
+		})
+		if err != nil {
+			return nil, err
+		}
+		defer func() { _ = client.Close() }()
+		return act(ctx, target{*namespace, rdb, client}, operands)
 	}
 }
 
-func inspect(ctx context.Context, rdb redis.UniversalClient, namespace, key string) (straws.Inspection, error) {
-	client, err := straws.New(straws.Config{
-		Store: straws.NewRedisStore(rdb), Namespace: namespace, StoreTimeout: patience, Logger: slog.New(slog.DiscardHandler),
+func declareInspect(flags *flag.FlagSet) action {
+	return declareOnClient(flags, func(ctx context.Context, t target, operands []string) (report, error) {
+		in, err := t.client.Inspect(ctx, operands[0])
+		r := describe(in)
+		if r.Encoding == "msgpack" {
+			r.Value = t.withNames(ctx, in.StoreKey, r.Value)
+		}
+		return r, err
 	})
-	if err != nil {
-		return straws.Inspection{}, err
+}
+
+// withNames gives a value's fields their names, if a writer of its type has left those.
+func (t target) withNames(ctx context.Context, storeKey string, decoded any) any {
+	head, _ := t.rdb.GetRange(ctx, storeKey, 0, straws.HeadSize-1).Bytes()
+	header, _ := entry.ParseHeader(storeKey, head)
+	keys := entry.NewKeyspace(t.namespace)
+	var outline *value.Outline
+	if data, err := t.rdb.Get(ctx, keys.Outline(header.Shape)).Bytes(); err != nil || json.Unmarshal(data, &outline) != nil {
+		return decoded
 	}
-	defer func() { _ = client.Close() }()
-	return client.Inspect(ctx, key)
+	return outline.Name(decoded)
 }
 
 type entryReport struct {
-	StoreKey  string    `json:"store_key"`
-	State     string    `json:"state"`
-	Now       time.Time `json:"now"`
-	Age       *span     `json:"age_ms,omitempty"`
-	CreatedAt time.Time `json:"created_at,omitzero"`
-	NextCheck time.Time `json:"next_check,omitzero"`
-	ExpiresAt time.Time `json:"expires_at,omitzero"`
-	Ticket    string    `json:"ticket,omitempty"`
-	LeaseEnd  time.Time `json:"lease_end,omitzero"`
-	LoadTime  span      `json:"load_time_ms"`
-	Size      int       `json:"size"`
-	Tags      []string  `json:"tags,omitempty"`
-	NotFound  bool      `json:"not_found,omitempty"`
-	Encoding  string    `json:"encoding,omitempty"`
-	Value     any       `json:"value"`
+	StoreKey   string    `json:"store_key"`
+	State      string    `json:"state"`
+	Now        time.Time `json:"now"`
+	Age        *span     `json:"age_ms,omitempty"`
+	CreatedAt  time.Time `json:"created_at,omitzero"`
+	NextCheck  time.Time `json:"next_check,omitzero"`
+	ExpiresAt  time.Time `json:"expires_at,omitzero"`
+	Ticket     string    `json:"ticket,omitempty"`
+	LeaseEnd   time.Time `json:"lease_end,omitzero"`
+	LoadTime   span      `json:"load_time_ms"`
+	Size       int       `json:"size"`
+	Tags       []string  `json:"tags,omitempty"`
+	NotFound   bool      `json:"not_found,omitempty"`
+	Failures   int       `json:"failures,omitempty"`
+	Crowded    bool      `json:"crowded,omitempty"`
+	Compressed bool      `json:"compressed,omitempty"`
+	Encoding   string    `json:"encoding,omitempty"`
+	Value      any       `json:"value"`
 }
 
 func describe(in straws.Inspection) entryReport {
 	r := entryReport{
 		StoreKey: in.StoreKey, State: in.State, Now: in.Now, CreatedAt: in.CreatedAt, NextCheck: in.NextCheck,
 		ExpiresAt: in.ExpiresAt, LeaseEnd: in.LeaseEnd, LoadTime: span(in.LoadTime), Size: in.Size, Tags: in.Tags, NotFound: in.NotFound,
+		Failures: in.Failures, Crowded: in.Crowded, Compressed: in.Compressed,
 	}
 	if !in.CreatedAt.IsZero() {
 		r.Age = new(span(in.Now.Sub(in.CreatedAt)))
@@ -80,9 +112,14 @@ func describe(in straws.Inspection) entryReport {
 func decode(data []byte) (encoding string, value any) {
 	isMsgpack, isJSON := straws.MsgpackCodec().Unmarshal(data, &value) == nil, json.Valid(data)
 	switch {
+	case !isMsgpack && !isJSON && protoFields(data) != nil:
+		return "protobuf, by field number", protoFields(data)
 	case isMsgpack && isJSON: // a lone digit
 		return "msgpack or json", map[string]any{"msgpack": value, "json": json.RawMessage(data)}
 	case isMsgpack:
+		if page, ok := asPage(value); ok {
+			return "an HTTP response", page
+		}
 		return "msgpack", forJSON(value)
 	case isJSON:
 		return "json", json.RawMessage(data)
@@ -123,6 +160,9 @@ func forJSON(value any) any {
 
 func (r entryReport) text() string {
 	rows := []string{"key\t" + strconv.Quote(r.StoreKey), "state\t" + r.State}
+	if r.Crowded {
+		rows = append(rows, "crowded\tinvalidated during a recent load, so at most three loads run at once")
+	}
 	if r.State == "absent" {
 		return table(rows...) + "\nIf you expected an entry, check --namespace.\n"
 	}
@@ -137,7 +177,9 @@ func (r entryReport) text() string {
 	add(r.Age != nil, "next check", r.relative(r.NextCheck))
 	add(r.Age != nil, "expiry", r.relative(r.ExpiresAt))
 	add(r.LoadTime != 0, "load took", r.LoadTime)
-	add(true, "size", fmt.Sprint(r.Size, " bytes"))
+	add(r.Failures > 0, "failed loads", fmt.Sprint(r.Failures, " in a row"))
+	add(!r.Compressed, "size", fmt.Sprint(r.Size, " bytes"))
+	add(r.Compressed, "size", fmt.Sprint(r.Size, " bytes, compressed"))
 	add(len(r.Tags) > 0, "tags", fmt.Sprintf("%q", r.Tags))
 	add(r.NotFound, "value", "not found")
 	add(r.Encoding != "", "encoding", r.Encoding)

@@ -10,6 +10,7 @@ import (
 	"io"
 	"os"
 	"os/signal"
+	"slices"
 	"strings"
 
 	"github.com/redis/go-redis/v9"
@@ -17,9 +18,11 @@ import (
 
 const usage = `usage: straws COMMAND [flags]
 
-  demo         run a small fleet under cache-aside and under straws, and compare
-  inspect KEY  show the entry of one key
-  doctor       look for the causes of stampedes that no lock cures
+  demo               run a small fleet under cache-aside and under straws, and compare
+  inspect KEY        show the entry of one key
+  doctor             look for the causes of stampedes that no lock cures
+  delete KEY...      invalidate keys in the whole fleet
+  delete-tag TAG...  invalidate every value with one of the tags
 
 "straws COMMAND --help" lists a command's flags.
 `
@@ -41,6 +44,9 @@ var commands = map[string]command{
 	"demo":    {nil, declareDemo},
 	"inspect": {[]string{"KEY"}, declareInspect},
 	"doctor":  {nil, declareDoctor},
+
+	"delete":     {[]string{"KEY..."}, declareDelete(false)},
+	"delete-tag": {[]string{"TAG..."}, declareDelete(true)},
 }
 
 // usageError is a mistake on the command line.
@@ -95,14 +101,17 @@ func dispatch(ctx context.Context, args []string, progress io.Writer) (output st
 	act := cmd.declare(flags)
 	synopsis := strings.Join(append([]string{"straws", args[0], "[flags]"}, cmd.operands...), " ")
 
+	takesMany := strings.HasSuffix(synopsis, "...")
 	operands, err := parse(flags, args[1:])
 	switch {
 	case errors.Is(err, flag.ErrHelp):
 		return help(synopsis, flags), nil
 	case err != nil && !strings.Contains(err.Error(), "@"):
 		return "", usageError(err.Error())
-	case err != nil || len(operands) != len(cmd.operands):
+	case err != nil || len(operands) < len(cmd.operands) || len(operands) > len(cmd.operands) && !takesMany:
 		return "", usageError("expected: " + synopsis)
+	case takesMany && slices.ContainsFunc(operands, looksLikeRedisURL):
+		return "", usageError("a Redis URL goes after --redis")
 	}
 	result, err := act(ctx, operands, progress)
 	switch {
@@ -114,6 +123,10 @@ func dispatch(ctx context.Context, args []string, progress io.Writer) (output st
 		return toJSON(result, "  ") + "\n", nil
 	}
 	return result.text(), nil
+}
+
+func looksLikeRedisURL(operand string) bool {
+	return strings.HasPrefix(operand, "redis://") || strings.HasPrefix(operand, "rediss://")
 }
 
 // parse allows flags after operands too. An operand that starts with a dash
@@ -131,7 +144,7 @@ func help(synopsis string, flags *flag.FlagSet) string {
 	var rows []string
 	flags.VisitAll(func(f *flag.Flag) {
 		value, text := flag.UnquoteUsage(f)
-		if f.DefValue != "" && f.DefValue != "false" {
+		if f.DefValue != "" && f.DefValue != "false" && f.DefValue != "0s" {
 			text += " (default " + f.DefValue + ")"
 		}
 		rows = append(rows, "  --"+f.Name+" "+value+"\t"+text)

@@ -81,7 +81,7 @@ func shop(t *testing.T, rdb redis.UniversalClient, codec straws.Codec) straws.Op
 }
 
 func TestHelpAndMistakes(t *testing.T) {
-	holds(t, call(t, 0, "--help"), "demo", "inspect KEY", "doctor")
+	holds(t, call(t, 0, "--help"), "demo", "inspect KEY", "doctor", "delete KEY...", "delete-tag TAG...")
 	t.Setenv(urlVariable, "redis://:hunter2@127.0.0.1:1")
 	for name := range commands {
 		holds(t, call(t, 0, name, "--help"), "--json", "--redis URL")
@@ -89,7 +89,7 @@ func TestHelpAndMistakes(t *testing.T) {
 	const secret = "redis://:hunter2@127.0.0.1:1"
 	for _, args := range [][]string{
 		{}, {secret}, {"inspect"}, {"inspect", "k", secret}, {"doctor", "--nonsense"}, {"doctor", "--limit", secret},
-		{"doctor", "--limit", "0"}, {"demo", "--duration", "1ms"},
+		{"doctor", "--limit", "0"}, {"demo", "--duration", "1ms"}, {"delete"}, {"delete-tag", secret}, {"doctor", "--busiest", "1h"},
 	} {
 		holds(t, call(t, 2, args...), "usage:")
 	}
@@ -208,6 +208,7 @@ func TestDoctorFindsCliffsAndCostsAndChangesNothing(t *testing.T) {
 			if d = callJSON[diagnosis](t, append(args, "--namespace", "other")...); d.Entries != 0 {
 				t.Errorf("another namespace has %d entries", d.Entries)
 			}
+			holds(t, call(t, 0, append(args, "--namespace", "shp")...), `Nothing was found in the namespace "shp". These have entries: ["shop:[eu]"]`)
 		})
 	}
 }
@@ -239,6 +240,7 @@ func TestDoctorFindsMissingRights(t *testing.T) {
 		"~* resetchannels +@all":      "channels",
 		"~* &* +@all -publish":        "channels",
 		"~* &* +@all -setrange -time": "commands clock",
+		"~* &* +@all -ping":           "ping",
 		"~other:* &* +@all":           "commands",
 		// What docs/operations.md asks for.
 		"~straws:* &straws:* +get +mget +getrange +pttl +set +setrange +pexpire +del +eval +evalsha +time +publish +subscribe +ping": "unchecked unchecked",
@@ -258,6 +260,9 @@ func TestTheDemoComparesBothApproaches(t *testing.T) {
 	if drawn.Cold.OriginCalls != 1 || aside.Cold.OriginCalls <= 1 || drawn.Steady.Requests != 900 || aside.Steady.Requests != 900 ||
 		drawn.Steady.OriginCalls == 0 || drawn.Steady.OriginCalls >= aside.Steady.OriginCalls {
 		t.Errorf("cache-aside: %+v %+v\nstraws: %+v %+v", aside.Cold, aside.Steady, drawn.Cold, drawn.Steady)
+	}
+	if drawn.Avalanche.AtOnce > poolSize || drawn.Avalanche.Failed > 0 || aside.Avalanche.AtOnce <= poolSize {
+		t.Errorf("the avalanche was %+v under cache-aside, and %+v under straws", aside.Avalanche, drawn.Avalanche)
 	}
 	sum := 0
 	for _, part := range aside.Timeline {

@@ -2,6 +2,7 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -9,6 +10,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -17,18 +19,28 @@ type site struct {
 	urls     []string
 	browser  *http.Client
 	pool     chan struct{} // the origin's connections in use
+	strict   atomic.Bool   // the origin refuses what it has no room for
 	cleanUps []func()
 
 	mu       sync.Mutex
-	queries  []time.Time
+	queries  []query
+	pressure int // queries that run or wait
 	requests []request
 	err      error // of the first request that failed
 }
 
 type request struct {
-	sent time.Time
-	took time.Duration
+	sent   time.Time
+	took   time.Duration
+	failed bool
 }
+
+type query struct {
+	sent     time.Time
+	pressure int // itself included
+}
+
+var errRefused = errors.New("too many connections")
 
 // startSite returns a site that needs stopping even after an error.
 func startSite(ctx context.Context, address, namespace string, a approach) (*site, error) {
@@ -77,8 +89,17 @@ func (s *site) handler(get lookup) http.HandlerFunc {
 // query is the origin: slow, and slower still once its connections are taken.
 func (s *site) query(ctx context.Context) (string, error) {
 	s.mu.Lock()
-	s.queries = append(s.queries, time.Now())
+	pressure := s.pressure + 1
+	s.queries, s.pressure = append(s.queries, query{time.Now(), pressure}), pressure
 	s.mu.Unlock()
+	defer func() {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.pressure--
+	}()
+	if s.strict.Load() && pressure > poolSize+maxWaiting {
+		return "", errRefused
+	}
 	select {
 	case s.pool <- struct{}{}:
 	case <-ctx.Done():
@@ -96,8 +117,9 @@ func (s *site) visit(ctx context.Context, n int, key string) {
 	took := time.Since(sent)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.requests = append(s.requests, request{sent, took})
-	if s.err == nil {
+	refused := err != nil && strings.Contains(err.Error(), errRefused.Error())
+	s.requests = append(s.requests, request{sent, took, refused})
+	if s.err == nil && !refused {
 		s.err = err
 	}
 }
@@ -136,8 +158,8 @@ func (s *site) load(ctx context.Context, n int, every time.Duration, visit func(
 	return r, s.err
 }
 
-// measure sends a herd at a cold key, warms the hot keys, and then keeps
-// steady traffic on them.
+// measure sends a herd at a cold key, keeps steady traffic on the hot keys,
+// and then asks for many cold keys at once.
 func (s *site) measure(ctx context.Context, duration time.Duration, progress io.Writer) (m measurement, err error) {
 	_, _ = fmt.Fprint(progress, " a cold key,")
 	cold, err := s.load(ctx, coldHerd, 0, func(i int) { s.visit(ctx, i, "cold") })
@@ -155,5 +177,14 @@ func (s *site) measure(ctx context.Context, duration time.Duration, progress io.
 		return m, err
 	}
 	steady, err := s.load(ctx, int(duration.Seconds()*requestRate), time.Second/requestRate, visitHot)
-	return measurement{Cold: cold.tally(), Steady: steady.tally(), Timeline: steady.timeline(duration)}, err
+	if err != nil {
+		return m, err
+	}
+	_, _ = fmt.Fprint(progress, " and an avalanche")
+	s.strict.Store(true)
+	avalanche, err := s.load(ctx, coldKeys, time.Millisecond, func(i int) { s.visit(ctx, i, fmt.Sprint("flushed/", i)) })
+	return measurement{
+		Cold: cold.tally(), Steady: steady.tally(), Timeline: steady.timeline(duration),
+		Avalanche: avalanche.tally(), AvalancheTimeline: avalanche.timeline(avalancheTime),
+	}, err
 }

@@ -11,6 +11,9 @@ import (
 // steps is how many parts a timeline has.
 const steps = 45
 
+// avalancheTime is how much of the avalanche is drawn.
+const avalancheTime = 2250 * time.Millisecond
+
 // comparison is the demo's result.
 type comparison struct {
 	Duration span          `json:"duration_ms"`
@@ -22,6 +25,9 @@ type measurement struct {
 	Cold     tally   `json:"cold_key"`
 	Steady   tally   `json:"steady"`
 	Timeline []tally `json:"timeline"` // of the steady traffic, in equal parts
+
+	Avalanche         tally   `json:"avalanche"`
+	AvalancheTimeline []tally `json:"avalanche_timeline"`
 }
 
 type tally struct {
@@ -29,19 +35,27 @@ type tally struct {
 	OriginCalls int  `json:"origin_calls"`
 	Slow        int  `json:"slow_requests"`
 	P99         span `json:"p99_ms"`
+	Failed      int  `json:"failed_requests"`
+	AtOnce      int  `json:"origin_calls_at_once"` // the most that ran, waited or were refused
 }
 
 // record is what happened from start on.
 type record struct {
 	start    time.Time
-	queries  []time.Time
+	queries  []query
 	requests []request
 }
 
 func (r record) tally() tally {
 	t := tally{Requests: len(r.requests), OriginCalls: len(r.queries)}
+	for _, q := range r.queries {
+		t.AtOnce = max(t.AtOnce, q.pressure)
+	}
 	var times []time.Duration
 	for _, req := range r.requests {
+		if req.failed {
+			t.Failed++
+		}
 		if times = append(times, req.took); req.took > slowAfter {
 			t.Slow++
 		}
@@ -55,8 +69,8 @@ func (r record) tally() tally {
 func (r record) timeline(duration time.Duration) []tally {
 	var parts [steps]record
 	part := func(at time.Time) *record { return &parts[min(max(at.Sub(r.start)*steps/duration, 0), steps-1)] }
-	for _, at := range r.queries {
-		part(at).queries = append(part(at).queries, at)
+	for _, q := range r.queries {
+		part(q.sent).queries = append(part(q.sent).queries, q)
 	}
 	for _, req := range r.requests {
 		part(req.sent).requests = append(part(req.sent).requests, req)
@@ -78,6 +92,7 @@ var (
 	originCalls  = series{"origin calls", "", func(t tally) float64 { return float64(t.OriginCalls) }}
 	slowRequests = series{"slow requests", "", func(t tally) float64 { return float64(t.Slow) }}
 	p99          = series{"p99", " ms", func(t tally) float64 { return time.Duration(t.P99).Seconds() * 1000 }}
+	atOnce       = series{"most origin calls at once", "", func(t tally) float64 { return float64(t.AtOnce) }}
 )
 
 func (s series) peak(runs ...measurement) (peak float64) {
@@ -94,6 +109,19 @@ func setting() string {
 		webServers, requestRate, hotKeys, maxAge, poolSize, queryTime)
 }
 
+func avalancheSetting() string {
+	return fmt.Sprintf("For the %d cold keys, the origin refuses more than %d calls at once. straws has a MaxLoads of %d", coldKeys, poolSize+maxWaiting, poolSize)
+}
+
+// avalanche returns c with the avalanche in the place of the steady traffic.
+func (c comparison) avalanche() comparison {
+	c.Duration, c.Runs = span(avalancheTime), slices.Clone(c.Runs)
+	for i := range c.Runs {
+		c.Runs[i].Timeline = c.Runs[i].AvalancheTimeline
+	}
+	return c
+}
+
 func (c comparison) text() string {
 	var b strings.Builder
 	fmt.Fprintf(&b, "\n%s.\nA request is slow after %v.\n", strings.Replace(setting(), " and ", "\nand ", 1), slowAfter)
@@ -108,9 +136,9 @@ func (c comparison) text() string {
 			fmt.Fprintf(&b, "| peak %.0f%s\n", s.peak(m), s.unit)
 		}
 	}
-	rows := []string{"\t\trequests\torigin calls\tslow requests\tp99"}
+	rows := []string{"\t\trequests\torigin calls\tslow requests\tp99\tcalls at once\tfailed"}
 	add := func(work, name string, t tally) {
-		rows = append(rows, fmt.Sprintf("%s\t%s\t%d\t%d\t%d\t%v", work, name, t.Requests, t.OriginCalls, t.Slow, t.P99))
+		rows = append(rows, fmt.Sprintf("%s\t%s\t%d\t%d\t%d\t%v\t%d\t%d", work, name, t.Requests, t.OriginCalls, t.Slow, t.P99, t.AtOnce, t.Failed))
 	}
 	for _, m := range c.Runs {
 		add("steady traffic", m.Name, m.Steady)
@@ -118,5 +146,8 @@ func (c comparison) text() string {
 	for _, m := range c.Runs {
 		add("one cold key", m.Name, m.Cold)
 	}
-	return b.String() + "\n" + table(rows...)
+	for _, m := range c.Runs {
+		add(fmt.Sprint(coldKeys, " cold keys"), m.Name, m.Avalanche)
+	}
+	return b.String() + "\n" + table(rows...) + "\n" + avalancheSetting() + ".\n"
 }

@@ -2,6 +2,8 @@
 package backlog
 
 import (
+	"cmp"
+	"context"
 	"maps"
 	"slices"
 	"sync"
@@ -33,23 +35,31 @@ const (
 
 // Backlog is safe for concurrent use. Set the exported fields first.
 type Backlog struct {
+	Host    *host.Host
 	Workers *host.Group
 	// Replay carries out op for names, and reports for each whether that worked.
 	Replay func(op Op, names []string) []bool
 	// OnReplayed is called for each name that leaves the backlog that way.
 	OnReplayed func()
 
-	size atomic.Int64 // changed under mu
+	size, replayed atomic.Int64 // changed under mu
 
 	mu        sync.Mutex
 	names     [ops]map[string]uint64 // to the number of the Add that last had it
 	adds      uint64
 	bytes     int
 	replaying bool
+	failing   bool          // the latest attempt left something behind
+	wake      chan struct{} // of the goroutine that replays
+	untried   chan struct{} // closed when all that was added has been tried; nil if it has
+	trying    chan struct{} // the same, for the attempt under way
 }
 
 // Len returns the number of invalidations that wait.
 func (b *Backlog) Len() int { return int(b.size.Load()) }
+
+// Replayed returns the number that have left for the store.
+func (b *Backlog) Replayed() int64 { return b.replayed.Load() }
 
 // Add keeps an invalidation. It reports whether that is a new one, and whether there was room.
 func (b *Backlog) Add(op Op, name string) (added, kept bool) {
@@ -67,7 +77,14 @@ func (b *Backlog) Add(op Op, name string) (added, kept bool) {
 	}
 	b.adds++
 	b.names[op][name] = b.adds
+	// While the store is failing, trying everything again for each new name would
+	// take time that grows with their square.
+	if b.untried == nil && !b.failing {
+		b.untried = make(chan struct{})
+		host.Signal(b.wake)
+	}
 	if !b.replaying {
+		b.wake = make(chan struct{}, 1)
 		b.replaying = b.Workers.Go(b.replay)
 	}
 	return added, true
@@ -81,6 +98,17 @@ func (b *Backlog) Covers(key string, tags []string) bool {
 		slices.ContainsFunc(tags, func(tag string) bool { return b.names[DeleteTag][tag] != 0 })
 }
 
+// AwaitAttempt waits until everything in the backlog has been tried once. That is
+// often all it takes, as when only the caller's context had ended.
+func (b *Backlog) AwaitAttempt(ctx context.Context) {
+	b.mu.Lock()
+	done, replaying := cmp.Or(b.untried, b.trying), b.replaying
+	b.mu.Unlock()
+	if done != nil && replaying {
+		b.Host.Wait(host.Forever, done, ctx.Done())
+	}
+}
+
 // Discard empties the backlog, and returns how much was in it.
 func (b *Backlog) Discard() int {
 	b.mu.Lock()
@@ -90,30 +118,44 @@ func (b *Backlog) Discard() int {
 }
 
 func (b *Backlog) replay() {
+	closing := b.Workers.Context()
 	for more := true; more; {
+		b.mu.Lock()
+		done, wake := b.untried, b.wake
+		b.trying, b.untried = done, nil
+		b.mu.Unlock()
+		failed := false
 		for op := range ops {
-			b.replayAll(op)
+			failed = closing.Err() != nil || !b.replayAll(op) || failed
 		}
 		b.mu.Lock()
-		more = b.Len() > 0
-		b.replaying = more
+		more = b.untried != nil || b.Len() > 0 && closing.Err() == nil
+		b.replaying, b.failing, b.trying = more, failed, nil
 		b.mu.Unlock()
-		more = more && b.Workers.Sleep(retryEvery)
+		if done != nil {
+			close(done)
+		}
+		if more {
+			b.Host.Wait(retryEvery, wake, closing.Done())
+		}
 	}
 }
 
-func (b *Backlog) replayAll(op Op) {
+// replayAll reports whether the store took all that it was sent.
+func (b *Backlog) replayAll(op Op) bool {
 	b.mu.Lock()
 	names, asOf := slices.Sorted(maps.Keys(b.names[op])), b.adds
 	b.mu.Unlock()
 	if len(names) == 0 {
-		return
+		return true
 	}
-	for i, done := range b.Replay(op, names) {
+	results := b.Replay(op, names)
+	for i, done := range results {
 		if done && b.remove(op, names[i], asOf) {
 			b.OnReplayed()
 		}
 	}
+	return !slices.Contains(results, false)
 }
 
 // remove takes name out, unless it was added again after the replay began.
@@ -125,6 +167,7 @@ func (b *Backlog) remove(op Op, name string, asOf uint64) bool {
 	}
 	delete(b.names[op], name)
 	b.bytes -= len(name)
+	b.replayed.Add(1)
 	b.size.Add(-1)
 	return true
 }

@@ -53,3 +53,6 @@ func (k *Keyspace) Deletion(n uint64) string { return k.Deletions + strconv.Form
 func (k *Keyspace) Slot(class string, n int) string {
 	return fmt.Sprintf("%s:m:{%016x}:%d", k.Root, Mix(Hash(k.Root), Hash(class)), n)
 }
+
+// Outline is where tools find the field names of the entries with this shape.
+func (k *Keyspace) Outline(shape uint64) string { return fmt.Sprintf("%s:o:%016x", k.Root, shape) }

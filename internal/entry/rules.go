@@ -40,6 +40,9 @@ func (r *Rules) Judge(h *Header, now Millis) Verdict {
 	dueAt, expiresAt := r.Deadlines(h)
 	leased := h.Leased(now)
 	drawn := h.NextCheck != h.DueAt
+	if h.fromTheFuture(now) {
+		expiresAt = 0
+	}
 	switch {
 	case now >= expiresAt && leased:
 		return Held
@@ -84,7 +87,7 @@ func (r *Rules) Deadlines(h *Header) (dueAt, expiresAt Millis) {
 func (r *Rules) StandsIn(h *Header, now Millis) bool {
 	_, expiresAt := r.Deadlines(h)
 	window := r.StaleIfErrorOf(h)
-	return h.Kind == KindValue && window > 0 && now < expiresAt+window
+	return h.Kind == KindValue && window > 0 && now < expiresAt+window && !h.fromTheFuture(now)
 }
 
 // StaleIfErrorOf returns how long past its expiry the entry may stand in.
@@ -155,5 +158,9 @@ func (h Header) Plausible(now, horizon Millis) (_ Header, ok bool) {
 	if h.LeaseEnd > horizon {
 		h.LeaseEnd = 0
 	}
-	return h, h.CreatedAt <= now+ClockSlack
+	return h, !h.fromTheFuture(now)
 }
+
+// fromTheFuture is also asked whenever h is judged: the clock may be set back
+// while a call holds on to what it has read.
+func (h *Header) fromTheFuture(now Millis) bool { return h.CreatedAt > now+ClockSlack }
