@@ -68,8 +68,10 @@ func (c *call) vouch(w *waiter, load clock.Moment, tags []string, kept *entry.He
 		return false
 	case kept != nil && !c.rules.Judge(kept, client.clock.Now()).Servable():
 		return false
-	case w.readErr != nil, w.bypass == nil && kept == nil:
-		return true // there is no way to know more, or CacheAside promises no more
+	case w.bypass == nil:
+		return kept == nil // CacheAside promises no more of a load that is under way
+	case w.readErr != nil:
+		return true // there is no way to know more
 	}
 	// A store that only refuses writes, as a full one does, still takes a Delete.
 	return client.hints.Live() && client.local.HintGap() < load.Tick || c.began.Uptime-load.Uptime < blindFor

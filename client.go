@@ -3,6 +3,7 @@ package straws
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"log/slog"
 	"math"
 	"sync"
@@ -208,8 +209,12 @@ func (c *Client) Close() error {
 	c.closed.Store(true)
 	c.workers.Stop()
 	c.closing.Do(c.link.Close)
-	for range c.backlog.Discard() {
-		c.meter("").note(context.Background(), Event{Kind: EventInvalidationLost, Err: ErrClosed})
+	lost, m := c.backlog.Discard(), c.meter("")
+	for range lost {
+		m.note(context.Background(), Event{Kind: EventInvalidationLost, Err: ErrClosed})
+	}
+	if lost > 0 {
+		m.logNow(context.Background(), Event{Kind: EventInvalidationLost, Err: fmt.Errorf("%w, with %d in its backlog", ErrClosed, lost)}, 0)
 	}
 	return nil
 }

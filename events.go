@@ -2,6 +2,7 @@ package straws
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -145,6 +146,7 @@ func (m *meter) note(ctx context.Context, e Event) {
 	case logLines[e.Kind] == "", e.Kind == EventLoadEnded, e.Kind == EventDataLost: // the last two have rules of their own
 	case e.Kind == EventSideKey && count <= sideKeyGrace:
 	case e.Kind == EventBreakerClosed && m.client.closed.Load(): // the store is not back
+	case e.Kind == EventInvalidationLost && errors.Is(e.Err, ErrClosed): // Close logs them all in one line
 	default:
 		m.log(ctx, e)
 	}

@@ -4,12 +4,17 @@ import (
 	"context"
 	"encoding/hex"
 	"encoding/json"
+	"fmt"
 	"os"
 	"reflect"
+	"strings"
 	"testing"
 	"time"
 
+	"google.golang.org/protobuf/types/known/wrapperspb"
+
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/strawsproto"
 )
 
 // goldenOrder must not change: entries in testdata carry its fingerprint.
@@ -39,19 +44,23 @@ func opens[T any](f *fleet, key string, want T, wantErr error, opts straws.Optio
 	}
 }
 
+func (f *fleet) plantAll(file string) {
+	text, err := os.ReadFile(file)
+	must(f, err)
+	var stored map[string]string
+	must(f, json.Unmarshal(text, &stored))
+	for storeKey, digits := range stored {
+		data, err := hex.DecodeString(digits)
+		must(f, err)
+		f.plant(storeKey, data)
+	}
+}
+
 // The file is a whole store, in hex, as format version 1 wrote it at the start
 // of a synctest bubble. It is never rewritten: a new format adds a file.
 func TestAStoreInFormatVersion1Opens(t *testing.T) {
-	text, err := os.ReadFile("testdata/format-v1.json")
-	must(t, err)
-	var stored map[string]string
-	must(t, json.Unmarshal(text, &stored))
 	inMemory(t, func(f *fleet) {
-		for storeKey, digits := range stored {
-			data, err := hex.DecodeString(digits)
-			must(f, err)
-			f.plant(storeKey, data)
-		}
+		f.plantAll("testdata/format-v1.json")
 		c := f.client()
 		opts := straws.Options{Client: c, NotFoundAge: time.Minute}
 		opens(f, "order", order, nil, opts)
@@ -69,5 +78,44 @@ func TestAStoreInFormatVersion1Opens(t *testing.T) {
 		equal(f, "held", f.state(c, "held").State, "loading")
 		must(f, c.DeleteTag(ctx, "blue"))
 		f.holds("", "tagged", c)
+	})
+}
+
+// goldenOffer must not change either. Its nil pointer needs the exact encoding.
+type goldenOffer struct {
+	*GoldenDiscount
+	Extra any
+	At    time.Time
+}
+
+type GoldenDiscount struct{ Percent int }
+
+var (
+	offer      = goldenOffer{Extra: map[string]any{"n": json.Number("1e400")}, At: time.Unix(900_000_000, 0).UTC()}
+	zonedOffer = goldenOffer{At: offer.At.In(time.FixedZone("JST", 9*3600))}
+	longText   = strings.Repeat("again and ", 200)
+)
+
+// This file has the parts of the format that version 1 of the library leaves in
+// peace. It too is never rewritten.
+func TestAStoreWithTheExtensionsOpens(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		f.plantAll("testdata/format-v1-extensions.json")
+		c := f.client()
+		opts := straws.Options{Client: c}
+		opens(f, "exact", offer, nil, opts)
+		opens(f, "zoned", zonedOffer, nil, straws.Options{Client: c, Codec: straws.ZonedCodec()})
+		opens(f, "compressed", longText, nil, opts)
+		page, _, err := straws.Peek[map[int][]*wrapperspb.StringValue](ctx, "proto", straws.Options{Client: c, Codec: strawsproto.Codec()})
+		equal(f, "proto", fmt.Sprint(page[-1][0].GetValue(), err), "v<nil>")
+		equal(f, "marked by its tag", f.state(c, "marked").State, "due")
+		equal(f, "tombstone", fmt.Sprint(f.state(c, "voided").State, f.state(c, "voided").Crowded), "absenttrue")
+
+		equal(f, "tags", fmt.Sprint(f.state(c, "added").Tags), "[added declared]")
+		must(f, c.MarkStale(ctx, "added"))
+		f.expect("new", "added", returns("new"), straws.Options{Client: c, Foreground: true})
+		equal(f, "tags after a refresh", fmt.Sprint(f.state(c, "added").Tags), "[declared]")
+		time.Sleep(30 * time.Minute)
+		opens(f, "own stale", "v", nil, opts)
 	})
 }

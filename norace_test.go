@@ -3,6 +3,9 @@
 package straws_test
 
 import (
+	"reflect"
+	"slices"
+	"strconv"
 	"testing"
 	"time"
 
@@ -26,4 +29,48 @@ func TestALocalHitAllocatesNothing(t *testing.T) {
 		return c.Stats().LocalHits > 0
 	})
 	equal(t, "allocations", testing.AllocsPerRun(1000, call), 0)
+}
+
+func TestAClasssLocalHitAllocatesNothing(t *testing.T) {
+	store := straws.NewMemoryStore(straws.MemoryConfig{})
+	f := &fleet{T: t, connect: func() straws.Store { return store }}
+	c := f.client()
+	items := newClass(f, straws.ClassConfig[int, string]{
+		Options: straws.Options{Client: c, Local: time.Minute}, LoadMany: (&catalogue{}).loadMany,
+		TagsOf: func(id int) []string { return []string{strconv.Itoa(id)} },
+	})
+	call := func() { _, _ = items.Get(ctx, 123456) }
+	f.until("there is a copy", func() bool {
+		call()
+		return c.Stats().LocalHits > 0
+	})
+	equal(t, "allocations", testing.AllocsPerRun(1000, call), 0)
+}
+
+func TestLocalBytesBoundsTheHeapForAnyShape(t *testing.T) {
+	type leaf struct{ N *int }
+	t.Run("maps of any", func(t *testing.T) { fillsLocal(t, slices.Repeat([]map[string]any{{"a": 1.5, "b": "x"}}, 50)) })
+	t.Run("empty maps", func(t *testing.T) { fillsLocal(t, slices.Repeat([]map[int]int{{}}, 300)) })
+	t.Run("pointers", func(t *testing.T) { fillsLocal(t, slices.Repeat([]*leaf{{new(1)}}, 500)) })
+	t.Run("zeros", func(t *testing.T) { fillsLocal(t, make([][4]int64, 500)) })
+	t.Run("a tiny value", func(t *testing.T) { fillsLocal(t, true) })
+}
+
+func fillsLocal[T any](t *testing.T, value T) {
+	const bound = 2 << 20
+	inMemory(t, func(f *fleet) {
+		writer, keys := straws.Options{Client: f.client()}, numbered(map[bool]int{true: 20_000, false: 600}[reflect.TypeFor[T]().Kind() == reflect.Bool])
+		for _, key := range keys {
+			must(f, straws.Set(ctx, key, value, writer))
+		}
+		opts := straws.Options{Client: f.client(func(cfg *straws.Config) { cfg.LocalBytes = bound }), Local: time.Minute}
+		before := heapInUse()
+		for _, key := range keys {
+			_, err := straws.Cache(ctx, key, returns(value), opts)
+			must(f, err)
+		}
+		grown := heapInUse() - before
+		atMost(f, "the heap", grown, 2*bound)
+		atMost(f, "a part of the bound", bound/3, grown)
+	})
 }

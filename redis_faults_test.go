@@ -4,11 +4,8 @@ package straws_test
 
 import (
 	"context"
-	"os"
-	"regexp"
 	"runtime"
 	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -147,23 +144,6 @@ func TestClusterAndRing(t *testing.T) {
 			for _, server := range group.Servers {
 				equal(t, "has keys", server.Do("dbsize") != int64(0), true)
 			}
-		})
-	}
-}
-
-func TestTheRightsInTheManualAreEnough(t *testing.T) {
-	t.Parallel()
-	manual, err := os.ReadFile("docs/operations.md")
-	must(t, err)
-	rights := strings.Fields(regexp.MustCompile(`~straws:.*`).FindString(string(manual)))
-	for name, start := range map[string]func(redistest.TB) *redistest.Group{"one server": redistest.Single, "cluster": redistest.Cluster} {
-		t.Run(name, func(t *testing.T) {
-			group := start(t)
-			for _, server := range group.Servers {
-				rules := append([]string{"-@all", "resetkeys", "resetchannels", "+cluster|slots", "+command"}, rights...)
-				must(t, server.Client().ACLSetUser(ctx, "default", rules...).Err())
-			}
-			onRedis(t, group.Client).worksAsOneStore()
 		})
 	}
 }

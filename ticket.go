@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"errors"
 	"math"
 	"slices"
 	"time"
@@ -429,7 +430,6 @@ func (h *holder) holdPlaces(ctx context.Context) {
 		}
 	}
 	storing = h.pin(ctx, storing)
-	h.claims = append(bypassing, storing...)
 	edits := h.meter.port.Edit(ctx, len(storing), func(i int) []byte { return storing[i].head }, func(i int, head []byte) (link.Write, bool) {
 		cl := storing[i]
 		current, _ := entry.ParseHeader(cl.at, head)
@@ -451,14 +451,15 @@ func (h *holder) holdPlaces(ctx context.Context) {
 		w.Op, w.Value = link.Put, cl.Encode(cl.at)
 		return w, unchanged || len(head) == 0 || current.Tombstone()
 	})
+	h.claims = bypassing
 	for i, cl := range storing {
-		switch cl.head = edits[i].Head; {
-		case edits[i].Applied:
-			cl.state = holding
-		case edits[i].Err != nil:
-			cl.bypass, cl.previous = edits[i].Err, entry.Entry{}
-		default:
-			cl.state = void
+		if err := edits[i].Err; err != nil && !errors.Is(err, link.ErrContended) {
+			cl.flight.Finish(flight.Result{Ending: flight.StoreFailed, Err: err})
+			continue
 		}
+		if cl.head, cl.state = edits[i].Head, void; edits[i].Applied {
+			cl.state = holding
+		}
+		h.claims = append(h.claims, cl)
 	}
 }

@@ -151,5 +151,6 @@ func (c *call) bound(inv *invalidation) bool {
 	if inv.op == "Reset" {
 		allowed += time.Second
 	}
-	return inv.stored != 0 && inv.stored < c.began && !c.bypassed && c.started.Sub(inv.storedAt) >= allowed
+	// Under CacheAside a call may join a load with no ticket to vouch for it.
+	return inv.stored != 0 && inv.stored < c.began && !c.bypassed && c.opts.Strategy != straws.CacheAside && c.started.Sub(inv.storedAt) >= allowed
 }

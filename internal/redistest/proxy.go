@@ -17,6 +17,11 @@ type Proxy struct {
 	// Dropped counts the replies lost to DropReplyTo.
 	Dropped atomic.Int64
 
+	// Rate, if set, is the bytes a second that all connections share.
+	Rate atomic.Int64
+
+	mu    sync.Mutex
+	busy  time.Time // until when the link is taken
 	delay time.Duration
 	drop  atomic.Pointer[[]byte]
 }
@@ -83,8 +88,25 @@ func (p *Proxy) copy(to, from net.Conn, pass func([]byte) bool) {
 			return
 		}
 		p.Bytes.Add(int64(n))
+		p.occupy(n)
 		if _, err := to.Write(buf[:n]); err != nil {
 			return
 		}
 	}
+}
+
+// occupy waits for as long as n bytes take at the proxy's Rate.
+func (p *Proxy) occupy(n int) {
+	rate := p.Rate.Load()
+	if rate == 0 {
+		return
+	}
+	p.mu.Lock()
+	if earliest := time.Now().Add(-2 * time.Millisecond); p.busy.Before(earliest) { // sleeps overshoot
+		p.busy = earliest
+	}
+	p.busy = p.busy.Add(time.Duration(n) * time.Second / time.Duration(rate))
+	until := p.busy
+	p.mu.Unlock()
+	time.Sleep(time.Until(until))
 }

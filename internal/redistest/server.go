@@ -46,15 +46,10 @@ func Start(tb TB, config ...string) *Server {
 
 func start(tb TB, flags []string, config func() []string) *Server {
 	tb.Helper()
-	if _, err := exec.LookPath("redis-server"); err != nil {
-		if os.Getenv("STRAWS_REQUIRE_REDIS") != "" {
-			tb.Fatalf("STRAWS_REQUIRE_REDIS is set: %v", err)
-		}
-		tb.Skipf("no redis-server on PATH")
-	}
+	Program(tb, "redis-server")
 	var err error
 	for range 5 { // another test may take the port first
-		dir, port := tb.TempDir(), freePort()
+		dir, port := tb.TempDir(), FreePort()
 		file := filepath.Join(dir, "redis.conf")
 		lines := append([]string{"bind 127.0.0.1", "port " + port, `save ""`, "dir " + strconv.Quote(dir)}, config()...)
 		if err = os.WriteFile(file, []byte(strings.Join(lines, "\n")+"\n"), 0o600); err != nil {
@@ -70,9 +65,25 @@ func start(tb TB, flags []string, config func() []string) *Server {
 	return nil
 }
 
-// freePort picks from below the range that outgoing connections use, so that
+// Program returns the first of the names or paths that can be run. If there is none
+// the test is skipped, or fails if STRAWS_REQUIRE_REDIS is set.
+func Program(tb TB, names ...string) string {
+	tb.Helper()
+	for _, name := range names {
+		if found, err := exec.LookPath(name); err == nil {
+			return found
+		}
+	}
+	if os.Getenv("STRAWS_REQUIRE_REDIS") != "" {
+		tb.Fatalf("STRAWS_REQUIRE_REDIS is set, and there is no %s", names[0])
+	}
+	tb.Skipf("no %s on PATH", names[0])
+	return ""
+}
+
+// FreePort picks from below the range that outgoing connections use, so that
 // the port is still free when a server is restarted.
-func freePort() string {
+func FreePort() string {
 	for {
 		port := strconv.Itoa(12000 + rand.IntN(18000))
 		if l, err := net.Listen("tcp", "127.0.0.1:"+port); err == nil && l.Close() == nil {

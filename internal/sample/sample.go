@@ -4,6 +4,7 @@ package sample
 import (
 	"fmt"
 	"math/rand/v2"
+	"strings"
 	"time"
 )
 
@@ -40,4 +41,25 @@ func New(kilobytes int) Product {
 		p.Variants = append(p.Variants, Variant{SKU: fmt.Sprint("OAK-", i), Cents: 64950 + i})
 	}
 	return p
+}
+
+// Page returns an HTML page of a shop, of about this many kilobytes.
+func Page(kilobytes int) string {
+	random := rand.New(rand.NewPCG(1, 2))
+	words := strings.Fields("oak walnut linen wool brass solid oiled woven folding tall low round table chair lamp shelf rug bench " +
+		"for the with and small rooms kitchen garden made by hand in sizes two three four colours")
+	phrase := func(n int) string {
+		picked := make([]string, n)
+		for i := range picked {
+			picked[i] = words[random.IntN(len(words))]
+		}
+		return strings.Join(picked, " ")
+	}
+	var b strings.Builder
+	for b.WriteString("<!doctype html>\n<title>Shop</title>\n<ul class=\"products\">\n"); b.Len() < kilobytes*1000; {
+		fmt.Fprintf(&b, `<li class="product" data-id="%d"><a href="/products/%[1]d"><img src="/images/%08x.jpg" alt="%s" loading="lazy">`+
+			`<h2>%[3]s</h2></a><p class="summary">%s</p><span class="price">€%d.%02d</span><button type="submit">Add to basket</button></li>`+"\n",
+			random.IntN(100_000), random.Uint32(), phrase(3), phrase(14), random.IntN(900), random.IntN(100))
+	}
+	return b.String()
 }

@@ -105,26 +105,62 @@ func readByPackage(data []byte, v reflect.Value) ([]byte, bool) {
 }
 
 func prepareStruct(t reflect.Type) step {
-	for field := range t.Fields() {
-		if _, tagged := field.Tag.Lookup("msgpack"); tagged || field.Anonymous {
-			return nil
-		}
+	paths, ok := inlinedFields(t, map[string]bool{})
+	steps := make([]step, len(paths))
+	for i := 0; ok && i < len(paths); i++ {
+		steps[i] = stepFor(t.FieldByIndex(paths[i]).Type)
+		ok = steps[i] != nil
 	}
-	fields := msgpackFormat.plan(t).fields
-	steps := make([]step, len(fields))
-	for i, field := range fields {
-		if steps[i] = stepFor(t.Field(field).Type); steps[i] == nil {
-			return nil
-		}
+	if !ok {
+		return nil
 	}
 	return func(data []byte, v reflect.Value) ([]byte, bool) {
 		n, data, ok := arrayLength(data)
 		ok = ok && n == len(steps)
 		for i := 0; ok && i < n; i++ {
-			data, ok = steps[i].run(data, v.Field(fields[i]))
+			field := v.Field(paths[i][0])
+			for _, inner := range paths[i][1:] {
+				if field.Kind() == reflect.Pointer && field.IsNil() {
+					field.Set(reflect.New(field.Type().Elem()))
+				}
+				field = reflect.Indirect(field).Field(inner)
+			}
+			data, ok = steps[i].run(data, field)
 		}
 		return data, ok
 	}
+}
+
+// inlinedFields lists the fields that msgpack writes for a struct, with those of
+// embedded structs in their place. It gives up on tags and on names that clash.
+func inlinedFields(t reflect.Type, names map[string]bool) (paths [][]int, ok bool) {
+	for field := range t.Fields() {
+		inner := field.Type
+		if inner.Kind() == reflect.Pointer {
+			inner = inner.Elem()
+		}
+		if _, tagged := field.Tag.Lookup("msgpack"); tagged || names[field.Name] || field.Anonymous && !field.IsExported() {
+			return nil, false
+		}
+		switch {
+		case !field.IsExported():
+			continue
+		case !field.Anonymous:
+			paths = append(paths, field.Index)
+		case inner.Kind() != reflect.Struct || hasCodecMethod(inner) || msgpackFormat.plan(inner).opaque():
+			return nil, false
+		default:
+			more, ok := inlinedFields(inner, names)
+			if !ok {
+				return nil, false
+			}
+			for _, path := range more {
+				paths = append(paths, slices.Concat(field.Index, path))
+			}
+		}
+		names[field.Name] = true
+	}
+	return paths, true
 }
 
 func preparePointer(elem step) step {

@@ -43,6 +43,7 @@ type plain struct {
 	At      time.Time
 	Times   []*time.Time
 	Addr    netip.Addr
+	Deeper
 }
 
 var anyPlain = rapid.Custom(func(t *rapid.T) plain {
@@ -50,6 +51,7 @@ var anyPlain = rapid.Custom(func(t *rapid.T) plain {
 	return plain{
 		Scalars: rapid.Make[[]*scalars]().Draw(t, "scalars"), hidden: 1,
 		At: at, Times: []*time.Time{nil, {}, new(at.Truncate(time.Second))}, Addr: netip.IPv6Loopback(),
+		Deeper: Deeper{Inner: &Inner{A: 1}},
 	}
 })
 
@@ -95,7 +97,7 @@ func FuzzSteps(f *testing.F) {
 
 func TestStepsReadLongStringsAndLists(t *testing.T) {
 	for _, n := range []int{15, 16, 31, 32, 255, 256, 65535, 65536} {
-		data, err := MarshalMsgpack(&plain{Scalars: []*scalars{{Text: string(make([]byte, n))}}, Times: make([]*time.Time, n)})
+		data, err := MarshalMsgpack(&plain{Scalars: []*scalars{{Text: string(make([]byte, n))}}, Times: make([]*time.Time, n), Deeper: Deeper{Inner: &Inner{}}})
 		if err != nil || !agree(t, data) {
 			t.Errorf("the steps did not take a length of %d (%v)", n, err)
 		}

@@ -29,10 +29,13 @@ func RoundTrip(ptr any, marshal func(any) ([]byte, error), unmarshal func([]byte
 // EncodeMsgpack encodes what ptr points to as the msgpack package does, which every
 // release can read. If that fails or changes the value, it uses the exact encoding.
 func EncodeMsgpack(ptr any) (Encoding, error) {
-	data, decoded, err := RoundTrip(ptr, MarshalMsgpack, UnmarshalMsgpack)
-	if err == nil {
-		if diff := CompareMsgpack(ptr, decoded, false); diff.Changed == "" {
-			return Encoding{Data: data, Lost: diff.Lost}, nil
+	// A nil embedded pointer is sure to change, and is not even tried: the package
+	// would start a goroutine for it that never ends, which fails a test under synctest.
+	if !msgpackFormat.plan(reflect.TypeOf(ptr)).embedsPointer || !encodeExact(ptr, false).nilEmbedded {
+		if data, decoded, err := RoundTrip(ptr, MarshalMsgpack, UnmarshalMsgpack); err == nil {
+			if diff := CompareMsgpack(ptr, decoded, false); diff.Changed == "" {
+				return Encoding{Data: data, Lost: diff.Lost}, nil
+			}
 		}
 	}
 	enc, err := EncodeExact(ptr, false)

@@ -27,14 +27,15 @@ import (
 
 // MarshalExact encodes what ptr points to. Zoned keeps the offsets of times.
 func MarshalExact(ptr any, zoned bool) ([]byte, error) {
-	v := reflect.ValueOf(ptr)
-	if err := msgpackFormat.checkValue(v, 0); err != nil {
-		return nil, err
-	}
-	e := exactEncoder{zoned: zoned}
-	e.enc = msgpack.NewEncoder(&e.buf)
-	e.value(v.Elem(), 0)
+	e := encodeExact(ptr, zoned)
 	return e.buf.Bytes(), e.err
+}
+
+func encodeExact(ptr any, zoned bool) *exactEncoder {
+	v, e := reflect.ValueOf(ptr), &exactEncoder{zoned: zoned}
+	e.enc, e.err = msgpack.NewEncoder(&e.buf), msgpackFormat.checkValue(v, 0)
+	e.value(v.Elem(), 0)
+	return e
 }
 
 type exactEncoder struct {
@@ -42,6 +43,8 @@ type exactEncoder struct {
 	enc   *msgpack.Encoder
 	zoned bool
 	err   error // the first
+
+	nilEmbedded bool // it has met a nil pointer that a struct embeds
 }
 
 func (e *exactEncoder) check(err error) { e.err = cmp.Or(e.err, err) }
@@ -125,6 +128,9 @@ func (e *exactEncoder) composite(v reflect.Value, p *plan, depth int) {
 		v = pointerTo(v).Elem()
 		e.check(e.enc.EncodeArrayLen(len(p.fields)))
 		for _, i := range p.fields {
+			if field := v.Field(i); field.Kind() == reflect.Pointer && field.IsNil() && v.Type().Field(i).Anonymous {
+				e.nilEmbedded = true
+			}
 			e.value(v.Field(i), depth)
 		}
 	default:

@@ -4,6 +4,7 @@
 package value
 
 import (
+	"cmp"
 	"encoding"
 	"encoding/json"
 	"fmt"
@@ -41,14 +42,15 @@ type plan struct {
 	err      error // why the type cannot round-trip
 	fields   []int // of a struct, those that are encoded
 	compared []comparedField
-	half     error // names a type within it that can encode itself but not decode
+	half     error // names a type within it whose marshaler is not whole, or cannot be called
 
 	own        marshaler // the first whose two halves the type has, if any
 	registered bool      // it has a codec in msgpack's registry
 
-	times     bool // it may hold a time.Time
-	dynamic   bool // it may hold an interface
-	recursive bool // it may hold a type that holds itself
+	times         bool // it may hold a time.Time
+	dynamic       bool // it may hold an interface
+	embedsPointer bool // it may hold a struct that does
+	recursive     bool // it may hold a type that holds itself
 }
 
 // opaque reports whether the type both encodes and decodes itself.
@@ -145,6 +147,23 @@ func halfError(t reflect.Type, half marshaler) error {
 	return fmt.Errorf("%v has %s but no %s: add that method to its pointer", t, half.encoder.Method(0).Name, half.decoder.Method(0).Name)
 }
 
+// needsAddress returns an error if a map's element of type t has a marshaler that
+// only its pointer has. Package json cannot call that, and says nothing.
+func (f *format) needsAddress(t reflect.Type) (err error) {
+	switch m := f.marshaler(t); {
+	case m.encoder != nil && !t.Implements(m.encoder):
+		return fmt.Errorf("%v encodes itself only through a pointer, which the values of a map do not have: make them pointers", t)
+	case m.encoder != nil:
+	case t.Kind() == reflect.Array:
+		return f.needsAddress(t.Elem())
+	case t.Kind() == reflect.Struct:
+		for _, i := range f.fields(t) {
+			err = cmp.Or(err, f.needsAddress(t.Field(i).Type))
+		}
+	}
+	return err
+}
+
 func isProto(t reflect.Type) bool {
 	_, has := reflect.PointerTo(t).MethodByName("ProtoReflect")
 	return has && t.Kind() == reflect.Struct
@@ -179,6 +198,9 @@ func (f *format) surveyParts(p *plan, t reflect.Type, open map[reflect.Type]bool
 	case reflect.Slice, reflect.Array:
 		return f.survey(p, t.Elem(), open)
 	case reflect.Map:
+		if f.tag == "json" && p.half == nil {
+			p.half = f.needsAddress(t.Elem())
+		}
 		if err := f.survey(p, t.Key(), open); err != nil {
 			return err
 		}
@@ -202,6 +224,7 @@ func (f *format) surveyFields(p *plan, t reflect.Type, open map[reflect.Type]boo
 		if !field.IsExported() && field.Type.Kind() == reflect.Pointer {
 			return fmt.Errorf("%v embeds the unexported pointer %v", t, field.Type)
 		}
+		p.embedsPointer = p.embedsPointer || field.Anonymous && field.Type.Kind() == reflect.Pointer
 		if err := f.survey(p, field.Type, open); err != nil {
 			return fmt.Errorf("field %s: %w", field.Name, err)
 		}
