@@ -163,7 +163,7 @@ func (r *run) localHits() {
 	s := r.setup(1)
 	s.local = true
 	compareHeader()
-	r.compare("1 caller, 1,000 keys", s, 1, 1000, strawsLib, otterLib, sturdycLib, redisCacheLib, observedLib)
+	r.compare("1 caller, 1,000 keys", s, 1, 1000, strawsLib, otterLib, sturdycLib, redisCacheLib, observedLib, classLib)
 	r.compare("64 callers, 1,000 keys", s, 64, 1000, strawsLib, otterLib, sturdycLib, redisCacheLib)
 }
 

@@ -22,8 +22,19 @@ type setup struct {
 	*run
 	addr           string
 	minAge, maxAge time.Duration
-	local          bool // keep values in the process too
+	staleFor       time.Duration // how much longer sturdyc keeps values
+	local          bool          // keep values in the process too
 	load           func(context.Context) (sample.Product, error)
+
+	processes int                   // in a fleet; zero means eight
+	tune      func(*straws.Options) // may be nil
+	deleters  *[]func(key string)   // if set, gets the Delete of each process
+}
+
+func (s setup) offer(deleter func(key string)) {
+	if s.deleters != nil {
+		*s.deleters = append(*s.deleters, deleter)
+	}
 }
 
 // reader is one process's cached lookup.
@@ -41,6 +52,7 @@ var (
 	compactLib    = library{"cache-aside without field names", openCacheAside(true)}
 	redisCacheLib = library{"go-redis/cache", openRedisCache}
 	sturdycLib    = library{"sturdyc", openSturdyc}
+	classLib      = library{"a straws Class", openClass}
 	otterLib      = library{"otter", openOtter}
 
 	fleetLibraries = []library{strawsLib, cacheAsideLib, redisCacheLib, sturdycLib}
@@ -86,13 +98,27 @@ func openStraws(observer straws.Observer) func(setup, *redis.Client) reader {
 		if s.local {
 			opts.Local = s.maxAge
 		}
+		if s.tune != nil {
+			s.tune(&opts)
+		}
+		s.offer(func(key string) { s.must(client.Delete(ctx, key)) })
 		return func(key string) (sample.Product, error) { return straws.Cache(ctx, key, s.load, opts) }
 	}
+}
+
+func openClass(s setup, rdb *redis.Client) reader {
+	opts := straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), Name: "product", MinAge: s.minAge, MaxAge: s.maxAge, Local: s.maxAge}
+	class, err := straws.NewClass(straws.ClassConfig[string, sample.Product]{
+		Options: opts, Load: func(ctx context.Context, _ string) (sample.Product, error) { return s.load(ctx) },
+	})
+	s.must(err)
+	return func(key string) (sample.Product, error) { return class.Get(ctx, key) }
 }
 
 // openCacheAside is a bare GET and a decode, and a load and a SET on a miss.
 func openCacheAside(compact bool) func(setup, *redis.Client) reader {
 	return func(s setup, rdb *redis.Client) reader {
+		s.offer(func(key string) { rdb.Del(ctx, key) })
 		return func(key string) (p sample.Product, err error) {
 			if data, err := rdb.Get(ctx, key).Bytes(); err == nil {
 				return p, msgpack.Unmarshal(data, &p)
@@ -117,6 +143,7 @@ func openRedisCache(s setup, rdb *redis.Client) reader {
 		opts.LocalCache = cache.NewTinyLFU(100_000, s.maxAge)
 	}
 	c := cache.New(opts)
+	s.offer(func(key string) { s.must(c.Delete(ctx, key)) })
 	load := func(item *cache.Item) (any, error) { return s.load(item.Context()) }
 	return func(key string) (p sample.Product, err error) {
 		err = c.Once(&cache.Item{Ctx: ctx, Key: key, Value: &p, TTL: s.maxAge, Do: load})
@@ -127,10 +154,14 @@ func openRedisCache(s setup, rdb *redis.Client) reader {
 // openSturdyc always keeps values in the process. Its early refreshes are
 // spread over the first half of the gap between the ages, and ask Redis first.
 func openSturdyc(s setup, rdb *redis.Client) reader {
-	c := sturdyc.New[sample.Product](100_000, 10, s.maxAge, 10,
-		sturdyc.WithEarlyRefreshes(s.minAge, (s.minAge+s.maxAge)/2, s.maxAge, 10*time.Millisecond),
-		sturdyc.WithDistributedStorageEarlyRefreshes(sturdycStorage{rdb, s.maxAge}, s.minAge),
+	c := sturdyc.New[sample.Product](100_000, 10, s.maxAge+s.staleFor, 10,
+		sturdyc.WithEarlyRefreshes(s.minAge, (s.minAge+s.maxAge)/2, s.maxAge+s.staleFor, 10*time.Millisecond),
+		sturdyc.WithDistributedStorageEarlyRefreshes(sturdycStorage{rdb, s.maxAge + s.staleFor}, s.minAge),
 	)
+	s.offer(func(key string) {
+		c.Delete(key)
+		rdb.Del(ctx, key)
+	})
 	return func(key string) (sample.Product, error) { return c.GetOrFetch(ctx, key, s.load) }
 }
 

@@ -28,15 +28,33 @@ var sections = []section{
 	{"latency", (*run).slowLink},
 	{"local", (*run).localHits},
 	{"scale", (*run).scale},
+	{"shapes", (*run).shapes},
+	{"http", (*run).pages},
 	{"herd", (*run).herd},
 	{"wave", (*run).wave},
 	{"frozen", (*run).frozen},
 	{"recovery", (*run).recovery},
+	{"storm", (*run).storm},
+	{"avalanche", (*run).avalanche},
+	{"sick", (*run).sick},
+	{"outage", (*run).outage},
+	{"postgres", (*run).postgres},
+	{"batches", (*run).batches},
+	{"replay", (*run).replay},
+	{"fleet", (*run).fleetCost},
+	{"limits", (*run).limits},
 	{"draw", (*run).drawBytes},
 	{"memory", (*run).memory},
 }
 
+var traceFile = flag.String("trace", "", "replay the keys in this `file`, of big-endian 32-bit numbers, in xz if its name says so (default Zipf keys)")
+
 func main() {
+	redistest.Quiet()
+	if job := os.Getenv(visitorVariable); job != "" {
+		runVisitor(job)
+		return
+	}
 	quick := flag.Bool("quick", false, "only show that everything runs; the figures mean little")
 	profile := flag.String("cpuprofile", "", "write a CPU profile to this `file`")
 	flag.Usage = func() {
@@ -65,7 +83,6 @@ func main() {
 		defer pprof.StopCPUProfile()
 	}
 
-	redistest.Quiet()
 	fmt.Printf("%s, %s/%s, %d cores\n", runtime.Version(), runtime.GOOS, runtime.GOARCH, runtime.GOMAXPROCS(0))
 	for _, s := range sections {
 		if flag.NArg() == 0 || slices.Contains(flag.Args(), s.name) {

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -30,7 +31,7 @@ func (s setup) slowed(d time.Duration) (setup, *atomic.Int64) {
 }
 
 func (s setup) fleet(lib library) []reader {
-	readers := make([]reader, processes)
+	readers := make([]reader, cmp.Or(s.processes, processes))
 	for i := range readers {
 		readers[i] = s.start(lib)
 	}

@@ -1,0 +1,106 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"strconv"
+	"time"
+
+	"github.com/go-redis/cache/v9"
+	"github.com/redis/go-redis/v9"
+
+	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/strawshttp"
+)
+
+// shaped returns straws and go-redis/cache for a value of another type than Product.
+func shaped[T any](value T, compress bool) []library {
+	ok := sample.Product{ID: 1}
+	return []library{
+		{"straws", func(s setup, rdb *redis.Client) reader {
+			opts := straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), MaxAge: s.maxAge, Compress: compress}
+			load := func(ctx context.Context) (T, error) { _, err := s.load(ctx); return value, err }
+			return func(key string) (sample.Product, error) { _, err := straws.Cache(ctx, key, load, opts); return ok, err }
+		}},
+		{"go-redis/cache", func(s setup, rdb *redis.Client) reader {
+			c := cache.New(&cache.Options{Redis: rdb})
+			load := func(item *cache.Item) (any, error) { _, err := s.load(item.Context()); return value, err }
+			return func(key string) (sample.Product, error) {
+				return ok, c.Once(&cache.Item{Ctx: ctx, Key: key, Value: new(T), TTL: s.maxAge, Do: load})
+			}
+		}},
+	}
+}
+
+func (r *run) shapes() {
+	type article struct {
+		ID    int
+		Body  string
+		Tags  []string
+		Attrs map[string]string
+	}
+	type session struct {
+		ID          int64
+		Name, Email string
+	}
+	// go-redis/cache stores a bare string as it is, and compresses only what it encodes.
+	type page struct{ HTML string }
+	s, text := r.setup(1), sample.New(2).Description
+	compareHeader()
+	r.compare("an 800-byte string, a list and a map; 64 callers, one key", s, 64, 1,
+		shaped(article{1, text[:800], []string{"oak", "table", "sale"}, map[string]string{"colour": "brown", "size": "large"}}, false)...)
+	r.compare("100 bytes; 64 callers, one key", s, 64, 1, shaped(session{1, text[:40], text[40:90]}, false)...)
+	r.server.Do("flushall")
+	html := page{sample.Page(98)}
+	r.compare("a compressed page of 98 KB; 1 caller", s, 1, 1, shaped(html, true)...)
+	r.compare("the same; 64 callers", s, 64, 1, shaped(html, true)...)
+
+	fmt.Println()
+	header("Library", "The page in Redis")
+	admin := r.server.Client()
+	for name, pattern := range map[string]string{"straws": "straws::e:*", "go-redis/cache": "go-redis/cache:*"} {
+		size := admin.StrLen(ctx, admin.Keys(ctx, pattern).Val()[0]).Val()
+		row(name, fmt.Sprintf("%d bytes, %.2f of its size", size, float64(size)/float64(len(html.HTML))))
+	}
+}
+
+// pages sets the middleware beside a handler that writes the same bytes, over real connections.
+func (r *run) pages() {
+	body := []byte(sample.Page(10))
+	served := func(name string, wrap func(setup, *redis.Client, http.Handler) http.Handler) library {
+		return library{name, func(s setup, rdb *redis.Client) reader {
+			server := httptest.NewServer(wrap(s, rdb, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+				w.Header().Set("Content-Type", "text/html; charset=utf-8")
+				w.Header().Set("Content-Length", strconv.Itoa(len(body)))
+				w.Header().Set("Cache-Control", "max-age=3600")
+				_, _ = w.Write(body)
+			})))
+			s.Cleanup(server.Close)
+			browser := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
+			return func(string) (sample.Product, error) {
+				resp, err := browser.Get(server.URL + "/products/42")
+				if err != nil {
+					return sample.Product{}, err
+				}
+				n, err := io.Copy(io.Discard, resp.Body)
+				return sample.Product{ID: n}, errors.Join(err, resp.Body.Close())
+			}
+		}}
+	}
+	cached := func(local time.Duration) func(setup, *redis.Client, http.Handler) http.Handler {
+		return func(s setup, rdb *redis.Client, next http.Handler) http.Handler {
+			return strawshttp.Middleware(strawshttp.Config{Options: straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), Local: local}})(next)
+		}
+	}
+	bare := served("the handler", func(_ setup, _ *redis.Client, next http.Handler) http.Handler { return next })
+	compareHeader()
+	for _, callers := range []int{1, 16} {
+		r.compare(fmt.Sprint("with Local; callers: ", callers), r.setup(1), callers, 1, served("straws", cached(time.Hour)), bare)
+		r.compare(fmt.Sprint("from Redis; callers: ", callers), r.setup(1), callers, 1, served("straws", cached(0)), bare)
+	}
+}
