@@ -196,6 +196,7 @@ func TestWithoutTheStoreEachProcessKeepsToItsShare(t *testing.T) {
 		time.Sleep(time.Minute)
 		cut(true)
 		g := &gauge{takes: 20 * time.Millisecond}
+		time.AfterFunc(300*time.Millisecond, func() { cut(false) }) // they notice that one by one
 		steadily(2000, 100*time.Microsecond, func(i int) { f.answers(strconv.Itoa(i), g.load, with(clients[i%8], limited(32))) })
 		_, peak := g.take()
 		equal(f, "loads at once", peak, 32)

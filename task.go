@@ -150,6 +150,9 @@ func (t *task) awaitPermit(ctx context.Context, attempts []*attempt) (*limit.Per
 	}
 	c := t.client
 	defer host.Signal(t.wake) // this may have used up a hint's signal
+	if attempts[0].bypass != nil {
+		c.limits.Doubt(t.Name)
+	}
 	began := c.clock.Uptime()
 	var permit *limit.Permit
 	for queued := false; ; {

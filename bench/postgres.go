@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/sample"
@@ -22,7 +23,7 @@ import (
 
 const (
 	maxConnections = 40
-	// A connection outlasts its load by a moment, so the limit leaves some spare.
+	// Each pool keeps as many connections as its process once used, so the limit leaves some spare.
 	postgresMaxLoads = 24
 
 	visitorVariable = "STRAWS_BENCH_VISITOR"
@@ -45,12 +46,12 @@ func runVisitor(text string) {
 	lib := fleetLibraries[slices.IndexFunc(fleetLibraries, func(lib library) bool { return lib.name == job.Library })]
 	product := sample.New(1)
 	s := setup{run: r, addr: job.Redis, minAge: time.Hour, maxAge: 2 * time.Hour, tune: withMaxLoads(postgresMaxLoads)}
+	pool, err := pgxpool.New(ctx, job.Postgres+"&pool_max_conns=10")
+	r.must(err)
 	s.load = func(ctx context.Context) (sample.Product, error) {
-		conn, err := pgx.Connect(ctx, job.Postgres)
-		if err == nil {
-			_, err = conn.Exec(ctx, "select pg_sleep(0.05)")
-			_ = conn.Close(ctx)
-		}
+		ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+		defer cancel()
+		_, err := pool.Exec(ctx, "select pg_sleep(0.05)")
 		return product, err
 	}
 	read, keys := s.start(lib), lib.keys(job.Keys)
@@ -59,8 +60,8 @@ func runVisitor(text string) {
 	fmt.Print(t.failed, " ", int64(quantile(t.waits, 0.99)))
 }
 
-// postgres flushes Redis under the traffic of separate processes, whose loads each
-// open a connection to a real PostgreSQL.
+// postgres flushes Redis under the traffic of separate processes, each with a pool
+// of ten connections to a real PostgreSQL.
 func (r *run) postgres() {
 	port := r.startPostgres()
 	admin, err := pgx.Connect(ctx, "postgres://admin@127.0.0.1:"+port+"/postgres")

@@ -48,8 +48,8 @@ func New(cfg Config) *Limits {
 
 // class is this process's part in one limit. It exists while its steward runs.
 type class struct {
-	name string
-	wake chan struct{} // the steward's
+	name, firstKey string
+	wake           chan struct{} // the steward's
 
 	max      int
 	capacity int           // permits that may be out at once, by the steward's last word
@@ -102,7 +102,7 @@ func (l *Limits) Request(name string, maxLoads int, urgent bool, loans []*Permit
 	defer l.mu.Unlock()
 	c := l.classes[name]
 	if c == nil {
-		c = &class{name: name, wake: make(chan struct{}, 1)}
+		c = &class{name: name, firstKey: l.Port.Keys.Slot(name, 0), wake: make(chan struct{}, 1)}
 		l.classes[name] = c
 		l.Port.Workers.Go((&steward{Limits: l, class: c}).run)
 	}
@@ -151,7 +151,18 @@ func (p *Permit) setGranted() {
 
 // grant hands out the permits that there is room for.
 func (l *Limits) grant(c *class) {
-	for c.running < min(c.capacity, c.max) && c.queued() > 0 && l.Port.Clock.Uptime() < c.goodTill {
+	if c.queued() == 0 {
+		return
+	}
+	capacity := min(c.capacity, c.max)
+	if !l.Port.Writable(c.firstKey) {
+		// At once, since the steward may be stuck in a round trip. The others are
+		// going by their shares too, whatever slots this process still has.
+		capacity = l.share(c.max)
+	} else if l.Port.Clock.Uptime() >= c.goodTill {
+		return
+	}
+	for c.running < capacity && c.queued() > 0 {
 		cmp.Or(c.queues[0].Front(), c.queues[1].Front()).Value.(*Permit).setGranted()
 		c.running++
 		c.peak = max(c.peak, c.running)
@@ -235,6 +246,16 @@ func (p *Permit) handBack() {
 	}
 	if c.asked && c.running < c.capacity || c.owes {
 		host.Signal(c.wake)
+	}
+}
+
+// Doubt says that a call of the class has had to do without the store. Others may
+// be going by their shares by now, so this process does too until its steward knows better.
+func (l *Limits) Doubt(name string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c := l.classes[name]; c != nil {
+		c.capacity = min(c.capacity, l.share(c.max))
 	}
 }
 

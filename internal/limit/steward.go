@@ -19,6 +19,9 @@ const (
 	linger = 2 * time.Second
 	// turn is the least time for which it keeps one that it has a use for.
 	turn = 50 * time.Millisecond
+	// caution is how long it keeps to its share after the store has failed it. The
+	// others go by their shares, with no slots, until each has noticed the recovery.
+	caution = 2 * time.Second
 	// Polls are a safety net while hints arrive, and the only signal otherwise.
 	poll, hintedPoll = 20 * time.Millisecond, 100 * time.Millisecond
 )
@@ -35,6 +38,7 @@ type steward struct {
 	promised     int           // slots that go to others as soon as their loads end
 	waitingSince entry.Millis  // for a slot from another process
 	shortSince   time.Duration // uptime since which loads have been waiting
+	cautiousTill time.Duration // uptime
 	readAt       time.Duration // uptime
 	neededAt     time.Duration // uptime at which all its slots were last in use
 }
@@ -183,6 +187,9 @@ func (s *steward) plan(d demand) (p plan, more bool) {
 	// It takes free slots a share at a time. If the store has just lost them all,
 	// the other processes then get the chance to take back those that they are using.
 	wanted := d.running + d.queued - held
+	if uptime < s.cautiousTill {
+		wanted = min(wanted, s.share(len(s.keys))-held)
+	}
 	take := min(wanted, len(free), max(s.share(len(s.keys)), d.running-held))
 	for _, i := range free[:max(take, 0)] {
 		s.set(&p, i, slot{owner: s.ID, leaseEnd: now + s.lease(), next: s.othersRequest(i, now)}, 0)
@@ -303,6 +310,9 @@ func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	c.capacity, c.goodTill = held-s.promised, goodTill
 	if !storeWorks {
 		c.capacity, c.goodTill, c.asked, c.owes = s.share(c.max), host.Forever, false, false
+		s.cautiousTill = uptime + caution
+	} else if uptime < s.cautiousTill {
+		c.capacity = min(c.capacity, s.share(c.max))
 	}
 	s.grant(c)
 	if c.full = c.queued() > 0 && s.starved(more, uptime); c.full {
