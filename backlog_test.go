@@ -30,6 +30,7 @@ func TestAFailedInvalidationIsObeyedAndCarriedOutLater(t *testing.T) {
 				readOnly.Store(true)
 				failsWith(f, invalidate(ctx, c), nil, "the store failed")
 				f.expect("new", "k", returns("new"), straws.Options{Client: c, Local: time.Hour}) // even without naming the tag
+				f.holds("", "k", c)
 				time.Sleep(time.Minute)
 				f.holds("old", "k", other)
 				equal(f, "backlog", c.Stats().Backlog, 1)

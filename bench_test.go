@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -112,4 +113,34 @@ func BenchmarkRedisBatchOf100Hits(b *testing.B) {
 		_, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]sample.Product, error) { return nil, errOrigin }, opts)
 		return err
 	})
+}
+
+// BenchmarkHotKey is the library's own cost of a hit in Redis: the callers share
+// their round trips, and the value is small.
+func BenchmarkHotKey(b *testing.B) {
+	type session struct {
+		ID          int64
+		Name, Email string
+	}
+	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}
+	load := returns(session{1, strings.Repeat("n", 40), strings.Repeat("e", 50)})
+	callers(b, 64, []string{"session:1234567"}, func(key string) error {
+		_, err := straws.Cache(ctx, key, load, opts)
+		return err
+	})
+}
+
+func BenchmarkClassLocalHit(b *testing.B) {
+	product := sample.New(1)
+	class, err := straws.NewClass(straws.ClassConfig[int, sample.Product]{
+		Options: straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{})), Name: "product", Local: time.Minute},
+		Load:    func(context.Context, int) (sample.Product, error) { return product, nil },
+	})
+	must(b, err)
+	b.ReportAllocs()
+	for i := 0; b.Loop(); i++ {
+		if _, err := class.Get(ctx, i%1000); err != nil {
+			b.Fatal(err)
+		}
+	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 	"reflect"
 	"slices"
+	"sync"
 
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
@@ -19,14 +20,36 @@ type job struct {
 	client  *Client
 	meter   *meter
 	coder   *coder
-	variant uint64 // of a target with no tags of its own
+	variant uint64 // of a target that has the tags of the options
 
-	load    loader
-	batcher *batcher // nil unless the call is a Class's
+	loader loader
+	// These are nil unless the call is a Class's.
+	batcher *batcher
+	fixed   *Options // the Class's own, which never change
 }
 
-// loader runs the user's loader and returns a result for each target.
-type loader func(ctx context.Context, j *job, targets []*target) ([]keyResult, error)
+// loader is the user's loader, with its types erased.
+type loader interface {
+	// load returns a result for each target.
+	load(ctx context.Context, j *job, targets []*target) ([]keyResult, error)
+}
+
+type loaderFunc func(context.Context, *job, []*target) ([]keyResult, error)
+
+func (f loaderFunc) load(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
+	return f(ctx, j, targets)
+}
+
+// oneLoader is the loader of Cache. Unlike a closure, it costs a hit no allocation.
+type oneLoader[T any] func(context.Context) (T, error)
+
+func (f oneLoader[T]) load(ctx context.Context, j *job, _ []*target) ([]keyResult, error) {
+	v, err := f(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return []keyResult{encode(ctx, j, v)}, nil
+}
 
 // target is one key of a call.
 type target struct {
@@ -36,14 +59,7 @@ type target struct {
 	arg     any      // the key as a Class's loader takes it
 }
 
-// target returns the target for key, which has ownTags besides those of the job.
-func (j *job) target(key string, ownTags []string) target {
-	if len(ownTags) == 0 {
-		return target{key: key, tags: j.Tags, variant: j.variant}
-	}
-	tags := entry.Distinct(j.Tags, ownTags)
-	return target{key: key, tags: tags, variant: variantOf(j.coder.shape, tags)}
-}
+func (j *job) target(key string) target { return target{key: key, tags: j.Tags, variant: j.variant} }
 
 func (t *target) check() error { return cmp.Or(checkKeys("key", t.key), checkKeys("tag", t.tags...)) }
 
@@ -62,7 +78,29 @@ type call struct {
 	receiver receiver
 	leader   *leader // made when a Foreground call starts a flight
 
+	value             any   // the latest that was served
 	notFound, failure error // the first of each
+
+	// Most calls are for one key, and hit. They allocate none of this: see getOne.
+	target1   [1]target
+	snapshot1 [1]snapshot
+	launched  bool // a task has the job
+}
+
+var calls = sync.Pool{New: func() any { return new(call) }}
+
+// getOne is get for one key. It is the last use of c.
+func getOne[T any](ctx context.Context, c *call, t target) (value T, err error) {
+	c.target1[0] = t
+	c.get(ctx, c.target1[:])
+	if err = c.err(); err == nil {
+		value = *c.value.(*T)
+	}
+	if !c.launched {
+		*c = call{}
+		calls.Put(c)
+	}
+	return value, err
 }
 
 // receiver is the typed end of a call.
@@ -77,7 +115,11 @@ func (receiverOf[T]) decode(j *job, e *entry.Entry) (any, error) {
 	return decode[T](j, e.Value, e.Flags)
 }
 
-func (r receiverOf[T]) receive(t *target, value any) { r(t, value.(*T)) }
+func (r receiverOf[T]) receive(t *target, value any) {
+	if r != nil {
+		r(t, value.(*T))
+	}
+}
 
 // admit checks a call's input, completes p and returns its client.
 func (p *policy) admit(ctx context.Context, keys ...string) (*Client, error) {
@@ -97,13 +139,14 @@ func (p *policy) admit(ctx context.Context, keys ...string) (*Client, error) {
 	return c, nil
 }
 
-// newCall returns a call for values of type T, which it passes to found.
+// newCall returns a call for values of type T, which it passes to found if that is set.
 func newCall[T any](ctx context.Context, client *Client, p *policy, found func(*target, *T)) (*call, error) {
 	coder, err := client.coderFor(reflect.TypeFor[*T](), p.Codec)
 	if err != nil {
 		return nil, err
 	}
-	c := &call{began: client.clock.Moment(), scope: scopeOf(ctx), receiver: receiverOf[T](found)}
+	c := calls.Get().(*call)
+	c.began, c.scope, c.receiver = client.clock.Moment(), scopeOf(ctx), receiverOf[T](found)
 	c.options, c.client, c.meter, c.coder = *p.Options, client, client.meter(p.Name), coder
 	c.policy = policy{&c.options, p.rules}
 	c.Tags, c.NotFound = entry.Distinct(p.Tags), slices.Clone(p.NotFound)
@@ -164,7 +207,7 @@ func (c *call) serve(ctx context.Context, s *snapshot, source Source) bool {
 	case s.Kind == entry.KindNotFound:
 		c.notFound = cmp.Or(c.notFound, notFoundError(nil, c.NotFound))
 	case s.copy != nil:
-		if c.receiver.receive(s.target, s.copy.Value); source != FromStale {
+		if c.value = s.copy.Value; source != FromStale {
 			source = FromLocal
 		}
 	default:
@@ -177,7 +220,10 @@ func (c *call) serve(ctx context.Context, s *snapshot, source Source) bool {
 		if c.Local > 0 && s.asOf.Tick != 0 && source != FromStale {
 			c.keepCopy(s, value)
 		}
-		c.receiver.receive(s.target, value)
+		c.value = value
+	}
+	if s.Kind == entry.KindValue {
+		c.receiver.receive(s.target, c.value)
 	}
 	c.scope.served(c.client, s.key, &s.Header, s.Tags, source)
 	return true

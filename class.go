@@ -11,6 +11,7 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"github.com/drawstraws/straws/internal/backlog"
 	"github.com/drawstraws/straws/internal/entry"
@@ -54,9 +55,13 @@ type Class[K comparable, V any] struct {
 
 	// recent spares the keys in demand the making of their text and tags. It is
 	// nil if equal keys may have different texts, as pointers may.
-	recent *[1 << 12]atomic.Pointer[classKey[K]]
-	seed   maphash.Seed
+	recent   *recentKeys[K]
+	seed     maphash.Seed
+	wordKeys bool // K is an integer of 64 bits, which one multiplication hashes well enough
 }
+
+// recentKeys has four places for the keys with each hash.
+type recentKeys[K comparable] [1 << 12][4]atomic.Pointer[classKey[K]]
 
 // classKey is a key with what follows from it.
 type classKey[K comparable] struct {
@@ -74,10 +79,13 @@ func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) 
 		return nil, err
 	}
 	c := &Class[K, V]{cfg: cfg, seed: maphash.MakeSeed()}
+	if zero := reflect.Zero(reflect.TypeFor[K]()); zero.CanInt() || zero.CanUint() {
+		c.wordKeys = zero.Type().Size() == 8
+	}
 	c.load = c.loader()
 	c.batcher.size, c.batcher.wait, c.batcher.open = cfg.MaxBatch, cfg.BatchWait, map[batchKind]*[]*attempt{}
 	if keytext.Immutable(reflect.TypeFor[K]()) {
-		c.recent = new([1 << 12]atomic.Pointer[classKey[K]])
+		c.recent = new(recentKeys[K])
 	}
 	return c, nil
 }
@@ -119,18 +127,14 @@ func (cfg *ClassConfig[K, V]) resolve() error {
 	return nil
 }
 
-func (c *Class[K, V]) loader() loader {
+func (c *Class[K, V]) loader() loaderFunc {
 	keyOf := func(t *target) K { return t.arg.(*classKey[K]).key }
 	many := batchLoader(c.cfg.LoadMany, keyOf)
 	return func(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
 		if c.cfg.Load == nil || len(targets) > 1 {
 			return many(ctx, j, targets)
 		}
-		v, err := c.cfg.Load(ctx, keyOf(targets[0]))
-		if err != nil {
-			return nil, err
-		}
-		return []keyResult{encode(ctx, j, v)}, nil
+		return oneLoader[V](func(ctx context.Context) (V, error) { return c.cfg.Load(ctx, keyOf(targets[0])) }).load(ctx, j, targets)
 	}
 }
 
@@ -138,11 +142,29 @@ func (c *Class[K, V]) loader() loader {
 func (c *Class[K, V]) lookUp(key K) (*classKey[K], error) {
 	var slot *atomic.Pointer[classKey[K]]
 	if c.recent != nil {
-		slot = &c.recent[maphash.Comparable(c.seed, key)%uint64(len(c.recent))]
-		if known := slot.Load(); known != nil && known.key == key {
-			return known, nil
+		var hash uint64
+		if c.wordKeys {
+			hash = *(*uint64)(unsafe.Pointer(&key)) * 0x9e3779b97f4a7c15
+		} else {
+			hash = maphash.Comparable(c.seed, key)
+		}
+		places := &c.recent[hash>>52]
+		slot = &places[hash>>50&3] // if all are taken
+		for i := range places {
+			known := places[i].Load()
+			if known == nil {
+				slot = &places[i]
+				break
+			} else if known.key == key {
+				return known, nil
+			}
 		}
 	}
+	return c.spellOut(key, slot)
+}
+
+// spellOut is lookUp for a key that is not recent. It leaves the result in slot, unless that is nil.
+func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*classKey[K], error) {
 	k := &classKey[K]{key: key, tags: c.cfg.Options.Tags}
 	var err error
 	if c.cfg.Key != nil {
@@ -161,6 +183,10 @@ func (c *Class[K, V]) lookUp(key K) (*classKey[K], error) {
 		slot.Store(k)
 	}
 	return k, nil
+}
+
+func (c *Class[K, V]) equip(call *call) {
+	call.loader, call.batcher, call.fixed = c.load, &c.batcher, &c.cfg.Options
 }
 
 func (k *classKey[K]) target(c *call) target {
@@ -213,16 +239,12 @@ func (c *Class[K, V]) get(ctx context.Context, k *classKey[K], unmarked bool) (z
 	if found := fromLocal[V](ctx, client, k.text, k.tags, &p); found != nil {
 		return *found, nil
 	}
-	var found *V
-	call, err := newCall(ctx, client, &p, func(_ *target, v *V) { found = v })
+	call, err := newCall[V](ctx, client, &p, nil)
 	if err != nil {
 		return zero, err
 	}
-	call.load, call.batcher = c.load, &c.batcher
-	if call.get(ctx, []target{k.target(call)}); call.err() != nil {
-		return zero, call.err()
-	}
-	return *found, nil
+	c.equip(call)
+	return getOne[V](ctx, call, k.target(call))
 }
 
 // GetMany is [CacheMany] for this class. Without LoadMany, each missing key has
@@ -243,7 +265,7 @@ func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 	if err != nil {
 		return nil, err
 	}
-	call.load, call.batcher = c.load, &c.batcher
+	c.equip(call)
 	var distinct []*classKey[K]
 	for _, key := range keys {
 		k, err := c.lookUp(key)

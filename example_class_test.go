@@ -26,7 +26,7 @@ func ExampleClass() {
 		BatchWait: 2 * time.Millisecond, // the misses of separate requests share a query
 	})
 	if err != nil {
-		log.Fatal(err)
+		panic(err) // a mistake in the settings
 	}
 
 	fmt.Println(products.GetMany(ctx, []int{42, 43}))

@@ -252,3 +252,52 @@ func (c *Client) changed(what hints.Kind, name string) {
 	}
 	c.flights.HintAll()
 }
+
+// set stores values over whatever is there, tickets included.
+func (c *call) set(ctx context.Context, targets []target, results []keyResult) error {
+	client := c.client
+	keys, tags := make([]string, len(targets)), []string(nil)
+	for i, t := range targets {
+		keys[i], tags = t.key, append(tags, t.tags...)
+	}
+	errs := slices.Repeat([]error{ctx.Err()}, len(keys))
+	if len(keys) > 0 && ctx.Err() == nil {
+		storeKey := client.keys.Entry(keys[0])
+		_, err := client.versions.Await(ctx, c.began.Uptime, 0) // for the clock
+		if err == nil || !client.link.SameServer(storeKey, client.keys.Generation) {
+			need := versions.Need{StoreKey: storeKey, Tags: entry.Distinct(tags), Life: c.life(c.rules.MaxAge), After: c.began.Tick, Exact: err == nil}
+			errs = c.overwrite(ctx, targets, results, client.versions.Pin(ctx, c.meter.port, need))
+		} else {
+			errs = slices.Repeat([]error{err}, len(keys))
+		}
+	}
+	return client.conclude(ctx, "Set", backlog.Delete, keys, errs)
+}
+
+// overwrite is the writes of set. None puts a value on the condition that the key
+// is absent, or on none at all: repeated late, that could undo a Delete.
+func (c *call) overwrite(ctx context.Context, targets []target, results []keyResult, pinned versions.Set) []error {
+	client, port := c.client, c.meter.port
+	places := port.Edit(ctx, len(targets), nil, func(i int, head []byte) (link.Write, bool) {
+		return client.tombstoneWrite(client.keys.Entry(targets[i].key), &entry.Header{}), len(head) == 0
+	})
+	errs := make([]error, len(targets))
+	edits := port.Edit(ctx, len(targets), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (link.Write, bool) {
+		t, now := &targets[i], client.clock.Now()
+		at, e := client.keys.Entry(t.key), c.newEntry(&results[i], t.tags, now)
+		e.ID = client.clock.ID()
+		e.Stamp, errs[i] = pinned.Stamp(t.tags) // if a version is missing, so will the value be
+		if old, _ := entry.ParseHeader(at, head); old.Crowded(false, now) {
+			e.Header = e.CrowdedUntil(old.LeaseEnd)
+		}
+		if errs[i] = cmp.Or(places[i].Err, errs[i]); errs[i] == nil {
+			c.storeOutline(&e)
+		}
+		ttl := max(e.ExpiresAt+c.rules.StaleIfError, e.LeaseEnd) - now
+		return link.Write{Op: link.Put, Key: at, Value: e.Encode(at), TTL: ttl.Duration(), Hint: client.hints.Text(hints.Key, t.key)}, errs[i] == nil
+	})
+	for i, e := range edits {
+		errs[i] = cmp.Or(errs[i], e.Err)
+	}
+	return errs
+}

@@ -73,7 +73,7 @@ type loadResult struct {
 }
 
 // batchLoader returns the loader for a user's function that loads many keys.
-func batchLoader[K comparable, V any](fn func(context.Context, []K) (map[K]V, error), keyOf func(*target) K) loader {
+func batchLoader[K comparable, V any](fn func(context.Context, []K) (map[K]V, error), keyOf func(*target) K) loaderFunc {
 	return func(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
 		keys := make([]K, len(targets))
 		for i, t := range targets {
@@ -164,7 +164,7 @@ func (l *load) call(ctx context.Context) {
 			}
 		}()
 		defer safe.Catch("the loader", &whole.err)
-		l.results, whole.err = j.load(ctx, j, targets)
+		l.results, whole.err = j.loader.load(ctx, j, targets)
 		if whole.err = safe.Error("the loader", whole.err); saysNotFound(whole.err, j.NotFound) {
 			whole = keyResult{kind: entry.KindNotFound, err: notFoundError(whole.err, j.NotFound)}
 		}
@@ -232,7 +232,8 @@ func (h *holder) reportFailure(ctx context.Context, e Event) {
 
 // running calls yield with l and the loads that wait for it, as long as their loaders run.
 func (l *load) running(yield func(*load) bool) {
-	for ; l != nil && !host.Fired(l.done) && yield(l); l = l.outer {
+	for l != nil && !host.Fired(l.done) && yield(l) {
+		l = l.outer
 	}
 }
 

@@ -115,6 +115,9 @@ func sameTerms(a, b *Options) bool {
 
 // terms returns the job's options in a copy that its class can share.
 func (j *job) terms() *Options {
+	if j.fixed != nil {
+		return j.fixed
+	}
 	terms := j.meter.terms.Load()
 	if terms == nil || !sameTerms(terms, j.Options) {
 		terms = new(j.options)
@@ -128,7 +131,7 @@ func (j *job) terms() *Options {
 func byShortcut[T any](ctx context.Context, key string, hash uint64, opts *Options, tags []string) *T {
 	c := opts.clientOrDefault()
 	l := c.local.Shortcut(key, hash)
-	if l == nil || !sameTerms(l.Terms.options, opts) || !entry.Includes(l.Tags, tags) {
+	if l == nil || l.Terms.options != opts && !sameTerms(l.Terms.options, opts) || !entry.Includes(l.Tags, tags) {
 		return nil
 	}
 	value, ok := l.Value.(*T)

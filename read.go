@@ -35,7 +35,10 @@ var errInvalidationPending = errors.New("an invalidation of the key has yet to r
 // firstRead is the read that a call begins with. It leaves out the keys that the
 // call must not go on with.
 func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
-	snapshots := make([]snapshot, len(targets))
+	snapshots := c.snapshot1[:]
+	if len(targets) != 1 {
+		snapshots = make([]snapshot, len(targets))
+	}
 	for i := range targets {
 		snapshots[i].target = &targets[i]
 	}
@@ -73,8 +76,7 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 	j.readEntries(ctx, snapshots)
 	// The store has just answered, so it may well take the invalidation now. That
 	// is better than a load without a ticket.
-	pending := func(s snapshot) bool { return errors.Is(s.readErr, errInvalidationPending) }
-	for tries := 0; tries < 4 && slices.ContainsFunc(snapshots, pending); tries++ {
+	for tries := 0; tries < 4 && anyPending(snapshots); tries++ {
 		if j.client.backlog.AwaitAttempt(ctx); j.client.backlog.Replayed() == replayed {
 			break
 		}
@@ -94,6 +96,15 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 	for i, reply := range j.meter.port.Get(ctx, gates) {
 		crowded[i].gateData = reply.Data // a gate that cannot be read looks open, and is then passed by
 	}
+}
+
+func anyPending(snapshots []snapshot) bool {
+	for i := range snapshots {
+		if err := snapshots[i].readErr; err != nil && errors.Is(err, errInvalidationPending) {
+			return true
+		}
+	}
+	return false
 }
 
 // readEntries looks keys up. A hit takes one round trip, which brings the tags along.

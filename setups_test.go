@@ -23,8 +23,6 @@ import (
 
 // These tests are the rows of docs/redis.md.
 
-func storeErrors(s straws.Stats) uint64 { return s.StoreErrors }
-
 func TestBehindTwemproxyNoWriteReachesTheWrongServer(t *testing.T) {
 	t.Parallel()
 	group := redistest.Twemproxy(t)

@@ -40,22 +40,12 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 		return *value, nil
 	}
 
-	var value *T
-	c, err := newCall(ctx, client, &p, func(_ *target, v *T) { value = v })
+	c, err := newCall[T](ctx, client, &p, nil)
 	if err != nil {
 		return zero, err
 	}
-	c.load = func(ctx context.Context, j *job, _ []*target) ([]keyResult, error) {
-		v, err := fn(ctx)
-		if err != nil {
-			return nil, err
-		}
-		return []keyResult{encode(ctx, j, v)}, nil
-	}
-	if c.get(ctx, []target{c.target(key, nil)}); c.err() != nil {
-		return zero, c.err()
-	}
-	return *value, nil
+	c.loader = oneLoader[T](fn)
+	return getOne[T](ctx, c, c.target(key))
 }
 
 // CacheMany is [Cache] for many keys, with which it shares entries and tickets.
@@ -80,7 +70,7 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 	if err != nil {
 		return nil, err
 	}
-	c.load = batchLoader(fn, func(t *target) string { return t.key })
+	c.loader = batchLoader(fn, func(t *target) string { return t.key })
 
 	var remote []target
 	seen := make(map[string]bool, len(keys))
@@ -92,7 +82,7 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 		if value := fromLocal[T](ctx, client, key, opts.Tags, &p); value != nil {
 			values[key] = *value
 		} else {
-			remote = append(remote, c.target(key, nil))
+			remote = append(remote, c.target(key))
 		}
 	}
 	c.get(ctx, remote)
@@ -159,8 +149,8 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 		return value, false, err
 	}
 	c.Local = 0
-	s := &c.readEntries(ctx, []snapshot{{target: new(c.target(key, nil))}})[0]
-	if s.readErr != nil {
+	s := &c.readEntries(ctx, []snapshot{{target: new(c.target(key))}})[0]
+	if s.readErr != nil && !errors.Is(s.readErr, errInvalidationPending) {
 		return value, false, client.storeFailure(ctx, "Peek", s.readErr)
 	}
 	c.serveRead(ctx, s, client.clock.Now(), FromStore)
@@ -174,7 +164,7 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 // value. A [Class] rules out getting those wrong. If the store fails or ctx
 // ends, the client deletes the key when it can: see [Client.Delete].
 func Set[T any](ctx context.Context, key string, value T, opts Options) error {
-	return setAll(ctx, &opts, []T{value}, func(c *call, _ int) target { return c.target(key, nil) })
+	return setAll(ctx, &opts, []T{value}, func(c *call, _ int) target { return c.target(key) })
 }
 
 // setAll is Set for values, whose keys and tags come from targetOf.

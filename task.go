@@ -66,7 +66,7 @@ func (c *call) launch(ctx context.Context, waiters []*waiter, refresh bool) {
 		if len(attempts) == 0 {
 			continue
 		}
-		if c.Foreground && c.leader == nil {
+		if c.launched = true; c.Foreground && c.leader == nil {
 			c.leader = &leader{cancelled: ctx.Done()}
 		}
 		t := task{job: &c.job, mode: flight.Mode(mode), refresh: refresh, leader: c.leader}

@@ -34,10 +34,10 @@ func (f *fleet) wired(roundTrip time.Duration, adjust ...func(*straws.Config)) (
 
 // wiredFleet returns n clients that are a millisecond from the store, and a
 // function that cuts them all off, or lets them back.
-func (f *fleet) wiredFleet(n int, adjust ...func(*straws.Config)) (clients []*straws.Client, cut func(bool)) {
+func (f *fleet) wiredFleet(n int) (clients []*straws.Client, cut func(bool)) {
 	var wires []*wire
 	for range n {
-		c, w := f.wired(time.Millisecond, adjust...)
+		c, w := f.wired(time.Millisecond)
 		clients, wires = append(clients, c), append(wires, w)
 	}
 	return clients, func(down bool) {

@@ -61,6 +61,7 @@ func (r *run) replay() {
 	keys := r.trace()
 	keys = keys[:min(len(keys), pick(r, 200_000, 2000))]
 	libs := []library{cacheAsideLib, strawsLib, redisCacheLib}
+	breakdown := make([]map[string]int, len(libs))
 	figures := make([][4][]float64, len(libs))
 	for range pick(r, 3, 1) {
 		for i, lib := range libs {
@@ -73,9 +74,7 @@ func (r *run) replay() {
 				cpu = r.info(admin, "CPU", "used_cpu_sys", "used_cpu_user") - cpu
 				loads, _ := g.take()
 				byName, commands := redistest.Commands(r, admin)
-				if os.Getenv("STRAWS_BENCH_COMMANDS") != "" {
-					fmt.Println(lib.name, byName)
-				}
+				breakdown[i] = byName
 				waited := len(slices.DeleteFunc(t.waits, func(d time.Duration) bool { return d < load/2 }))
 				for j, figure := range []float64{float64(loads), float64(waited), float64(commands), cpu * 1000} {
 					figures[i][j] = append(figures[i][j], figure)
@@ -91,6 +90,7 @@ func (r *run) replay() {
 		}
 		row(cells...)
 	}
+	fmt.Printf("\nThe commands of %s: %v\n", libs[1].name, breakdown[1])
 }
 
 // fleetCost has every process listen for hints, and counts what Redis does when

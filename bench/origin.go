@@ -205,7 +205,7 @@ func (r *run) batches() {
 	const wait, size = 100 * time.Millisecond, 100
 	n, minAge, maxAge := pick(r, 10_000, 500), pick(r, 4*time.Second, 300*time.Millisecond), time.Minute
 	var calls, loaded atomic.Int64
-	load := func(_ context.Context, ids []string) (map[string]int, error) {
+	load := func(ctx context.Context, ids []string) (map[string]int, error) {
 		calls.Add(1)
 		loaded.Add(int64(len(ids)))
 		time.Sleep(10 * time.Millisecond)
@@ -213,7 +213,7 @@ func (r *run) batches() {
 		for _, id := range ids {
 			values[id] = 1
 		}
-		return values, nil
+		return values, ctx.Err()
 	}
 	class, err := straws.NewClass(straws.ClassConfig[string, int]{
 		Options:  straws.Options{Client: r.client(straws.Config{Store: straws.NewRedisStore(r.server.Client())}), Name: "item", MinAge: minAge, MaxAge: maxAge},

@@ -154,7 +154,7 @@ func (c *cache) serveEntry(w http.ResponseWriter, r *http.Request, target, audie
 	case r.Context().Err() != nil:
 		w.WriteHeader(http.StatusGatewayTimeout) // if anyone is left to see it
 	case x.takeOver(w, r, miss):
-	case failed && !failure.Pass:
+	case failed && !failure.Pass && failure.suits(r):
 		failure.write(w, r, 0, "straws; fwd="+miss+"; fwd-status="+strconv.Itoa(failure.Status))
 	case err == nil, failed, errors.Is(err, straws.ErrClosed), errors.Is(err, straws.ErrTooLarge):
 		x.leave()

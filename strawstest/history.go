@@ -151,6 +151,12 @@ func (c *call) bound(inv *invalidation) bool {
 	if inv.op == "Reset" {
 		allowed += time.Second
 	}
+	// A store that is only ever full still tells of invalidations, within a second.
+	faults := c.node.fleet.sim.Faults
+	informed := !c.bypassed || faults == Faults{Latency: faults.Latency, FullEvery: faults.FullEvery}
+	if c.bypassed {
+		allowed += time.Second
+	}
 	// Under CacheAside a call may join a load with no ticket to vouch for it.
-	return inv.stored != 0 && inv.stored < c.began && !c.bypassed && c.opts.Strategy != straws.CacheAside && c.started.Sub(inv.storedAt) >= allowed
+	return inv.stored != 0 && inv.stored < c.began && informed && c.opts.Strategy != straws.CacheAside && c.started.Sub(inv.storedAt) >= allowed
 }

@@ -1,6 +1,7 @@
 package strawstest
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"time"
@@ -95,5 +96,19 @@ func (w *workload) avalanche() {
 				}
 			})
 		})
+	}
+}
+
+// deploy has two releases share a key whose origin then fails. Each keeps its value.
+func (w *workload) deploy() {
+	start := time.Now()
+	for _, failure := range []error{nil, errOrigin, errOrigin} {
+		opts := straws.Options{Client: w.Client(w.rand.IntN(w.Size())), MaxAge: time.Second, StaleIfError: time.Minute}
+		_, err := straws.Cache(context.Background(), "deploy", func(context.Context) (value, error) { return value{}, failure }, opts)
+		_, otherErr := straws.Cache(context.Background(), "deploy", func(context.Context) (otherValue, error) { return otherValue{}, failure }, opts)
+		if err = cmp.Or(err, otherErr); err != nil && w.harmless() && w.lastReset.Before(start) {
+			w.record.violate("a release lost its stale value: %v", err)
+		}
+		w.Sleep(2 * time.Second)
 	}
 }

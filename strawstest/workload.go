@@ -47,6 +47,7 @@ func Workload(f *Fleet) {
 	}
 	f.Go(w.burst)
 	f.Go(w.avalanche)
+	f.Go(w.deploy)
 }
 
 type workload struct {

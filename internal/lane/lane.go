@@ -200,9 +200,10 @@ func (l *Lane[Q]) work(ctx context.Context, w *worker) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for ctx.Err() == nil {
-		if len(l.queue) > 0 && (l.crowded || len(l.sent) > 0) {
-			// Others are about. Let those that are ready to run get on board:
-			// on an idle machine this takes no time.
+		// If others are about, let those that are ready to run get on board, for as
+		// long as they keep coming. On an idle machine this takes no time.
+		for turns, aboard := 0, 0; turns < 8 && len(l.queue) == 1 && l.queue[0].callers > aboard && (l.crowded || len(l.sent) > 0); turns++ {
+			aboard = l.queue[0].callers
 			l.mu.Unlock()
 			l.Host.Yield()
 			l.mu.Lock()

@@ -7,7 +7,7 @@ import (
 	"runtime/debug"
 )
 
-// Catch, when deferred, turns a panic into an error that keeps the stack.
+// Catch turns a panic into an error that keeps the stack. Defer it.
 func Catch(what string, err *error) {
 	if p := recover(); p != nil {
 		*err = fmt.Errorf("straws: %s panicked: %v\n\n%s", what, p, debug.Stack())

@@ -41,7 +41,7 @@ func (p *byPointer) UnmarshalText(text []byte) error {
 }
 func (textOnly) MarshalText() ([]byte, error) { return []byte("7"), nil }
 
-var leaves = []any{false, 0, int8(0), uint64(0), float32(0), 0.0, "", named(""), []byte{}, time.Time{}, byPointer{}, textOnly(0), Inner{}, Deeper{}, Private{}}
+var leaves = []any{false, 0, int8(0), uint64(0), float32(0), 0.0, "", named(""), []byte{}, time.Time{}, byPointer{}, textOnly(0), Inner{}, Deeper{}, Private{hidden: "is set by fill"}}
 
 func drawType(t *rapid.T, depth int) reflect.Type {
 	kind := rapid.IntRange(0, 8).Draw(t, "kind")
