@@ -22,6 +22,8 @@
 // began before them from bringing old data back.
 //
 // If the store fails, calls go on without it, coalesced within each process.
+// [Options.MaxLoads] bounds the loads of a whole fleet, whatever happens to the
+// store. A [Class] fixes the keys, types and options of its values in one place.
 //
 // # Loaders are shared
 //

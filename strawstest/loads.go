@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/hints"
 )
 
 // These parts of the workload have loaders that always work, so that the number
@@ -110,5 +112,24 @@ func (w *workload) deploy() {
 			w.record.violate("a release lost its stale value: %v", err)
 		}
 		w.Sleep(2 * time.Second)
+	}
+}
+
+// overtake deletes a key during its load, and has the same node ask again. The
+// Delete leaves no tombstone, like that of an older release.
+func (w *workload) overtake() {
+	for i := range 3 {
+		key, n := fmt.Sprint("overtaken:", i), w.node(w.rand.IntN(w.Size()))
+		opts, takes := straws.Options{MaxAge: time.Minute, Timeout: loadTimeout}, w.upTo(2*time.Second)
+		w.Go(func() { w.readCounted(w.begin(n, opts), key, key, takes, func(int) {}) })
+		w.Sleep(w.upTo(takes / 4))
+
+		older := w.begin(&node{fleet: w.Fleet, index: -1}, opts)
+		keys := entry.NewKeyspace(w.sim.Config.Namespace)
+		hint := hints.New(hints.Config{}).Text(hints.Key, key)
+		_, err := w.store.Write(context.Background(), []straws.Write{{Op: straws.Remove, Key: keys.Entry(key), Force: true, Channel: keys.Root, Hint: hint}})
+		w.invalidated(older, "Delete", key, err)
+		w.Sleep(takes/2 + w.upTo(takes))
+		w.readCounted(w.begin(n, opts), key, key, 0, func(int) {})
 	}
 }

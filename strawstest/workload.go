@@ -48,6 +48,7 @@ func Workload(f *Fleet) {
 	f.Go(w.burst)
 	f.Go(w.avalanche)
 	f.Go(w.deploy)
+	f.Go(w.overtake)
 }
 
 type workload struct {
