@@ -241,17 +241,12 @@ func TestAShortGraceOnASlowLinkCostsOneRefresh(t *testing.T) {
 		opts := straws.Options{MinAge: 10 * time.Second, MaxAge: time.Minute, Grace: 100 * time.Millisecond}
 		must(f, straws.Set(ctx, "k", "old", with(f.client(), opts)))
 		time.Sleep(opts.MinAge)
-		var readers sync.WaitGroup
+		var clients []*straws.Client
 		for range 4 {
 			c, _ := f.wired(80 * time.Millisecond)
-			readers.Go(func() {
-				for range 50 {
-					_, err := straws.Cache(ctx, "k", o.load, with(c, opts))
-					must(f, err)
-				}
-			})
+			clients = append(clients, c)
 		}
-		readers.Wait()
+		steadily(400, 10*time.Millisecond, func(i int) { f.answers("k", o.load, with(clients[i%4], opts)) })
 		equal(f, "loads", o.loads.Load(), 1)
 		f.holds("v1", "k", f.client())
 	})

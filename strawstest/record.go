@@ -14,6 +14,7 @@ import (
 
 // record is the trace of a run, and the checks made on the store's side.
 type record struct {
+	quiet        bool // only violations are traced
 	start        time.Time
 	clockStepped bool // so nodes may disagree on whether a lease has ended; guarded by turns
 
@@ -25,6 +26,9 @@ type record struct {
 }
 
 func (r *record) log(n *node, format string, args ...any) {
+	if r.quiet {
+		return
+	}
 	line := fmt.Sprintf("%12.6fs node %d: %s", time.Since(r.start).Seconds(), n.index, fmt.Sprintf(format, args...))
 	r.mu.Lock()
 	defer r.mu.Unlock()

@@ -96,7 +96,8 @@ func Simulate(t *testing.T, sim Sim, script func(*Fleet)) {
 		first, last = seed, seed
 	}
 	for seed, failedBefore := first, t.Failed(); seed <= last; seed++ {
-		rec := run(t, sim, seed, false, script)
+		rec := &record{quiet: replay == ""}
+		rec.run(t, sim, seed, false, script)
 		if replay != "" {
 			t.Logf("trace of seed %d:\n%s", seed, strings.Join(rec.trace, "\n"))
 		}
@@ -113,18 +114,17 @@ func report(test string, seed uint64, violations []string) string {
 }
 
 // run simulates one seed. If torn, the store's writes are not atomic.
-func run(t *testing.T, sim Sim, seed uint64, torn bool, script func(*Fleet)) (rec *record) {
-	rec = &record{}
+func (r *record) run(t *testing.T, sim Sim, seed uint64, torn bool, script func(*Fleet)) {
 	defer func() {
 		if p := recover(); p != nil { // from synctest, if the bubble does not empty
-			rec.violations = append(rec.violations, fmt.Sprint("goroutines were left behind: ", p))
+			r.violations = append(r.violations, fmt.Sprint("goroutines were left behind: ", p))
 		}
 	}()
 	synctest.Test(t, func(*testing.T) {
-		rec.start = time.Now()
+		r.start = time.Now()
 		sched := newScheduler(seed)
 		f := &Fleet{
-			sim: sim, record: rec, sched: sched, torn: torn, rand: rand.New(sched),
+			sim: sim, record: r, sched: sched, torn: torn, rand: rand.New(sched),
 			host:  host.Simulate(&process{scheduler: sched}, 0),
 			store: straws.NewMemoryStore(straws.MemoryConfig{}),
 		}
@@ -134,10 +134,9 @@ func run(t *testing.T, sim Sim, seed uint64, torn bool, script func(*Fleet)) (re
 			f.play(script)
 		})
 		if err := sched.run(done, cmp.Or(sim.Limit, 24*time.Hour)); err != nil {
-			rec.violate("%v", err)
+			r.violate("%v", err)
 		}
 	})
-	return rec
 }
 
 // Fleet is the clients of one run of a simulation.

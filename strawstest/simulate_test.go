@@ -13,7 +13,10 @@ import (
 	"github.com/drawstraws/straws"
 )
 
-var seeds = flag.Int("seeds", 160, "how many seeds to simulate, spread over the kinds of weather")
+var (
+	seeds = flag.Int("seeds", 160, "how many seeds to simulate, spread over the kinds of weather")
+	calls = flag.Int("calls", 320, "how many mixed calls each of those seeds makes, besides those that count loads")
+)
 
 var storm = Faults{
 	Latency: 20 * time.Millisecond, ClockSkew: 15 * time.Minute,
@@ -35,11 +38,17 @@ var weathers = []struct {
 	{"storm", storm},
 }
 
+func run(t *testing.T, sim Sim, seed uint64, torn bool, script func(*Fleet)) *record {
+	rec := &record{}
+	rec.run(t, sim, seed, torn, script)
+	return rec
+}
+
 func TestPromisesHoldInAnyWeather(t *testing.T) {
 	for _, weather := range weathers {
 		t.Run(weather.name, func(t *testing.T) {
 			t.Parallel()
-			Simulate(t, Sim{Nodes: 4, Seeds: (*seeds + len(weathers) - 1) / len(weathers), Faults: weather.faults}, Workload)
+			Simulate(t, Sim{Nodes: 4, Seeds: (*seeds + len(weathers) - 1) / len(weathers), Faults: weather.faults}, func(f *Fleet) { runWorkload(f, *calls) })
 		})
 	}
 }

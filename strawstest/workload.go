@@ -25,14 +25,17 @@ var errOrigin = errors.New("strawstest: simulated origin failure")
 // promises: it is the key's own, within its age and from after the latest
 // invalidation, and an error is never the store's. Where no fault can cost a
 // lease, the loads are checked too: see loads.go.
-func Workload(f *Fleet) {
+func Workload(f *Fleet) { runWorkload(f, 320) }
+
+// runWorkload is Workload with about this many calls in its mix.
+func runWorkload(f *Fleet, mixed int) {
 	w := &workload{Fleet: f, history: history{rec: f.record, invalidations: map[string][]*invalidation{}}, running: map[string]int{}}
 	for i, strategy := range []straws.Strategy{straws.DrawStraws, straws.DrawStraws, straws.XFetch, straws.LockOnly, straws.CacheAside} {
 		w.classes = append(w.classes, w.newClass(fmt.Sprint("class", i), strategy))
 	}
 	// A large fleet makes fewer calls from each node, so that a run stays short.
-	calls, spread := max(160/f.Size(), 2), 400*time.Millisecond
-	if calls < 20 {
+	calls, spread := max(mixed/2/f.Size(), 2), 400*time.Millisecond
+	if f.Size() > 8 {
 		spread = 8 * time.Second / time.Duration(calls)
 	}
 	for node := range f.Size() {
