@@ -37,17 +37,19 @@ func invalid(format string, args ...any) error {
 }
 
 // nestedError is a "not found" that a call returns to a loader.
-type nestedError struct{ error }
+type nestedError struct{ cause error }
 
-func (e nestedError) Unwrap() error { return e.error }
+func (e nestedError) Error() string { return e.cause.Error() }
+func (e nestedError) Unwrap() error { return e.cause }
 
 // namedNotFound is a "not found" that also matches the errors in Options.NotFound.
 type namedNotFound struct {
-	error
-	also []error
+	cause error
+	also  []error
 }
 
-func (e *namedNotFound) Unwrap() []error { return append([]error{e.error, ErrNotFound}, e.also...) }
+func (e *namedNotFound) Error() string   { return e.cause.Error() }
+func (e *namedNotFound) Unwrap() []error { return append([]error{e.cause, ErrNotFound}, e.also...) }
 
 // notFoundError returns the error for an answer of "not found". Cause is the
 // loader's error, or nil if the answer was remembered.
