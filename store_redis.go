@@ -22,7 +22,7 @@ import (
 type RedisStore struct {
 	rdb      redis.UniversalClient
 	topology *redisconn.Topology
-	hints    redisconn.Hints
+	hints    *redisconn.Hints
 
 	oneKey  atomic.Bool               // a read may name only one key
 	noTime  atomic.Pointer[time.Time] // until when TIME is taken to be refused
@@ -32,7 +32,7 @@ type RedisStore struct {
 // NewRedisStore returns a store on rdb, which stays the caller's to close.
 // It does no I/O, and works with go-redis on its default settings.
 func NewRedisStore(rdb redis.UniversalClient) *RedisStore {
-	s := &RedisStore{rdb: rdb, topology: redisconn.Of(rdb)}
+	s := &RedisStore{rdb: rdb, topology: redisconn.Of(rdb), hints: new(redisconn.Hints)}
 	s.oneKey.Store(!s.topology.Single())
 	return s
 }
