@@ -48,11 +48,13 @@ func (h *holder) lease(cl *claim, now entry.Millis) entry.Millis {
 
 // extendLease returns the time to live that the entry needs for its new lease.
 func (h *holder) extendLease(cl *claim, now entry.Millis) time.Duration {
-	lease := h.lease(cl, now)
-	if cl.Header = cl.Renewed(now + lease); cl.Kind != entry.KindNone && cl.ExpiresAt > now+2*lease {
+	// The extra lease of a large batch is a guess. Where the store is slower than
+	// that, the tickets that nobody has taken over must still be there for the commit.
+	lease, spare := h.lease(cl, now), 10*h.extraLease()
+	if cl.Header = cl.Renewed(now + lease); cl.Kind != entry.KindNone && cl.ExpiresAt > now+2*lease+spare {
 		return 0 // it has enough, and the store is spared a look
 	}
-	return (lease + lease/9).Duration()
+	return (lease + lease/9 + spare).Duration()
 }
 
 // swap changes the entries of claims for as long as they are the holder's. It

@@ -157,3 +157,23 @@ func TestTenThousandKeysTakeFewRoundTrips(t *testing.T) {
 	}
 	equal(t, "loader calls", len(o.calls), 1)
 }
+
+// plodding is a store that takes its time over each write.
+type plodding struct{ straws.Store }
+
+func (s plodding) Write(ctx context.Context, writes []straws.Write) ([][]byte, error) {
+	time.Sleep(time.Duration(len(writes)) * 300 * time.Microsecond)
+	return s.Store.Write(ctx, writes)
+}
+
+func TestABatchThatOutlastsItsLeaseOnASlowStoreIsStored(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		c, o := f.client(func(cfg *straws.Config) { cfg.Store = plodding{cfg.Store} }), &batchOrigin{}
+		for range 2 {
+			_, err := straws.CacheMany(ctx, numbered(20_000), o.load, straws.Options{Client: c})
+			must(f, err)
+		}
+		equal(f, "commits refused", c.Stats().CommitsRefused, 0)
+		equal(f, "loader calls", len(o.calls), 1)
+	})
+}

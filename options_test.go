@@ -5,6 +5,7 @@ import (
 	"math"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/drawstraws/straws"
@@ -66,16 +67,20 @@ func TestOtherBadInputTouchesNothing(t *testing.T) {
 		for _, err := range append(everyCall(ctx, "k", straws.Options{Client: c, Tags: []string{long}}), c.DeleteTag(ctx, long)) {
 			failsWith(f, err, straws.ErrTooLarge, "tag")
 		}
+		_, err := straws.Cache[string](ctx, "k", nil, opts)
+		failsWith(f, err, nil, "loader is nil")
+		_, err = straws.CacheMany[string](ctx, []string{"k"}, nil, opts)
+		failsWith(f, err, nil, "loader is nil")
+		synctest.Wait()
+		equal(f, "store operations", link.gets.Load()+link.writes.Load(), 0)
+
+		// Of these, the invalidations are still carried out, in the background.
 		ended, cancel := context.WithCancel(ctx)
 		cancel()
 		for _, err := range append(everyCall(ended, "k", opts), c.Delete(ended, "k"), c.Reset(ended)) {
 			failsWith(f, err, context.Canceled)
 		}
-		_, err := straws.Cache[string](ctx, "k", nil, opts)
-		failsWith(f, err, nil, "loader is nil")
-		_, err = straws.CacheMany[string](ctx, []string{"k"}, nil, opts)
-		failsWith(f, err, nil, "loader is nil")
-		equal(f, "store operations", link.gets.Load()+link.writes.Load(), 0)
+		equal(f, "loads", c.Stats().Loads, 0)
 	})
 }
 
