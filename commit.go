@@ -144,6 +144,11 @@ func (j *job) newEntry(r *keyResult, declared []string, now entry.Millis) entry.
 		minAge, maxAge = j.rules.MinAge+jitter, j.rules.MaxAge+jitter
 	}
 	e.DueAt, e.NextCheck, e.ExpiresAt = now+minAge, now+minAge, now+maxAge
+	if r.marked {
+		// A page and its parts are marked together, so its refresh has read old parts.
+		// It stays marked, and is made again when their own refreshes have had some time.
+		e.Flags, e.NextCheck = e.Flags|entry.FlagMarked, now+min(entry.ToMillis(time.Second), minAge/2)
+	}
 	return e
 }
 

@@ -121,9 +121,8 @@ func (s *scope) served(c *Client, key string, h *entry.Header, tags []string, so
 	if s.report != nil {
 		s.report(Report{Key: key, Source: source, Age: max(c.clock.Now()-h.CreatedAt, 0).Duration()})
 	}
-	if s.inherits() && len(tags) > 0 {
-		_ = s.override(func(o *overrides) { o.tags = append(o.tags, tags...) }) // too late is no harm
+	if s.load != nil && s.load.job.InheritTags {
+		marked := h.Flags&entry.FlagMarked != 0
+		_ = s.override(func(o *overrides) { o.tags, o.marked = append(o.tags, tags...), o.marked || marked }) // too late is no harm
 	}
 }
-
-func (s *scope) inherits() bool { return s.load != nil && s.load.job.InheritTags }

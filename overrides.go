@@ -20,6 +20,7 @@ type overrides struct {
 	dontStore      bool
 	dontShare      bool
 	wantsPrevious  bool
+	marked         bool // it inherits from a value that is marked stale
 }
 
 // with returns o and more together. The ages of more go first.
@@ -30,7 +31,7 @@ func (o overrides) with(more overrides) overrides {
 	o.staleIfError = cmp.Or(more.staleIfError, o.staleIfError)
 	o.tags = entry.Distinct(o.tags, more.tags)
 	o.dontStore, o.dontShare = o.dontStore || more.dontStore, o.dontShare || more.dontShare
-	o.wantsPrevious = o.wantsPrevious || more.wantsPrevious
+	o.wantsPrevious, o.marked = o.wantsPrevious || more.wantsPrevious, o.marked || more.marked
 	return o
 }
 

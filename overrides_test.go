@@ -109,6 +109,24 @@ func TestAPageThatInheritsTagsDiesWithItsPartsAndHitsInOneTrip(t *testing.T) {
 	})
 }
 
+func TestAPageCatchesUpWithAPartThatWasMarkedStale(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		c, o := f.client(), &origin{takes: 2500 * time.Millisecond}
+		page := func(ctx context.Context) (string, error) {
+			return straws.Cache(ctx, "part", o.load, straws.Options{Client: c, Tags: []string{"red"}})
+		}
+		opts := straws.Options{Client: c, Name: "page", InheritTags: true}
+		f.expect("v1", "page", page, opts)
+		must(f, c.MarkTagStale(ctx, "red"))
+		steadily(1000, 10*time.Millisecond, func(int) { f.answers("page", page, opts) })
+		f.expect("v2", "page", page, opts)
+		equal(f, "state", f.state(c, "page").State, "fresh")
+		equal(f, "loads of the part", o.loads.Load(), 2)
+		equal(f, "misses of the page", c.StatsByName()["page"].Misses, 1)
+		atMost(f, "loads of the page", c.StatsByName()["page"].Loads, 5) // one a second meanwhile
+	})
+}
+
 func TestAMarkedTagIsRefreshedOnceWithNobodyWaiting(t *testing.T) {
 	onEveryStore(t, func(f *fleet) {
 		c, o := f.client(), &origin{}
