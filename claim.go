@@ -157,10 +157,10 @@ func (t *task) triage(attempts []*attempt, outOfPatience bool) (free, taken []*a
 // waitFor counts a holder that a waits for. In a crowded key it is the gate that
 // counts, since a holder that was invalidated has not failed.
 func (a *attempt) waitFor(ticket uint64) {
-	if ticket|confirmed != a.awaited && !a.crowded {
+	if ticket|entry.Confirmed != a.awaited && !a.crowded {
 		a.holders++
 	}
-	a.awaited = ticket | confirmed
+	a.awaited = ticket | entry.Confirmed
 }
 
 // claimAndLoad starts a load of the keys whose tickets it can get, and returns

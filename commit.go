@@ -101,7 +101,7 @@ func (h *holder) newCommitment(ctx context.Context, cl *claim, r *keyResult, end
 		Ending: flight.Loaded, Entry: h.newEntry(r, cl.entryTags, c.clock.At(end.endedAt)), Err: r.err, Began: cl.began,
 		Unshared: r.dontShare, Abandoned: r.kind == entry.KindNone && end.excused,
 	}
-	m.result.ID, m.result.Stamp, m.result.LoadTime = h.identity(&cl.Header), cl.stamp, end.took
+	m.result.Stamp, m.result.LoadTime = cl.stamp, end.took
 	if len(m.result.Added) > 0 {
 		m.result.Checked = cl.began
 	}
@@ -212,6 +212,9 @@ func (h *holder) commitWrite(m *commitment) link.Write {
 	}
 
 	e, waited := m.result.Entry, m.Flags&entry.FlagWaited != 0
+	if e.ID = m.ID; h.ticket == 0 && m.Provisional() {
+		e.ID = c.clock.ID()
+	}
 	if until := h.crowdedUntil(m.claim); until != 0 {
 		e.Header = e.CrowdedUntil(until)
 	} else if waited {

@@ -186,6 +186,53 @@ func TestAClaimThatArrivesAgainAfterADeleteDoesNotLetTheOldValueLand(t *testing.
 	})
 }
 
+func TestAClaimThatArrivesAgainAfterADeleteRevivesNoSideValue(t *testing.T) {
+	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
+		for _, between := range []string{"nothing", "a load takes the place over"} {
+			inMemory(t, func(f *fleet) {
+				var claim atomic.Pointer[straws.Write]
+				c, wire := f.wired(0)
+				wire.beforeWrite = func(w straws.Write) error {
+					if strings.HasSuffix(w.Key, ":e:k") {
+						claim.CompareAndSwap(nil, &w)
+					}
+					return nil
+				}
+				opts := straws.Options{Client: c, Strategy: strategy}
+				number := func(n int) int {
+					got, err := straws.Cache(ctx, "k", returns(n), straws.Options{Client: f.client()})
+					must(f, err)
+					return got
+				}
+				f.expect("old", "k", returns("old"), opts)
+				equal(f, "the side value", number(1), 1)
+				must(f, c.Delete(ctx, "k"))
+				_, err := f.connect().Write(ctx, []straws.Write{*claim.Load()})
+				must(f, err)
+				if between != "nothing" {
+					f.expect("new", "k", returns("new"), opts)
+				}
+				equal(f, fmt.Sprint(strategy, ", after ", between, ": the side value"), number(2), 2)
+			})
+		}
+	}
+}
+
+func TestASideValueFromDuringTheFirstLoadOutlastsIt(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		c, first := f.client(), newGate("text")
+		wait := async(ctx, "k", first.load, straws.Options{Client: c})
+		f.until("it loads", first.entered)
+		for n, before := range []func(){func() {}, func() {}, func() { first.open(); f.yields("text", wait) }} {
+			before()
+			got, err := straws.Cache(ctx, "k", returns(n), straws.Options{Client: f.client()})
+			must(f, err)
+			equal(f, "the side value", got, 0)
+		}
+		f.holds("text", "k", c)
+	})
+}
+
 func TestASetThatArrivesAgainAfterADeleteDoesNotLand(t *testing.T) {
 	inMemory(t, func(f *fleet) {
 		var last straws.Write

@@ -7,6 +7,7 @@ import (
 
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
@@ -125,10 +126,13 @@ func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot 
 			continue
 		}
 		if now := c.clock.Now(); s.Kind == entry.KindValue || now < s.ExpiresAt || s.Leased(now) {
-			sides = append(sides, snapshot{target: s.target, at: c.keys.Side(s.key, s.ID, s.variant), side: true})
-			places = append(places, i)
+			sides, places = append(sides, *s), append(places, i)
 		}
 		s.Entry = entry.Entry{}
+	}
+	j.nameEntries(ctx, sides)
+	for i, main := range sides {
+		sides[i] = snapshot{target: main.target, at: c.keys.Side(main.key, main.ID, main.variant), side: true}
 	}
 	j.fetch(ctx, sides)
 	for i, s := range sides {
@@ -138,6 +142,33 @@ func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot 
 		snapshots[places[i]] = s
 	}
 	return snapshots
+}
+
+// nameEntries sees to it that side keys can be named from the ids of mains. Where
+// that fails, the snapshot is left with an id that nobody else has.
+func (j *job) nameEntries(ctx context.Context, mains []snapshot) {
+	c := j.client
+	var unnamed []*snapshot
+	for i := range mains {
+		// On a racy store this write could undo the commit.
+		if s := &mains[i]; s.Provisional() && !c.link.Store.Racy {
+			s.ID, unnamed = c.clock.ID(), append(unnamed, s)
+		}
+	}
+	if len(unnamed) == 0 {
+		return
+	}
+	edits := j.meter.port.Edit(ctx, len(unnamed), func(i int) []byte { return unnamed[i].head }, func(i int, head []byte) (link.Write, bool) {
+		s := unnamed[i]
+		current, _ := entry.ParseHeader(s.at, head)
+		named := current.Named(s.ID)
+		return link.Write{Op: link.Patch, Key: s.at, Value: named.Head(s.at)}, current.Provisional() && current.Ticket != 0 && c.link.Writable(s.at)
+	})
+	for i, s := range unnamed {
+		if current, _ := entry.ParseHeader(s.at, edits[i].Head); !current.Provisional() {
+			s.ID = current.ID
+		}
+	}
 }
 
 // accepts reports whether s's entry is of the job's type and would die with any

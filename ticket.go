@@ -19,9 +19,6 @@ import (
 	"github.com/drawstraws/straws/internal/versions"
 )
 
-// confirmed is the bit by which a ticket changes when it is confirmed.
-const confirmed = 1
-
 // holder is one run of a loader, and the tickets under which it runs. One key
 // or many, cold or refresh, foreground or background: all go through it. It
 // belongs to one goroutine at a time.
@@ -118,7 +115,7 @@ func tagsOf(claims []*claim) []string {
 func (h *holder) takeTickets(ctx context.Context) (refused []*attempt) {
 	c := h.client
 	h.claims = h.pin(ctx, h.claims)
-	h.ticket = max(c.clock.ID()&^confirmed, 2)
+	h.ticket = max(c.clock.ID()&^entry.Confirmed, 2)
 	refused = h.enterGates(ctx)
 
 	resends, now := c.link.Resends(), c.clock.Now()
@@ -195,7 +192,10 @@ func (h *holder) ticketWrite(cl *claim, now entry.Millis) link.Write {
 	cl.mark, cl.previous = cl.LeaseEnd, cl.Entry
 	if cl.Kind == entry.KindNone {
 		// Without a stamp the ticket is void from the start, but it still shows that a load runs.
-		header := entry.Header{ID: h.identity(&cl.Header), Shape: h.coder.shape, Stamp: cmp.Or(cl.stamp, h.ticket)}
+		header := entry.Header{ID: cl.ID, Shape: h.coder.shape, Stamp: cmp.Or(cl.stamp, h.ticket)}
+		if cl.Provisional() {
+			header.ID = h.ticket
+		}
 		w.Op, cl.Entry = link.Put, entry.Entry{Header: header, Tags: cl.entryTags}
 	}
 	if cl.Header = cl.Claimed(h.ticket, cl.pass != nil); h.refresh && h.rules.Judge(&cl.Header, now).Servable() {
@@ -207,14 +207,6 @@ func (h *holder) ticketWrite(cl *claim, now entry.Millis) link.Write {
 		w.Value = cl.Head(cl.at) // the value stays, to be served meanwhile
 	}
 	return w
-}
-
-// identity returns the id for the entry that replaces old.
-func (j *job) identity(old *entry.Header) uint64 {
-	if old.ID != 0 {
-		return old.ID
-	}
-	return j.client.clock.ID()
 }
 
 // keepWon sends one write for each claim, and keeps the claims whose entry then
@@ -257,13 +249,14 @@ func (h *holder) busy(cl *claim) bool {
 }
 
 // owns notes head as cl's, and reports whether it carries the holder's ticket.
-// Others may add flags to such a head, which the holder then keeps.
+// Others may add flags to such a head or change its id, which the holder then keeps.
 func (h *holder) owns(cl *claim, head []byte) bool {
 	cl.head = head
 	current, err := entry.ParseHeader(cl.at, head)
 	if err != nil || current.Ticket != h.ticket || h.ticket == 0 {
 		return false
 	}
+	cl.ID = current.ID
 	cl.Flags |= current.Flags & (entry.FlagWaited | entry.FlagCrowded)
 	return true
 }
@@ -278,10 +271,10 @@ func (h *holder) owns(cl *claim, head []byte) bool {
 // The ticket that comes back is then one that nobody has.
 func (h *holder) confirm(ctx context.Context) {
 	edits := h.swap(ctx, h.claims, func(_ int, cl *claim) link.Write {
-		cl.Ticket = h.ticket | confirmed
+		cl.Ticket = h.ticket | entry.Confirmed
 		return link.Write{Op: link.Patch, Value: cl.Head(cl.at)}
 	})
-	h.ticket |= confirmed
+	h.ticket |= entry.Confirmed
 	for i, cl := range h.claims {
 		if edits[i].Err != nil { // it may have landed, or may yet
 			cl.head = cl.Head(cl.at)

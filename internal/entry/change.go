@@ -1,5 +1,8 @@
 package entry
 
+// Confirmed is the bit by which a holder changes its ticket, to disown a claim that may arrive again.
+const Confirmed = 1
+
 // These are all the ways in which a stored header changes short of a new value.
 
 // Claimed returns h under a new holder's ticket. Gated says that the holder came
@@ -50,6 +53,19 @@ func (h Header) CrowdedUntil(until Millis) Header {
 // but it tells them to go through the gate. The id makes it unlike any before it.
 func (h Header) Voided(id uint64) Header {
 	return Header{ID: id}.CrowdedUntil(h.LeaseEnd)
+}
+
+// Provisional reports whether h's id may have been written to an absent key. Such
+// a write can arrive again after a Delete, so the id must not name side keys or
+// pass to another's value. A first claim has its ticket for an id, to say so.
+func (h *Header) Provisional() bool {
+	return h.Kind == KindNone && (h.Ticket == 0 || h.ID == h.Ticket&^Confirmed)
+}
+
+// Named returns h with an id that is not provisional.
+func (h Header) Named(id uint64) Header {
+	h.ID = id
+	return h
 }
 
 // Tombstone reports whether h only holds a place. It has no stamp, so it is never valid.

@@ -25,6 +25,7 @@ func TestEachChangeOfAHeader(t *testing.T) {
 		"released":           {held.Released(), with(value, func(h *Header) { h.NextCheck = 1870 })},
 		"crowded":            {value.CrowdedUntil(3000), with(value, func(h *Header) { h.Flags, h.LeaseEnd = FlagCrowded, 3000 })},
 		"crowded while held": {held.CrowdedUntil(3000), with(held, func(h *Header) { h.Flags |= FlagCrowded })},
+		"named":              {held.Named(5), with(held, func(h *Header) { h.ID = 5 })},
 		"voided":             {held.Voided(5), Header{ID: 5, Flags: FlagCrowded, LeaseEnd: 1900}},
 		"marked":             {failing(3).Marked(5, 1500), with(value, func(h *Header) { h.ID, h.Flags = 5, FlagMarked })},
 		"marked while held":  {held.Marked(5, 1850), with(value, func(h *Header) { h.ID, h.Flags, h.LeaseEnd = 5, FlagMarked|FlagCrowded, 1900 })},
