@@ -5,6 +5,7 @@ import (
 	"errors"
 	"runtime"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -44,6 +45,22 @@ func (f *fleet) wiredFleet(n int) (clients []*straws.Client, cut func(bool)) {
 		for _, w := range wires {
 			w.down.Store(down)
 		}
+	}
+}
+
+// echoing returns a client, and a function that makes its first write to the key "k" arrive again.
+func (f *fleet) echoing() (*straws.Client, func()) {
+	var first atomic.Pointer[straws.Write]
+	c, wire := f.wired(0)
+	wire.beforeWrite = func(w straws.Write) error {
+		if strings.HasSuffix(w.Key, ":e:k") {
+			first.CompareAndSwap(nil, &w)
+		}
+		return nil
+	}
+	return c, func() {
+		_, err := f.connect().Write(ctx, []straws.Write{*first.Load()})
+		must(f, err)
 	}
 }
 
