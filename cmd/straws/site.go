@@ -36,8 +36,8 @@ type request struct {
 }
 
 type query struct {
-	sent     time.Time
-	pressure int // itself included
+	sent, ended time.Time
+	pressure    int // itself included
 }
 
 var errRefused = errors.New("too many connections")
@@ -89,13 +89,13 @@ func (s *site) handler(get lookup) http.HandlerFunc {
 // query is the origin: slow, and slower still once its connections are taken.
 func (s *site) query(ctx context.Context) (string, error) {
 	s.mu.Lock()
-	pressure := s.pressure + 1
-	s.queries, s.pressure = append(s.queries, query{time.Now(), pressure}), pressure
+	s.pressure++
+	sent, pressure := time.Now(), s.pressure
 	s.mu.Unlock()
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.pressure--
+		s.queries, s.pressure = append(s.queries, query{sent, time.Now(), pressure}), s.pressure-1
 	}()
 	if s.strict.Load() && pressure > poolSize+maxWaiting {
 		return "", errRefused

@@ -78,8 +78,19 @@ func (r record) timeline(duration time.Duration) []tally {
 	tallies := make([]tally, steps)
 	for i := range parts {
 		tallies[i] = parts[i].tally()
+		tallies[i].AtOnce = max(tallies[i].AtOnce, r.underWay(r.start.Add(duration*time.Duration(i)/steps)))
 	}
 	return tallies
+}
+
+// underWay counts the queries that ran or waited at a moment.
+func (r record) underWay(at time.Time) (n int) {
+	for _, q := range r.queries {
+		if !q.sent.After(at) && q.ended.After(at) {
+			n++
+		}
+	}
+	return n
 }
 
 // series is one quantity on a timeline.
