@@ -163,10 +163,13 @@ func (c *call) serveResult(ctx context.Context, w *waiter, r *flight.Result) boo
 
 // mayShare reports whether w may have the result of another caller's load.
 func (c *call) mayShare(w *waiter, r *flight.Result) bool {
+	_, expiresAt := c.rules.Deadlines(&r.Header)
 	switch {
 	case r.Unshared:
 		w.mode = flight.Private
 		return false
+	case r.Kind == entry.KindValue && expiresAt < c.client.clock.At(c.began.Uptime):
+		// It expired before this call began, in a slow commit or a pause of the process.
 	case r.Checked == 0 || c.began.Tick < r.Checked:
 		return !r.Abandoned
 	case w.bypass != nil && c.client.local.TagsUnchangedSince(r.Tags, r.Began):

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
+	"slices"
 	"strings"
 	"sync"
 	"testing"
@@ -318,15 +319,33 @@ func TestACopyMadeWhileAResetIsBeingNoticedIsDropped(t *testing.T) {
 		time.Sleep(600 * time.Millisecond)
 		must(f, f.client().Reset(ctx))
 		store.afterGet.Store(new(func(keys []string) {
-			if strings.HasSuffix(keys[0], ":g") {
+			if slices.Contains(keys, "straws:test:g") {
 				time.Sleep(50 * time.Millisecond)
 			}
 		}))
-		f.holds("", "other", c) // this starts the check
+		// This starts the check, and may share its round trip.
+		go func() { _, _, _ = straws.Peek[string](ctx, "other", straws.Options{Client: c}) }()
 		time.Sleep(10 * time.Millisecond)
 		f.expect("old", "k", fails(errOrigin), opts)
 		time.Sleep(500 * time.Millisecond)
 		f.expect("new", "k", returns("new"), opts)
+	})
+}
+
+func TestACallerDoesNotJoinAResultThatExpiredOnItsWayToTheStore(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		c, wire := f.wired(0)
+		wire.beforeWrite = func(w straws.Write) error {
+			if strings.HasSuffix(string(w.Value), "old") {
+				time.Sleep(300 * time.Millisecond)
+			}
+			return nil
+		}
+		opts := straws.Options{Client: c, MaxAge: 100 * time.Millisecond}
+		first := async(ctx, "k", returns("old"), opts)
+		time.Sleep(200 * time.Millisecond)
+		f.expect("new", "k", returns("new"), opts)
+		f.yields("old", first)
 	})
 }
 
