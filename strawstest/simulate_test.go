@@ -87,7 +87,7 @@ func TestAStoreWithTornWritesIsCaught(t *testing.T) {
 	wanted := []string{"from a live holder", "no longer there", "loads of one key overlap", "with a MaxLoads of"}
 	missing := func(want string) bool { return !strings.Contains(found, want) }
 	for seed := uint64(0); seed < 200 && slices.ContainsFunc(wanted, missing); seed++ {
-		found += strings.Join(run(t, Sim{Nodes: 8, Faults: Faults{Latency: 20 * time.Millisecond}}, seed, true, Workload).violations, "\n")
+		found += strings.Join(run(t, Sim{Nodes: 8, Faults: Faults{Latency: 20 * time.Millisecond}}, seed, true, func(f *Fleet) { runWorkload(f, 32) }).violations, "\n")
 	}
 	for _, want := range wanted {
 		if missing(want) {
