@@ -7,7 +7,6 @@ import (
 	"flag"
 	"fmt"
 	"io"
-	"log/slog"
 	"os"
 	"time"
 
@@ -59,7 +58,7 @@ func openCacheAside(rdb redis.UniversalClient, namespace string) (lookup, func()
 }
 
 func openStraws(rdb redis.UniversalClient, namespace string) (lookup, func(), error) {
-	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: namespace, Logger: slog.Default()})
+	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: namespace, QueueTimeout: time.Minute})
 	opts := straws.Options{Client: client, Name: "page", MaxLoads: poolSize, MinAge: minAge, MaxAge: maxAge}
 	get := func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error) {
 		return straws.Cache(ctx, key, query, opts)

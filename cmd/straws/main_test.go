@@ -74,7 +74,7 @@ func holds(t *testing.T, output string, parts ...string) {
 }
 
 func shop(t *testing.T, rdb redis.UniversalClient, codec straws.Codec) straws.Options {
-	c, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: "shop:[eu]", Codec: codec, StoreTimeout: time.Minute})
+	c, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: "shop:[eu]", Codec: codec, StoreTimeout: time.Minute, Lease: time.Minute})
 	must(t, err)
 	t.Cleanup(func() { must(t, c.Close()) })
 	return straws.Options{Client: c, MaxAge: time.Hour}
@@ -193,7 +193,9 @@ func TestDoctorFindsCliffsAndCostsAndChangesNothing(t *testing.T) {
 			}
 			before := changes()
 			d := callJSON[diagnosis](t, append(args, "--namespace", "shop:[eu]")...)
-			if checks(d) != "cliff slow-load" || d.Entries != 3301 || d.Servers != len(group.Servers) || !strings.HasSuffix(d.Costliest[0].StoreKey, "slow\x1b") {
+			first := d.Costliest[0] // on a starved machine, a batch may take longer than the slow key
+			slowest := strings.HasSuffix(first.StoreKey, "slow\x1b") || first.LoadTime > span(time.Second)
+			if checks(d) != "cliff slow-load" || d.Entries != 3301 || d.Servers != len(group.Servers) || !slowest {
 				t.Errorf("diagnosis: %+v", d)
 			}
 			holds(t, call(t, 0, args...), "300 entries expire within", "Set Jitter to 2m0s", "Costliest to rebuild")

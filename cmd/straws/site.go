@@ -169,7 +169,9 @@ func (s *site) measure(ctx context.Context, duration time.Duration, progress io.
 	_, _ = fmt.Fprint(progress, " then steady traffic ")
 	visitHot := func(i int) {
 		if i%requestRate == requestRate-1 {
+			s.mu.Lock() // each visit has a goroutine of its own
 			_, _ = fmt.Fprint(progress, ".")
+			s.mu.Unlock()
 		}
 		s.visit(ctx, i/hotKeys, fmt.Sprint("hot/", i%hotKeys))
 	}

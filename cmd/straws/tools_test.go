@@ -134,8 +134,12 @@ func TestDoctorListsTheBusiestKeysOfEachClass(t *testing.T) {
 		}
 	})
 	args := []string{"doctor", "--busiest", "1s", "--redis"}
-	d := callJSON[diagnosis](t, append(args, "redis://web:hunter2@"+server.Addr)...)
-	if len(d.Busiest) != 2 || d.Busiest[0].Class != "product" || len(d.Busiest[0].Keys) != 10 ||
+	var d diagnosis
+	redistest.Eventually(t, "a watch has seen a round of the reader", func() bool {
+		d = callJSON[diagnosis](t, append(args, "redis://web:hunter2@"+server.Addr)...)
+		return len(d.Busiest) == 2 && len(d.Busiest[0].Keys) >= 10
+	})
+	if d.Busiest[0].Class != "product" || len(d.Busiest[0].Keys) != 10 ||
 		!strings.HasPrefix(d.Busiest[0].Keys[0].Key, `product:"hot`) || len(d.Busiest[1].Keys) != 2 {
 		t.Errorf("the busiest are %+v", d.Busiest)
 	}
