@@ -55,7 +55,8 @@ func (r *run) memory() {
 		return values, nil
 	}
 	const callers, batch = 4, 250
-	header("Distinct keys", "Live heap", "Goroutines")
+	heapBefore, goroutinesBefore := liveHeap(), runtime.NumGoroutine() // sturdyc's clients from other sections never end
+	header("Distinct keys", "Live heap added", "Goroutines added")
 	for done, step := 0, pick(r, 2_000_000, 10_000); done < 5*step; {
 		together(callers, func(caller int) {
 			for first := done + caller*batch; first < done+step; first += callers * batch {
@@ -68,10 +69,15 @@ func (r *run) memory() {
 			}
 		})
 		done += step
-		var m runtime.MemStats
-		runtime.GC()
-		runtime.GC() // the second empties the pools
-		runtime.ReadMemStats(&m)
-		row(fmt.Sprint(client.Stats().Misses), fmt.Sprintf("%.1f MiB", float64(m.HeapAlloc)/(1<<20)), fmt.Sprint(runtime.NumGoroutine()))
+		row(fmt.Sprint(client.Stats().Misses), fmt.Sprintf("%.1f MiB", liveHeap()-heapBefore), fmt.Sprint(runtime.NumGoroutine()-goroutinesBefore))
 	}
+}
+
+// liveHeap is in MiB.
+func liveHeap() float64 {
+	var m runtime.MemStats
+	runtime.GC()
+	runtime.GC() // the second empties the pools
+	runtime.ReadMemStats(&m)
+	return float64(m.HeapAlloc) / (1 << 20)
 }
