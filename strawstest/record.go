@@ -21,8 +21,13 @@ type record struct {
 	mu         sync.Mutex
 	trace      []string
 	violations []string
-	holders    map[string]*node // by store key, who last took its ticket
-	vagueness  time.Duration    // the slowest reading of the store's clock
+	holders    map[string]holder // by store key, who last took its ticket
+	vagueness  time.Duration     // the slowest reading of the store's clock
+}
+
+type holder struct {
+	*node
+	generation uint64 // the store's, at that moment
 }
 
 func (r *record) log(n *node, format string, args ...any) {
@@ -76,15 +81,18 @@ func (r *record) checkWrite(n *node, w straws.Write, before, after []byte) {
 	if is.Ticket == 0 || is.Ticket|1 == was.Ticket|1 { // a holder confirms its ticket by setting the last bit
 		return
 	}
-	if was.Ticket != 0 && time.Until(was.LeaseEnd.Time()) > r.slack() && was.Stamp == is.Stamp && !r.clockStepped {
+	// A holder is void once its generation is gone, even to a node that goes by the same one.
+	generation := entry.ParseVersion(valueIn(n.fleet.store, entry.NewKeyspace(n.fleet.sim.Config.Namespace).Generation)).ID
+	valid := was.Stamp == is.Stamp && r.holders[w.Key].generation == generation
+	if was.Ticket != 0 && time.Until(was.LeaseEnd.Time()) > r.slack() && valid && !r.clockStepped {
 		r.violate("node %d took the ticket of %q from a live holder", n.index, w.Key)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	if r.holders == nil {
-		r.holders = map[string]*node{}
+		r.holders = map[string]holder{}
 	}
-	r.holders[w.Key] = n
+	r.holders[w.Key] = holder{n, generation}
 }
 
 // checkNoTicketLeft is for when every client has been closed.
