@@ -24,7 +24,7 @@ func benchClient(b *testing.B, store straws.Store) *straws.Client {
 }
 
 // callers runs b.N calls from about n goroutines, cycling through keys.
-func callers(b *testing.B, n int, keys []string, call func(key string) error) {
+func callers[K any](b *testing.B, n int, keys []K, call func(key K) error) {
 	b.ReportAllocs()
 	b.ResetTimer()
 	var next atomic.Int64
@@ -46,10 +46,14 @@ func callers(b *testing.B, n int, keys []string, call func(key string) error) {
 
 func hits(b *testing.B, n int, keys []string, opts straws.Options) {
 	load := returns(sample.New(1))
-	call := func(key string) error {
+	warmCallers(b, n, keys, func(key string) error {
 		_, err := straws.Cache(ctx, key, load, opts)
 		return err
-	}
+	})
+}
+
+// warmCallers is callers, after a first call for each key.
+func warmCallers[K any](b *testing.B, n int, keys []K, call func(key K) error) {
 	for _, key := range keys {
 		must(b, call(key))
 	}
@@ -130,17 +134,25 @@ func BenchmarkHotKey(b *testing.B) {
 	})
 }
 
+// BenchmarkClassLocalHit is to be set beside BenchmarkLocalHit, whose keys are ready made.
 func BenchmarkClassLocalHit(b *testing.B) {
+	ids := make([]int, 1000)
+	for i := range ids {
+		ids[i] = i
+	}
+	b.Run("strings", func(b *testing.B) { classHits(b, numbered(len(ids))) })
+	b.Run("integers", func(b *testing.B) { classHits(b, ids) })
+}
+
+func classHits[K comparable](b *testing.B, keys []K) {
 	product := sample.New(1)
-	class, err := straws.NewClass(straws.ClassConfig[int, sample.Product]{
+	class, err := straws.NewClass(straws.ClassConfig[K, sample.Product]{
 		Options: straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{})), Name: "product", Local: time.Minute},
-		Load:    func(context.Context, int) (sample.Product, error) { return product, nil },
+		Load:    func(context.Context, K) (sample.Product, error) { return product, nil },
 	})
 	must(b, err)
-	b.ReportAllocs()
-	for i := 0; b.Loop(); i++ {
-		if _, err := class.Get(ctx, i%1000); err != nil {
-			b.Fatal(err)
-		}
-	}
+	warmCallers(b, 1, keys, func(key K) error {
+		_, err := class.Get(ctx, key)
+		return err
+	})
 }

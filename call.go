@@ -22,10 +22,8 @@ type job struct {
 	coder   *coder
 	variant uint64 // of a target that has the tags of the options
 
-	loader loader
-	// These are nil unless the call is a Class's.
-	batcher *batcher
-	fixed   *Options // the Class's own, which never change
+	loader  loader
+	batcher *batcher // nil unless the call is a Class's
 }
 
 // loader is the user's loader, with its types erased.
@@ -57,6 +55,7 @@ type target struct {
 	tags    []string // sorted
 	variant uint64   // type and tags: calls that differ in these share no flight
 	arg     any      // the key as a Class's loader takes it
+	argHash uint32   // by which that Class looks for a local copy; zero if it does not
 }
 
 func (j *job) target(key string) target { return target{key: key, tags: j.Tags, variant: j.variant} }

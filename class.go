@@ -16,7 +16,6 @@ import (
 	"github.com/drawstraws/straws/internal/backlog"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/keytext"
-	"github.com/drawstraws/straws/internal/local"
 )
 
 // ClassConfig describes a [Class].
@@ -57,18 +56,22 @@ type Class[K comparable, V any] struct {
 	// nil if equal keys may have different texts, as pointers may.
 	recent   *recentKeys[K]
 	seed     maphash.Seed
-	wordKeys bool // K is an integer of 64 bits, which one multiplication hashes well enough
+	serial   uint64 // no other class has it
+	wordKeys bool   // K is an integer of 64 bits, which one multiplication hashes well enough
 }
+
+var classSerial atomic.Uint64
 
 // recentKeys has four places for the keys with each hash.
 type recentKeys[K comparable] [1 << 12][4]atomic.Pointer[classKey[K]]
 
 // classKey is a key with what follows from it.
 type classKey[K comparable] struct {
-	key  K
-	text string
-	hash uint64
-	tags []string // with those of the options
+	class uint64 // its serial
+	key   K
+	text  string
+	hash  uint32   // of key; zero if the class has no recent keys
+	tags  []string // with those of the options
 }
 
 // NewClass returns a class, or [ErrInvalidOptions]. It does no I/O. A nil
@@ -78,7 +81,7 @@ func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) 
 	if err := cfg.resolve(); err != nil {
 		return nil, err
 	}
-	c := &Class[K, V]{cfg: cfg, seed: maphash.MakeSeed()}
+	c := &Class[K, V]{cfg: cfg, seed: maphash.MakeSeed(), serial: classSerial.Add(1)}
 	if zero := reflect.Zero(reflect.TypeFor[K]()); zero.CanInt() || zero.CanUint() {
 		c.wordKeys = zero.Type().Size() == 8
 	}
@@ -138,18 +141,23 @@ func (c *Class[K, V]) loader() loaderFunc {
 	}
 }
 
+func (c *Class[K, V]) hash(key K) uint32 {
+	if c.wordKeys {
+		return uint32((*(*uint64)(unsafe.Pointer(&key)) + c.serial<<32) * 0x9e3779b97f4a7c15 >> 32)
+	}
+	if text, ok := any(key).(string); ok {
+		return uint32(maphash.String(c.seed, text)) // quicker than the general way
+	}
+	return uint32(maphash.Comparable(c.seed, key))
+}
+
 // lookUp returns what follows from key.
 func (c *Class[K, V]) lookUp(key K) (*classKey[K], error) {
 	var slot *atomic.Pointer[classKey[K]]
 	if c.recent != nil {
-		var hash uint64
-		if c.wordKeys {
-			hash = *(*uint64)(unsafe.Pointer(&key)) * 0x9e3779b97f4a7c15
-		} else {
-			hash = maphash.Comparable(c.seed, key)
-		}
-		places := &c.recent[hash>>52]
-		slot = &places[hash>>50&3] // if all are taken
+		hash := c.hash(key)
+		places := &c.recent[hash>>20]
+		slot = &places[hash>>18&3] // if all are taken
 		for i := range places {
 			known := places[i].Load()
 			if known == nil {
@@ -165,7 +173,7 @@ func (c *Class[K, V]) lookUp(key K) (*classKey[K], error) {
 
 // spellOut is lookUp for a key that is not recent. It leaves the result in slot, unless that is nil.
 func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*classKey[K], error) {
-	k := &classKey[K]{key: key, tags: c.cfg.Options.Tags}
+	k := &classKey[K]{class: c.serial, key: key, tags: c.cfg.Options.Tags}
 	var err error
 	if c.cfg.Key != nil {
 		k.text = c.cfg.Key(key)
@@ -173,24 +181,25 @@ func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*class
 		return nil, fmt.Errorf("straws: a key of %s: %w", c.cfg.Options.Name, err)
 	}
 	k.text = keytext.Escape(c.cfg.Options.Name) + ":" + k.text
-	if k.hash = local.Hash(k.text); c.cfg.TagsOf != nil {
+	if c.cfg.TagsOf != nil {
 		k.tags = entry.Distinct(k.tags, c.cfg.TagsOf(key))
 	}
 	if err := cmp.Or(checkKeys("key", k.text), checkKeys("tag", k.tags...)); err != nil {
 		return nil, err
 	}
 	if slot != nil {
+		k.hash = c.hash(key)
 		slot.Store(k)
 	}
 	return k, nil
 }
 
 func (c *Class[K, V]) equip(call *call) {
-	call.loader, call.batcher, call.fixed = c.load, &c.batcher, &c.cfg.Options
+	call.loader, call.batcher = c.load, &c.batcher
 }
 
 func (k *classKey[K]) target(c *call) target {
-	return target{key: k.text, tags: k.tags, variant: variantOf(c.coder.shape, k.tags), arg: k}
+	return target{key: k.text, tags: k.tags, variant: variantOf(c.coder.shape, k.tags), arg: k, argHash: k.hash}
 }
 
 // Key returns the key under which a value is cached, such as "product:42". It is
@@ -204,14 +213,19 @@ func (c *Class[K, V]) Key(key K) string {
 
 // Get is [Cache] for this class.
 func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
+	if opts := &c.cfg.Options; opts.Local > 0 && c.recent != nil {
+		client := opts.clientOrDefault()
+		if l := client.local.Shortcut(c.hash(key)); l != nil {
+			if k, ok := l.Terms.asked.(*classKey[K]); ok && k.class == c.serial && k.key == key && entry.Includes(l.Tags, k.tags) {
+				if found := byShortcut[V](ctx, client, l, opts); found != nil {
+					return *found, nil
+				}
+			}
+		}
+	}
 	k, err := c.lookUp(key)
 	if err != nil {
 		return value, err
-	}
-	if c.cfg.Options.Local > 0 {
-		if found := byShortcut[V](ctx, k.text, k.hash, &c.cfg.Options, k.tags); found != nil {
-			return *found, nil
-		}
 	}
 	return c.get(ctx, k, false)
 }

@@ -2,6 +2,7 @@ package straws
 
 import (
 	"context"
+	"math"
 	"reflect"
 
 	"github.com/drawstraws/straws/internal/entry"
@@ -14,8 +15,8 @@ type localCopy = local.Copy[copyTerms]
 
 // copyTerms is what a local copy remembers of the call that made it.
 type copyTerms struct {
-	meter   *meter
-	options *Options
+	meter *meter
+	asked any // its *Options, or its *classKey if the copy is filed under that key's hash
 }
 
 // fromLocal returns this process's copy of key's value if the call may be
@@ -94,10 +95,15 @@ func (c *call) consultCopy(s *snapshot) {
 func (c *call) keepCopy(s *snapshot, decoded any) {
 	client := c.client
 	client.hints.ListenFor(min(c.Local, (s.ExpiresAt - client.clock.Now()).Duration()))
-	client.local.Keep(&localCopy{
-		Key: s.key, Value: decoded, Tags: s.Tags, AsOf: s.asOf, Header: s.Header, Size: max(value.HeapSize(decoded), len(s.Value)),
-		FreshUntil: c.rules.PlainlyFreshUntil(&s.Header), Terms: copyTerms{c.meter, c.terms()},
-	})
+	l := &localCopy{Key: s.key, Value: decoded, Tags: s.Tags, AsOf: s.asOf, Header: s.Header, FreshUntil: c.rules.PlainlyFreshUntil(&s.Header)}
+	size := max(value.HeapSize(decoded), len(s.Value))
+	if s.argHash == 0 {
+		l.Hash, l.Terms = local.Hash(s.key), copyTerms{c.meter, c.terms()}
+	} else {
+		l.Hash, l.Terms, size = s.argHash, copyTerms{c.meter, s.arg}, size+value.HeapSize(s.arg)
+	}
+	l.Size = uint32(min(uint64(size), math.MaxUint32))
+	client.local.Keep(l)
 }
 
 // Most local hits repeat the call that made the copy, while it is plainly
@@ -115,9 +121,6 @@ func sameTerms(a, b *Options) bool {
 
 // terms returns the job's options in a copy that its class can share.
 func (j *job) terms() *Options {
-	if j.fixed != nil {
-		return j.fixed
-	}
 	terms := j.meter.terms.Load()
 	if terms == nil || !sameTerms(terms, j.Options) {
 		terms = new(j.options)
@@ -127,13 +130,9 @@ func (j *job) terms() *Options {
 	return terms
 }
 
-// byShortcut returns what fromLocal would, or nil. Hash is local.Hash(key).
-func byShortcut[T any](ctx context.Context, key string, hash uint64, opts *Options, tags []string) *T {
-	c := opts.clientOrDefault()
-	l := c.local.Shortcut(key, hash)
-	if l == nil || l.Terms.options != opts && !sameTerms(l.Terms.options, opts) || !entry.Includes(l.Tags, tags) {
-		return nil
-	}
+// byShortcut returns what fromLocal would, or nil, for a call with the key, the
+// terms and the tags of l.
+func byShortcut[T any](ctx context.Context, c *Client, l *localCopy, opts *Options) *T {
 	value, ok := l.Value.(*T)
 	uptime := c.clock.Uptime()
 	if !ok || uptime-l.AsOf.Uptime >= opts.Local || c.clock.At(uptime) >= l.FreshUntil ||

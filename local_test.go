@@ -2,6 +2,7 @@ package straws_test
 
 import (
 	"context"
+	"fmt"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -287,6 +288,58 @@ func TestEachOfManyCopiesIsItsOwnKeys(t *testing.T) {
 			}
 		}
 		equal(f, "most were local hits", opts.Client.Stats().LocalHits > 3500, true)
+	})
+}
+
+// Both ways, there are enough copies for some to collide in the shortcut.
+func TestEachCopyIsItsOwnClasssAndKeys(t *testing.T) {
+	for _, size := range []struct{ classes, keys int }{{500, 1}, {1, 1000}} {
+		inMemory(t, func(f *fleet) {
+			opts := with(f.client(), local)
+			f.copied("v", opts)
+			synctest.Wait()
+			classes := map[string]*straws.Class[string, string]{}
+			for _, name := range numbered(size.classes) {
+				opts.Name = name
+				load := func(_ context.Context, key string) (string, error) { return name + key, nil }
+				classes[name] = newClass(f, straws.ClassConfig[string, string]{Options: opts, Load: load})
+			}
+			for range 3 {
+				for name, class := range classes {
+					for _, key := range numbered(size.keys) {
+						gets(f, name+key, class, key)
+					}
+				}
+			}
+			equal(f, "most were local hits", int(opts.Client.Stats().LocalHits) > size.classes*size.keys, true)
+		})
+	}
+}
+
+func TestAClasssCopyGoesWithEachInvalidation(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		opts, other, origin := with(f.client(), local), f.client(), &catalogue{}
+		f.copied("v", opts)
+		synctest.Wait()
+		items := newClass(f, straws.ClassConfig[int, string]{
+			Options: opts, LoadMany: origin.loadMany, TagsOf: func(int) []string { return []string{"shelf"} },
+		})
+		for edition, invalidate := range []func() error{
+			func() error { return items.Delete(ctx, 1) },
+			func() error { return other.Delete(ctx, "item:1") },
+			func() error { return other.DeleteTag(ctx, "shelf") },
+			func() error { return other.Reset(ctx) },
+		} {
+			before := opts.Client.Stats().LocalHits
+			for range 3 {
+				gets(f, fmt.Sprint("1/", edition), items, 1)
+			}
+			equal(f, "there is a copy", opts.Client.Stats().LocalHits > before, true)
+			origin.next()
+			must(f, invalidate())
+			synctest.Wait()
+		}
+		gets(f, "1/4", items, 1)
 	})
 }
 

@@ -23,8 +23,13 @@ var errNoLoader = errors.New("straws: the loader is nil")
 // never returned: the call loads the value instead, within [Options.MaxLoads].
 func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts Options) (T, error) {
 	if opts.Local > 0 && fn != nil {
-		if value := byShortcut[T](ctx, key, local.Hash(key), &opts, opts.Tags); value != nil {
-			return *value, nil
+		client := opts.clientOrDefault()
+		if l := client.local.Shortcut(local.Hash(key)); l != nil && l.Key == key {
+			if terms, ok := l.Terms.asked.(*Options); ok && sameTerms(terms, &opts) && entry.Includes(l.Tags, opts.Tags) {
+				if value := byShortcut[T](ctx, client, l, &opts); value != nil {
+					return *value, nil
+				}
+			}
 		}
 	}
 	var zero T

@@ -18,18 +18,22 @@ import (
 // recheckEvery spaces the calls that a due copy sends to the store.
 const recheckEvery = 100 * time.Millisecond
 
+const shortcutBits = 13
+
 // Copy is a decoded value. T is the terms of the call that made it. A copy is
 // not changed once it is kept.
 type Copy[T any] struct {
+	// A hit reads these, and is quicker while they take few cache lines.
 	Key        string
-	Value      any // a pointer to the cached type
-	Tags       []string
+	Value      any          // a pointer to the cached type
 	AsOf       clock.Moment // the entry was in the store no earlier than this
 	FreshUntil entry.Millis // under Terms
 	Terms      T
+	Tags       []string
 
 	Header  entry.Header
-	Size    int          // of Value in memory
+	Hash    uint32       // by which Shortcut finds it
+	Size    uint32       // of what it holds in memory
 	recheck atomic.Int64 // uptime before which no call is sent to the store
 }
 
@@ -46,9 +50,9 @@ type Tier[T any] struct {
 	clock  *clock.Clock
 	copies *otter.Cache[string, *Copy[T]]
 
-	// shortcuts indexes the copies by the hash of their key, for a quicker
+	// shortcuts indexes the copies by the top bits of their Hash, for a quicker
 	// look-up than otter's. Of two that collide, it has the newer.
-	shortcuts [1 << 13]atomic.Pointer[Copy[T]]
+	shortcuts [1 << shortcutBits]atomic.Pointer[Copy[T]]
 
 	mu sync.Mutex // makes Keep and Drop happen one after the other
 }
@@ -56,28 +60,24 @@ type Tier[T any] struct {
 // New returns an empty tier.
 func New[T any](maxBytes int, c *clock.Clock) *Tier[T] {
 	t := &Tier[T]{clock: c}
-	opts := bounded.Options(maxBytes, func(key string, c *Copy[T]) int { return len(key) + c.Size + 350 })
-	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *Copy[T]]) { t.slot(e.Key).CompareAndSwap(e.Value, nil) }
+	opts := bounded.Options(maxBytes, func(key string, c *Copy[T]) int { return len(key) + int(c.Size) + 350 })
+	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *Copy[T]]) { t.slot(e.Value.Hash).CompareAndSwap(e.Value, nil) }
 	t.copies = otter.Must(opts)
 	return t
 }
 
 var seed = maphash.MakeSeed()
 
-// Hash returns what Shortcut needs to find key.
-func Hash(key string) uint64 { return maphash.String(seed, key) }
+// Hash returns a Copy.Hash for key.
+func Hash(key string) uint32 { return uint32(maphash.String(seed, key)) }
 
-func (t *Tier[T]) slot(key string) *atomic.Pointer[Copy[T]] {
-	return &t.shortcuts[Hash(key)%uint64(len(t.shortcuts))]
+func (t *Tier[T]) slot(hash uint32) *atomic.Pointer[Copy[T]] {
+	return &t.shortcuts[hash>>(32-shortcutBits)]
 }
 
-// Shortcut is a quicker Get that may miss a copy, and that eviction does not see.
-func (t *Tier[T]) Shortcut(key string, hash uint64) *Copy[T] {
-	if c := t.shortcuts[hash%uint64(len(t.shortcuts))].Load(); c != nil && c.Key == key {
-		return c
-	}
-	return nil
-}
+// Shortcut is a quicker Get that eviction does not see. It may miss the copy with
+// this hash, and return nil or that of another key.
+func (t *Tier[T]) Shortcut(hash uint32) *Copy[T] { return t.slot(hash).Load() }
 
 // Get returns the copy of key, or nil. It may be out of date: see CopyValidSince.
 func (t *Tier[T]) Get(key string) *Copy[T] {
@@ -90,7 +90,7 @@ func (t *Tier[T]) Keep(c *Copy[T]) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.untouchedSince(c.Key, c.Tags, c.AsOf.Tick) {
-		t.slot(c.Key).Store(c) // first, since Set may evict it
+		t.slot(c.Hash).Store(c) // first, since Set may evict it
 		t.copies.Set(c.Key, c)
 	}
 }

@@ -20,9 +20,9 @@ func TestNoCopyIsKeptOfAReadThatAnInvalidationMayHaveFollowed(t *testing.T) {
 		"a gap":       {(*Tier[int]).MayHaveMissed, false},
 	} {
 		c := clock.New(host.Real())
-		tier, read := New[int](1<<20, c), &Copy[int]{Key: "k", Tags: []string{"red"}, AsOf: c.Moment()}
+		tier, read := New[int](1<<20, c), &Copy[int]{Key: "k", Hash: Hash("k"), Tags: []string{"red"}, AsOf: c.Moment()}
 		test.change(tier, c.Tick())
-		if tier.Keep(read); (tier.Get("k") == read) != test.kept || tier.Shortcut("k", Hash("k")) != tier.Get("k") {
+		if tier.Keep(read); (tier.Get("k") == read) != test.kept || tier.Shortcut(read.Hash) != tier.Get("k") {
 			t.Errorf("after a change to %s, kept = %t", name, !test.kept)
 		}
 	}
