@@ -133,3 +133,45 @@ func (w *workload) overtake() {
 		w.readCounted(w.begin(n, opts), key, key, 0, func(int) {})
 	}
 }
+
+// resetUnheard has a node make local copies while it finds out about a Reset whose
+// hint was lost. None of them may outlast that.
+func (w *workload) resetUnheard() {
+	if !w.harmless() {
+		return
+	}
+	w.Sleep(25 * time.Second) // until little else makes the node check the generation
+	n, keys := w.node(w.rand.IntN(w.Size())), []string{"unheard:a", "unheard:b", "unheard:c"}
+	read := func(key string, local time.Duration) {
+		c := w.begin(n, straws.Options{MaxAge: time.Minute, Timeout: loadTimeout})
+		opts := c.opts // the check of c allows nothing for a copy
+		opts.Local = local
+		v, err := straws.Cache(c.context(), key, func(context.Context) (value, error) {
+			v, made := w.newValue(key, nil)
+			made.ended = time.Now()
+			return v, nil
+		}, opts)
+		if w.checkError(c, err); err == nil {
+			w.checkValue(c, key, v)
+		}
+	}
+	for _, key := range keys {
+		read(key, 0)
+	}
+	read("unheard:subscribed", time.Minute)
+	w.Sleep(w.upTo(time.Second))
+
+	w.lastReset = time.Now()
+	other := w.begin(&node{fleet: w.Fleet, index: -1}, straws.Options{})
+	_, err := w.store.Write(context.Background(), []straws.Write{{Op: straws.Remove, Key: entry.NewKeyspace(w.sim.Config.Namespace).Generation, Force: true}})
+	w.invalidated(other, "Reset", "", err)
+	for _, key := range keys {
+		w.Go(func() { read(key, time.Minute) })
+		w.Sleep(w.upTo(w.sim.Faults.Latency))
+	}
+	w.Sleep(2 * time.Second)
+	read("unheard:later", 0)
+	for _, key := range keys {
+		read(key, time.Minute)
+	}
+}

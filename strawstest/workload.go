@@ -52,6 +52,7 @@ func runWorkload(f *Fleet, mixed int) {
 	f.Go(w.avalanche)
 	f.Go(w.deploy)
 	f.Go(w.overtake)
+	f.Go(w.resetUnheard)
 }
 
 type workload struct {
