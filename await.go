@@ -263,6 +263,7 @@ func (c *call) serveFromGate(ctx context.Context, w *waiter) bool {
 		return false
 	}
 	result, err := gate.Result(c.client.keys.Gate(w.key), w.gateData)
+	result.Tags = entry.Distinct(result.Tags, w.tags) // its loader may have had fewer, and a page inherits these
 	return err == nil && result.Shape == result.Flags.Shape(c.coder.shape) &&
 		c.serve(ctx, &snapshot{target: w.target, Entry: result}, FromLoad)
 }

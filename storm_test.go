@@ -110,6 +110,32 @@ func TestWaitersThatMissEachValueStillGetOne(t *testing.T) {
 	})
 }
 
+func TestAPageInheritsTheTagsOfAPartThatAnUntaggedReaderLoadedInAStorm(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		clients, _ := f.wiredFleet(6)
+		g := &gauge{takes: 300 * time.Millisecond}
+		var storm sync.WaitGroup
+		storm.Go(func() {
+			steadily(500, 10*time.Millisecond, func(i int) {
+				must(f, clients[0].Delete(ctx, "k"))
+				f.answers("k", g.load, straws.Options{Client: clients[1+i%5]})
+			})
+		})
+		opts, pages := straws.Options{Client: clients[0], InheritTags: true}, numbered(20)
+		steadily(len(pages), 200*time.Millisecond, func(i int) {
+			f.expect("old", pages[i], func(ctx context.Context) (string, error) {
+				_, err := straws.Cache(ctx, "k", g.load, straws.Options{Client: clients[0], Tags: []string{"part"}})
+				return "old", err
+			}, opts)
+		})
+		storm.Wait()
+		must(f, clients[0].DeleteTag(ctx, "part"))
+		for _, page := range pages {
+			f.expect("new", page, returns("new"), opts)
+		}
+	})
+}
+
 func TestAStormOnAFailingOriginEndsEveryCall(t *testing.T) {
 	inMemory(t, func(f *fleet) {
 		clients, _ := f.wiredFleet(10)
