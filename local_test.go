@@ -3,7 +3,9 @@ package straws_test
 import (
 	"context"
 	"fmt"
+	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
@@ -340,6 +342,27 @@ func TestAClasssCopyGoesWithEachInvalidation(t *testing.T) {
 			synctest.Wait()
 		}
 		gets(f, "1/4", items, 1)
+	})
+}
+
+func TestNoCopyIsMadeOfASideValueThatWasDeletedBetweenItsTwoReads(t *testing.T) {
+	inMemory(t, func(f *fleet) {
+		c, store := f.faulty()
+		must(f, straws.Set(ctx, "k", 7, straws.Options{Client: c}))
+		f.expect("old", "k", returns("old"), straws.Options{Client: c})
+		store.afterGet.Store(new(func(keys []string) {
+			if slices.Contains(keys, "straws:test:e:k") {
+				time.Sleep(5 * time.Millisecond)
+			}
+		}))
+		var deleter sync.WaitGroup
+		deleter.Go(func() {
+			time.Sleep(time.Millisecond)
+			must(f, c.Delete(ctx, "k"))
+		})
+		f.expect("old", "k", fails(errOrigin), straws.Options{Client: c, Local: time.Minute})
+		deleter.Wait()
+		f.expect("new", "k", returns("new"), straws.Options{Client: c, Local: time.Minute})
 	})
 }
 

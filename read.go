@@ -139,6 +139,8 @@ func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot 
 		if !j.accepts(&s) {
 			s.Entry = entry.Entry{}
 		}
+		// An invalidation changes the main entry only, so the read of that is what counts.
+		s.asOf = snapshots[places[i]].asOf
 		snapshots[places[i]] = s
 	}
 	return snapshots
