@@ -216,8 +216,8 @@ func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
 	if opts := &c.cfg.Options; opts.Local > 0 && c.recent != nil {
 		client := opts.clientOrDefault()
 		if l := client.local.Shortcut(c.hash(key)); l != nil {
-			if k, ok := l.Terms.asked.(*classKey[K]); ok && k.class == c.serial && k.key == key && entry.Includes(l.Tags, k.tags) {
-				if found := byShortcut[V](ctx, client, l, opts); found != nil {
+			if k, ok := l.Terms.asked.(*classKey[K]); ok && k.class == c.serial && k.key == key {
+				if found := byShortcut[V](ctx, client, l, opts, k.tags); found != nil {
 					return *found, nil
 				}
 			}

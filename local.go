@@ -130,9 +130,12 @@ func (j *job) terms() *Options {
 	return terms
 }
 
-// byShortcut returns what fromLocal would, or nil, for a call with the key, the
-// terms and the tags of l.
-func byShortcut[T any](ctx context.Context, c *Client, l *localCopy, opts *Options) *T {
+// byShortcut returns what fromLocal would, or nil, for a call with the key and
+// the terms of l.
+func byShortcut[T any](ctx context.Context, c *Client, l *localCopy, opts *Options, tags []string) *T {
+	if !entry.Includes(l.Tags, tags) {
+		return nil
+	}
 	value, ok := l.Value.(*T)
 	uptime := c.clock.Uptime()
 	if !ok || uptime-l.AsOf.Uptime >= opts.Local || c.clock.At(uptime) >= l.FreshUntil ||

@@ -25,8 +25,8 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 	if opts.Local > 0 && fn != nil {
 		client := opts.clientOrDefault()
 		if l := client.local.Shortcut(local.Hash(key)); l != nil && l.Key == key {
-			if terms, ok := l.Terms.asked.(*Options); ok && sameTerms(terms, &opts) && entry.Includes(l.Tags, opts.Tags) {
-				if value := byShortcut[T](ctx, client, l, &opts); value != nil {
+			if terms, ok := l.Terms.asked.(*Options); ok && sameTerms(terms, &opts) {
+				if value := byShortcut[T](ctx, client, l, &opts, opts.Tags); value != nil {
 					return *value, nil
 				}
 			}
