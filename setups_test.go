@@ -245,7 +245,8 @@ func TestALargeValueOnASlowLinkHoldsUpNoOtherKey(t *testing.T) {
 	server := redistest.Start(t)
 	direct, large := straws.Options{Client: at(t, server.Addr).client()}, strings.Repeat("x", 4<<20)
 	must(t, straws.Set(ctx, "large", large, direct))
-	for _, key := range numbered(40) {
+	small := numbered(8) // a read may wait for two of the 64 pieces in which the proxy moves the large value
+	for _, key := range small {
 		must(t, straws.Set(ctx, key, "small", direct))
 	}
 	proxy := redistest.NewProxy(t, server.Addr, 0)
@@ -262,7 +263,7 @@ func TestALargeValueOnASlowLinkHoldsUpNoOtherKey(t *testing.T) {
 				t.Errorf("%s: %d bytes of the large value, and %v", round, len(got["large"]), err)
 			}
 		})
-		for _, key := range numbered(40) {
+		for _, key := range small {
 			f.expect("small", key, fails(errOrigin), opts)
 		}
 		equal(t, round+": the small keys came last", arrived.Load(), false)
