@@ -5,6 +5,9 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"net/netip"
 	"os"
 	"reflect"
 	"strings"
@@ -14,6 +17,7 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/strawshttp"
 	"github.com/drawstraws/straws/strawsproto"
 )
 
@@ -118,4 +122,58 @@ func TestAStoreWithTheExtensionsOpens(t *testing.T) {
 		time.Sleep(30 * time.Minute)
 		opens(f, "own stale", "v", nil, opts)
 	})
+}
+
+// inGoldenFleet runs a test on what commit f4143cc stored for its classes, pages,
+// slots and gates. That file too is never rewritten.
+func inGoldenFleet(t *testing.T, test func(*fleet, straws.Options)) {
+	inMemory(t, func(f *fleet) {
+		f.plantAll("testdata/format-v1-fleet.json")
+		test(f, straws.Options{Client: f.client()})
+	})
+}
+
+func TestAReleasedClassKeyKeepsItsText(t *testing.T) {
+	type key struct {
+		Region string
+		netip.Addr
+		Day time.Time
+		On  bool
+	}
+	inGoldenFleet(t, func(f *fleet, opts straws.Options) {
+		opts.Name = "a:class"
+		class := newClass(f, straws.ClassConfig[key, string]{Options: opts, Load: func(context.Context, key) (string, error) { return "", errOrigin }})
+		gets(f, "v", class, key{"e:u%", netip.IPv6Loopback(), time.Unix(900_000_000, 0).UTC(), true})
+	})
+}
+
+func TestReleasedPagesOpen(t *testing.T) {
+	inGoldenFleet(t, func(f *fleet, opts straws.Options) {
+		audience := func(r *http.Request) (string, bool) { return r.Header.Get("Cookie"), true }
+		site := strawshttp.Middleware(strawshttp.Config{Options: opts, Credentials: audience})(http.NotFoundHandler())
+		get := func(target string, header http.Header) string {
+			w, r := httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, target, nil)
+			r.Header = header
+			site.ServeHTTP(w, r)
+			return fmt.Sprint(w.Code, " ", w.Header().Get("Etag"), " ", strings.TrimSpace(w.Body.String()), ", ", w.Header().Get("Cache-Status"))
+		}
+		english := http.Header{"Accept-Language": {"en"}}
+		equal(f, "the first variant", get("/?q=1", english), `200 "1" stored for en, straws; hit; ttl=60`)
+		equal(f, "another", get("/?q=1", http.Header{"Accept-Language": {"de"}}), `200 "1" stored for de, straws; hit; ttl=60`)
+		equal(f, "an audience's", get("/?q=1", http.Header{"Accept-Language": {"en"}, "Cookie": {"staff"}}), `200 "1" stored for enstaff, straws; hit; ttl=60`)
+		equal(f, "a private page", get("/private", english), "404  404 page not found, straws; fwd=bypass")
+		must(f, opts.Client.DeleteTag(ctx, "pages"))
+		equal(f, "after its tag", get("/?q=1", english), "404  404 page not found, straws; fwd=uri-miss; stored")
+	})
+}
+
+func TestAReleasedSlotOrGateHoldsALoadBackUntilItsLeaseEnds(t *testing.T) {
+	for key, maxLoads := range map[string]int{"behind the slot": 1, "stormy": 0} {
+		inGoldenFleet(t, func(f *fleet, opts straws.Options) {
+			opts.Name, opts.MaxLoads = "limited", maxLoads
+			waited := takes(func() { f.expect("v", key, returns("v"), opts) })
+			atMost(f, "the stored lease", 1800*time.Millisecond, waited)
+			atMost(f, "the wait of "+key, waited, 2*time.Second)
+		})
+	}
 }

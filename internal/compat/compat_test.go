@@ -13,7 +13,11 @@ import (
 	"github.com/drawstraws/straws/internal/redistest"
 )
 
-const peerDir = "internal/compat/testdata/peer"
+const (
+	peerDir = "internal/compat/testdata/peer"
+	// firstRelease has format version 1 without its extensions.
+	firstRelease = "9933e33"
+)
 
 func run(t *testing.T, dir string, command ...string) {
 	t.Helper()
@@ -24,10 +28,11 @@ func run(t *testing.T, dir string, command ...string) {
 	}
 }
 
-// build returns the peer program, built on the source tree at root.
-func build(t *testing.T, root string) string {
+// build returns the peer program, built on the source tree at root. Without its
+// paths, the build cache knows a release again in another directory.
+func build(t *testing.T, root string, extended bool) string {
 	binary := filepath.Join(t.TempDir(), "peer")
-	run(t, root, "go", "build", "-buildvcs=false", "-o", binary, "./"+peerDir)
+	run(t, root, "go", "build", "-buildvcs=false", "-trimpath", "-tags", map[bool]string{true: "extensions"}[extended], "-o", binary, "./"+peerDir)
 	return binary
 }
 
@@ -123,20 +128,55 @@ func meet(t *testing.T, server *redistest.Server, a, b *peer) {
 	b.expect("badEntries", "0")
 }
 
+// meetExtended is meet for what came after the first release.
+func meetExtended(a, b *peer) {
+	for _, kind := range []string{"exact", "zoned", "compressed", "class", "page"} {
+		a.expect(kind+" "+kind+" first", "first")
+		b.expect(kind+" "+kind+" second", "first")
+	}
+	a.expect("DeleteTag", "<nil>")
+	b.expect("page page second", "second")
+
+	b.expect("addTag added old", "loading")
+	a.expect("DeleteTag", "<nil>")
+	b.expect("", "old")
+	a.expect("get added new", "new")
+
+	b.expect("get marked old", "old")
+	a.expect("MarkTagStale", "<nil>")
+	redistest.Eventually(b, "the mark sets off a refresh", func() bool { return b.ask("get marked new") == "new" })
+
+	a.expect("occupySlot one 1m", "began")
+	b.expect("occupySlot another 300ms", "waits")
+
+	for _, p := range []*peer{a, b, a} { // the first load, and the two that the gate lets through
+		p.expect("occupy stormy 1m", "began")
+		p.expect("Delete stormy", "<nil>")
+	}
+	b.expect("occupy stormy 300ms", "waits")
+
+	b.expect("badEntries", "0")
+	a.expect("sideKeyReads", "0")
+	b.expect("sideKeyReads", "0")
+}
+
 func TestTodaysBuildSharesARedisWithEveryRelease(t *testing.T) {
 	releases, err := os.ReadFile("../../.ci/releases")
 	if err != nil {
 		t.Fatal(err)
 	}
 	redistest.Start(t) // skip before building, if there is no Redis
-	today := build(t, "../..")
+	today := build(t, "../..", true)
 	for commit := range strings.FieldsSeq(string(releases)) {
-		released := build(t, checkOut(t, commit))
+		released := build(t, checkOut(t, commit), commit != firstRelease)
 		for name, pair := range map[string][2]string{"leads": {released, today}, "follows": {today, released}} {
 			t.Run(commit+" "+name, func(t *testing.T) {
 				t.Parallel()
 				server := redistest.Start(t)
-				meet(t, server, start(t, pair[0], server.Addr), start(t, pair[1], server.Addr))
+				a, b := start(t, pair[0], server.Addr), start(t, pair[1], server.Addr)
+				if meet(t, server, a, b); commit != firstRelease {
+					meetExtended(a, b)
+				}
 			})
 		}
 	}

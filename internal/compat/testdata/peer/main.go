@@ -1,5 +1,5 @@
-// Command peer is one member of a fleet, driven by lines on its input. It uses
-// only the API of the first release, so that every release can build it.
+// Command peer is one member of a fleet, driven by lines on its input. This file
+// uses only the API of the first release, so that every release can build it.
 package main
 
 import (
@@ -21,25 +21,42 @@ type item struct {
 	Sizes []int
 }
 
-func main() {
-	ctx := context.Background()
+var (
+	ctx   = context.Background()
+	input = bufio.NewScanner(os.Stdin)
+
+	// extensions has the commands that the first release cannot build.
+	extensions map[string]func(client *straws.Client, key, text string) string
+)
+
+// hold makes a load last until the next line.
+func hold() {
+	fmt.Println("loading")
+	input.Scan()
+}
+
+func connect() *straws.Client {
 	client, err := straws.New(straws.Config{
 		Store: straws.NewRedisStore(redis.NewClient(&redis.Options{Addr: os.Args[1]})), Namespace: "test", StoreTimeout: time.Minute,
 	})
 	if err != nil {
 		log.Fatal(err)
 	}
+	return client
+}
+
+func main() {
+	client := connect()
 	opts := straws.Options{Client: client, MaxAge: time.Hour, Local: time.Hour, Tags: []string{"red"}, Foreground: true}
-	for input := bufio.NewScanner(os.Stdin); input.Scan(); {
+	for input.Scan() {
 		words := append(strings.Fields(input.Text()), "", "")
 		key, value := words[1], item{Text: words[2], Sizes: []int{1, 2}}
 		var answer any
 		switch words[0] {
-		case "get", "hold": // a load under "hold" lasts until the next line
-			value, err = straws.Cache(ctx, key, func(context.Context) (item, error) {
+		case "get", "hold":
+			value, err := straws.Cache(ctx, key, func(context.Context) (item, error) {
 				if words[0] == "hold" {
-					fmt.Println("loading")
-					input.Scan()
+					hold()
 				}
 				return value, nil
 			}, opts)
@@ -60,6 +77,8 @@ func main() {
 			answer = client.Stats().LocalHits
 		case "badEntries":
 			answer = client.Stats().BadEntries
+		default:
+			answer = extensions[words[0]](client, key, value.Text)
 		}
 		fmt.Println(answer)
 	}
