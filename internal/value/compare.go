@@ -4,9 +4,10 @@ import (
 	"bytes"
 	"math"
 	"reflect"
-	"slices"
 	"strings"
 	"time"
+
+	"github.com/drawstraws/straws/internal/promoted"
 )
 
 // Difference is how a value came back from its encoding.
@@ -19,7 +20,7 @@ type Difference struct {
 }
 
 // comparer walks a value and what was decoded from it side by side. It passes
-// over the conversions that are documented, and over types that encode themselves.
+// over the conversions that are documented, and over what a type's own pair of methods does.
 type comparer struct {
 	Difference
 	format *format
@@ -81,7 +82,7 @@ func (c *comparer) values(a, b reflect.Value) {
 	case t == timeType:
 		c.differ(!pointerTo(a).Interface().(*time.Time).Equal(*pointerTo(b).Interface().(*time.Time)), b)
 	case (t.PkgPath() != "" || t.Kind() == reflect.Struct) && c.format.plan(t).opaque():
-		c.besideEmbedded(a, b)
+		c.selfEncoded(a, b)
 	case a.CanFloat():
 		c.differ(a.Float() != b.Float() && !(math.IsNaN(a.Float()) && math.IsNaN(b.Float())), b)
 	case scalar(t.Kind()):
@@ -111,6 +112,17 @@ func (c *comparer) values(a, b reflect.Value) {
 	}
 }
 
+// selfEncoded compares the values of a type that encodes and decodes itself, if
+// there is reason to doubt that its methods were used, or that they are its own.
+func (c *comparer) selfEncoded(a, b reflect.Value) {
+	switch p := c.format.plan(a.Type()); {
+	case p.partial:
+		c.structs(pointerTo(a).Elem(), pointerTo(b).Elem())
+	case p.own.encoder != nil && (p.mixed || b.IsZero()):
+		c.differ(!c.format.sameByMethods(a, b), b)
+	}
+}
+
 func (c *comparer) firstVisit(a, b reflect.Value) bool {
 	if c.format != customFormat {
 		return true
@@ -130,62 +142,42 @@ func (c *comparer) elements(a, b reflect.Value) {
 	}
 }
 
-func (c *comparer) maps(a, b reflect.Value) {
-	keyType := a.Type().Key()
-	plainKeys := scalar(keyType.Kind()) && !reflect.Zero(keyType).CanFloat() && !c.format.plan(keyType).opaque()
-	for key, elem := range a.Seq2() {
-		other := b.MapIndex(key)
-		switch {
-		case other.IsValid():
-			c.within("[]", elem, other)
-		case plainKeys:
-			c.note(&c.Changed, " (a key)")
-		case keyType.Kind() == reflect.Struct: // it may just hold a time, which has a new zone
-			c.within("[key]", key, withoutUnexported(key))
-		}
-	}
-}
-
-// withoutUnexported returns what an encoding makes of a struct, at best.
-func withoutUnexported(v reflect.Value) reflect.Value {
-	if v.Type() == timeType {
-		return v
-	}
-	rest := reflect.New(v.Type()).Elem()
-	for field, part := range pointerTo(v).Elem().Fields() {
-		if visible(field) {
-			pointerTo(rest.FieldByIndex(field.Index)).Elem().Set(pointerTo(part).Elem())
-		}
-	}
-	return rest
-}
-
 func (c *comparer) interfaces(a, b reflect.Value) {
 	switch {
 	case a.IsNil():
 		c.differ(!b.IsNil(), b)
-	case !b.IsNil() && a.Elem().Type() == b.Elem().Type() && (scalar(a.Elem().Kind()) || c.format == customFormat):
+	case !b.IsNil() && a.Elem().Type() == b.Elem().Type() && (!collection(a.Elem().Kind()) || c.format == customFormat):
 		c.values(a.Elem(), b.Elem())
-	case c.format != customFormat:
+	case c.format == customFormat:
+		c.differ(holdsData(reflect.StructField{Type: a.Elem().Type()}, a.Elem()), b)
+	default:
 		l := loosener{format: c.format}
-		if l.loosen(a.Elem(), 0); l.lost != "" {
+		plain := reflect.ValueOf(l.loosen(a, 0)) // a pointer if it encodes itself, perhaps as nil
+		if l.lost != "" {
 			c.note(&c.Lost, l.lost)
 		}
-		if l.differs && c.format == msgpackFormat && !c.exact {
+		if dropped := b.IsNil() && plain.IsValid() && plain.Kind() != reflect.Pointer; dropped || l.differs && c.format == msgpackFormat && !c.exact {
 			c.note(&c.Changed, "")
 		}
 	}
 }
 
+func deeplyEqual(a, b reflect.Value) bool {
+	return reflect.DeepEqual(pointerTo(a).Interface(), pointerTo(b).Interface())
+}
+
+func collection(k reflect.Kind) bool { return k == reflect.Slice || k == reflect.Map }
+
 func (c *comparer) structs(a, b reflect.Value) {
-	for _, field := range c.format.plan(a.Type()).compared {
+	p := c.format.plan(a.Type())
+	for _, field := range p.compared {
 		before, after := a.Field(field.Index[0]), b.Field(field.Index[0])
 		switch {
 		case !visible(field.StructField):
-			if after.IsZero() && holdsData(field.StructField, before) {
+			if (after.IsZero() || p.mixed && !deeplyEqual(before, after)) && holdsData(field.StructField, before) {
 				c.note(&c.Lost, field.step)
 			}
-		case field.omits && isEmpty(before) && after.IsZero():
+		case field.omits && after.IsZero() && (isEmpty(before) || before.Kind() == reflect.Interface && isEmpty(before.Elem())):
 		default:
 			c.within(field.step, before, after)
 		}
@@ -200,7 +192,7 @@ type comparedField struct {
 }
 
 func (f *format) comparedFields(t reflect.Type) (fields []comparedField) {
-	if f.tag == "" && isProto(t) {
+	if f.tag == "" && isProto(t) && !promoted.Hides(t, "ProtoReflect") {
 		return nil // its insides are the business of protobuf
 	}
 	for field := range t.Fields() {
@@ -210,19 +202,6 @@ func (f *format) comparedFields(t reflect.Type) (fields []comparedField) {
 		}
 	}
 	return fields
-}
-
-// besideEmbedded looks at a struct that may have inherited its marshaler from an
-// embedded field, and so lose the unexported ones beside it.
-func (c *comparer) besideEmbedded(a, b reflect.Value) {
-	if a.Kind() != reflect.Struct || !slices.ContainsFunc(c.format.plan(a.Type()).fields, func(i int) bool { return a.Type().Field(i).Anonymous }) {
-		return
-	}
-	for field, before := range a.Fields() {
-		if !visible(field) && b.FieldByIndex(field.Index).IsZero() && holdsData(field, before) {
-			c.note(&c.Lost, "."+field.Name)
-		}
-	}
 }
 
 // notData reports whether t is machinery, which nobody expects to be cached.

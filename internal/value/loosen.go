@@ -24,6 +24,7 @@ type loosener struct {
 	differs bool   // the msgpack package would not make the same of it
 	lost    string // the path of the first data that is dropped
 	path    []string
+	fixed   bool // the value at hand has no address, so package json cannot call the methods of its pointer
 	err     error
 }
 
@@ -50,10 +51,14 @@ func (l *loosener) loosen(v reflect.Value, depth int) any {
 		return nil
 	}
 	t := v.Type()
-	if t.PkgPath() != "" {
+	if t.PkgPath() != "" || t.Kind() == reflect.Struct {
 		if plain, ok := l.byMethod(v); ok {
 			return plain
 		}
+	}
+	if k := t.Kind(); k != reflect.Struct && k != reflect.Array {
+		defer func(fixed bool) { l.fixed = fixed }(l.fixed)
+		l.fixed = k == reflect.Interface || k == reflect.Map
 	}
 	switch t.Kind() {
 	case reflect.Pointer, reflect.Interface:
@@ -118,7 +123,7 @@ func (l *loosener) list(v reflect.Value, depth int) any {
 	return all
 }
 
-// byMethod returns what a named type makes of itself, if it has a way.
+// byMethod returns what a type makes of itself, if it has a way.
 func (l *loosener) byMethod(v reflect.Value) (plain any, ok bool) {
 	t, ptr := v.Type(), pointerTo(v)
 	own := l.format.marshaler(t)
@@ -130,14 +135,26 @@ func (l *loosener) byMethod(v reflect.Value) (plain any, ok bool) {
 		return json.Number(v.String()), true
 	case l.format != jsonFormat && isExtension(t):
 		return ptr.Interface(), true // it comes back as itself
+	case l.format == jsonFormat && l.fixed && !t.Implements(jsonMarshaler.encoder) && !t.Implements(textMarshaler.encoder):
+		return nil, false
 	case jsonFormat.marshaler(t).encoder != nil:
 		l.differs = true
+		l.loseHidden(v, jsonFormat.marshaler(t).encoder.Method(0).Name)
 		return l.throughJSON(ptr.Interface()), true
 	case own == binaryMarshaler && t.Kind() == reflect.Struct && hasVisibleFields(t):
 		l.differs = true // its bytes would mean nothing to the reader
 		return nil, false
+	case own.encoder != nil:
+		l.loseHidden(v, own.encoder.Method(0).Name)
 	}
 	return ptr.Interface(), own.encoder != nil || l.format.plan(t).registered
+}
+
+// loseHidden notes the data in v that a method of an embedded field leaves out.
+func (l *loosener) loseHidden(v reflect.Value, method string) {
+	if name := l.format.hiddenData(v, method); name != "" {
+		l.lose("." + name)
+	}
 }
 
 var extensions sync.Map // reflect.Type to bool
@@ -214,11 +231,14 @@ func (l *loosener) fields(v reflect.Value, all pairs, depth int) pairs {
 		case field.Anonymous && name == "" && inner.Kind() == reflect.Struct && !l.format.plan(inner.Type()).opaque():
 			embedded = append(embedded, inner)
 		case slices.Contains(strings.Split(options, ","), "omitempty") && isEmpty(v):
+		case l.format == jsonFormat && strings.Contains(options, "omitzero") && l.format.passesForZero(inner):
+			l.lose("." + field.Name)
 		case slices.ContainsFunc(all, func(pair [2]any) bool { return pair[0] == cmp.Or(name, field.Name) }):
 			if l.differs = true; !v.IsZero() {
 				l.lose("." + field.Name + " (shadowed)")
 			}
 		default:
+			l.differs = l.differs || l.format.passesForZero(inner) // the package may leave it out
 			all = append(all, [2]any{cmp.Or(name, field.Name), l.within("."+field.Name, v, depth)})
 		}
 	}

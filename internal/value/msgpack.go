@@ -10,9 +10,7 @@ import (
 )
 
 var msgpackFormat = &format{tag: "msgpack", marshalers: []marshaler{
-	marshalerOf[msgpack.CustomEncoder, msgpack.CustomDecoder](),
-	marshalerOf[msgpack.Marshaler, msgpack.Unmarshaler](),
-	binaryMarshaler, textMarshaler,
+	streamMarshaler, marshalerOf[msgpack.Marshaler, msgpack.Unmarshaler](), binaryMarshaler, textMarshaler,
 }}
 
 // CheckMsgpack returns why values of type t cannot round-trip, or nil.

@@ -5,13 +5,13 @@ package value
 
 import (
 	"cmp"
-	"encoding"
-	"encoding/json"
 	"fmt"
 	"reflect"
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/drawstraws/straws/internal/promoted"
 )
 
 // MaxDepth is the deepest nesting of structs, slices and maps in a value.
@@ -26,17 +26,6 @@ type format struct {
 	plans      sync.Map    // reflect.Type to *plan
 }
 
-// marshaler is the two interfaces by which a type encodes and decodes itself.
-type marshaler struct{ encoder, decoder reflect.Type }
-
-func marshalerOf[E, D any]() marshaler { return marshaler{reflect.TypeFor[E](), reflect.TypeFor[D]()} }
-
-var (
-	binaryMarshaler = marshalerOf[encoding.BinaryMarshaler, encoding.BinaryUnmarshaler]()
-	textMarshaler   = marshalerOf[encoding.TextMarshaler, encoding.TextUnmarshaler]()
-	jsonMarshaler   = marshalerOf[json.Marshaler, json.Unmarshaler]()
-)
-
 // plan is what a format has to watch for in the values of one type.
 type plan struct {
 	err      error // why the type cannot round-trip
@@ -46,6 +35,8 @@ type plan struct {
 
 	own        marshaler // the first whose two halves the type has, if any
 	registered bool      // it has a codec in msgpack's registry
+	partial    bool      // its marshaler is that of an embedded field, and leaves others out
+	mixed      bool      // it may be decoded by a method that does not go with the way it was encoded
 
 	times         bool // it may hold a time.Time
 	dynamic       bool // it may hold an interface
@@ -61,35 +52,13 @@ func (f *format) plan(t reflect.Type) *plan {
 		return p.(*plan)
 	}
 	p := &plan{own: f.own(t), registered: f.registered(t)}
+	p.partial, p.mixed = p.own.encoder != nil && f.partial(t, p.own), f.tag != "" && f.mixed(t, p.own)
 	if t.Kind() == reflect.Struct {
 		p.fields, p.compared = f.fields(t), f.comparedFields(t)
 	}
 	p.err = f.survey(p, t, map[reflect.Type]bool{})
 	f.plans.Store(t, p)
 	return p
-}
-
-func (f *format) own(t reflect.Type) marshaler {
-	for _, m := range f.marshalers {
-		if ptr := reflect.PointerTo(t); ptr.Implements(m.encoder) && ptr.Implements(m.decoder) {
-			return m
-		}
-	}
-	return marshaler{}
-}
-
-func (f *format) registered(t reflect.Type) bool {
-	return f.tag == "msgpack" && t.PkgPath() != "" && f.marshaler(t).encoder == nil && inRegistry(t)
-}
-
-// marshaler returns the first way in which t encodes itself, even if it cannot decode that.
-func (f *format) marshaler(t reflect.Type) marshaler {
-	for _, m := range f.marshalers {
-		if reflect.PointerTo(t).Implements(m.encoder) {
-			return m
-		}
-	}
-	return marshaler{}
 }
 
 func (f *format) fields(t reflect.Type) (encoded []int) {
@@ -241,10 +210,11 @@ func hasVisibleFields(t reflect.Type) bool {
 	return false
 }
 
-// checkPromoted refuses a struct that may have inherited its marshaler m from
-// an embedded field, because m would leave out all the other fields.
+// checkPromoted refuses a struct whose method of interface m is that of an embedded
+// field, and would leave out exported fields beside it. What such a method leaves
+// out further down shows in the comparison after each load.
 func (f *format) checkPromoted(t, m reflect.Type) error {
-	if t.Kind() != reflect.Struct || len(f.fields(t)) < 2 {
+	if !promoted.Hides(t, m.Method(0).Name) || len(f.fields(t)) < 2 {
 		return nil
 	}
 	for field := range t.Fields() {

@@ -41,7 +41,15 @@ func (p *byPointer) UnmarshalText(text []byte) error {
 }
 func (textOnly) MarshalText() ([]byte, error) { return []byte("7"), nil }
 
-var leaves = []any{false, 0, int8(0), uint64(0), float32(0), 0.0, "", named(""), []byte{}, time.Time{}, byPointer{}, textOnly(0), Inner{}, Deeper{}, Private{hidden: "is set by fill"}}
+// A type that is made at run time has no methods, so those that have are listed.
+var (
+	leaves = []any{
+		false, 0, int8(0), uint64(0), float32(0), 0.0, "", named(""), []byte{}, time.Time{}, Inner{}, Deeper{}, Private{hidden: "is set by fill"},
+		byPointer{}, textOnly(0), loneBinary(""), loneJSON(""), mixedReceivers(0),
+		Day{}, Reply{}, Envelope{}, OwnedDay{}, WholeDay{},
+	}
+	mapKeys = []any{"", 0, named(""), time.Time{}, Day{}, Reply{}, loneBinary(""), mixedReceivers(0)}
+)
 
 func drawType(t *rapid.T, depth int) reflect.Type {
 	kind := rapid.IntRange(0, 8).Draw(t, "kind")
@@ -53,13 +61,13 @@ func drawType(t *rapid.T, depth int) reflect.Type {
 	case kind == 3:
 		return reflect.SliceOf(drawType(t, depth-1))
 	case kind == 4:
-		return reflect.MapOf(reflect.TypeOf(rapid.SampledFrom([]any{"", 0, named("")}).Draw(t, "key")), drawType(t, depth-1))
+		return reflect.MapOf(reflect.TypeOf(rapid.SampledFrom(mapKeys).Draw(t, "key")), drawType(t, depth-1))
 	case kind == 5:
 		return rapid.SampledFrom([]reflect.Type{reflect.TypeFor[any](), reflect.ArrayOf(2, drawType(t, depth-1))}).Draw(t, "other")
 	}
 	var fields []reflect.StructField
 	for _, name := range []string{"A", "B", "C"}[:rapid.IntRange(1, 3).Draw(t, "fields")] {
-		tag := rapid.SampledFrom([]string{"", "", `msgpack:",omitempty" json:",omitempty"`, `msgpack:"A" json:"A"`, `msgpack:",intern"`}).Draw(t, "tag")
+		tag := rapid.SampledFrom([]string{"", "", `msgpack:",omitempty" json:",omitempty,omitzero"`, `msgpack:"A" json:"A"`, `msgpack:",intern"`}).Draw(t, "tag")
 		field := reflect.StructField{Name: name, Type: drawType(t, depth-1), Tag: reflect.StructTag(tag)}
 		if strings.Contains(tag, "intern") {
 			field.Type = reflect.TypeFor[string]()
@@ -73,15 +81,21 @@ func drawType(t *rapid.T, depth int) reflect.Type {
 	return reflect.StructOf(fields)
 }
 
-// fill makes v a value that no documented conversion changes.
-func fill(t *rapid.T, v reflect.Value, mayBeEmpty bool) {
+// filler makes values that no documented conversion changes, but for the zone of their times.
+type filler struct {
+	*rapid.T
+	zone *time.Location
+}
+
+func (f filler) fill(v reflect.Value, mayBeEmpty bool) {
+	t := f.T
 	if rapid.IntRange(0, 4).Draw(t, "zero") == 0 {
 		return
 	}
 	size := func() int { return rapid.IntRange(map[bool]int{false: 1}[mayBeEmpty], 2).Draw(t, "size") }
 	switch v = pointerTo(v).Elem(); {
 	case v.Type() == timeType:
-		v.Set(reflect.ValueOf(time.Unix(rapid.Int64Range(0, 1<<33).Draw(t, "s"), 5).UTC()))
+		v.Set(reflect.ValueOf(time.Unix(rapid.Int64Range(0, 1<<33).Draw(t, "s"), 5).In(f.zone)))
 	case v.CanInt():
 		v.SetInt(rapid.Int64Range(0, 7).Draw(t, "int"))
 	case v.CanUint():
@@ -96,18 +110,21 @@ func fill(t *rapid.T, v reflect.Value, mayBeEmpty bool) {
 		v.Set(reflect.ValueOf(rapid.SampledFrom([]any{"x", 2.5, []any{true, nil}, map[string]any{"k": "v"}}).Draw(t, "any")))
 	case v.Kind() == reflect.Pointer:
 		v.Set(reflect.New(v.Type().Elem()))
-		fill(t, v.Elem(), true)
+		f.fill(v.Elem(), true)
 	case v.Kind() == reflect.Map:
 		v.Set(reflect.MakeMap(v.Type()))
 		for range size() {
 			key, elem := reflect.New(v.Type().Key()).Elem(), reflect.New(v.Type().Elem()).Elem()
-			fill(t, key, true)
-			fill(t, elem, true)
+			f.fill(key, true)
+			f.fill(elem, true)
 			v.SetMapIndex(key, elem)
 		}
 	case v.Kind() == reflect.Struct:
+		if v.Type().Implements(textMarshaler.encoder) {
+			f.zone = time.UTC // a type that encodes itself keeps what zones it likes
+		}
 		for field, part := range v.Fields() {
-			fill(t, part, !strings.Contains(string(field.Tag), "omitempty"))
+			f.fill(part, !strings.Contains(string(field.Tag), "omitempty"))
 		}
 	default:
 		if v.Kind() == reflect.Slice {
@@ -115,49 +132,62 @@ func fill(t *rapid.T, v reflect.Value, mayBeEmpty bool) {
 			v.Set(reflect.MakeSlice(v.Type(), n, n))
 		}
 		for i := range v.Len() {
-			fill(t, v.Index(i), true)
+			f.fill(v.Index(i), true)
 		}
 	}
+}
+
+// roundTripBy returns what the encoding of this name makes of what ptr points to.
+func roundTripBy(name string, ptr any) (got any, enc Encoding, err error) {
+	got = reflect.New(reflect.TypeOf(ptr).Elem()).Interface()
+	enc, err = map[string]func(any) (Encoding, error){
+		"msgpack": EncodeMsgpack, "json": EncodeJSON, "exact": func(ptr any) (Encoding, error) { return EncodeExact(ptr, false) },
+	}[name](ptr)
+	switch {
+	case err != nil:
+	case name == "json":
+		err = UnmarshalJSON(enc.Data, got)
+	case name == "exact" || enc.Exact:
+		err = UnmarshalExact(enc.Data, got, false)
+	default:
+		err = UnmarshalMsgpack(enc.Data, got)
+	}
+	return got, enc, err
 }
 
 func TestAnyTypeComesBackEqualOrIsRefusedOrReported(t *testing.T) {
 	log.SetOutput(io.Discard) // msgpack logs the names that clash
 	defer log.SetOutput(os.Stderr)
 	outcomes := map[string]int{}
-	generator := rapid.Custom(func(t *rapid.T) any {
-		ptr := reflect.New(drawType(t, 3))
-		fill(t, ptr.Elem(), true)
-		return ptr.Interface()
-	})
-	for seed := range 4000 {
-		want := generator.Example(seed)
-		for name, encode := range map[string]func(any) (Encoding, error){"msgpack": EncodeMsgpack, "json": EncodeJSON} {
-			enc, err := encode(want)
+	generator := func(zone *time.Location) *rapid.Generator[any] {
+		return rapid.Custom(func(t *rapid.T) any {
+			ptr := reflect.New(drawType(t, 3))
+			filler{t, zone}.fill(ptr.Elem(), true)
+			return ptr.Interface()
+		})
+	}
+	zoned, inUTC := generator(tokyo), generator(time.UTC)
+	// Msgpack may lose only unexported fields, and those that a promoted method
+	// leaves out. That can make one key of two.
+	excuses := regexp.MustCompile(`(\.hidden|\.User)$|map\[value.Reply\]`)
+	for seed := range 6000 {
+		put, want := zoned.Example(seed), inUTC.Example(seed)
+		for _, name := range []string{"msgpack", "json"} {
+			got, enc, err := roundTripBy(name, put)
 			if err != nil {
 				if outcomes[name+" refused"]++; name == "msgpack" || !regexp.MustCompile("add that method|make them pointers").MatchString(err.Error()) {
-					t.Fatalf("seed %d: %s refuses %#v: %v", seed, name, want, err)
+					t.Fatalf("seed %d: %s refuses %#v: %v", seed, name, put, err)
 				}
 				continue
 			}
-			got := reflect.New(reflect.TypeOf(want).Elem()).Interface()
-			switch {
-			case name == "json":
-				err = UnmarshalJSON(enc.Data, got)
-			case enc.Exact:
-				outcomes["exact"]++
-				err = UnmarshalExact(enc.Data, got, false)
-			default:
-				err = UnmarshalMsgpack(enc.Data, got)
+			equal, excused := reflect.DeepEqual(got, want), name == "json" || excuses.MatchString(enc.Lost)
+			if equal != (enc.Lost == "") || !equal && !excused {
+				t.Fatalf("seed %d: %s makes\n%#v of\n%#v, with a loss at %q", seed, name, reflect.ValueOf(got).Elem(), reflect.ValueOf(put).Elem(), enc.Lost)
 			}
-			// Under msgpack, only unexported fields are an excuse.
-			equal, excused := reflect.DeepEqual(got, want), name == "json" || strings.HasSuffix(enc.Lost, ".hidden")
-			if err != nil || equal != (enc.Lost == "") || !equal && !excused {
-				t.Fatalf("seed %d: %s makes\n%#v of\n%#v, with %v and a loss at %q", seed, name, reflect.ValueOf(got).Elem(), reflect.ValueOf(want).Elem(), err, enc.Lost)
-			}
-			outcomes[fmt.Sprint(name, " equal=", equal)]++
+			outcomes[fmt.Sprint(name, " exact=", enc.Exact, " equal=", equal)]++
 		}
 	}
-	if len(outcomes) != 6 {
+	if len(outcomes) != 7 {
 		t.Errorf("not every outcome came up: %v", outcomes)
 	}
 }
