@@ -69,6 +69,16 @@ func TestWhatIsNoMessageIsRefusedByName(t *testing.T) {
 	}
 }
 
+func TestFieldsBesideAnEmbeddedMessageAreNotLostInSilence(t *testing.T) {
+	type owned struct {
+		wrapperspb.StringValue
+		Owner string
+	}
+	if _, err := roundTrip(t, []*owned{{Owner: "ann"}}); err == nil || !strings.Contains(err.Error(), "[].Owner") {
+		t.Errorf("error = %v, want one that names the field", err)
+	}
+}
+
 func TestNoPartOfAValueDecodes(t *testing.T) {
 	codec := strawsproto.Codec()
 	data, err := codec.Marshal(&map[string][]*wrapperspb.StringValue{"key": {wrapperspb.String("value")}})

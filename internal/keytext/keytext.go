@@ -11,13 +11,15 @@ import (
 	"reflect"
 	"strconv"
 	"strings"
+
+	"github.com/drawstraws/straws/internal/promoted"
 )
 
 var marshalerType = reflect.TypeFor[encoding.TextMarshaler]()
 
-// marshals reports whether t has a MarshalText that speaks for all of it. One that
-// a struct may have inherited from an embedded field would leave the others out.
+// marshals reports whether the text of a t is that of its MarshalText.
 func marshals(t reflect.Type) bool {
+	// Such a struct is its fields even if it has a method of its own. Stored keys have that text.
 	if t.Kind() == reflect.Struct && t.NumField() > 1 {
 		for field := range t.Fields() {
 			if field.Anonymous && reflect.PointerTo(field.Type).Implements(marshalerType) {
@@ -25,7 +27,7 @@ func marshals(t reflect.Type) bool {
 			}
 		}
 	}
-	return reflect.PointerTo(t).Implements(marshalerType)
+	return reflect.PointerTo(t).Implements(marshalerType) && !promoted.Hides(t, "MarshalText")
 }
 
 // Check returns why keys of type t have no text, or nil.
@@ -33,6 +35,8 @@ func Check(t reflect.Type) error {
 	switch zero := reflect.Zero(t); {
 	case marshals(t), t.Kind() == reflect.String, t.Kind() == reflect.Bool, zero.CanInt(), zero.CanUint():
 		return nil
+	case t.Kind() == reflect.Pointer || t.Kind() == reflect.Interface:
+		return fmt.Errorf("%v is a pointer or an interface", t)
 	case t.Kind() != reflect.Struct:
 		return fmt.Errorf("%v is not a string, an integer, a text marshaler or a struct of those", t)
 	}
