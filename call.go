@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"reflect"
-	"slices"
+	"strings"
 	"sync"
 
 	"github.com/drawstraws/straws/internal/clock"
@@ -13,7 +13,8 @@ import (
 
 // job is what a call asks for, with its type erased: from here on values are
 // bytes. It does not change once the call is under way, so the flights that the
-// call starts can go on using it after the caller has left.
+// call starts can go on using it after the caller has left. For the same reason
+// no string or slice of a job or a target is the caller's.
 type job struct {
 	policy
 	options Options // what policy points at, with the Tags sorted and copied
@@ -58,7 +59,9 @@ type target struct {
 	argHash uint32   // by which that Class looks for a local copy; zero if it does not
 }
 
-func (j *job) target(key string) target { return target{key: key, tags: j.Tags, variant: j.variant} }
+func (j *job) target(key string) target {
+	return target{key: strings.Clone(key), tags: j.Tags, variant: j.variant}
+}
 
 func (t *target) check() error { return cmp.Or(checkKeys("key", t.key), checkKeys("tag", t.tags...)) }
 
@@ -148,7 +151,10 @@ func newCall[T any](ctx context.Context, client *Client, p *policy, found func(*
 	c.began, c.scope, c.receiver = client.clock.Moment(), scopeOf(ctx), receiverOf[T](found)
 	c.options, c.client, c.meter, c.coder = *p.Options, client, client.meter(p.Name), coder
 	c.policy = policy{&c.options, p.rules}
-	c.Tags, c.NotFound = entry.Distinct(p.Tags), slices.Clone(p.NotFound)
+	c.ownLists()
+	if c.Name = c.meter.name; c.Name != p.Name { // beyond maxMeters
+		c.Name = strings.Clone(p.Name)
+	}
 	c.variant = variantOf(coder.shape, c.Tags)
 	return c, nil
 }

@@ -3,18 +3,16 @@ package straws
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"hash/maphash"
 	"maps"
 	"math"
 	"reflect"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
-	"unsafe"
 
 	"github.com/drawstraws/straws/internal/backlog"
-	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/keytext"
 )
 
@@ -31,7 +29,8 @@ type ClassConfig[K comparable, V any] struct {
 	// Key returns the text for a key, which follows the Name and a colon. It is not
 	// needed for strings, integers, booleans, text marshalers and structs of those.
 	// TagsOf returns a key's tags, besides those in Options. The results of both
-	// must depend on the key alone, since they are remembered.
+	// must depend on the key alone, since they are remembered. What a key points
+	// to must not change after a call, since a refresh may come later.
 	Key    func(K) string
 	TagsOf func(K) []string
 
@@ -58,26 +57,17 @@ type Class[K comparable, V any] struct {
 	seed     maphash.Seed
 	serial   uint64 // no other class has it
 	wordKeys bool   // K is an integer of 64 bits, which one multiplication hashes well enough
+
+	clashes *keytext.Clashes // nil unless a MarshalText makes the texts
 }
 
 var classSerial atomic.Uint64
 
-// recentKeys has four places for the keys with each hash.
-type recentKeys[K comparable] [1 << 12][4]atomic.Pointer[classKey[K]]
-
-// classKey is a key with what follows from it.
-type classKey[K comparable] struct {
-	class uint64 // its serial
-	key   K
-	text  string
-	hash  uint32   // of key; zero if the class has no recent keys
-	tags  []string // with those of the options
-}
-
 // NewClass returns a class, or [ErrInvalidOptions]. It does no I/O. A nil
 // Options.Client means whichever is the [Default] at the time of each call.
 func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) {
-	cfg.Options.Tags, cfg.Options.NotFound = entry.Distinct(cfg.Options.Tags), slices.Clone(cfg.Options.NotFound)
+	cfg.Options.Name = strings.Clone(cfg.Options.Name)
+	cfg.Options.ownLists()
 	if err := cfg.resolve(); err != nil {
 		return nil, err
 	}
@@ -89,6 +79,11 @@ func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) 
 	c.batcher.size, c.batcher.wait, c.batcher.open = cfg.MaxBatch, cfg.BatchWait, map[batchKind]*[]*attempt{}
 	if keytext.Immutable(reflect.TypeFor[K]()) {
 		c.recent = new(recentKeys[K])
+	} else {
+		c.load = c.refusingChangedKeys(c.loader())
+	}
+	if cfg.Key == nil {
+		c.clashes = keytext.NewClashes(reflect.TypeFor[K]())
 	}
 	return c, nil
 }
@@ -141,65 +136,8 @@ func (c *Class[K, V]) loader() loaderFunc {
 	}
 }
 
-func (c *Class[K, V]) hash(key K) uint32 {
-	if c.wordKeys {
-		return uint32((*(*uint64)(unsafe.Pointer(&key)) + c.serial<<32) * 0x9e3779b97f4a7c15 >> 32)
-	}
-	if text, ok := any(key).(string); ok {
-		return uint32(maphash.String(c.seed, text)) // quicker than the general way
-	}
-	return uint32(maphash.Comparable(c.seed, key))
-}
-
-// lookUp returns what follows from key.
-func (c *Class[K, V]) lookUp(key K) (*classKey[K], error) {
-	var slot *atomic.Pointer[classKey[K]]
-	if c.recent != nil {
-		hash := c.hash(key)
-		places := &c.recent[hash>>20]
-		slot = &places[hash>>18&3] // if all are taken
-		for i := range places {
-			known := places[i].Load()
-			if known == nil {
-				slot = &places[i]
-				break
-			} else if known.key == key {
-				return known, nil
-			}
-		}
-	}
-	return c.spellOut(key, slot)
-}
-
-// spellOut is lookUp for a key that is not recent. It leaves the result in slot, unless that is nil.
-func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*classKey[K], error) {
-	k := &classKey[K]{class: c.serial, key: key, tags: c.cfg.Options.Tags}
-	var err error
-	if c.cfg.Key != nil {
-		k.text = c.cfg.Key(key)
-	} else if k.text, err = keytext.Of(&k.key); err != nil {
-		return nil, fmt.Errorf("straws: a key of %s: %w", c.cfg.Options.Name, err)
-	}
-	k.text = keytext.Escape(c.cfg.Options.Name) + ":" + k.text
-	if c.cfg.TagsOf != nil {
-		k.tags = entry.Distinct(k.tags, c.cfg.TagsOf(key))
-	}
-	if err := cmp.Or(checkKeys("key", k.text), checkKeys("tag", k.tags...)); err != nil {
-		return nil, err
-	}
-	if slot != nil {
-		k.hash = c.hash(key)
-		slot.Store(k)
-	}
-	return k, nil
-}
-
 func (c *Class[K, V]) equip(call *call) {
 	call.loader, call.batcher = c.load, &c.batcher
-}
-
-func (k *classKey[K]) target(c *call) target {
-	return target{key: k.text, tags: k.tags, variant: variantOf(c.coder.shape, k.tags), arg: k, argHash: k.hash}
 }
 
 // Key returns the key under which a value is cached, such as "product:42". It is
@@ -353,15 +291,4 @@ func (c *Class[K, V]) invalidate(ctx context.Context, op backlog.Op, keys []K) e
 		texts[i] = k.text
 	}
 	return c.cfg.Options.clientOrDefault().invalidate(ctx, op, texts)
-}
-
-func (c *Class[K, V]) lookUpAll(keys []K) ([]*classKey[K], error) {
-	found := make([]*classKey[K], len(keys))
-	for i, key := range keys {
-		var err error
-		if found[i], err = c.lookUp(key); err != nil {
-			return nil, err
-		}
-	}
-	return found, nil
 }

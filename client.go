@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"log/slog"
 	"math"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -76,6 +77,7 @@ func (cfg *Config) resolve() error {
 	}); err != nil {
 		return err
 	}
+	cfg.Namespace = strings.Clone(cfg.Namespace)
 	cfg.Settle = cmp.Or(cfg.Settle, 25*time.Millisecond)
 	cfg.Lease = cmp.Or(cfg.Lease, 2*time.Second)
 	cfg.StoreTimeout = cmp.Or(cfg.StoreTimeout, 500*time.Millisecond)

@@ -42,7 +42,8 @@ func (l *load) context(ctx context.Context) context.Context {
 
 // Detacher makes a request's context safe to use after the request has ended. A
 // loader needs that, since it may run on for other callers. Contexts of net/http
-// are safe as they are, and straws knows how to copy those of gin and chi.
+// and echo are safe as they are, and straws knows how to copy those of gin, chi,
+// Fiber and fasthttp.
 type Detacher interface {
 	// Detach returns a context with the values that loaders need. It is called on
 	// the caller's goroutine, and only if the call may set off a load.

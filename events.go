@@ -1,6 +1,7 @@
 package straws
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -229,24 +230,33 @@ func (m *meter) log(ctx context.Context, e Event) {
 }
 
 func (m *meter) logNow(ctx context.Context, e Event, omitted int64) {
-	defer func() { _ = recover() }() // there is nowhere to report a logger that panics
-	c := m.client
-	attrs := []slog.Attr{slog.String("namespace", c.cfg.Namespace)}
-	if m.name != "" {
-		attrs = append(attrs, slog.String("name", m.name))
-	}
+	var attrs []slog.Attr
 	if e.Err != nil {
 		attrs = append(attrs, slog.Any("error", e.Err))
 	}
 	if omitted > 0 {
 		attrs = append(attrs, slog.Int64("omitted", omitted))
 	}
-	logger, level := c.cfg.Logger, slog.LevelWarn
-	if logger == nil {
-		logger = slog.Default()
-	}
+	level := slog.LevelWarn
 	if e.Kind == EventBreakerClosed {
 		level = slog.LevelInfo
 	}
-	logger.LogAttrs(ctx, level, logLines[e.Kind], attrs...)
+	m.writeLog(ctx, level, logLines[e.Kind], attrs...)
+}
+
+// warnOnce logs a mistake in the definition of the class, the first time that it shows.
+func (m *meter) warnOnce(message string, detail slog.Attr) {
+	if _, warned := m.warned.LoadOrStore(message, true); !warned {
+		m.writeLog(context.Background(), slog.LevelWarn, message, detail)
+	}
+}
+
+func (m *meter) writeLog(ctx context.Context, level slog.Level, message string, details ...slog.Attr) {
+	defer func() { _ = recover() }() // there is nowhere to report a logger that panics
+	cfg := &m.client.cfg
+	attrs := []slog.Attr{slog.String("namespace", cfg.Namespace)}
+	if m.name != "" {
+		attrs = append(attrs, slog.String("name", m.name))
+	}
+	cmp.Or(cfg.Logger, slog.Default()).LogAttrs(ctx, level, message, append(attrs, details...)...)
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/own"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
@@ -73,7 +74,7 @@ func (c *Client) invalidate(ctx context.Context, op backlog.Op, names []string) 
 	if c.closed.Load() {
 		return ErrClosed
 	}
-	names = entry.Distinct(names)
+	names = own.Strings(entry.Distinct(names)) // the backlog may keep them
 	if len(names) == 0 {
 		return ctx.Err()
 	}
@@ -228,8 +229,8 @@ func (c *Client) storeFailure(ctx context.Context, op string, err error) error {
 	return fmt.Errorf("straws: %s: the store failed: %w", op, err)
 }
 
-func (c *Client) hear(what hints.Kind, name string, own bool) {
-	if !own {
+func (c *Client) hear(what hints.Kind, name string, ours bool) {
+	if !ours {
 		c.changed(what, name)
 	} else if what == hints.Key {
 		c.flights.Hint(name, false) // one flight here may be waiting for another's ticket

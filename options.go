@@ -4,9 +4,11 @@ import (
 	"cmp"
 	"fmt"
 	"math"
+	"slices"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/own"
 )
 
 // Options says how one class of keys is cached. The zero value is ready to
@@ -85,6 +87,11 @@ func (o *Options) clientOrDefault() *Client {
 		return o.Client
 	}
 	return Default()
+}
+
+// ownLists replaces the lists of a copy of a caller's options, which may then be kept.
+func (o *Options) ownLists() {
+	o.Tags, o.NotFound = own.Strings(entry.Distinct(o.Tags)), slices.Clone(o.NotFound)
 }
 
 func (o *Options) timeout() time.Duration { return cmp.Or(o.Timeout, time.Minute) }

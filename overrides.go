@@ -5,10 +5,12 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"slices"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/own"
 )
 
 // overrides is what a loader has said about its result. All the functions below
@@ -38,8 +40,8 @@ func (o overrides) with(more overrides) overrides {
 func (l *load) overridesOf(i int) overrides {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if own := l.perKey[i]; own != nil {
-		return l.all.with(*own)
+	if more := l.perKey[i]; more != nil {
+		return l.all.with(*more)
 	}
 	return l.all.with(overrides{})
 }
@@ -104,6 +106,7 @@ func AddTags(ctx context.Context, tags ...string) error {
 		DontStore(ctx) // nothing could invalidate it by that tag
 		return err
 	}
+	tags = own.Strings(slices.Clone(tags))
 	return override(ctx, func(o *overrides) { o.tags = append(o.tags, tags...) })
 }
 

@@ -1,6 +1,7 @@
 package straws
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -188,7 +189,8 @@ func encodeWith(codec Codec, ptr any) (enc value.Encoding, err error) {
 		return enc, err
 	}
 	diff := value.CompareCustom(ptr, decoded)
-	return value.Encoding{Data: data, Lost: cmp.Or(diff.Changed, diff.Lost)}, nil
+	// The bytes may be the value's own, or a buffer that the codec uses again.
+	return value.Encoding{Data: bytes.Clone(data), Lost: cmp.Or(diff.Changed, diff.Lost)}, nil
 }
 
 // reportLoss counts a value that loses the data at path, and logs the first of

@@ -1,6 +1,7 @@
 package straws
 
 import (
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -131,6 +132,7 @@ func (c *Client) meter(name string) *meter {
 	if m.meters.Load() >= maxMeters && name != "other" {
 		return c.meter("other")
 	}
+	name = strings.Clone(name)
 	known, existed := m.named.LoadOrStore(name, c.newMeter(name))
 	if !existed {
 		m.meters.Add(1)
@@ -153,6 +155,8 @@ type meter struct {
 	storeTracer StoreTracer
 	port        link.Port               // reports to this meter
 	terms       atomic.Pointer[Options] // of the class's latest local copy
+	keyType     atomic.Value            // the reflect.Type of the first Class of this name
+	warned      sync.Map                // the messages of warnOnce
 
 	counts              [eventKinds]atomic.Uint64
 	loadErrors          atomic.Uint64

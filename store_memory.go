@@ -4,6 +4,7 @@ import (
 	"container/list"
 	"context"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -91,7 +92,7 @@ func (s *MemoryStore) write(w *Write) ([]byte, []*memoryListener) {
 	expires := now.Add(w.TTL)
 	switch {
 	case w.Op == Put:
-		it = memoryItem{key: w.Key, value: w.Value, expires: expires}
+		it = memoryItem{key: strings.Clone(w.Key), value: w.Value, expires: expires}
 		s.put(it, now)
 	case w.Op == Remove:
 		s.remove(w.Key)

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"maps"
 	"net/http"
+	"slices"
+	"strings"
 	"sync/atomic"
 	"time"
 
@@ -38,10 +40,36 @@ type exchange struct {
 }
 
 func newExchange(c *cache, r *http.Request) *exchange {
-	// Only what can change in place is copied here. A hit needs no more.
-	request := *r
-	request.Header, request.URL = r.Header.Clone(), new(*r.URL)
-	return &exchange{cache: c, request: &request, left: make(chan struct{})}
+	return &exchange{cache: c, request: copyOf(r), left: make(chan struct{})}
+}
+
+// copyOf copies only what can change in place, since a hit needs no more. Behind
+// an adaptor for fasthttp, that includes the strings.
+func copyOf(r *http.Request) *http.Request {
+	var texts strings.Builder // one allocation for most requests
+	texts.Grow(512)
+	keep := func(text string) string {
+		texts.WriteString(text)
+		return texts.String()[texts.Len()-len(text):]
+	}
+	request, u := *r, *r.URL
+	for _, text := range [...]*string{
+		&request.Proto, &request.Host, &request.RemoteAddr, &request.RequestURI, &u.Scheme, &u.Opaque, &u.Host, &u.Path, &u.RawPath, &u.RawQuery,
+	} {
+		*text = keep(*text)
+	}
+	request.Header, request.URL = make(http.Header, len(r.Header)), &u
+	all := make([]string, 0, len(r.Header))
+	for name, values := range r.Header {
+		for _, value := range values {
+			all = append(all, keep(value))
+		}
+		if values != nil { // to a ReverseProxy, nil is not the same as empty
+			values = slices.Clip(all[len(all)-len(values):])
+		}
+		request.Header[keep(name)] = values
+	}
+	return &request
 }
 
 func (x *exchange) leave() {

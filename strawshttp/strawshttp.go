@@ -27,6 +27,7 @@ import (
 	"strings"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/own"
 )
 
 // Config configures the middleware. The zero value is ready to use.
@@ -54,8 +55,8 @@ type Config struct {
 
 // Middleware returns a function that puts the cache in front of a handler.
 func Middleware(cfg Config) func(http.Handler) http.Handler {
-	cfg.Options.Name, cfg.Options.Codec = cmp.Or(cfg.Options.Name, "http"), straws.MsgpackCodec()
-	cfg.Options.Tags = slices.Clip(cfg.Options.Tags)
+	cfg.Options.Name, cfg.Options.Codec = cmp.Or(strings.Clone(cfg.Options.Name), "http"), straws.MsgpackCodec()
+	cfg.Options.Tags, cfg.Options.NotFound = slices.Clip(own.Strings(slices.Clone(cfg.Options.Tags))), slices.Clone(cfg.Options.NotFound)
 	cfg.MaxBodyBytes, cfg.MaxVariants = cmp.Or(cfg.MaxBodyBytes, 1<<20), cmp.Or(cfg.MaxVariants, 16)
 	return func(next http.Handler) http.Handler { return &cache{cfg, next} }
 }

@@ -11,6 +11,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"sync"
 
 	"go.opentelemetry.io/otel"
@@ -96,7 +97,7 @@ func NewObserver(cfg Config) (straws.Observer, error) {
 	}
 	meter := cfg.MeterProvider.Meter(scope)
 	o := &observer{
-		common: slices.Clone(cfg.Attributes), tracer: cfg.TracerProvider.Tracer(scope),
+		common: copyOf(cfg.Attributes), tracer: cfg.TracerProvider.Tracer(scope),
 		storeSpans: cfg.StoreSpans, counters: map[straws.EventKind]metric.Int64Counter{},
 	}
 	var err, errs error
@@ -117,6 +118,23 @@ func NewObserver(cfg Config) (straws.Observer, error) {
 	}
 	o.breakers.Add(context.Background(), 0, metric.WithAttributes(o.common...)) // so that an alert has a series to watch
 	return o, nil
+}
+
+// copyOf copies the strings too, which may point into a buffer that is used again.
+func copyOf(attrs []attribute.KeyValue) []attribute.KeyValue {
+	attrs = slices.Clone(attrs)
+	for i, attr := range attrs {
+		attrs[i].Key = attribute.Key(strings.Clone(string(attr.Key)))
+		if attr.Value.Type() == attribute.STRING {
+			attrs[i].Value = attribute.StringValue(strings.Clone(attr.Value.AsString()))
+		} else if list := attr.Value.AsStringSlice(); len(list) > 0 {
+			for j := range list {
+				list[j] = strings.Clone(list[j])
+			}
+			attrs[i].Value = attribute.StringSliceValue(list)
+		}
+	}
+	return attrs
 }
 
 func (o *observer) attributes(name string, more ...attribute.KeyValue) []attribute.KeyValue {

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+	"unsafe"
 
 	"github.com/prometheus/client_golang/prometheus"
 	"github.com/prometheus/client_golang/prometheus/promhttp"
@@ -35,9 +36,12 @@ func must[T any](value T, err error) T {
 func TestEveryKindOfEventShowsInAScrape(t *testing.T) {
 	registry := prometheus.NewRegistry()
 	exporter := must(otelprom.New(otelprom.WithRegisterer(registry), otelprom.WithoutScopeInfo()))
+	buffer := []byte("shop")
 	observer := must(strawsotel.NewObserver(strawsotel.Config{
-		MeterProvider: metric.NewMeterProvider(metric.WithReader(exporter)), Attributes: []attribute.KeyValue{attribute.String("cache", "shop")},
+		MeterProvider: metric.NewMeterProvider(metric.WithReader(exporter)),
+		Attributes:    []attribute.KeyValue{attribute.String("cache", unsafe.String(&buffer[0], len(buffer)))},
 	}))
+	copy(buffer, "next") // the observer has its own copy
 	scrape := func() string {
 		w := httptest.NewRecorder()
 		promhttp.HandlerFor(registry, promhttp.HandlerOpts{}).ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/metrics", nil))

@@ -1,12 +1,15 @@
 // Package pooled makes it safe to keep a context that a web framework reuses for
-// its next request. It knows gin's, and the route that chi puts in a context, without
-// importing either.
+// its next request. It knows gin's, fasthttp's and Fiber's, and the route that chi
+// puts in a context, without importing any of them.
 package pooled
 
 import (
 	"context"
 	"reflect"
+	"slices"
 	"strings"
+
+	"github.com/drawstraws/straws/internal/own"
 )
 
 // ginKey is the key for which a *gin.Context returns itself.
@@ -22,14 +25,22 @@ func Detach(ctx context.Context) context.Context {
 			r.copied, _ = method.Call(nil)[0].Interface().(context.Context)
 		}
 	}
-	rebuilt, _ := r.rebuild(ctx)
-	return rebuilt
+	ctx, _ = r.rebuild(ctx)
+	// Any context may hold a string that points into the request's buffer. A copy
+	// on top spares it the rebuilding.
+	for _, key := range r.keys {
+		if value := ctx.Value(key); own.Within(&value) {
+			ctx = context.WithValue(ctx, key, value)
+		}
+	}
+	return ctx
 }
 
 // rebuilder replaces the pooled parts of a context. Copied is nil unless there is one of gin's.
 type rebuilder struct {
 	pooled, copied context.Context
 	depth          int
+	keys           []any // of the values that hold strings
 }
 
 // safeValue returns a value of a context, or a copy if it is pooled.
@@ -43,6 +54,7 @@ func (r *rebuilder) safeValue(value any) (_ any, changed bool) {
 	case v.Type().Elem().Name() == "Context" && strings.HasPrefix(v.Type().Elem().PkgPath(), "github.com/go-chi/chi"):
 		route := clone(v.Elem())
 		cloneSlices(route)
+		own.Within(route.Addr().Interface())
 		return route.Addr().Interface(), true
 	}
 	return value, false
@@ -54,6 +66,9 @@ func cloneSlices(v reflect.Value) {
 			cloneSlices(field)
 		} else if field.Kind() == reflect.Slice {
 			field.Set(reflect.AppendSlice(reflect.Zero(field.Type()), field))
+			if list, ok := field.Interface().([]string); ok {
+				own.Strings(list)
+			}
 		}
 	}
 }
@@ -68,6 +83,9 @@ func (r *rebuilder) rebuild(ctx context.Context) (_ context.Context, changed boo
 	}
 	if r.depth++; r.depth > 10_000 { // a wrapper that refers to itself
 		return ctx, false
+	}
+	if request := fasthttpRequest(ctx); request != nil {
+		return valuesOf(request), true
 	}
 	fallback, unsafeAsItIs := ctx, r.copied != nil
 	if unsafeAsItIs {
@@ -90,9 +108,13 @@ func (r *rebuilder) rebuild(ctx context.Context) (_ context.Context, changed boo
 	parent, changed := r.rebuild(open(layer.FieldByIndex(path)).Interface().(context.Context))
 
 	if standard && layer.Type().Name() == "valueCtx" {
+		key := open(layer.FieldByName("key")).Interface()
 		value, copied := r.safeValue(open(layer.FieldByName("val")).Interface())
+		if own.Within(new(value)) && !slices.Contains(r.keys, key) {
+			r.keys = append(r.keys, key)
+		}
 		if changed || copied {
-			return context.WithValue(parent, open(layer.FieldByName("key")).Interface(), value), true
+			return context.WithValue(parent, key, value), true
 		}
 	}
 	switch {
@@ -110,6 +132,37 @@ func (r *rebuilder) rebuild(ctx context.Context) (_ context.Context, changed boo
 		layer = layer.Addr()
 	}
 	return layer.Interface().(context.Context), true
+}
+
+// userValues is a *fasthttp.RequestCtx, whose values are Fiber's Locals too.
+type userValues interface {
+	VisitUserValuesAll(func(key, value any))
+}
+
+// fasthttpRequest returns ctx if it is fasthttp's, the one under it if it is Fiber's, or else nil.
+func fasthttpRequest(ctx context.Context) userValues {
+	if method := reflect.ValueOf(ctx).MethodByName("RequestCtx"); method.IsValid() {
+		if t := method.Type(); t.NumIn() == 0 && t.NumOut() == 1 && t.Out(0).Implements(reflect.TypeFor[userValues]()) {
+			if request := method.Call(nil)[0]; !request.IsZero() {
+				return request.Interface().(userValues)
+			}
+		}
+	}
+	request, _ := ctx.(userValues)
+	return request
+}
+
+// valuesOf returns a new context with the values of request.
+func valuesOf(request userValues) context.Context {
+	ctx := context.Background()
+	request.VisitUserValuesAll(func(key, value any) {
+		if key != nil && reflect.ValueOf(key).Comparable() { // no other can be looked up
+			own.Within(&key)
+			own.Within(&value)
+			ctx = context.WithValue(ctx, key, value)
+		}
+	})
+	return ctx
 }
 
 var contextType = reflect.TypeFor[context.Context]()
