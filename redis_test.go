@@ -120,9 +120,10 @@ func TestAColdHerdCostsFewCommands(t *testing.T) {
 	f.herd(clients, 200, "k", straws.Options{})
 	// How many reads share a trip depends on the machine; bench has the total.
 	commands, _ := redistest.Commands(t, admin)
-	atMost(t, "scripts", commands["evalsha"], 7+2) // the requests for a hint, and the commit that meets one
+	probes := commands["publish"] - 1                     // the first winner may only now try whether hints arrive
+	atMost(t, "scripts", commands["evalsha"]-probes, 7+2) // the requests for a hint, and the commit that meets one
 	atMost(t, "reads", commands["get"]+commands["mget"], 1600/2)
-	atMost(t, "hints", commands["publish"], 1+1) // the first winner may only now try whether they arrive
+	atMost(t, "probes", probes, 1)
 }
 
 func TestADrawMovesNoValue(t *testing.T) {

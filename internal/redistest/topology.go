@@ -61,6 +61,8 @@ func ClusterWithReplica(tb TB) *Group {
 	Eventually(tb, "the replica knows its primary", replica.says(id.(string), "cluster", "nodes"))
 	replica.Do("cluster", "replicate", id)
 	Eventually(tb, "the replica is in step", replica.says("master_link_status:up", "info", "replication"))
+	Eventually(tb, "the replica knows the slots, or it could not take over", replica.says("cluster_slots_ok:16384", "cluster", "info"))
+	g.Servers[0].Do("flushall") // until it has had a write, the replica counts as loading
 	for _, s := range g.Servers {
 		Eventually(tb, "all know the replica", s.says("slave", "cluster", "nodes"))
 	}
