@@ -14,8 +14,11 @@ import (
 )
 
 func unchecked(what string, err error) finding {
-	return finding{Check: "unchecked", Detail: fmt.Sprintf("Could not check %s: %v", what, err),
-		Advice: "Run doctor again as a user that may. The library does not need this right."}
+	f := finding{Check: "unchecked", Detail: fmt.Sprintf("Could not check %s: %v", what, err), Advice: "Nothing. The library does not need this command."}
+	if denied(err) {
+		f.Advice = "Run doctor again as a user that may. The library does not need this right."
+	}
+	return f
 }
 
 func checkMemory(ctx context.Context, server *redis.Client) (findings []finding) {
@@ -48,80 +51,6 @@ func checkMemory(ctx context.Context, server *redis.Client) (findings []finding)
 			Advice: "Use allkeys-lru, or volatile-lru if the server also holds data that must stay."})
 	}
 	return findings
-}
-
-// rightsScript returns the commands of the library's that the user may not run,
-// without running any. Before Redis 7 it cannot tell, and returns none.
-const rightsScript = `
-local key, denied = ARGV[1] .. ':e:key', {}
-for _, command in ipairs({
-  {'get', key}, {'mget', key}, {'getrange', key, 0, 1}, {'pttl', key}, {'evalsha', 'sha', 1, key},
-  {'set', key, 'v'}, {'setrange', key, 0, 'v'}, {'pexpire', key, 1}, {'del', key}, {'time'}, {'publish', ARGV[1], 'v'}, {'ping'},
-}) do
-  if redis.acl_check_cmd and not redis.acl_check_cmd(unpack(command)) then denied[#denied + 1] = command[1] end
-end
-return denied`
-
-// ownKey returns a key of the namespace that the server holds. Some servers refuse
-// a script without a key, and a Cluster node one with another node's.
-func ownKey(ctx context.Context, server *redis.Client, root string) (key string) {
-	for n := range 1 << 12 {
-		if key = root + ":p:" + strconv.Itoa(n); !redis.HasErrorPrefix(server.Get(ctx, key).Err(), "MOVED") {
-			break
-		}
-	}
-	return key
-}
-
-// checkRights looks at what the user may do in the namespace that starts with root.
-func checkRights(ctx context.Context, server *redis.Client, root string) (findings []finding) {
-	key := ownKey(ctx, server, root)
-	denied, err := server.Eval(ctx, rightsScript, []string{key}, root).StringSlice()
-	if redis.HasErrorPrefix(err, "NOPERM") && strings.Contains(err.Error(), "key") {
-		return []finding{{Check: "commands", Detail: fmt.Sprintf("This user may not use the keys under %q.", root+":"), Advice: "Grant ~straws:*."}}
-	} else if err != nil {
-		findings = append(findings, finding{Check: "scripts",
-			Detail: fmt.Sprintf("This user may not run scripts (%v). Nothing can be stored, and every process loads for itself.", err),
-			Advice: "Grant +eval +evalsha."})
-	}
-	writes := slices.DeleteFunc(slices.Clone(denied), func(name string) bool { return name == "publish" || name == "time" || name == "ping" })
-	if len(writes) > 0 {
-		findings = append(findings, finding{Check: "commands",
-			Detail: fmt.Sprintf("This user may not run %s on the keys under %q.", strings.Join(writes, ", "), root+":"),
-			Advice: "Grant ~straws:* +" + strings.Join(writes, " +") + "."})
-	}
-	if slices.Contains(denied, "time") {
-		findings = append(findings, finding{Check: "clock",
-			Detail: "This user may not run TIME, so ages follow each host's own clock.", Advice: "Grant +time."})
-	}
-
-	if slices.Contains(denied, "ping") || redis.HasErrorPrefix(server.Ping(ctx).Err(), "NOPERM") {
-		findings = append(findings, finding{Check: "ping",
-			Detail: "This user may not run PING. A quiet subscription is then taken for a dead one, and local copies are dropped again and again.",
-			Advice: "Grant +ping."})
-	}
-	return append(findings, checkHints(ctx, server, root, key, slices.Contains(denied, "publish"))...)
-}
-
-// checkHints sends a hint that says nothing, as the library would, and listens for it.
-func checkHints(ctx context.Context, server *redis.Client, root, key string, mayNotPublish bool) []finding {
-	const harm = " Waiters poll, and local copies miss invalidations until Local ends."
-	sub := server.Subscribe(ctx, root)
-	defer func() { _ = sub.Close() }()
-	if _, err := sub.ReceiveTimeout(ctx, patience); err != nil || mayNotPublish {
-		return []finding{{Check: "channels", Detail: fmt.Sprintf("This user may not use the channel %q.", root) + harm,
-			Advice: "Grant &straws:* +publish +subscribe +ping."}}
-	}
-	const probe = "?" // every release ignores it
-	if server.Eval(ctx, "return redis.call('PUBLISH', ARGV[1], ARGV[2])", []string{key}, root, probe).Err() != nil {
-		server.Publish(ctx, root, probe)
-	}
-	received, _ := sub.ReceiveTimeout(ctx, patience) // an error is a no
-	if _, arrived := received.(*redis.Message); arrived {
-		return nil
-	}
-	return []finding{{Check: "hints", Detail: fmt.Sprintf("A message published on %q did not reach a subscriber.", root) + harm,
-		Advice: "Let PUBLISH and SUBSCRIBE through to the same server, or keep Local short."}}
 }
 
 // A cliff is many entries that expire within a hundredth of their life, and

@@ -73,22 +73,22 @@ func openStraws(rdb redis.UniversalClient, namespace string) (lookup, func(), er
 }
 
 func declareDemo(flags *flag.FlagSet) action {
-	address := flags.String("redis", "", "use the Redis at this `URL`, under a namespace of the demo's own (default an embedded one)")
+	address := declareEndpoint(flags, "use the Redis at this `URL`, under a namespace of the demo's own (default an embedded one)")
 	svg := flags.String("svg", "", "also draw the chart, in this `FILE`")
 	duration := flags.Duration("duration", 9*time.Second, "run each approach for this `TIME`")
 	return func(ctx context.Context, _ []string, progress io.Writer) (report, error) {
 		if *duration < time.Second || *duration > 10*time.Minute {
 			return nil, usageError("--duration must be from 1s to 10m")
 		}
-		if *address == "" {
+		if address.url == "" {
 			addr, stop, err := embedded.Start()
 			if err != nil {
 				return nil, err
 			}
 			defer stop()
-			*address = "redis://" + addr
+			address = &endpoint{url: "redis://" + addr}
 		}
-		result, err := demo(ctx, *address, *duration, progress)
+		result, err := demo(ctx, address, *duration, progress)
 		if err == nil && *svg != "" {
 			err = os.WriteFile(*svg, []byte(result.svg()), 0o666)
 		}
@@ -96,7 +96,7 @@ func declareDemo(flags *flag.FlagSet) action {
 	}
 }
 
-func demo(ctx context.Context, address string, duration time.Duration, progress io.Writer) (comparison, error) {
+func demo(ctx context.Context, address *endpoint, duration time.Duration, progress io.Writer) (comparison, error) {
 	result := comparison{Duration: span(duration)}
 	for _, a := range approaches {
 		s, err := startSite(ctx, address, "demo-"+rand.Text(), a)

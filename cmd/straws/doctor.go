@@ -56,7 +56,7 @@ func declareDoctor(flags *flag.FlagSet) action {
 		if *limit <= 0 {
 			return nil, usageError("--limit must be positive")
 		}
-		rdb, err := connect(ctx, address())
+		rdb, err := address.connect(ctx)
 		if err != nil {
 			return nil, err
 		}
@@ -93,10 +93,10 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 		if namespace == "" && len(found) > 0 { // rights are checked on a namespace in use
 			root = found[0].root()
 		}
-		findings := slices.Concat(checkMemory(ctx, server), checkRights(ctx, server, root))
+		findings := slices.Concat(checkMemory(ctx, server), checkAccess(ctx, server, root))
 		mu.Lock()
 		defer mu.Unlock()
-		if redis.HasErrorPrefix(err, "NOPERM") {
+		if denied(err) {
 			findings, err, scanned = append(findings, unchecked("the entries", err)), nil, false
 		}
 		for _, f := range findings {

@@ -30,7 +30,7 @@ func declareOnClient(flags *flag.FlagSet, act func(context.Context, target, []st
 	address := declareRedis(flags)
 	namespace := flags.String("namespace", "", "the `NAME` in Config.Namespace")
 	return func(ctx context.Context, operands []string, _ io.Writer) (report, error) {
-		rdb, err := connect(ctx, address())
+		rdb, err := address.connect(ctx)
 		if err != nil {
 			return nil, err
 		}

@@ -243,12 +243,15 @@ func TestDoctorFindsMissingRights(t *testing.T) {
 		"~* &* +@all -publish":        "channels",
 		"~* &* +@all -setrange -time": "commands clock",
 		"~* &* +@all -ping":           "ping",
+		"~* &* +@all -subscribe":      "channels",
+		"~* &* +@all -eval -publish":  "scripts channels",
 		"~other:* &* +@all":           "commands",
-		// What docs/operations.md asks for.
+		// What docs/redis.md asks for.
 		"~straws:* &straws:* +get +mget +getrange +pttl +set +setrange +pexpire +del +eval +evalsha +time +publish +subscribe +ping": "unchecked unchecked",
 	} {
-		must(t, server.Client().ACLSetUser(ctx, "web", slices.Concat([]string{"reset", "on", ">hunter2"}, strings.Fields(rules))...).Err())
-		if got := checks(callJSON[diagnosis](t, "doctor", "--redis", "redis://web:hunter2@"+server.Addr)); got != want {
+		// Newer servers name the user in their refusals.
+		must(t, server.Client().ACLSetUser(ctx, "valkey-channel", slices.Concat([]string{"reset", "resetchannels", "on", ">hunter2"}, strings.Fields(rules))...).Err())
+		if got := checks(callJSON[diagnosis](t, "doctor", "--redis", "redis://valkey-channel:hunter2@"+server.Addr)); got != want {
 			t.Errorf("for %s it found %q, want %q", rules, got, want)
 		}
 	}

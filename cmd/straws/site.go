@@ -43,10 +43,10 @@ type query struct {
 var errRefused = errors.New("too many connections")
 
 // startSite returns a site that needs stopping even after an error.
-func startSite(ctx context.Context, address, namespace string, a approach) (*site, error) {
+func startSite(ctx context.Context, address *endpoint, namespace string, a approach) (*site, error) {
 	s := &site{pool: make(chan struct{}, poolSize), browser: &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: coldHerd}}}
 	for range webServers {
-		rdb, err := connect(ctx, address)
+		rdb, err := address.connect(ctx)
 		if err != nil {
 			return s, err
 		}
