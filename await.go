@@ -21,7 +21,7 @@ const (
 	// nothing has failed, and a load of its own is what a storm must not cause.
 	maxRounds, detoursInARound = 4, 4
 
-	// blindFor is how long after it began a load is shared with callers that have
+	// blindFor is how long a load is shared, or a local copy served, while there is
 	// no way to tell whether other processes have invalidated it.
 	blindFor = time.Second
 )
@@ -96,6 +96,10 @@ func (c *call) join(ctx context.Context, waiters []*waiter) {
 	}
 	if slices.ContainsFunc(joining, func(w *waiter) bool { return w.bypass != nil && !errors.Is(w.bypass, errInvalidationPending) }) {
 		client.link.Bypassed(c.began.Tick)
+	}
+	digests := c.readDigests(ctx, joining)
+	for i, w := range joining {
+		seekers[i].Saw = cmp.Or(seekers[i].Saw, digests[w])
 	}
 	client.flights.Join(seekers)
 	for i, w := range joining {
@@ -172,7 +176,7 @@ func (c *call) mayShare(w *waiter, r *flight.Result) bool {
 		// It expired before this call began, in a slow commit or a pause of the process.
 	case r.Checked == 0 || c.began.Tick < r.Checked:
 		return !r.Abandoned
-	case w.bypass != nil && c.client.local.TagsUnchangedSince(r.Tags, r.Began):
+	case w.bypass != nil && c.vouch(w, r.Began, r.Tags, nil):
 		return true
 	}
 	w.setbacks -= detoursInARound - 1

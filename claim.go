@@ -245,7 +245,7 @@ func (t *task) loadSolo(ctx context.Context, attempts []*attempt) {
 			c.clock.Wait(host.Forever, ahead.Done(), c.workers.Context().Done())
 		}
 	}
-	// Hints are the only way to learn that a load without a ticket is void.
+	// Hints are the usual way to learn that a load without a ticket is void.
 	if a := attempts[0]; a.bypass != nil && a.readErr == nil && c.link.Reachable(a.at) {
 		c.hints.ListenFor(0)
 		c.hints.AwaitLive(50 * time.Millisecond)
@@ -254,5 +254,6 @@ func (t *task) loadSolo(ctx context.Context, attempts []*attempt) {
 	if t.Strategy == CacheAside && t.mode == flight.Solo {
 		h.holdPlaces(ctx)
 	}
+	h.leavePlaceholders(ctx)
 	h.run(ctx)
 }

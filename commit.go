@@ -103,7 +103,7 @@ func (h *holder) newCommitment(ctx context.Context, cl *claim, r *keyResult, end
 	}
 	m.result.Stamp, m.result.LoadTime = cl.stamp, end.took
 	if len(m.result.Added) > 0 {
-		m.result.Checked = cl.began
+		m.result.Checked = cl.began.Tick
 	}
 	if r.kind == entry.KindValue {
 		if m.linger = h.rules.StaleIfErrorOf(&m.result.Header); r.wantsPrevious {
@@ -185,7 +185,7 @@ func (h *holder) stampResults(ctx context.Context, all []commitment) {
 	for _, m := range tagged {
 		added := m.result.Added
 		// What this process has heard covers its backlog, and releases that keep no log.
-		if !deleted(added) && c.local.TagsUnchangedSince(added, m.began) && !c.backlog.Covers(m.key, added) {
+		if !deleted(added) && c.local.TagsUnchangedSince(added, m.began.Tick) && !c.backlog.Covers(m.key, added) {
 			m.result.Stamp, _ = h.pinned.StampWith(m.result.Tags, &later, added)
 		}
 		if m.result.Stamp != 0 {

@@ -18,7 +18,7 @@ import (
 
 // Delete removes keys. Once it has returned nil, no call that starts afterwards
 // gets a value whose load began before it. Local copies in other processes
-// follow by push, and within [Options.Local] at worst.
+// follow by push, or else within a second, and within [Options.Local] at worst.
 //
 // If the store fails or ctx ends, Delete returns the error, and other processes
 // may still see the keys. This client does not: it keeps the invalidation, obeys

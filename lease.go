@@ -90,6 +90,7 @@ func (h *holder) renew(ctx context.Context) {
 		})
 		h.visitor.Renew(ctx, passesOf(reachable))
 	}
+	h.keepPlaceholders(ctx, reachable)
 	strays := slices.DeleteFunc(reachable, func(cl *claim) bool {
 		return cl.state != void || cl.pass != nil || h.ticket == 0 || c.link.Store.Racy
 	})

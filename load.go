@@ -1,6 +1,7 @@
 package straws
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -117,7 +118,7 @@ func (h *holder) run(ctx context.Context) {
 	l := &load{job: h.job, keys: make([]loadKey, len(h.claims)), ticket: h.ticket, pinned: h.asOf.Tick, permit: h.permit}
 	l.outer, l.done = scopeOf(ctx).load, make(chan struct{})
 	for i, cl := range h.claims {
-		cl.began = cl.flight.Begin(h.ticket, cl.entryTags)
+		cl.began = cl.flight.Begin(cmp.Or(h.ticket, cl.digest), cl.entryTags)
 		l.keys[i] = loadKey{cl.target, cl.flight, cl.previous}
 	}
 	event := Event{Kind: EventLoadStarted, Keys: len(h.claims), Refresh: h.refresh, Background: h.refresh && !h.Foreground}
@@ -198,7 +199,7 @@ func (h *holder) untilRenewal() time.Duration {
 		switch {
 		case h.ticket != 0 && cl.state == holding:
 			pause = min(pause, min(h.lease(cl, now), max(cl.LeaseEnd-now, shortestLease)).Duration()/3)
-		case h.ticket != 0:
+		case h.ticket != 0 || cl.digest != 0:
 			pause = min(pause, h.fullLease().Duration()/3)
 		case cl.bypass != nil && cl.readErr == nil && c.hints.Live():
 			pause = min(pause, time.Second)

@@ -34,8 +34,10 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string,
 	if !ok || uptime-l.AsOf.Uptime >= p.Local || !entry.Includes(l.Tags, tags) || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) {
 		return nil
 	}
-	if !c.hints.Live() && !c.versions.Recent(uptime, versions.Age, 0) {
-		return nil // without hints, only a read can learn of a Reset
+	// Without hints, only a read of the key learns of its invalidation, and only one
+	// of the generation learns of a Reset.
+	if !c.hints.Live() && (uptime-l.AsOf.Uptime >= blindFor || !c.versions.Recent(uptime, versions.Age, 0)) {
+		return nil
 	}
 	scope := scopeOf(ctx)
 	if !scope.allowsCopyOf(key) {

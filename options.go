@@ -71,7 +71,8 @@ type Options struct {
 	// reads with its context, as [AddTags] would. A page then dies with its parts.
 	InheritTags bool
 	// Local is the longest time that this process serves its own copy without
-	// asking the store. Callers share that copy and must not change it.
+	// asking the store: a second at most, while it cannot hear of invalidations.
+	// Callers share that copy and must not change it.
 	// Zero means no local copy.
 	Local time.Duration
 

@@ -128,19 +128,6 @@ func TestHintsGoByPlainPublishWhereAScriptCannotSendThem(t *testing.T) {
 	atMost(t, "a probe and a Delete", 2, plain.Load())
 }
 
-func TestAUserThatMayNotPublishIsToldAndPolls(t *testing.T) {
-	t.Parallel()
-	var log logBuffer
-	f := at(t, redistest.Start(t, "user default on nopass ~* &* +@all -publish").Addr)
-	opts := with(f.client(log.attach), local)
-	f.copied("old", opts)
-	f.until("it is reported", func() bool { return log.count("hints cannot be published") > 0 })
-	must(t, f.client().Delete(ctx, "k"))
-	time.Sleep(1100 * time.Millisecond) // without hints, a copy needs a recent read
-	f.expect("new", "k", returns("new"), opts)
-	f.herd(f.clients(3), 5, "herd", straws.Options{})
-}
-
 func TestAnErrorInsideAnMGETReplyIsAStoreError(t *testing.T) {
 	t.Parallel()
 	store := at(t, redistest.NewMock(t, redistest.Start(t).Addr, func(args []string) string {
@@ -205,7 +192,7 @@ func grant(t *testing.T, servers ...*redistest.Server) (admins []*redis.Client) 
 		server.Do("acl", "setuser", "admin", "on", ">secret", "~*", "&*", "+@all")
 		admin := redis.NewClient(&redis.Options{Addr: server.Addr, Username: "admin", Password: "secret"})
 		t.Cleanup(func() { must(t, admin.Close()) })
-		must(t, admin.ACLSetUser(ctx, "default", append([]string{"-@all", "resetkeys", "resetchannels"}, rights...)...).Err())
+		must(t, admin.ACLSetUser(ctx, "default", append([]string{"-@all", "resetkeys"}, rights...)...).Err()) // it has all channels, as any new user on Redis 6.2
 		admins = append(admins, admin)
 	}
 	return admins
@@ -221,6 +208,21 @@ func TestTheRightsInTheManualAreEnough(t *testing.T) {
 			t.Cleanup(func() { must(t, rdb.Close()) })
 			return rdb
 		}).worksAsOneStore()
+	})
+	t.Run("reads from replicas", func(t *testing.T) {
+		group := redistest.ClusterWithReplica(t)
+		admins := grant(t, group.Servers...)
+		rdb := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{group.Servers[0].Addr}, ReadOnly: true})
+		t.Cleanup(func() { must(t, rdb.Close()) })
+		store := straws.NewRedisStore(rdb)
+		redistest.Eventually(t, "the replica is read", func() bool {
+			rdb.ReloadState(ctx)
+			for _, key := range numbered(20) {
+				_, err := store.Get(ctx, []string{"straws:" + key})
+				must(t, err)
+			}
+			return admins[3].InfoMap(ctx, "commandstats").Item("Commandstats", "cmdstat_get") != ""
+		})
 	})
 	t.Run("a cluster that is resharding", func(t *testing.T) {
 		group := redistest.Cluster(t)

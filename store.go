@@ -66,7 +66,7 @@ type Write struct {
 }
 
 // Notifier is a [Store] that delivers hints. Without them waiters poll, and
-// local copies last until [Options.Local] ends.
+// local copies are checked by a read once a second.
 type Notifier interface {
 	// Listen calls ready once it is sure to hear all later hints on channel,
 	// and then hint for each. It returns when ctx ends, and as soon as it may
@@ -96,14 +96,16 @@ func patched(value, patch []byte) []byte {
 
 // linkTo returns store as package link needs it. Its hints go out on channel.
 func linkTo(store Store, channel string) link.Store {
-	s := link.Store{Get: store.Get, Now: store.Now}
-	s.Write = func(ctx context.Context, writes []link.Write) ([][]byte, error) {
-		converted := make([]Write, len(writes))
-		for i, w := range writes {
-			converted[i] = Write{Op: Op(w.Op), Key: w.Key, Value: w.Value, TTL: w.TTL, IfHead: w.IfHead, Force: w.Force, Channel: channel, Hint: w.Hint}
+	converting := func(write func(context.Context, []Write) ([][]byte, error)) func(context.Context, []link.Write) ([][]byte, error) {
+		return func(ctx context.Context, writes []link.Write) ([][]byte, error) {
+			converted := make([]Write, len(writes))
+			for i, w := range writes {
+				converted[i] = Write{Op: Op(w.Op), Key: w.Key, Value: w.Value, TTL: w.TTL, IfHead: w.IfHead, Force: w.Force, Channel: channel, Hint: w.Hint}
+			}
+			return write(ctx, converted)
 		}
-		return store.Write(ctx, converted)
 	}
+	s := link.Store{Get: store.Get, Write: converting(store.Write), Now: store.Now}
 	if sharder, ok := store.(Sharder); ok {
 		s.Shard = sharder.Shard
 	}
@@ -114,7 +116,7 @@ func linkTo(store Store, channel string) link.Store {
 		s.Racy = true
 	case *RedisStore:
 		s.Resends, s.Prefixes, s.Suspect, s.Warning = store.resends.Load, store.prefixes, store.topology.Suspect, store.hints.TakeFailure
-		s.Connections = store.topology.PoolSize()
+		s.Connections, s.Full, s.WriteWhenFull = store.topology.PoolSize(), store.full, converting(store.writeWhenFull)
 	}
 	return s
 }

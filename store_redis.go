@@ -27,6 +27,7 @@ type RedisStore struct {
 	oneKey  atomic.Bool               // a read may name only one key
 	noTime  atomic.Pointer[time.Time] // until when TIME is taken to be refused
 	resends atomic.Uint64             // of writes that create a key, by go-redis
+	fullAt  atomic.Pointer[time.Time] // when a server last refused a write for want of memory
 }
 
 // NewRedisStore returns a store on rdb, which stays the caller's to close.
@@ -109,10 +110,16 @@ func exec(ctx context.Context, pipe redis.Pipeliner) error {
 	return err
 }
 
-// writeScript carries out one Write. When go-redis sends it a second time, the
+var (
+	writeScript = redis.NewScript(writeSource)
+	// writeWhenFullScript may exceed maxmemory, from Redis 7 on.
+	writeWhenFullScript = redis.NewScript("#!lua flags=allow-oom" + writeSource)
+)
+
+// writeSource carries out one Write. When go-redis sends it a second time, the
 // condition fails and it returns the head that it wrote before. It returns the
 // head in a table if the hint could not be published.
-var writeScript = redis.NewScript(`
+const writeSource = `
 local key, op, force, want, value, ttl, channel, hint = KEYS[1], unpack(ARGV)
 local head = ''
 if force == '0' or op == '1' then
@@ -134,7 +141,7 @@ elseif head ~= '' then -- Patch
 end
 if hint and type(redis.pcall('PUBLISH', channel, hint)) ~= 'number' then return {head} end
 return head
-`)
+`
 
 // redisStep is the next command for a Write. Most take one. A script costs Redis
 // several times what a plain command does, so those are used where they will do.
@@ -152,15 +159,33 @@ const (
 
 // Write implements [Store].
 func (s *RedisStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
+	heads, err := s.write(ctx, writes, s.firstSteps(writes), writeScript)
+	if redis.IsOOMError(err) {
+		s.fullAt.Store(new(time.Now()))
+	}
+	return heads, err
+}
+
+// full reports whether a server has just been full. While it is, a breaker keeps trying it.
+func (s *RedisStore) full() bool {
+	at := s.fullAt.Load()
+	return at != nil && time.Since(*at) < 2*time.Second
+}
+
+// writeWhenFull is Write for a few bytes that soon expire, and that a full server is to take too.
+func (s *RedisStore) writeWhenFull(ctx context.Context, writes []Write) ([][]byte, error) {
+	return s.write(ctx, writes, make([]redisStep, len(writes)), writeWhenFullScript)
+}
+
+func (s *RedisStore) write(ctx context.Context, writes []Write, steps []redisStep, script *redis.Script) ([][]byte, error) {
 	ctx = redis.WithoutCache(ctx)
 	s.topology.Locate(ctx)
-	heads, steps := make([][]byte, len(writes)), s.firstSteps(writes)
-	cmds := make([]redis.Cmder, len(writes))
+	heads, cmds := make([][]byte, len(writes)), make([]redis.Cmder, len(writes))
 	for slices.Min(append(steps, stepDone)) != stepDone {
 		pipe := s.rdb.Pipeline()
 		for i, step := range steps {
 			if step != stepDone {
-				cmds[i] = s.send(ctx, pipe, step, &writes[i])
+				cmds[i] = s.send(ctx, pipe, step, &writes[i], script)
 			}
 		}
 		if err := exec(ctx, pipe); err != nil {
@@ -196,7 +221,7 @@ func (s *RedisStore) firstSteps(writes []Write) []redisStep {
 	return steps
 }
 
-func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, step redisStep, w *Write) redis.Cmder {
+func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, step redisStep, w *Write, script *redis.Script) redis.Cmder {
 	var value any = w.Value
 	if w.Op == Put && !w.Force && len(w.IfHead) == 0 {
 		value = &countedValue{data: w.Value, resends: &s.resends}
@@ -215,9 +240,9 @@ func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, step redisS
 		args = args[:5]
 	}
 	if step == stepScriptText {
-		return writeScript.Eval(ctx, pipe, []string{w.Key}, args...)
+		return script.Eval(ctx, pipe, []string{w.Key}, args...)
 	}
-	return writeScript.EvalSha(ctx, pipe, []string{w.Key}, args...)
+	return script.EvalSha(ctx, pipe, []string{w.Key}, args...)
 }
 
 // receive takes in the reply to a step of w, and returns the next.
@@ -304,8 +329,12 @@ func (s *RedisStore) Shard(key string) string { return s.topology.Addr(key) }
 
 // Listen implements [Notifier] with pub/sub. It fails if hints do not arrive.
 func (s *RedisStore) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
-	send := func(ctx context.Context, probe string) error {
-		_, err := s.Write(ctx, []Write{{Op: Patch, Key: channel + ":p:0", Force: true, Channel: channel, Hint: probe}})
+	send := func(ctx context.Context, probes []redisconn.Probe) error {
+		writes := make([]Write, len(probes))
+		for i, p := range probes {
+			writes[i] = Write{Op: Patch, Key: p.Key, Force: true, Channel: channel, Hint: p.Hint}
+		}
+		_, err := s.Write(ctx, writes)
 		return err
 	}
 	return s.hints.Listen(ctx, s.topology, channel, send, ready, hint)

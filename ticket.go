@@ -47,7 +47,8 @@ type claim struct {
 	previous  entry.Entry  // the value that the load replaces, if that is valid
 	mark      entry.Millis // until when the key was known to be crowded
 	pass      *gate.Pass   // nil unless it has a place at the gate
-	began     clock.Tick   // the load
+	digest    uint64       // in place of a ticket, on a full store; see placeholders.go
+	began     clock.Moment // the load
 }
 
 type claimState uint8

@@ -45,7 +45,7 @@ type Result struct {
 	AsOf clock.Moment
 
 	// The rest is for Loaded.
-	Began clock.Tick // the load
+	Began clock.Moment // the load
 	// Checked, if set, is when the tags that the loader added were last known to
 	// stand. A caller that began later cannot be sure of them.
 	Checked clock.Tick
@@ -168,11 +168,11 @@ func (f *Flight) setSlow() {
 // Begin records that the loader is about to be called, under ticket if that is
 // not zero. Until then any caller may join. From then on, only one for whom the
 // load cannot be too old: see Seeker.
-func (f *Flight) Begin(ticket uint64, tags []string) clock.Tick {
+func (f *Flight) Begin(ticket uint64, tags []string) clock.Moment {
 	f.table.mu.Lock()
 	defer f.table.mu.Unlock()
 	f.load, f.ticket, f.tags, f.changed = f.table.clock.Moment(), ticket, tags, false
-	return f.load.Tick
+	return f.load
 }
 
 // Changed reports whether this process has heard of a change to the key since Begin.

@@ -37,6 +37,8 @@ type Write struct {
 	IfHead []byte
 	Force  bool
 	Hint   string
+
+	WhenFull bool // it goes to Store.WriteWhenFull
 }
 
 // Reply is the answer to one read or write.
@@ -70,6 +72,10 @@ type Store struct {
 	Warning func() error
 	// Connections is the most that the store opens to one server.
 	Connections int
+	// Full reports whether it refuses writes for want of memory. WriteWhenFull is
+	// then a Write that it takes all the same.
+	Full          func() bool
+	WriteWhenFull func(context.Context, []Write) ([][]byte, error)
 }
 
 // Config is what a link is made of.
@@ -100,8 +106,8 @@ type Link struct {
 // shard is the link to one server.
 type shard struct {
 	reads, clock lane.Lane[string]
-	// Removals travel apart from other writes because a full store accepts them.
-	writes, removals lane.Lane[Write]
+	// The writes that a full store accepts travel apart from the others.
+	writes, removals, whenFull lane.Lane[Write]
 	// So do large values, which would hold the others up.
 	largeReads  lane.Lane[string]
 	largeWrites lane.Lane[Write]
@@ -124,6 +130,7 @@ func (l *Link) newShard(name string) *shard {
 	}
 	s.clock.Settings, s.clock.Send = settings, l.askTime
 	s.removals.Settings, s.removals.Send, s.removals.Size = settings, l.Store.Write, writeSize
+	s.whenFull.Settings, s.whenFull.Send, s.whenFull.Size = settings, l.Store.WriteWhenFull, writeSize
 
 	settings.Alive = func(ctx context.Context) bool {
 		key, ok := l.probeKey(name)
@@ -252,6 +259,8 @@ func (l *Link) write(ctx context.Context, writes []Write) []Reply {
 		switch s := l.shard(w.Key); {
 		case w.Op == Remove:
 			return &s.removals
+		case w.WhenFull:
+			return &s.whenFull
 		case len(w.Value) >= large:
 			return &s.largeWrites
 		default:
@@ -326,6 +335,7 @@ func (l *Link) Close() {
 		s.clock.Close()
 		s.writes.Close()
 		s.removals.Close()
+		s.whenFull.Close()
 		s.largeReads.Close()
 		s.largeWrites.Close()
 	}

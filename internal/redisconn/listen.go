@@ -1,6 +1,7 @@
 package redisconn
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net"
@@ -17,42 +18,59 @@ import (
 // Reset has to be noticed.
 const pingEvery = 450 * time.Millisecond
 
+// relistEvery is how often a cluster's own ClusterSlots function is asked for its servers.
+const relistEvery = 5 * time.Second
+
 // Listen subscribes to channel wherever a script may publish on it, calls ready
 // when all have confirmed, and returns as soon as it may have missed a message.
 func (t *Topology) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
-	ring := t.ring
-	if ring == nil {
+	// A script's PUBLISH reaches the whole of a real Cluster, but no other standalone server.
+	list, every := t.primaries, relistEvery
+	if t.ring != nil {
+		list, every = func(context.Context) ([]*redis.Client, error) { return t.ring.GetShardClients(), nil }, pingEvery
+	} else if !t.manual() {
 		return subscribe(ctx, t.rdb, channel, ready, hint)
 	}
 
-	// A script's PUBLISH reaches the whole of a Cluster, but one shard of a Ring.
-	shards := ring.GetShardClients()
-	if len(shards) == 0 {
-		return errors.New("no shard of the ring is up")
+	servers, err := list(ctx)
+	if len(servers) == 0 {
+		return cmp.Or(err, errors.New("no server is up"))
 	}
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
 	var confirmed atomic.Int32
-	for _, shard := range shards {
+	for _, server := range servers {
 		running.Go(func() {
-			stop(subscribe(ctx, shard, channel, func() {
-				if int(confirmed.Add(1)) == len(shards) {
+			stop(subscribe(ctx, server, channel, func() {
+				if int(confirmed.Add(1)) == len(servers) {
 					ready()
 				}
 			}, hint))
 		})
 	}
-	unheard := func(shard *redis.Client) bool { return !slices.Contains(shards, shard) }
-	for !slices.ContainsFunc(ring.GetShardClients(), unheard) {
+	for unheard := func(server *redis.Client) bool { return !slices.Contains(servers, server) }; ; {
 		select {
 		case <-ctx.Done():
 			return context.Cause(ctx)
-		case <-time.After(pingEvery):
+		case <-time.After(every):
+		}
+		if now, _ := list(ctx); slices.ContainsFunc(now, unheard) { // a failure changes no route
+			return errors.New("there is a new server")
 		}
 	}
-	return errors.New("the ring has a new shard")
+}
+
+func (t *Topology) primaries(ctx context.Context) (servers []*redis.Client, err error) {
+	var mu sync.Mutex
+	err = t.cluster.ForEachMaster(ctx, func(_ context.Context, server *redis.Client) error {
+		mu.Lock()
+		defer mu.Unlock()
+		servers = append(servers, server)
+		return nil
+	})
+	return servers, err
 }
 
 // subscribe listens on one connection until the first sign of trouble. Left to

@@ -30,6 +30,7 @@ type (
 	cluster interface {
 		Options() *redis.ClusterOptions
 		MasterForKey(context.Context, string) (*redis.Client, error)
+		ForEachMaster(context.Context, func(context.Context, *redis.Client) error) error
 		ReloadState(context.Context)
 	}
 	ring interface {
@@ -81,6 +82,9 @@ func unwrap(wrapper any) (inner any) {
 
 // Single reports whether the client talks to one address, which may be a proxy's.
 func (t *Topology) Single() bool { return t.single != nil }
+
+// manual reports whether the user deals the slots out, perhaps to standalone servers.
+func (t *Topology) manual() bool { return t.cluster != nil && t.cluster.Options().ClusterSlots != nil }
 
 // ReadsPrimaries reports whether reading commands are sure not to go to a replica.
 func (t *Topology) ReadsPrimaries() bool {
