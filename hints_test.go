@@ -115,6 +115,7 @@ func TestHintsArriveFromEveryServerOfAClusterMadeByHand(t *testing.T) {
 
 // onFullRedis8 returns a fleet whose server is full, and refuses subscriptions as Redis 8 then does.
 func onFullRedis8(t *testing.T) (_ *fleet, admin *redis.Client) {
+	redistest.NeedsRedis7(t)
 	server := redistest.Start(t, "maxmemory 1")
 	addr := redistest.NewMock(t, server.Addr, func(args []string) string {
 		return map[bool]string{true: "-OOM command not allowed when used memory > 'maxmemory'.\r\n"}[args[0] == "subscribe"]

@@ -237,15 +237,15 @@ func TestDoctorFindsEvictionsAndBadPolicies(t *testing.T) {
 func TestDoctorFindsMissingRights(t *testing.T) {
 	server := redistest.Start(t)
 	for rules, want := range map[string]string{
-		"~* &* +@all":                 "",
-		"~* &* +@all -@scripting":     "scripts",
-		"~* resetchannels +@all":      "channels",
-		"~* &* +@all -publish":        "channels",
-		"~* &* +@all -setrange -time": "commands clock",
-		"~* &* +@all -ping":           "ping",
-		"~* &* +@all -subscribe":      "channels",
-		"~* &* +@all -eval -publish":  "scripts channels",
-		"~other:* &* +@all":           "commands",
+		"~* &* +@all":                "",
+		"~* &* +@all -@scripting":    "scripts",
+		"~* resetchannels +@all":     "channels",
+		"~* &* +@all -publish":       "channels",
+		"~* &* +@all -time":          "clock",
+		"~* &* +@all -ping":          "ping",
+		"~* &* +@all -subscribe":     "channels",
+		"~* &* +@all -eval -publish": "scripts channels",
+		"~other:* &* +@all":          "commands",
 		// What docs/redis.md asks for.
 		"~straws:* &straws:* +get +mget +getrange +pttl +set +setrange +pexpire +del +eval +evalsha +time +publish +subscribe +ping": "unchecked unchecked",
 	} {
@@ -254,6 +254,15 @@ func TestDoctorFindsMissingRights(t *testing.T) {
 		if got := checks(callJSON[diagnosis](t, "doctor", "--redis", "redis://valkey-channel:hunter2@"+server.Addr)); got != want {
 			t.Errorf("for %s it found %q, want %q", rules, got, want)
 		}
+	}
+}
+
+func TestDoctorFindsASingleCommandThatIsMissing(t *testing.T) {
+	redistest.NeedsRedis7(t)
+	server := redistest.Start(t, "user default on nopass ~* &* +@all -setrange -time")
+	d := callJSON[diagnosis](t, "doctor", "--redis", "redis://"+server.Addr)
+	if holds(t, d.text(), "Grant ~straws:* +setrange."); checks(d) != "commands clock" {
+		t.Errorf("it found %q", checks(d))
 	}
 }
 

@@ -81,6 +81,14 @@ func Program(tb TB, names ...string) string {
 	return ""
 }
 
+// NeedsRedis7 skips a test on Redis 6.
+func NeedsRedis7(tb TB) {
+	tb.Helper()
+	if version, _ := exec.Command(Program(tb, "redis-server"), "--version").Output(); strings.Contains(string(version), " v=6.") {
+		tb.Skipf("this needs Redis 7")
+	}
+}
+
 // FreePort picks from below the range that outgoing connections use, so that
 // the port is still free when a server is restarted.
 func FreePort() string {

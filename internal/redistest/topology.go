@@ -72,6 +72,7 @@ func ClusterWithReplica(tb TB) *Group {
 
 func clusterNode(tb TB, config []string) (s *Server, bus string) {
 	tb.Helper()
+	NeedsRedis7(tb)
 	s = start(tb, nil, func() []string {
 		bus = FreePort()
 		return append([]string{"cluster-enabled yes", "cluster-port " + bus, "cluster-require-full-coverage no"}, config...)
