@@ -145,6 +145,7 @@ func TestOnAFullServerWithoutHintsALoadIsSharedUntilItIsInvalidated(t *testing.T
 			if inv.do(other, tagged) != nil { // a Set is refused, and becomes a Delete
 				must(t, other.Shutdown(ctx))
 			}
+			f.expect("another's", "k", returns("another's"), with(f.client(), tagged)) // it leaves new placeholders
 			f.expect("new", "k", returns("new"), opts)
 			slow.open()
 			f.yields("old", first)
