@@ -13,12 +13,12 @@ import (
 
 // These tests are about processes that hints may not reach.
 
-// served returns how many of keys are served as old. Their loader says "new".
-func (f *fleet) served(old string, keys []string, opts straws.Options) (n int) {
+// servedOld returns how many of keys are served as "old". Their loader says "new".
+func (f *fleet) servedOld(keys []string, opts straws.Options) (n int) {
 	f.Helper()
 	for _, key := range keys {
 		got, err := straws.Cache(ctx, key, returns("new"), opts)
-		if must(f, err); got == old {
+		if must(f, err); got == "old" {
 			n++
 		}
 	}
@@ -33,7 +33,7 @@ func (f *fleet) copyAll(keys []string, opts straws.Options) {
 	}
 	f.until("all are copied", func() bool {
 		before := opts.Client.Stats().LocalHits
-		return f.served("old", keys, opts) == len(keys) && opts.Client.Stats().LocalHits-before == uint64(len(keys))
+		return f.servedOld(keys, opts) == len(keys) && opts.Client.Stats().LocalHits-before == uint64(len(keys))
 	})
 }
 
@@ -50,7 +50,7 @@ func TestWithoutHintsEachCopyIsCheckedOnceASecond(t *testing.T) {
 					before := opts.Client.Stats()
 					for range 100 {
 						time.Sleep(100 * time.Millisecond)
-						f.served("old", keys, opts)
+						f.servedOld(keys, opts)
 					}
 					after := opts.Client.Stats()
 					atMost(f, "reads of two keys in ten seconds", after.Hits-before.Hits-(after.LocalHits-before.LocalHits), 22)
@@ -58,7 +58,7 @@ func TestWithoutHintsEachCopyIsCheckedOnceASecond(t *testing.T) {
 					must(f, inv.do(f.client(), local))
 					for range 10 { // the reads of one key do not vouch for another
 						time.Sleep(100 * time.Millisecond)
-						f.served("old", []string{"other"}, straws.Options{Client: opts.Client})
+						f.servedOld([]string{"other"}, straws.Options{Client: opts.Client})
 					}
 					f.expect("new", "k", returns("new"), opts)
 				})
@@ -76,7 +76,7 @@ func TestAUserThatMayNotPublishIsToldAndChecksItsCopies(t *testing.T) {
 	f.until("it is reported", func() bool { return log.count("hints cannot be published") > 0 })
 	must(t, f.client().Delete(ctx, keys...))
 	time.Sleep(time.Second)
-	equal(t, "deleted values served", f.served("old", keys, opts), 0)
+	equal(t, "deleted values served", f.servedOld(keys, opts), 0)
 	f.herd(f.clients(3), 5, "herd", straws.Options{})
 }
 
@@ -99,13 +99,13 @@ func TestHintsArriveFromEveryServerOfAClusterMadeByHand(t *testing.T) {
 	opts, keys := with(f.client(), local), numbered(40)
 	f.copyAll(keys, opts)
 	f.until("copies are trusted for more than a second", func() bool {
-		f.served("old", keys, opts)
+		f.servedOld(keys, opts)
 		before := opts.Client.Stats().LocalHits
 		time.Sleep(time.Second)
-		return f.served("old", keys, opts) == 40 && opts.Client.Stats().LocalHits == before+40
+		return f.servedOld(keys, opts) == 40 && opts.Client.Stats().LocalHits == before+40
 	})
 	must(t, f.client().Delete(ctx, keys...))
-	f.until("the copies are dropped", func() bool { return f.served("old", keys, opts) == 0 })
+	f.until("the copies are dropped", func() bool { return f.servedOld(keys, opts) == 0 })
 
 	<-owners
 	owners <- [2]*redistest.Server(servers[1:])
@@ -197,8 +197,8 @@ func TestCopiesFollowADeleteOnAFullServer(t *testing.T) {
 	server.Do("config", "set", "maxmemory", "1")
 	opts := with(f.client(), local) // it subscribes only now, if the server lets it
 	for range 3 {
-		equal(t, "hits", f.served("old", keys, opts), 40)
+		equal(t, "hits", f.servedOld(keys, opts), 40)
 	}
 	must(t, f.client().Delete(ctx, keys...))
-	f.until("the copies are dropped", func() bool { return f.served("old", keys, opts) == 0 })
+	f.until("the copies are dropped", func() bool { return f.servedOld(keys, opts) == 0 })
 }

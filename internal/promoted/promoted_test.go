@@ -80,7 +80,7 @@ func TestAMethodHidesTheFieldsBesideTheOneThatItComesFrom(t *testing.T) {
 	)
 	for want, values := range map[bool][]any{
 		true:  {dayUser{}, &dayUser{}, wrapped{}, deep{}, pointer{user: 1}, addressed{}, abstract{}, nothing{}, generic[int]{}, ring{ring: nil}, struct{ dayUser }{}},
-		false: {0, time.Time{}, struct{ time.Time }{}, own{}, struct{ *own }{}, ownByPointer[string]{}, padded{}, named{}, ambiguous{}},
+		false: {0, time.Time{}, struct{ time.Time }{}, own{}, struct{ *own }{}, ownByPointer[string]{}, padded{}, named{}, ambiguous{byValue{}, byPointer{}}},
 	} {
 		for _, v := range values {
 			if got := Hides(reflect.TypeOf(v), "MarshalText"); got != want {
