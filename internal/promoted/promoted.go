@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"runtime"
 	"slices"
+	"sync"
 )
 
 // Hides reports whether the named method of t, or of its pointer, is that of an
@@ -14,11 +15,30 @@ func Hides(t reflect.Type, method string) bool { return len(Hidden(t, method)) >
 
 // Hidden returns the fields that such a method leaves out, each with its whole
 // Index in t. Where several embedded fields have the method, it lists them all.
-func Hidden(t reflect.Type, method string) (hidden []reflect.StructField) {
+// Callers share the result.
+func Hidden(t reflect.Type, method string) []reflect.StructField {
 	if t.Kind() == reflect.Pointer {
 		t = t.Elem()
 	}
-	if t.Kind() != reflect.Struct || !has(t, method) || declares(t, method) {
+	if t.Kind() != reflect.Struct {
+		return nil
+	}
+	hidden, known := answers.Load(question{t, method})
+	if !known {
+		hidden, _ = answers.LoadOrStore(question{t, method}, findHidden(t, method))
+	}
+	return hidden.([]reflect.StructField)
+}
+
+type question struct {
+	t      reflect.Type
+	method string
+}
+
+var answers sync.Map // question to the result of findHidden, which is too slow for each key
+
+func findHidden(t reflect.Type, method string) (hidden []reflect.StructField) {
+	if !has(t, method) || declares(t, method) {
 		return nil
 	}
 	var sources []reflect.StructField
