@@ -16,7 +16,9 @@ var errNoLoader = errors.New("straws: the loader is nil")
 //
 // One run of fn serves many callers and may outlive the call that started it.
 // Its context has that caller's values, but not its cancellation. The key must
-// therefore hold all that the value depends on, the user included.
+// therefore hold all that the value depends on, the user included. Cache copies
+// the key and the tags, but a string in fn's closure must stay as it is: clone one
+// from Fiber or fasthttp first, or use a [Class].
 //
 // An error from fn is returned as it is and is not cached; see [ErrNotFound]
 // for the exception. A panic in fn becomes an error. A failure of the store is
