@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -200,21 +201,25 @@ func TestAKeyThatIsChangedThroughItsPointerIsNotLoaded(t *testing.T) {
 	inMemory(t, func(f *fleet) {
 		var log logBuffer
 		c := f.client(log.attach)
-		class := newClass(f, straws.ClassConfig[*string, string]{
-			Options: straws.Options{Client: c}, Key: func(name *string) string { return *name },
-			LoadMany: func(_ context.Context, names []*string) (map[*string]string, error) {
-				if len(names) != 1 {
+		type query = *atomic.Value // only to keep the race detector from seeing the caller's mistake
+		text := func(q query) string { return q.Load().(string) }
+		class := newClass(f, straws.ClassConfig[query, string]{
+			Options: straws.Options{Client: c}, Key: text,
+			LoadMany: func(_ context.Context, queries []query) (map[query]string, error) {
+				if len(queries) != 1 {
 					return nil, errors.New("asked for a key that has changed")
 				}
-				return map[*string]string{names[0]: "of " + *names[0]}, nil
+				return map[query]string{queries[0]: "of " + text(queries[0])}, nil
 			},
 		})
-		reused, steady := new("alice"), new("carol")
-		must(f, class.SetMany(ctx, map[*string]string{reused: "old", steady: "old"}))
+		reused, steady := new(atomic.Value), new(atomic.Value)
+		reused.Store("alice")
+		steady.Store("carol")
+		must(f, class.SetMany(ctx, map[query]string{reused: "old", steady: "old"}))
 		must(f, class.MarkStale(ctx, reused, steady))
-		_, err := class.GetMany(ctx, []*string{reused, steady})
+		_, err := class.GetMany(ctx, []query{reused, steady})
 		must(f, err)
-		*reused = "bobby"
+		reused.Store("bobby")
 		time.Sleep(time.Second)
 		f.holds("old", "item:alice", c)
 		f.holds("of carol", "item:carol", c)

@@ -65,6 +65,7 @@ func ClusterWithReplica(tb TB) *Group {
 	g.Servers[0].Do("flushall") // until it has had a write, the replica counts as loading
 	for _, s := range g.Servers {
 		Eventually(tb, "all know the replica", s.says("slave", "cluster", "nodes"))
+		Eventually(tb, "all know that it is ready", func() bool { return !s.says("loading", "cluster", "shards")() })
 	}
 	g.Servers = append(g.Servers, replica)
 	return g
