@@ -80,7 +80,7 @@ func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) 
 	if keytext.Immutable(reflect.TypeFor[K]()) {
 		c.recent = new(recentKeys[K])
 	} else {
-		c.load = c.refusingChangedKeys(c.loader())
+		c.load = c.refusingChangedKeys(c.load)
 	}
 	if cfg.Key == nil {
 		c.clashes = keytext.NewClashes(reflect.TypeFor[K]())

@@ -118,7 +118,7 @@ var errKeyChanged = errors.New("straws: what a key points to was changed before 
 // refusingChangedKeys is for keys with pointers, which cannot be copied: they may
 // lead to anything. If a caller has reused what one points to, the loader would
 // give the value of one key for another.
-func (c *Class[K, V]) refusingChangedKeys(load loaderFunc) loaderFunc {
+func (c *Class[K, V]) refusingChangedKeys(inner loader) loaderFunc {
 	return func(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
 		var intact []*target
 		var places []int
@@ -130,7 +130,7 @@ func (c *Class[K, V]) refusingChangedKeys(load loaderFunc) loaderFunc {
 		if len(intact) == 0 {
 			return nil, errKeyChanged
 		}
-		loaded, err := load(ctx, j, intact)
+		loaded, err := inner.load(ctx, j, intact)
 		if err != nil && len(intact) == len(targets) {
 			return nil, err
 		}

@@ -2,7 +2,6 @@ package straws
 
 import (
 	"context"
-	"slices"
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/link"
@@ -36,12 +35,16 @@ func (c *Client) changedBy(targets ...*target) []string {
 	return entry.Distinct(keys)
 }
 
+// plainTombstone reports whether h is a tombstone that is no placeholder. A Delete
+// may leave one of those as it is, and a write that arrives again may bring it back.
+func plainTombstone(h *entry.Header) bool { return h.Tombstone() && h.Flags != 0 }
+
 // digestOf returns the digest for t, given the heads under its store keys. It is
 // zero if an invalidation might leave those as they are.
 func (c *Client) digestOf(t *target, heads map[string][]byte) uint64 {
 	digest := uint64(1)
 	for _, key := range c.changedBy(t) {
-		if header, _ := entry.ParseHeader(key, heads[key]); len(heads[key]) == 0 || header.Tombstone() && header.Flags != 0 {
+		if header, _ := entry.ParseHeader(key, heads[key]); len(heads[key]) == 0 || plainTombstone(&header) {
 			return 0
 		}
 		digest = entry.Mix(digest, entry.Hash(string(heads[key])))
@@ -75,9 +78,10 @@ func (c *call) readDigests(ctx context.Context, waiters []*waiter) map[*waiter]u
 func (h *holder) leavePlaceholders(ctx context.Context) {
 	c, port := h.client, h.meter.port
 	var needing []*claim
+	var targets []*target
 	for _, cl := range h.claims {
 		if c.needsPlaceholders(&cl.snapshot, cl.bypass) {
-			needing = append(needing, cl)
+			needing, targets = append(needing, cl), append(targets, cl.target)
 		}
 	}
 	if len(needing) == 0 {
@@ -85,7 +89,7 @@ func (h *holder) leavePlaceholders(ctx context.Context) {
 	}
 	// What is written to an absent key may arrive again after a Delete. So first comes
 	// a tombstone, which gives no digest, and then the placeholder over it.
-	keys, heads := c.changedBy(targetsOf(needing)...), map[string][]byte{}
+	keys, heads := c.changedBy(targets...), map[string][]byte{}
 	first := port.Edit(ctx, len(keys), nil, func(i int, head []byte) (link.Write, bool) {
 		w := c.tombstoneWrite(keys[i], &entry.Header{})
 		w.WhenFull = true
@@ -93,7 +97,7 @@ func (h *holder) leavePlaceholders(ctx context.Context) {
 	})
 	for i, e := range port.Edit(ctx, len(keys), func(i int) []byte { return first[i].Head }, func(i int, head []byte) (link.Write, bool) {
 		w := c.keepingWrite(keys[i])
-		if old, _ := entry.ParseHeader(keys[i], head); old.Tombstone() && old.Flags != 0 && !old.Crowded(false, c.clock.Now()) {
+		if old, _ := entry.ParseHeader(keys[i], head); plainTombstone(&old) && !old.Crowded(false, c.clock.Now()) {
 			placeholder := entry.Entry{Header: entry.Header{ID: c.clock.ID()}}
 			w.Op, w.Value = link.Put, placeholder.Encode(keys[i])
 		}
@@ -110,8 +114,14 @@ func (h *holder) leavePlaceholders(ctx context.Context) {
 
 // keepPlaceholders makes the keys behind the claims' digests last for another Lease.
 func (h *holder) keepPlaceholders(ctx context.Context, claims []*claim) {
+	var targets []*target
+	for _, cl := range claims {
+		if cl.digest != 0 {
+			targets = append(targets, cl.target)
+		}
+	}
 	var writes []link.Write
-	for _, key := range h.client.changedBy(targetsOf(slices.DeleteFunc(slices.Clone(claims), func(cl *claim) bool { return cl.digest == 0 }))...) {
+	for _, key := range h.client.changedBy(targets...) {
 		w := h.client.keepingWrite(key)
 		w.Force = true
 		writes = append(writes, w)
@@ -121,12 +131,4 @@ func (h *holder) keepPlaceholders(ctx context.Context, claims []*claim) {
 
 func (c *Client) keepingWrite(storeKey string) link.Write {
 	return link.Write{Op: link.Patch, Key: storeKey, TTL: c.cfg.Lease, WhenFull: true}
-}
-
-func targetsOf(claims []*claim) []*target {
-	targets := make([]*target, len(claims))
-	for i, cl := range claims {
-		targets[i] = cl.target
-	}
-	return targets
 }
