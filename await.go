@@ -42,7 +42,7 @@ type waiter struct {
 
 func (c *call) newWaiter(s *snapshot) *waiter {
 	now := c.client.clock.Now()
-	w := &waiter{snapshot: s, bypass: s.readErr, sighting: gate.Parse(s.gateData), needy: !c.servable(s, now) && !c.rules.StandsIn(&s.Header, now)}
+	w := &waiter{snapshot: s, bypass: s.readErr, sighting: gate.Parse(s.gateData), needy: !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now)}
 	if c.Strategy == CacheAside {
 		w.mode = flight.Solo
 	}
@@ -66,7 +66,7 @@ func (c *call) vouch(w *waiter, load clock.Moment, tags []string, kept *entry.He
 	switch {
 	case !client.local.TagsUnchangedSince(tags, load.Tick):
 		return false
-	case kept != nil && !c.rules.Judge(kept, client.clock.Now()).Servable():
+	case kept != nil && !c.ages.Judge(kept, client.clock.Now()).Servable():
 		return false
 	case w.bypass == nil:
 		return kept == nil // CacheAside promises no more of a load that is under way
@@ -85,7 +85,7 @@ func (c *call) join(ctx context.Context, waiters []*waiter) {
 		if w.flight != nil {
 			continue
 		}
-		if w.bypass == nil && !client.link.Writable(w.at) && c.rules.Judge(&w.Header, client.clock.Now()) != entry.Held {
+		if w.bypass == nil && !client.link.Writable(w.at) && c.ages.Judge(&w.Header, client.clock.Now()) != entry.Held {
 			w.bypass = link.ErrSkipped
 		}
 		if w.bypass != nil {
@@ -167,7 +167,7 @@ func (c *call) serveResult(ctx context.Context, w *waiter, r *flight.Result) boo
 
 // mayShare reports whether w may have the result of another caller's load.
 func (c *call) mayShare(w *waiter, r *flight.Result) bool {
-	_, expiresAt := c.rules.Deadlines(&r.Header)
+	_, expiresAt := c.ages.Deadlines(&r.Header)
 	switch {
 	case r.Unshared:
 		w.mode = flight.Private
@@ -221,7 +221,7 @@ func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
 		if served && !w.leads {
 			c.meter.note(ctx, Event{Kind: EventSuppressed})
 		}
-		w.needy = w.needy || !c.rules.StandsIn(&w.Header, now)
+		w.needy = w.needy || !c.ages.StandsIn(&w.Header, now)
 		return served || c.client.interrupted(ctx) == nil && c.serveIfSick(ctx, w.snapshot, now)
 	})
 	err := c.client.interrupted(ctx)

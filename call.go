@@ -133,7 +133,7 @@ func (p *policy) admit(ctx context.Context, keys ...string) (*Client, error) {
 		return nil, err
 	}
 	if p.Strategy == XFetch {
-		p.rules.Lead = entry.XFetchLead(cmp.Or(p.Beta, 1), c.clock.Float())
+		p.ages.Lead = entry.XFetchLead(cmp.Or(p.Beta, 1), c.clock.Float())
 	}
 	if p.MaxLoads > 0 {
 		c.limits.Enrol()
@@ -150,7 +150,7 @@ func newCall[T any](ctx context.Context, client *Client, p *policy, found func(*
 	c := calls.Get().(*call)
 	c.began, c.scope, c.receiver = client.clock.Moment(), scopeOf(ctx), receiverOf[T](found)
 	c.options, c.client, c.meter, c.coder = *p.Options, client, client.meter(p.Name), coder
-	c.policy = policy{&c.options, p.rules}
+	c.policy = policy{&c.options, p.ages}
 	c.ownLists()
 	if c.Name = c.meter.name; c.Name != p.Name { // beyond maxMeters
 		c.Name = strings.Clone(p.Name)
@@ -178,7 +178,7 @@ func (c *call) fail(err error) {
 
 // servable reports whether what s shows may be served as it is.
 func (c *call) servable(s *snapshot, now entry.Millis) bool {
-	return c.rules.Judge(&s.Header, now).Servable() &&
+	return c.ages.Judge(&s.Header, now).Servable() &&
 		(s.copy == nil || c.client.clock.Uptime()-s.copy.AsOf.Uptime < c.Local)
 }
 
@@ -194,7 +194,7 @@ func (c *call) serveOld(ctx context.Context, s *snapshot, cause error) bool {
 	if c.serveRead(ctx, s, now, FromStore) {
 		return true
 	}
-	if !c.rules.StandsIn(&s.Header, now) || !c.serve(ctx, s, FromStale) {
+	if !c.ages.StandsIn(&s.Header, now) || !c.serve(ctx, s, FromStale) {
 		return false
 	}
 	age := (now - s.CreatedAt).Duration()

@@ -12,7 +12,6 @@ import (
 	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/link"
 )
 
 const (
@@ -92,7 +91,7 @@ func (c *Client) pollDelay(polls int) time.Duration {
 
 // heldUntil returns when the lease of the holder that a waits for ends, or zero.
 func (t *task) heldUntil(a *attempt, now entry.Millis) entry.Millis {
-	if t.rules.Judge(&a.Header, now) != entry.Held {
+	if t.ages.Judge(&a.Header, now) != entry.Held {
 		return 0
 	}
 	return a.LeaseEnd
@@ -124,7 +123,7 @@ func (t *task) reread(ctx context.Context, attempts []*attempt) {
 func (t *task) triage(attempts []*attempt, outOfPatience bool) (free, taken []*attempt) {
 	now := t.client.clock.Now()
 	for _, a := range attempts {
-		verdict, status, g := t.rules.Judge(&a.Header, now), a.flight.Status(), gate.Parse(a.gateData)
+		verdict, status, g := t.ages.Judge(&a.Header, now), a.flight.Status(), gate.Parse(a.gateData)
 		if verdict == entry.Held {
 			a.waitFor(a.Ticket)
 		}
@@ -184,7 +183,7 @@ func (t *task) claimAndLoad(ctx context.Context, attempts []*attempt) []*attempt
 		case a.crowded:
 			a.suspect = true
 			host.Signal(t.wake)
-		case other.Shape == t.coder.shape && other.Stamp == stamp && other.Flags&entry.FlagCrowded == 0 && t.rules.Judge(&other, now) == entry.Held:
+		case other.Shape == t.coder.shape && other.Stamp == stamp && other.Flags&entry.FlagCrowded == 0 && t.ages.Judge(&other, now) == entry.Held:
 			a.Header = other
 			if a.waitFor(other.Ticket); a.holders > maxHolders {
 				a.flight.Finish(flight.Result{Ending: flight.GaveUp})
@@ -206,7 +205,7 @@ func (t *task) askForHints(ctx context.Context, attempts []*attempt) {
 	c := t.client
 	now := c.clock.Now()
 	var asking []*attempt
-	var writes []link.Write
+	var writes []entry.Write
 	for _, a := range attempts {
 		held := t.heldUntil(a, now) != 0
 		if held || a.crowded {
@@ -216,7 +215,7 @@ func (t *task) askForHints(ctx context.Context, attempts []*attempt) {
 		if held && a.Flags&entry.FlagWaited == 0 && !a.suspect && !c.link.Store.Racy && c.link.Writable(a.at) {
 			stored, _ := entry.ParseHeader(a.at, a.head)
 			stored = stored.Waited()
-			asking, writes = append(asking, a), append(writes, link.Write{Op: link.Patch, Key: a.at, IfHead: a.head, Value: stored.Head(a.at)})
+			asking, writes = append(asking, a), append(writes, entry.Write{Op: entry.Patch, Key: a.at, IfHead: a.head, Value: stored.Head(a.at)})
 		}
 	}
 	for i, reply := range t.meter.port.Write(ctx, writes) {

@@ -187,7 +187,7 @@ func (c *Class[K, V]) get(ctx context.Context, k *classKey[K], unmarked bool) (z
 	if err != nil {
 		return zero, err
 	}
-	p.rules.Unmarked = unmarked
+	p.ages.Unmarked = unmarked
 	if found := fromLocal[V](ctx, client, k.text, k.tags, &p); found != nil {
 		return *found, nil
 	}

@@ -9,7 +9,6 @@ import (
 	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/hints"
-	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
@@ -57,7 +56,7 @@ func (h *holder) commit(ctx context.Context, end loadResult) {
 	}
 
 	var unsure []*claim
-	for i, edited := range h.swap(ctx, claims, func(i int, _ *claim) link.Write { return h.commitWrite(writing[i]) }) {
+	for i, edited := range h.swap(ctx, claims, func(i int, _ *claim) entry.Write { return h.commitWrite(writing[i]) }) {
 		m := writing[i]
 		if edited.Applied && (m.stores() || m.removes()) {
 			if tick := c.local.Replace(m.key, m.result.Tags, h.asOf.Tick); m.stores() && tick != 0 {
@@ -106,7 +105,7 @@ func (h *holder) newCommitment(ctx context.Context, cl *claim, r *keyResult, end
 		m.result.Checked = cl.began.Tick
 	}
 	if r.kind == entry.KindValue {
-		if m.linger = h.rules.StaleIfErrorOf(&m.result.Header); r.wantsPrevious {
+		if m.linger = h.ages.StaleIfErrorOf(&m.result.Header); r.wantsPrevious {
 			m.linger = max(m.linger, m.result.ExpiresAt-m.result.CreatedAt, entry.ToMillis(time.Minute))
 		}
 	}
@@ -136,12 +135,12 @@ func (j *job) newEntry(r *keyResult, declared []string, now entry.Millis) entry.
 	minAge, maxAge := r.minAge, r.maxAge
 	switch {
 	case r.kind != entry.KindValue:
-		minAge, maxAge = j.rules.NotFoundAge, j.rules.NotFoundAge
+		minAge, maxAge = j.ages.NotFoundAge, j.ages.NotFoundAge
 	case maxAge != 0:
 		e.Flags |= entry.FlagOwnAges
 	default:
-		jitter := entry.Millis(j.client.clock.Float() * float64(j.rules.Jitter))
-		minAge, maxAge = j.rules.MinAge+jitter, j.rules.MaxAge+jitter
+		jitter := entry.Millis(j.client.clock.Float() * float64(j.ages.Jitter))
+		minAge, maxAge = j.ages.MinAge+jitter, j.ages.MaxAge+jitter
 	}
 	e.DueAt, e.NextCheck, e.ExpiresAt = now+minAge, now+minAge, now+maxAge
 	if r.marked {
@@ -157,17 +156,17 @@ func (j *job) newEntry(r *keyResult, declared []string, now entry.Millis) entry.
 // of their own. Where one of those was deleted during the load, the stamp is zero.
 func (h *holder) stampResults(ctx context.Context, all []commitment) {
 	c := h.client
-	need, needed := versions.Need{Life: h.life(h.rules.MaxAge)}, false
+	need, needed := versions.Need{Life: h.life(h.ages.MaxAge)}, false
 	var tagged []*commitment
 	for i := range all {
 		m := &all[i]
 		if m.state != holding || !m.stores() {
 			continue
 		}
-		life := h.life(m.result.ExpiresAt-m.result.CreatedAt-h.rules.Jitter) + max(m.linger-h.rules.StaleIfError, 0)
+		life := h.life(m.result.ExpiresAt-m.result.CreatedAt-h.ages.Jitter) + max(m.linger-h.ages.StaleIfError, 0)
 		if len(m.result.Added) > 0 {
 			tagged, m.result.Stamp = append(tagged, m), 0
-		} else if life <= h.life(h.rules.MaxAge) {
+		} else if life <= h.life(h.ages.MaxAge) {
 			continue
 		}
 		need.StoreKey, need.Life, need.Tags, needed = m.at, max(need.Life, life), append(need.Tags, m.result.Tags...), true
@@ -196,7 +195,7 @@ func (h *holder) stampResults(ctx context.Context, all []commitment) {
 }
 
 // commitWrite returns the write that ends m's load.
-func (h *holder) commitWrite(m *commitment) link.Write {
+func (h *holder) commitWrite(m *commitment) entry.Write {
 	c := h.client
 	now := c.clock.Now()
 	if !m.stores() {
@@ -205,8 +204,8 @@ func (h *holder) commitWrite(m *commitment) link.Write {
 		}
 		header := m.Header
 		defer func() { m.Header = header }() // the write may have to be made again
-		if _, expiresAt := h.rules.Deadlines(&header); m.failed && m.Kind == entry.KindValue {
-			m.Header = m.LoadFailed(now, expiresAt, h.rules.GraceOf(&header), c.clock.Float())
+		if _, expiresAt := h.ages.Deadlines(&header); m.failed && m.Kind == entry.KindValue {
+			m.Header = m.LoadFailed(now, expiresAt, h.ages.GraceOf(&header), c.clock.Float())
 		}
 		return h.releaseWrite(m.claim, m.Kind == entry.KindNone || m.removes())
 	}
@@ -222,7 +221,7 @@ func (h *holder) commitWrite(m *commitment) link.Write {
 		// tombstone. They then know that the load did not fail.
 		e.Header = e.Renewed(now + h.fullLease())
 	}
-	w := link.Write{Op: link.Put, Value: e.Encode(m.at), TTL: max(e.ExpiresAt+m.linger-now, 1).Duration()}
+	w := entry.Write{Op: entry.Put, Value: e.Encode(m.at), TTL: max(e.ExpiresAt+m.linger-now, 1).Duration()}
 	// A hint goes to every process that listens. Few commits need one: those that
 	// somebody waits for, and those that replace a value which may have copies.
 	if waited || m.Kind == entry.KindValue && now < m.ExpiresAt {

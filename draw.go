@@ -11,7 +11,7 @@ import (
 // wantsRefresh reports whether a caller that saw s should draw for a refresh:
 // because the value is due, or because it is time to try a sick key again.
 func (c *call) wantsRefresh(s *snapshot, now entry.Millis) bool {
-	switch c.rules.Judge(&s.Header, now) {
+	switch c.ages.Judge(&s.Header, now) {
 	case entry.Fresh:
 		return false
 	case entry.Due:
@@ -27,7 +27,7 @@ func (c *call) wantsRefresh(s *snapshot, now entry.Millis) bool {
 // the entry. Loads without a ticket are counted in the process.
 func (c *call) sickness(s *snapshot, now entry.Millis) (sick, retry bool) {
 	switch {
-	case !c.rules.StandsIn(&s.Header, now):
+	case !c.ages.StandsIn(&s.Header, now):
 		return false, false
 	case c.ticketless(s):
 		return c.client.backoff.Sick(s.key)

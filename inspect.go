@@ -97,8 +97,8 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 	if e.Predates(current.MarkedAt(e.Tags), now) {
 		e.Flags |= entry.FlagMarked
 	}
-	rules := entry.Rules{MinAge: entry.Unlimited, MaxAge: entry.Unlimited, NotFoundAge: entry.Unlimited, Draws: true}
-	switch verdict := rules.Judge(&e.Header, now); {
+	ages := entry.Ages{MinAge: entry.Unlimited, MaxAge: entry.Unlimited, NotFoundAge: entry.Unlimited, Draws: true}
+	switch verdict := ages.Judge(&e.Header, now); {
 	case damage != nil && len(reply.Data) > 0:
 		in.State = "damaged"
 	case e.Kind == entry.KindNone && e.Ticket == 0: // nothing, or what only holds a place

@@ -159,13 +159,13 @@ func (c *Client) apply(ctx context.Context, op backlog.Op, names []string) []err
 	// Where there is nothing to look at first, or a careful change did not get
 	// through, as on a full store, the key is simply removed.
 	var places []int
-	var writes []link.Write
+	var writes []entry.Write
 	for i, name := range names {
 		if edits != nil {
 			errs[i] = edits[i].Err
 		}
 		if edits == nil || op == backlog.Delete && errs[i] != nil && len(edits[i].Head) > 0 {
-			w := link.Write{Op: link.Remove, Key: c.storeKey(what, name), Force: true, Hint: c.hints.Text(what, name)}
+			w := entry.Write{Op: entry.Remove, Key: c.storeKey(what, name), Force: true, Hint: c.hints.Text(what, name)}
 			places, writes = append(places, i), append(writes, w)
 		}
 	}
@@ -181,7 +181,7 @@ func (c *Client) apply(ctx context.Context, op backlog.Op, names []string) []err
 // takes the tickets, and leaves word of the loads that were running.
 func (c *Client) voidEntries(ctx context.Context, keys []string, mark bool) []link.Edited {
 	setClock := sync.OnceFunc(func() { _, _ = c.versions.Await(ctx, c.clock.Uptime(), 0) }) // the last offset will do
-	return c.meter("").port.Edit(ctx, len(keys), nil, func(i int, head []byte) (link.Write, bool) {
+	return c.meter("").port.Edit(ctx, len(keys), nil, func(i int, head []byte) (entry.Write, bool) {
 		at := c.keys.Entry(keys[i])
 		old, _ := entry.ParseHeader(at, head)
 		if old.LeaseEnd != 0 {
@@ -189,13 +189,13 @@ func (c *Client) voidEntries(ctx context.Context, keys []string, mark bool) []li
 		}
 		now := c.clock.Now()
 		old, _ = old.Plausible(now, now+c.horizon())
-		var w link.Write
+		var w entry.Write
 		switch {
 		case mark && old.Kind != entry.KindNone:
 			marked := old.Marked(c.clock.ID(), now)
-			w = link.Write{Op: link.Patch, Key: at, Value: marked.Head(at)}
+			w = entry.Write{Op: entry.Patch, Key: at, Value: marked.Head(at)}
 		case old.Tombstone() && old.Kind == entry.KindNone && now < old.LeaseEnd:
-			w = link.Write{Op: link.Patch, Key: at} // left as it is, so that a claim can get a word in
+			w = entry.Write{Op: entry.Patch, Key: at} // left as it is, so that a claim can get a word in
 		default:
 			w = c.removalWrite(at, &old)
 		}
@@ -205,17 +205,17 @@ func (c *Client) voidEntries(ctx context.Context, keys []string, mark bool) []li
 }
 
 // removalWrite returns the write that does away with the entry whose header is old.
-func (c *Client) removalWrite(storeKey string, old *entry.Header) link.Write {
+func (c *Client) removalWrite(storeKey string, old *entry.Header) entry.Write {
 	if old.Crowded(false, c.clock.Now()) && !c.link.Store.Racy {
 		return c.tombstoneWrite(storeKey, old)
 	}
-	return link.Write{Op: link.Remove, Key: storeKey}
+	return entry.Write{Op: entry.Remove, Key: storeKey}
 }
 
-func (c *Client) tombstoneWrite(storeKey string, old *entry.Header) link.Write {
+func (c *Client) tombstoneWrite(storeKey string, old *entry.Header) entry.Write {
 	tombstone := entry.Entry{Header: old.Voided(c.clock.ID())}
 	ttl := max(old.LeaseEnd-c.clock.Now(), 0).Duration() + c.cfg.Lease
-	return link.Write{Op: link.Put, Key: storeKey, Value: tombstone.Encode(storeKey), TTL: ttl}
+	return entry.Write{Op: entry.Put, Key: storeKey, Value: tombstone.Encode(storeKey), TTL: ttl}
 }
 
 // storeFailure returns the error for an operation that the store failed with err.
@@ -266,7 +266,7 @@ func (c *call) set(ctx context.Context, targets []target, results []keyResult) e
 		storeKey := client.keys.Entry(keys[0])
 		_, err := client.versions.Await(ctx, c.began.Uptime, 0) // for the clock
 		if err == nil || !client.link.SameServer(storeKey, client.keys.Generation) {
-			need := versions.Need{StoreKey: storeKey, Tags: entry.Distinct(tags), Life: c.life(c.rules.MaxAge), After: c.began.Tick, Exact: err == nil}
+			need := versions.Need{StoreKey: storeKey, Tags: entry.Distinct(tags), Life: c.life(c.ages.MaxAge), After: c.began.Tick, Exact: err == nil}
 			errs = c.overwrite(ctx, targets, results, client.versions.Pin(ctx, c.meter.port, need))
 		} else {
 			errs = slices.Repeat([]error{err}, len(keys))
@@ -279,11 +279,11 @@ func (c *call) set(ctx context.Context, targets []target, results []keyResult) e
 // is absent, or on none at all: repeated late, that could undo a Delete.
 func (c *call) overwrite(ctx context.Context, targets []target, results []keyResult, pinned versions.Set) []error {
 	client, port := c.client, c.meter.port
-	places := port.Edit(ctx, len(targets), nil, func(i int, head []byte) (link.Write, bool) {
+	places := port.Edit(ctx, len(targets), nil, func(i int, head []byte) (entry.Write, bool) {
 		return client.tombstoneWrite(client.keys.Entry(targets[i].key), &entry.Header{}), len(head) == 0
 	})
 	errs := make([]error, len(targets))
-	edits := port.Edit(ctx, len(targets), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (link.Write, bool) {
+	edits := port.Edit(ctx, len(targets), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (entry.Write, bool) {
 		t, now := &targets[i], client.clock.Now()
 		at, e := client.keys.Entry(t.key), c.newEntry(&results[i], t.tags, now)
 		e.ID = client.clock.ID()
@@ -294,8 +294,8 @@ func (c *call) overwrite(ctx context.Context, targets []target, results []keyRes
 		if errs[i] = cmp.Or(places[i].Err, errs[i]); errs[i] == nil {
 			c.storeOutline(&e)
 		}
-		ttl := max(e.ExpiresAt+c.rules.StaleIfError, e.LeaseEnd) - now
-		return link.Write{Op: link.Put, Key: at, Value: e.Encode(at), TTL: ttl.Duration(), Hint: client.hints.Text(hints.Key, t.key)}, errs[i] == nil
+		ttl := max(e.ExpiresAt+c.ages.StaleIfError, e.LeaseEnd) - now
+		return entry.Write{Op: entry.Put, Key: at, Value: e.Encode(at), TTL: ttl.Duration(), Hint: client.hints.Text(hints.Key, t.key)}, errs[i] == nil
 	})
 	for i, e := range edits {
 		errs[i] = cmp.Or(errs[i], e.Err)

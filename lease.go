@@ -38,8 +38,8 @@ func (h *holder) lease(cl *claim, now entry.Millis) entry.Millis {
 		// If this winner dies, the next draw must not have to wait out Lease. But
 		// the draw's own round trips, and a renewal's, have to fit.
 		c := h.client
-		short := max(h.rules.GraceOf(&cl.Header), shortestLease) + entry.ToMillis(c.cfg.Settle+6*c.link.RoundTrip()) + h.extraLease()
-		if _, expiresAt := h.rules.Deadlines(&cl.Header); now+short < expiresAt {
+		short := max(h.ages.GraceOf(&cl.Header), shortestLease) + entry.ToMillis(c.cfg.Settle+6*c.link.RoundTrip()) + h.extraLease()
+		if _, expiresAt := h.ages.Deadlines(&cl.Header); now+short < expiresAt {
 			return min(h.fullLease(), short)
 		}
 	}
@@ -59,13 +59,13 @@ func (h *holder) extendLease(cl *claim, now entry.Millis) time.Duration {
 
 // swap changes the entries of claims for as long as they are the holder's. It
 // makes a claim void when it finds that its entry is not.
-func (h *holder) swap(ctx context.Context, claims []*claim, change func(int, *claim) link.Write) []link.Edited {
-	edits := h.meter.port.Edit(ctx, len(claims), func(i int) []byte { return claims[i].head }, func(i int, head []byte) (link.Write, bool) {
+func (h *holder) swap(ctx context.Context, claims []*claim, change func(int, *claim) entry.Write) []link.Edited {
+	edits := h.meter.port.Edit(ctx, len(claims), func(i int) []byte { return claims[i].head }, func(i int, head []byte) (entry.Write, bool) {
 		cl := claims[i]
 		// Another head may be from a waiter, or from a write whose reply was lost.
 		if cl.state != holding || !bytes.Equal(head, cl.head) && !h.owns(cl, head) {
 			cl.state = void
-			return link.Write{}, false
+			return entry.Write{}, false
 		}
 		w := change(i, cl)
 		w.Key = cl.at
@@ -84,9 +84,9 @@ func (h *holder) renew(ctx context.Context) {
 	reachable := slices.DeleteFunc(slices.Clone(h.claims), func(cl *claim) bool { return !c.link.Reachable(cl.at) })
 	if h.ticket != 0 {
 		held := slices.DeleteFunc(slices.Clone(reachable), func(cl *claim) bool { return cl.state != holding })
-		h.swap(ctx, held, func(_ int, cl *claim) link.Write {
+		h.swap(ctx, held, func(_ int, cl *claim) entry.Write {
 			ttl := h.extendLease(cl, c.clock.Now())
-			return link.Write{Op: link.Patch, Value: cl.Head(cl.at), TTL: ttl}
+			return entry.Write{Op: entry.Patch, Value: cl.Head(cl.at), TTL: ttl}
 		})
 		h.visitor.Renew(ctx, passesOf(reachable))
 	}
@@ -94,34 +94,34 @@ func (h *holder) renew(ctx context.Context) {
 	strays := slices.DeleteFunc(reachable, func(cl *claim) bool {
 		return cl.state != void || cl.pass != nil || h.ticket == 0 || c.link.Store.Racy
 	})
-	h.meter.port.Edit(ctx, len(strays), nil, func(i int, head []byte) (link.Write, bool) {
+	h.meter.port.Edit(ctx, len(strays), nil, func(i int, head []byte) (entry.Write, bool) {
 		at, lease := strays[i].at, h.fullLease()
 		current, err := entry.ParseHeader(at, head)
 		if current = current.CrowdedUntil(c.clock.Now() + lease); len(head) == 0 {
 			return c.tombstoneWrite(at, &current), true
 		}
-		return link.Write{Op: link.Patch, Key: at, Value: current.Head(at), TTL: lease.Duration()}, err == nil
+		return entry.Write{Op: entry.Patch, Key: at, Value: current.Head(at), TTL: lease.Duration()}, err == nil
 	})
 
 	if uptime := c.clock.Uptime(); h.asOf.Tick != 0 && uptime-h.pinnedAt >= repinEvery {
 		h.pinnedAt = uptime
-		c.versions.Pin(ctx, h.meter.port, versions.Need{StoreKey: h.claims[0].at, Tags: tagsOf(h.claims), Life: h.life(h.rules.MaxAge)})
+		c.versions.Pin(ctx, h.meter.port, versions.Need{StoreKey: h.claims[0].at, Tags: tagsOf(h.claims), Life: h.life(h.ages.MaxAge)})
 	}
 }
 
 // release gives tickets back and leaves the entries as they were.
 func (h *holder) release(ctx context.Context, claims []*claim) {
-	h.swap(ctx, claims, func(_ int, cl *claim) link.Write { return h.releaseWrite(cl, cl.Kind == entry.KindNone) })
+	h.swap(ctx, claims, func(_ int, cl *claim) entry.Write { return h.releaseWrite(cl, cl.Kind == entry.KindNone) })
 }
 
 // releaseWrite returns the write that gives cl's ticket back, and removes the entry if asked to.
-func (h *holder) releaseWrite(cl *claim, remove bool) link.Write {
+func (h *holder) releaseWrite(cl *claim, remove bool) entry.Write {
 	c := h.client
 	after := cl.Released()
 	if until := h.crowdedUntil(cl); until != 0 {
 		after = after.CrowdedUntil(until)
 	}
-	w := link.Write{Op: link.Patch, Value: after.Head(cl.at)}
+	w := entry.Write{Op: entry.Patch, Value: after.Head(cl.at)}
 	if remove {
 		w = c.removalWrite(cl.at, &after)
 	}

@@ -43,7 +43,7 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string,
 	if !scope.allowsCopyOf(key) {
 		return nil
 	}
-	switch p.rules.Judge(&l.Header, c.clock.At(uptime)) {
+	switch p.ages.Judge(&l.Header, c.clock.At(uptime)) {
 	case entry.Held, entry.Missing:
 		return nil
 	case entry.Due:
@@ -97,7 +97,7 @@ func (c *call) consultCopy(s *snapshot) {
 func (c *call) keepCopy(s *snapshot, decoded any) {
 	client := c.client
 	client.hints.ListenFor(min(c.Local, (s.ExpiresAt - client.clock.Now()).Duration()))
-	l := &localCopy{Key: s.key, Value: decoded, Tags: s.Tags, AsOf: s.asOf, Header: s.Header, FreshUntil: c.rules.PlainlyFreshUntil(&s.Header)}
+	l := &localCopy{Key: s.key, Value: decoded, Tags: s.Tags, AsOf: s.asOf, Header: s.Header, FreshUntil: c.ages.PlainlyFreshUntil(&s.Header)}
 	size := max(value.HeapSize(decoded), len(s.Value))
 	if s.argHash == 0 {
 		l.Hash, l.Terms = local.Hash(s.key), copyTerms{c.meter, c.terms()}

@@ -161,7 +161,7 @@ func (a Ages) resolve() (minAge, maxAge entry.Millis, err error) {
 // policy is Options that were checked, and the ages that follow from them.
 type policy struct {
 	*Options // not a copy, which would show in the time of a local hit
-	rules    entry.Rules
+	ages     entry.Ages
 }
 
 func (p *policy) resolve() error {
@@ -169,7 +169,7 @@ func (p *policy) resolve() error {
 	if err != nil {
 		return err
 	}
-	p.rules = entry.Rules{
+	p.ages = entry.Ages{
 		MinAge: minAge, MaxAge: maxAge, Grace: entry.ToMillis(p.Grace), Jitter: entry.ToMillis(p.Jitter),
 		StaleIfError: entry.ToMillis(p.StaleIfError), NotFoundAge: entry.ToMillis(p.NotFoundAge),
 		Draws: p.Strategy == DrawStraws, XFetch: p.Strategy == XFetch, AnyAge: p.MinAge == 0,
@@ -194,9 +194,9 @@ func (p *policy) resolve() error {
 		return invalid("Grace has no use with Strategy %v, which never refreshes early", p.Strategy)
 	case neverDraws && p.Foreground:
 		return invalid("Foreground has no use with Strategy %v, which never refreshes early", p.Strategy)
-	case entry.ToMillis(p.Grace) > p.rules.MaxAge-p.rules.MinAge && p.Strategy == DrawStraws:
+	case entry.ToMillis(p.Grace) > p.ages.MaxAge-p.ages.MinAge && p.Strategy == DrawStraws:
 		return invalid("Grace (%v) is longer than the gap between MinAge (%v) and MaxAge (%v)",
-			p.Grace, p.rules.MinAge.Duration(), p.rules.MaxAge.Duration())
+			p.Grace, p.ages.MinAge.Duration(), p.ages.MaxAge.Duration())
 	case p.MaxLoads < 0 || p.MaxLoads > maxMaxLoads:
 		return invalid("MaxLoads is %d, but must be from 0 to %d", p.MaxLoads, maxMaxLoads)
 	case p.MaxLoads > 0 && p.Name == "":
@@ -215,8 +215,8 @@ const maxMaxLoads = 10_000
 // life returns the longest that an entry of this age can be kept, counted from
 // before its load or from when a long load last made its versions last.
 func (p *policy) life(maxAge entry.Millis) entry.Millis {
-	kept := maxAge + p.rules.Jitter + p.rules.StaleIfError
-	return max(kept, p.rules.NotFoundAge) + entry.ToMillis(min(p.timeout(), time.Hour)) + 1000
+	kept := maxAge + p.ages.Jitter + p.ages.StaleIfError
+	return max(kept, p.ages.NotFoundAge) + entry.ToMillis(min(p.timeout(), time.Hour)) + 1000
 }
 
 type setting struct {

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/safe"
 	"github.com/drawstraws/straws/internal/value"
 )
@@ -141,8 +140,8 @@ func (j *job) storeOutline(e *entry.Entry) {
 	j.coder.outlinedAt.Store(e.Shape, uptime)
 	if outline := value.OutlineOf(j.coder.pointer, e.Flags&entry.FlagExact != 0 || codec.name != "msgpack"); outline != nil {
 		data, _ := json.Marshal(outline) // it holds nothing but strings
-		w := link.Write{Op: link.Put, Key: c.keys.Outline(e.Shape), Value: data, TTL: outlineLife, Force: true}
-		c.workers.Go(func() { j.meter.port.Write(c.workers.Context(), []link.Write{w}) })
+		w := entry.Write{Op: entry.Put, Key: c.keys.Outline(e.Shape), Value: data, TTL: outlineLife, Force: true}
+		c.workers.Go(func() { j.meter.port.Write(c.workers.Context(), []entry.Write{w}) })
 	}
 }
 

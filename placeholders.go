@@ -4,7 +4,6 @@ import (
 	"context"
 
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/link"
 )
 
 // A full store takes no ticket, and Redis 8 then refuses a subscription too. That
@@ -90,16 +89,16 @@ func (h *holder) leavePlaceholders(ctx context.Context) {
 	// What is written to an absent key may arrive again after a Delete. So first comes
 	// a tombstone, which gives no digest, and then the placeholder over it.
 	keys, heads := c.changedBy(targets...), map[string][]byte{}
-	first := port.Edit(ctx, len(keys), nil, func(i int, head []byte) (link.Write, bool) {
+	first := port.Edit(ctx, len(keys), nil, func(i int, head []byte) (entry.Write, bool) {
 		w := c.tombstoneWrite(keys[i], &entry.Header{})
 		w.WhenFull = true
 		return w, len(head) == 0
 	})
-	for i, e := range port.Edit(ctx, len(keys), func(i int) []byte { return first[i].Head }, func(i int, head []byte) (link.Write, bool) {
+	for i, e := range port.Edit(ctx, len(keys), func(i int) []byte { return first[i].Head }, func(i int, head []byte) (entry.Write, bool) {
 		w := c.keepingWrite(keys[i])
 		if old, _ := entry.ParseHeader(keys[i], head); plainTombstone(&old) && !old.Crowded(false, c.clock.Now()) {
 			placeholder := entry.Entry{Header: entry.Header{ID: c.clock.ID()}}
-			w.Op, w.Value = link.Put, placeholder.Encode(keys[i])
+			w.Op, w.Value = entry.Put, placeholder.Encode(keys[i])
 		}
 		return w, first[i].Err == nil
 	}) {
@@ -120,7 +119,7 @@ func (h *holder) keepPlaceholders(ctx context.Context, claims []*claim) {
 			targets = append(targets, cl.target)
 		}
 	}
-	var writes []link.Write
+	var writes []entry.Write
 	for _, key := range h.client.changedBy(targets...) {
 		w := h.client.keepingWrite(key)
 		w.Force = true
@@ -129,6 +128,6 @@ func (h *holder) keepPlaceholders(ctx context.Context, claims []*claim) {
 	h.meter.port.Write(ctx, writes) // if one lapses, callers merely load for themselves
 }
 
-func (c *Client) keepingWrite(storeKey string) link.Write {
-	return link.Write{Op: link.Patch, Key: storeKey, TTL: c.cfg.Lease, WhenFull: true}
+func (c *Client) keepingWrite(storeKey string) entry.Write {
+	return entry.Write{Op: entry.Patch, Key: storeKey, TTL: c.cfg.Lease, WhenFull: true}
 }

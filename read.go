@@ -7,7 +7,6 @@ import (
 
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
@@ -90,7 +89,7 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 	var crowded []*snapshot
 	var gates []string
 	for i := range snapshots {
-		if s := &snapshots[i]; s.crowded && !j.rules.Judge(&s.Header, j.client.clock.Now()).Servable() {
+		if s := &snapshots[i]; s.crowded && !j.ages.Judge(&s.Header, j.client.clock.Now()).Servable() {
 			crowded, gates = append(crowded, s), append(gates, j.client.keys.Gate(s.key))
 		}
 	}
@@ -160,11 +159,11 @@ func (j *job) nameEntries(ctx context.Context, mains []snapshot) {
 	if len(unnamed) == 0 {
 		return
 	}
-	edits := j.meter.port.Edit(ctx, len(unnamed), func(i int) []byte { return unnamed[i].head }, func(i int, head []byte) (link.Write, bool) {
+	edits := j.meter.port.Edit(ctx, len(unnamed), func(i int) []byte { return unnamed[i].head }, func(i int, head []byte) (entry.Write, bool) {
 		s := unnamed[i]
 		current, _ := entry.ParseHeader(s.at, head)
 		named := current.Named(s.ID)
-		return link.Write{Op: link.Patch, Key: s.at, Value: named.Head(s.at)}, current.Provisional() && current.Ticket != 0 && c.link.Writable(s.at)
+		return entry.Write{Op: entry.Patch, Key: s.at, Value: named.Head(s.at)}, current.Provisional() && current.Ticket != 0 && c.link.Writable(s.at)
 	})
 	for i, s := range unnamed {
 		if current, _ := entry.ParseHeader(s.at, edits[i].Head); !current.Provisional() {

@@ -96,8 +96,8 @@ func patched(value, patch []byte) []byte {
 
 // linkTo returns store as package link needs it. Its hints go out on channel.
 func linkTo(store Store, channel string) link.Store {
-	converting := func(write func(context.Context, []Write) ([][]byte, error)) func(context.Context, []link.Write) ([][]byte, error) {
-		return func(ctx context.Context, writes []link.Write) ([][]byte, error) {
+	converting := func(write func(context.Context, []Write) ([][]byte, error)) func(context.Context, []entry.Write) ([][]byte, error) {
+		return func(ctx context.Context, writes []entry.Write) ([][]byte, error) {
 			converted := make([]Write, len(writes))
 			for i, w := range writes {
 				converted[i] = Write{Op: Op(w.Op), Key: w.Key, Value: w.Value, TTL: w.TTL, IfHead: w.IfHead, Force: w.Force, Channel: channel, Hint: w.Hint}

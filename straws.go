@@ -149,7 +149,7 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 		return value, false, err
 	}
 	if opts.MinAge == 0 && opts.MaxAge == 0 {
-		p.rules.MaxAge = entry.Unlimited
+		p.ages.MaxAge = entry.Unlimited
 	}
 	c, err := newCall(ctx, client, &p, func(_ *target, v *T) { value, found = *v, true })
 	if err != nil {

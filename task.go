@@ -75,7 +75,7 @@ func (c *call) launch(ctx context.Context, waiters []*waiter, refresh bool) {
 			finishAll(attempts, flight.Result{})
 		case c.batcher == nil:
 			t.start(c.detach(ctx, t.background()), attempts)
-		case c.batcher.wait > 0 && t.mode != flight.Private && !c.rules.Unmarked:
+		case c.batcher.wait > 0 && t.mode != flight.Private && !c.ages.Unmarked:
 			c.batcher.gather(t, attempts)
 		default:
 			detached := c.detach(ctx, t.background())

@@ -78,7 +78,7 @@ func (h *holder) pin(ctx context.Context, claims []*claim) []*claim {
 	if len(claims) == 0 {
 		return nil
 	}
-	need := versions.Need{StoreKey: claims[0].at, Tags: tagsOf(claims), Life: h.life(h.rules.MaxAge)}
+	need := versions.Need{StoreKey: claims[0].at, Tags: tagsOf(claims), Life: h.life(h.ages.MaxAge)}
 	for _, cl := range claims {
 		need.After = max(need.After, cl.asOf.Tick)
 	}
@@ -120,7 +120,7 @@ func (h *holder) takeTickets(ctx context.Context) (refused []*attempt) {
 	refused = h.enterGates(ctx)
 
 	resends, now := c.link.Resends(), c.clock.Now()
-	writes := make([]link.Write, len(h.claims))
+	writes := make([]entry.Write, len(h.claims))
 	var lapsed []*claim
 	var created bool
 	for i, cl := range h.claims {
@@ -140,7 +140,7 @@ func (h *holder) takeTickets(ctx context.Context) (refused []*attempt) {
 		if c.workers.Sleep(c.cfg.Settle) {
 			writes = writes[:len(h.claims)]
 			for i, cl := range h.claims {
-				writes[i] = link.Write{Op: link.Patch, Key: cl.at, Force: true}
+				writes[i] = entry.Write{Op: entry.Patch, Key: cl.at, Force: true}
 			}
 			refused = append(refused, h.keepWon(ctx, writes)...)
 		}
@@ -188,8 +188,8 @@ func passesOf(claims []*claim) (passes []*gate.Pass) {
 
 // ticketWrite puts the holder's ticket in cl's header and returns the write that
 // does the same in the store, if the entry is still the one that was read.
-func (h *holder) ticketWrite(cl *claim, now entry.Millis) link.Write {
-	w := link.Write{Op: link.Patch, Key: cl.at, IfHead: cl.head}
+func (h *holder) ticketWrite(cl *claim, now entry.Millis) entry.Write {
+	w := entry.Write{Op: entry.Patch, Key: cl.at, IfHead: cl.head}
 	cl.mark, cl.previous = cl.LeaseEnd, cl.Entry
 	if cl.Kind == entry.KindNone {
 		// Without a stamp the ticket is void from the start, but it still shows that a load runs.
@@ -197,12 +197,12 @@ func (h *holder) ticketWrite(cl *claim, now entry.Millis) link.Write {
 		if cl.Provisional() {
 			header.ID = h.ticket
 		}
-		w.Op, cl.Entry = link.Put, entry.Entry{Header: header, Tags: cl.entryTags}
+		w.Op, cl.Entry = entry.Put, entry.Entry{Header: header, Tags: cl.entryTags}
 	}
-	if cl.Header = cl.Claimed(h.ticket, cl.pass != nil); h.refresh && h.rules.Judge(&cl.Header, now).Servable() {
-		cl.Header = cl.Drawn(now + h.rules.GraceOf(&cl.Header))
+	if cl.Header = cl.Claimed(h.ticket, cl.pass != nil); h.refresh && h.ages.Judge(&cl.Header, now).Servable() {
+		cl.Header = cl.Drawn(now + h.ages.GraceOf(&cl.Header))
 	}
-	if w.TTL = h.extendLease(cl, now); w.Op == link.Put {
+	if w.TTL = h.extendLease(cl, now); w.Op == entry.Put {
 		w.Value = cl.Encode(cl.at)
 	} else {
 		w.Value = cl.Head(cl.at) // the value stays, to be served meanwhile
@@ -212,7 +212,7 @@ func (h *holder) ticketWrite(cl *claim, now entry.Millis) link.Write {
 
 // keepWon sends one write for each claim, and keeps the claims whose entry then
 // carries the holder's ticket. It returns the attempts whose entry does not.
-func (h *holder) keepWon(ctx context.Context, writes []link.Write) (refused []*attempt) {
+func (h *holder) keepWon(ctx context.Context, writes []entry.Write) (refused []*attempt) {
 	var won, lost, unsure []*claim
 	for i, reply := range h.meter.port.Write(ctx, writes) {
 		cl := h.claims[i]
@@ -246,7 +246,7 @@ func (h *holder) keepWon(ctx context.Context, writes []link.Write) (refused []*a
 // busy reports whether the head that refused cl has another holder or a new value.
 func (h *holder) busy(cl *claim) bool {
 	other, _ := entry.ParseHeader(cl.at, cl.head)
-	return h.rules.Judge(&other, h.client.clock.Now()) != entry.Missing
+	return h.ages.Judge(&other, h.client.clock.Now()) != entry.Missing
 }
 
 // owns notes head as cl's, and reports whether it carries the holder's ticket.
@@ -271,9 +271,9 @@ func (h *holder) owns(cl *claim, head []byte) bool {
 //
 // The ticket that comes back is then one that nobody has.
 func (h *holder) confirm(ctx context.Context) {
-	edits := h.swap(ctx, h.claims, func(_ int, cl *claim) link.Write {
+	edits := h.swap(ctx, h.claims, func(_ int, cl *claim) entry.Write {
 		cl.Ticket = h.ticket | entry.Confirmed
-		return link.Write{Op: link.Patch, Value: cl.Head(cl.at)}
+		return entry.Write{Op: entry.Patch, Value: cl.Head(cl.at)}
 	})
 	h.ticket |= entry.Confirmed
 	for i, cl := range h.claims {
@@ -297,11 +297,11 @@ func (h *holder) holdPlaces(ctx context.Context) {
 		}
 	}
 	storing = h.pin(ctx, storing)
-	edits := h.meter.port.Edit(ctx, len(storing), func(i int) []byte { return storing[i].head }, func(i int, head []byte) (link.Write, bool) {
+	edits := h.meter.port.Edit(ctx, len(storing), func(i int) []byte { return storing[i].head }, func(i int, head []byte) (entry.Write, bool) {
 		cl := storing[i]
 		current, _ := entry.ParseHeader(cl.at, head)
 		unchanged := bytes.Equal(head, cl.head)
-		w := link.Write{Op: link.Patch, Key: cl.at, TTL: min(h.timeout(), math.MaxInt64/2) + h.client.cfg.Lease}
+		w := entry.Write{Op: entry.Patch, Key: cl.at, TTL: min(h.timeout(), math.MaxInt64/2) + h.client.cfg.Lease}
 		switch {
 		case unchanged && cl.ID != 0:
 			cl.previous = cl.Entry
@@ -315,7 +315,7 @@ func (h *holder) holdPlaces(ctx context.Context) {
 		if current.Crowded(false, h.client.clock.Now()) {
 			cl.Header = cl.CrowdedUntil(current.LeaseEnd)
 		}
-		w.Op, w.Value = link.Put, cl.Encode(cl.at)
+		w.Op, w.Value = entry.Put, cl.Encode(cl.at)
 		return w, unchanged || len(head) == 0 || current.Tombstone()
 	})
 	h.claims = bypassing

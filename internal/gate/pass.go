@@ -38,14 +38,14 @@ type Visitor struct {
 func (v *Visitor) Enter(ctx context.Context, passes []*Pass) {
 	// A gate is made empty. Sent twice, a write that made it with a place taken
 	// could give an old load a new number.
-	v.edit(ctx, passes, func(_ *Pass, g *Gate) (link.Op, []byte) {
+	v.edit(ctx, passes, func(_ *Pass, g *Gate) (entry.Op, []byte) {
 		if g.id != 0 {
 			return 0, nil
 		}
 		g.id = v.Port.Clock.ID()
-		return link.Put, g.head()
+		return entry.Put, g.head()
 	})
-	v.edit(ctx, passes, func(p *Pass, g *Gate) (link.Op, []byte) {
+	v.edit(ctx, passes, func(p *Pass, g *Gate) (entry.Op, []byte) {
 		now := v.Port.Clock.Now()
 		i := slices.IndexFunc(g.places[:], func(p place) bool { return p.free(now, now+v.Horizon) })
 		if i < 0 || g.id == 0 || p.Err != nil || g.placeOf(v.Ticket) != nil {
@@ -53,7 +53,7 @@ func (v *Visitor) Enter(ctx context.Context, passes []*Pass) {
 		}
 		g.begun++
 		g.places[i] = place{v.Ticket, now + v.Lease, g.begun}
-		return link.Patch, g.head()
+		return entry.Patch, g.head()
 	})
 	for _, p := range passes {
 		g := Parse(p.Head)
@@ -65,19 +65,19 @@ func (v *Visitor) Enter(ctx context.Context, passes []*Pass) {
 
 // Renew extends the leases on the places.
 func (v *Visitor) Renew(ctx context.Context, passes []*Pass) {
-	v.edit(ctx, passes, func(_ *Pass, g *Gate) (link.Op, []byte) {
+	v.edit(ctx, passes, func(_ *Pass, g *Gate) (entry.Op, []byte) {
 		own := g.placeOf(v.Ticket)
 		if own == nil {
 			return 0, nil
 		}
 		own.leaseEnd = v.Port.Clock.Now() + v.Lease
-		return link.Patch, g.head()
+		return entry.Patch, g.head()
 	})
 }
 
 // Leave gives the places back, with the results.
 func (v *Visitor) Leave(ctx context.Context, passes []*Pass) {
-	v.edit(ctx, passes, func(p *Pass, g *Gate) (link.Op, []byte) {
+	v.edit(ctx, passes, func(p *Pass, g *Gate) (entry.Op, []byte) {
 		own := g.placeOf(v.Ticket)
 		if own == nil {
 			return 0, nil
@@ -87,20 +87,20 @@ func (v *Visitor) Leave(ctx context.Context, passes []*Pass) {
 			g.failures++
 		}
 		if p.Result == nil || number < g.answered {
-			return link.Patch, g.head()
+			return entry.Patch, g.head()
 		}
 		g.answered = number
-		return link.Put, append(g.head(), p.Result.Encode(p.StoreKey)...)
+		return entry.Put, append(g.head(), p.Result.Encode(p.StoreKey)...)
 	})
 }
 
 // edit applies change to each gate. A nil value leaves the gate alone. A write
 // that frees the visitor's place carries the hint.
-func (v *Visitor) edit(ctx context.Context, passes []*Pass, change func(*Pass, *Gate) (link.Op, []byte)) {
-	edits := v.Port.Edit(ctx, len(passes), func(i int) []byte { return passes[i].Head }, func(i int, head []byte) (link.Write, bool) {
+func (v *Visitor) edit(ctx context.Context, passes []*Pass, change func(*Pass, *Gate) (entry.Op, []byte)) {
+	edits := v.Port.Edit(ctx, len(passes), func(i int) []byte { return passes[i].Head }, func(i int, head []byte) (entry.Write, bool) {
 		g := Parse(head)
 		had := g.placeOf(v.Ticket) != nil
-		w := link.Write{Key: passes[i].StoreKey, TTL: (2 * max(v.Lease, 1000)).Duration()}
+		w := entry.Write{Key: passes[i].StoreKey, TTL: (2 * max(v.Lease, 1000)).Duration()}
 		if w.Op, w.Value = change(passes[i], &g); had && g.placeOf(v.Ticket) == nil {
 			w.Hint = passes[i].Hint
 		}

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/link"
 )
 
 // Each process that uses a limit counts itself once in every period, in a key
@@ -71,9 +70,9 @@ func (l *Limits) takeCensus() {
 			seen, now := parseCount(reply.Data), port.Clock.Now()
 			due := seen.id == 0 || seen.id != counted.id || uint64(now/period) != counted.period && now%period >= phase
 			if due && port.Writable(key) {
-				edited := port.Edit(ctx, 1, func(int) []byte { return entry.HeadOf(reply.Data) }, func(_ int, head []byte) (link.Write, bool) {
+				edited := port.Edit(ctx, 1, func(int) []byte { return entry.HeadOf(reply.Data) }, func(_ int, head []byte) (entry.Write, bool) {
 					next := l.countIn(parseCount(head), uint64(now/period))
-					return link.Write{Op: link.Put, Key: key, Value: next.encode(), TTL: (3 * period).Duration()}, true
+					return entry.Write{Op: entry.Put, Key: key, Value: next.encode(), TTL: (3 * period).Duration()}, true
 				})[0]
 				if seen = parseCount(edited.Head); edited.Applied {
 					counted = seen

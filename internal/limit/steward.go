@@ -136,7 +136,7 @@ func (s *steward) record(slots []int, replies []link.Reply) bool {
 // plan is the writes of one round.
 type plan struct {
 	slots  []int
-	writes []link.Write
+	writes []entry.Write
 }
 
 func (p *plan) refused(data [][]byte) bool {
@@ -150,9 +150,9 @@ func (p *plan) refused(data [][]byte) bool {
 
 // set adds the write that makes slot i into to, and wakes a client if that is not zero.
 func (s *steward) set(p *plan, i int, to slot, wake uint64) {
-	w := link.Write{Op: link.Put, Key: s.keys[i], IfHead: entry.HeadOf(s.data[i]), Value: to.encode(), TTL: 2 * s.Lease}
+	w := entry.Write{Op: entry.Put, Key: s.keys[i], IfHead: entry.HeadOf(s.data[i]), Value: to.encode(), TTL: 2 * s.Lease}
 	if to == (slot{}) {
-		w.Op, w.Value = link.Remove, nil
+		w.Op, w.Value = entry.Remove, nil
 	}
 	if wake != 0 {
 		w.Hint = hints.Wake(wake)

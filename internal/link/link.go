@@ -18,29 +18,6 @@ import (
 	"github.com/drawstraws/straws/internal/safe"
 )
 
-// Op is what a Write does. The values are those of straws.Op.
-type Op uint8
-
-// The operations.
-const (
-	Put Op = iota
-	Patch
-	Remove
-)
-
-// Write is a straws.Write.
-type Write struct {
-	Op     Op
-	Key    string
-	Value  []byte
-	TTL    time.Duration
-	IfHead []byte
-	Force  bool
-	Hint   string
-
-	WhenFull bool // it goes to Store.WriteWhenFull
-}
-
 // Reply is the answer to one read or write.
 type Reply = lane.Reply
 
@@ -50,7 +27,7 @@ var ErrSkipped = lane.ErrSkipped
 // Store is what the link needs of a straws.Store.
 type Store struct {
 	Get   func(context.Context, []string) ([][]byte, error)
-	Write func(context.Context, []Write) ([][]byte, error)
+	Write func(context.Context, []entry.Write) ([][]byte, error)
 	Now   func(context.Context, string) (time.Time, error)
 	// Shard names the server of a key. It is nil if there is only one.
 	Shard func(string) string
@@ -75,7 +52,7 @@ type Store struct {
 	// Full reports whether it refuses writes for want of memory. WriteWhenFull is
 	// then a Write that it takes all the same.
 	Full          func() bool
-	WriteWhenFull func(context.Context, []Write) ([][]byte, error)
+	WriteWhenFull func(context.Context, []entry.Write) ([][]byte, error)
 }
 
 // Config is what a link is made of.
@@ -107,10 +84,10 @@ type Link struct {
 type shard struct {
 	reads, clock lane.Lane[string]
 	// The writes that a full store accepts travel apart from the others.
-	writes, removals, whenFull lane.Lane[Write]
+	writes, removals, whenFull lane.Lane[entry.Write]
 	// So do large values, which would hold the others up.
 	largeReads  lane.Lane[string]
-	largeWrites lane.Lane[Write]
+	largeWrites lane.Lane[entry.Write]
 
 	readable, writable breaker.Breaker
 }
@@ -140,7 +117,7 @@ func (l *Link) newShard(name string) *shard {
 		reads.Settings, reads.Send, reads.Done = settings, l.sendReads, reportTo(&s.readable)
 		reads.Key, reads.Size = func(key string) string { return key }, l.sizes.expected
 	}
-	for _, writes := range []*lane.Lane[Write]{&s.writes, &s.largeWrites} {
+	for _, writes := range []*lane.Lane[entry.Write]{&s.writes, &s.largeWrites} {
 		writes.Settings, writes.Send, writes.Done, writes.Size = settings, l.sendWrites, reportTo(&s.writable), writeSize
 	}
 	s.largeReads.Width, s.largeWrites.Width = 1, 1 // more would only share the same bandwidth
@@ -151,7 +128,7 @@ func (l *Link) newShard(name string) *shard {
 
 	l.arm(&s.readable, name, func(key string) error { return probe(l, &s.reads, key) })
 	l.arm(&s.writable, name, func(key string) error {
-		return probe(l, &s.writes, Write{Op: Put, Key: key, Value: []byte("probe"), TTL: time.Second, Force: true})
+		return probe(l, &s.writes, entry.Write{Op: entry.Put, Key: key, Value: []byte("probe"), TTL: time.Second, Force: true})
 	})
 	return s
 }
@@ -251,13 +228,13 @@ func (l *Link) get(ctx context.Context, keys []string) []Reply {
 	})
 }
 
-func (l *Link) write(ctx context.Context, writes []Write) []Reply {
+func (l *Link) write(ctx context.Context, writes []entry.Write) []Reply {
 	if l.Store.Direct {
 		return direct(ctx, writes, l.Store.Write)
 	}
-	return lane.Exchange(ctx, writes, func(w Write) *lane.Lane[Write] {
+	return lane.Exchange(ctx, writes, func(w entry.Write) *lane.Lane[entry.Write] {
 		switch s := l.shard(w.Key); {
-		case w.Op == Remove:
+		case w.Op == entry.Remove:
 			return &s.removals
 		case w.WhenFull:
 			return &s.whenFull

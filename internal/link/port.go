@@ -1,7 +1,6 @@
 package link
 
 import (
-	"bytes"
 	"context"
 	"errors"
 	"slices"
@@ -35,7 +34,7 @@ func (p Port) Get(ctx context.Context, keys []string) []Reply {
 
 // Write tries every write, whatever the breakers say: an invalidation or a
 // commit is worth the wait. The replies hold the heads.
-func (p Port) Write(ctx context.Context, writes []Write) []Reply {
+func (p Port) Write(ctx context.Context, writes []entry.Write) []Reply {
 	if len(writes) == 0 {
 		return nil
 	}
@@ -78,7 +77,7 @@ type Edited struct {
 // gives the head that key i is believed to have; nil will do as a guess. Next
 // returns the write for a head, or false to leave the key alone, and is asked
 // again whenever another head was in the way.
-func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next func(i int, head []byte) (Write, bool)) []Edited {
+func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next func(i int, head []byte) (entry.Write, bool)) []Edited {
 	const maxRounds = 12
 	edits, open := make([]Edited, n), make([]int, n)
 	for i := range edits {
@@ -86,7 +85,7 @@ func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next fu
 			edits[i].Head = first(i)
 		}
 	}
-	writes := make([]Write, 0, n)
+	writes := make([]entry.Write, 0, n)
 	for range maxRounds {
 		writes = writes[:0]
 		open = slices.DeleteFunc(open, func(i int) bool {
@@ -102,7 +101,7 @@ func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next fu
 			if e.Err = reply.Err; e.Err != nil {
 				continue
 			}
-			if e.Head, e.Applied = reply.Data, writes[j].left(reply.Data); !e.Applied {
+			if e.Head, e.Applied = reply.Data, writes[j].Left(reply.Data); !e.Applied {
 				refused = append(refused, open[j])
 			}
 		}
@@ -114,12 +113,4 @@ func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next fu
 		edits[i].Err = ErrContended
 	}
 	return edits
-}
-
-// left reports whether head is what w leaves behind.
-func (w *Write) left(head []byte) bool {
-	if w.Op == Patch && len(w.Value) == 0 {
-		return bytes.Equal(head, w.IfHead)
-	}
-	return bytes.Equal(head, entry.HeadOf(w.Value))
 }

@@ -8,6 +8,7 @@ import (
 	"sync"
 	"testing"
 
+	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/linktest"
 )
@@ -18,8 +19,8 @@ func TestEditsAreRetriedUntilEachHasLanded(t *testing.T) {
 	for range 8 {
 		port := store.Port(t)
 		writers.Go(func() {
-			edits := port.Edit(t.Context(), 2, nil, func(i int, head []byte) (link.Write, bool) {
-				return link.Write{Op: link.Put, Key: strconv.Itoa(i), Value: binary.BigEndian.AppendUint64(slices.Clone(head), port.Clock.ID())}, i == 0
+			edits := port.Edit(t.Context(), 2, nil, func(i int, head []byte) (entry.Write, bool) {
+				return entry.Write{Op: entry.Put, Key: strconv.Itoa(i), Value: binary.BigEndian.AppendUint64(slices.Clone(head), port.Clock.ID())}, i == 0
 			})
 			if !edits[0].Applied || edits[1].Applied || edits[0].Err != nil {
 				t.Errorf("the edits ended as %+v", edits)
@@ -34,10 +35,10 @@ func TestEditsAreRetriedUntilEachHasLanded(t *testing.T) {
 
 func TestAnEditThatKeepsLosingGivesUp(t *testing.T) {
 	store, n := linktest.New(), 0
-	edits := store.Port(t).Edit(t.Context(), 1, nil, func(int, []byte) (link.Write, bool) {
+	edits := store.Port(t).Edit(t.Context(), 1, nil, func(int, []byte) (entry.Write, bool) {
 		n++
 		store.Set("k", []byte(strconv.Itoa(n)))
-		return link.Write{Op: link.Put, Key: "k", Value: []byte("mine")}, true
+		return entry.Write{Op: entry.Put, Key: "k", Value: []byte("mine")}, true
 	})
 	if !errors.Is(edits[0].Err, link.ErrContended) {
 		t.Errorf("it ended as %+v", edits[0])

@@ -51,7 +51,7 @@ func (s *sizes) learn(key string, size int) {
 	table[hash%uint64(len(table))].Store(hash>>sizeBits<<sizeBits | uint64(min(size, math.MaxInt32)))
 }
 
-func writeSize(w Write) int { return len(w.Key) + len(w.Value) + len(w.Hint) + 200 }
+func writeSize(w entry.Write) int { return len(w.Key) + len(w.Value) + len(w.Hint) + 200 }
 
 func (l *Link) sendReads(ctx context.Context, keys []string) ([][]byte, error) {
 	sent := l.Clock.Uptime()
@@ -76,7 +76,7 @@ func (l *Link) sendReads(ctx context.Context, keys []string) ([][]byte, error) {
 	return values, nil
 }
 
-func (l *Link) sendWrites(ctx context.Context, writes []Write) ([][]byte, error) {
+func (l *Link) sendWrites(ctx context.Context, writes []entry.Write) ([][]byte, error) {
 	sent, all := l.Clock.Uptime(), 0
 	for i := range writes {
 		if all += len(writes[i].Value); len(writes[i].Value) >= large {

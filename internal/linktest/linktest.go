@@ -20,7 +20,7 @@ type Store struct {
 	mu     sync.Mutex
 	values map[string][]byte
 	// Fail, if set, may refuse a write.
-	Fail func(link.Write) error
+	Fail func(entry.Write) error
 }
 
 // New returns an empty store.
@@ -42,7 +42,7 @@ func (s *Store) get(_ context.Context, keys []string) (values [][]byte, _ error)
 	return values, nil
 }
 
-func (s *Store) write(_ context.Context, writes []link.Write) (heads [][]byte, _ error) {
+func (s *Store) write(_ context.Context, writes []entry.Write) (heads [][]byte, _ error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for _, w := range writes {
@@ -53,7 +53,7 @@ func (s *Store) write(_ context.Context, writes []link.Write) (heads [][]byte, _
 		}
 		switch old := s.values[w.Key]; {
 		case !w.Force && !bytes.Equal(entry.HeadOf(old), w.IfHead):
-		case w.Op != link.Patch:
+		case w.Op != entry.Patch:
 			s.values[w.Key] = w.Value
 		case len(old) > 0:
 			s.values[w.Key] = slices.Concat(w.Value, old[min(len(w.Value), len(old)):])

@@ -34,12 +34,12 @@ func LogDeletion(ctx context.Context, port link.Port, tags []string) error {
 		return err
 	}
 	// The store is full, or others keep getting ahead. Ending the log says as much.
-	return port.Write(ctx, []link.Write{{Op: link.Remove, Key: port.Keys.Deletions, Force: true}})[0].Err
+	return port.Write(ctx, []entry.Write{{Op: entry.Remove, Key: port.Keys.Deletions, Force: true}})[0].Err
 }
 
 func appendRecord(ctx context.Context, port link.Port, tags []string) (appended bool, err error) {
 	key := port.Keys.Deletions
-	current := port.Write(ctx, []link.Write{{Op: link.Patch, Key: key, Force: true}})[0] // unlike Get, never from a replica
+	current := port.Write(ctx, []entry.Write{{Op: entry.Patch, Key: key, Force: true}})[0] // unlike Get, never from a replica
 	end := entry.ParseVersion(current.Data).ID
 	if end == 0 {
 		return true, current.Err // no load has seen a log, or it will find it gone
@@ -51,18 +51,18 @@ func appendRecord(ctx context.Context, port link.Port, tags []string) (appended 
 	}
 	for tries := 0; !appended; tries++ {
 		end++
-		reply := port.Write(ctx, []link.Write{{Op: link.Put, Key: port.Keys.Deletion(end), Value: record, TTL: recordLife}})[0]
+		reply := port.Write(ctx, []entry.Write{{Op: entry.Put, Key: port.Keys.Deletion(end), Value: record, TTL: recordLife}})[0]
 		if reply.Err != nil || tries == 16 {
 			return false, nil
 		}
 		appended = bytes.Equal(reply.Data, entry.HeadOf(record))
 	}
 
-	return port.Edit(ctx, 1, func(int) []byte { return current.Data }, func(_ int, head []byte) (link.Write, bool) {
+	return port.Edit(ctx, 1, func(int) []byte { return current.Data }, func(_ int, head []byte) (entry.Write, bool) {
 		v := entry.ParseVersion(head)
 		behind := v.ID != 0 && end-v.ID-1 < maxRecords
 		v.ID = end
-		return link.Write{Op: link.Patch, Key: key, Value: v.Encode()}, behind
+		return entry.Write{Op: entry.Patch, Key: key, Value: v.Encode()}, behind
 	})[0].Err == nil, nil
 }
 

@@ -63,7 +63,7 @@ func (t *Tracker) Pin(ctx context.Context, port link.Port, need Need) Set {
 // whether one was to make a version, and whether to look again.
 func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Need) (created, again bool) {
 	now := port.Clock.Now()
-	var writes []link.Write
+	var writes []entry.Write
 	var record []func(link.Reply)
 	add := func(key string, current link.Reply, ttl entry.Millis, set func(link.Reply)) {
 		v := entry.ParseVersion(current.Data)
@@ -97,8 +97,8 @@ func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Need)
 }
 
 // nextStep returns the write that leads from current toward a version that lasts for ttl.
-func nextStep(key string, current []byte, now, ttl entry.Millis, random uint64) link.Write {
-	w := link.Write{Op: link.Put, Key: key, IfHead: entry.HeadOf(current), TTL: ttl.Duration()}
+func nextStep(key string, current []byte, now, ttl entry.Millis, random uint64) entry.Write {
+	w := entry.Write{Op: entry.Put, Key: key, IfHead: entry.HeadOf(current), TTL: ttl.Duration()}
 	if len(current) == 0 {
 		// A version is never written on the condition that the key is absent:
 		// repeated by a retry, that write could undo a DeleteTag. First comes a
@@ -116,8 +116,8 @@ func nextStep(key string, current []byte, now, ttl entry.Millis, random uint64) 
 // from before it due. Hint gives the hint for a tag.
 func MarkStale(ctx context.Context, port link.Port, tags []string, hint func(string) string) []link.Edited {
 	now := port.Clock.Now()
-	return port.Edit(ctx, len(tags), nil, func(i int, head []byte) (link.Write, bool) {
-		w := link.Write{Op: link.Patch, Key: port.Keys.Tag(tags[i]), Hint: hint(tags[i])}
+	return port.Edit(ctx, len(tags), nil, func(i int, head []byte) (entry.Write, bool) {
+		w := entry.Write{Op: entry.Patch, Key: port.Keys.Tag(tags[i]), Hint: hint(tags[i])}
 		if v := entry.ParseVersion(head); v.ID != 0 { // otherwise the tag has no valid entries
 			v.MarkedAt = now
 			w.Value = v.Encode()

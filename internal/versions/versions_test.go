@@ -50,7 +50,7 @@ func TestTheLogKnowsWhichTagsWereDeletedOrAssumesAll(t *testing.T) {
 		"a record lost": {func(s *linktest.Store, p link.Port, end uint64) { s.Set(p.Keys.Deletion(end+1), nil) }, "true true true"},
 		"the end lost":  {func(s *linktest.Store, p link.Port, _ uint64) { s.Set(p.Keys.Deletions, nil) }, "true true true"},
 		"a full store": {func(s *linktest.Store, p link.Port, _ uint64) {
-			s.Fail = func(w link.Write) error { return map[bool]error{true: errors.New("OOM")}[w.Op == link.Put] }
+			s.Fail = func(w entry.Write) error { return map[bool]error{true: errors.New("OOM")}[w.Op == entry.Put] }
 			_ = LogDeletion(context.Background(), p, []string{"other"})
 		}, "true true true"},
 	} {

@@ -24,12 +24,12 @@ func TestWhatAnEntryCallsFor(t *testing.T) {
 	notFound := changed(func(h *Header) { h.Kind = KindNotFound })
 	claimed := Header{Ticket: 7, LeaseEnd: 1500}
 
-	same, shorter := Rules{MinAge: 800, MaxAge: 1000, Draws: true}, Rules{MinAge: 400, MaxAge: 500, Draws: true}
-	lockOnly, xfetch := Rules{MinAge: 800, MaxAge: 1000}, Rules{MinAge: 800, MaxAge: 1000, XFetch: true, AnyAge: true, Lead: 2.5}
+	same, shorter := Ages{MinAge: 800, MaxAge: 1000, Draws: true}, Ages{MinAge: 400, MaxAge: 500, Draws: true}
+	lockOnly, xfetch := Ages{MinAge: 800, MaxAge: 1000}, Ages{MinAge: 800, MaxAge: 1000, XFetch: true, AnyAge: true, Lead: 2.5}
 	for _, test := range []struct {
 		name  string
 		h     Header
-		rules Rules
+		rules Ages
 		now   Millis
 		want  Verdict
 	}{
@@ -51,13 +51,13 @@ func TestWhatAnEntryCallsFor(t *testing.T) {
 		{"LockOnly", stored, lockOnly, 1999, Fresh},
 		{"XFetch, further off than its lead", stored, xfetch, 1749, Fresh},
 		{"XFetch, within its lead", stored, xfetch, 1750, Due},
-		{"XFetch, before a MinAge", stored, Rules{MinAge: 800, MaxAge: 1000, XFetch: true, Lead: 2.5}, 1799, Fresh},
+		{"XFetch, before a MinAge", stored, Ages{MinAge: 800, MaxAge: 1000, XFetch: true, Lead: 2.5}, 1799, Fresh},
 		{"reader's MinAge is shorter", stored, shorter, 1400, Due},
 		{"reader's MaxAge is shorter", stored, shorter, 1500, Missing},
-		{"reader's MaxAge is longer", stored, Rules{MaxAge: Unlimited}, 2000, Missing},
-		{"reader allows for jitter", stored, Rules{MinAge: 400, MaxAge: 500, Jitter: 500, Draws: true}, 1799, Fresh},
+		{"reader's MaxAge is longer", stored, Ages{MaxAge: Unlimited}, 2000, Missing},
+		{"reader allows for jitter", stored, Ages{MinAge: 400, MaxAge: 500, Jitter: 500, Draws: true}, 1799, Fresh},
 		{"loader's ages beat the reader's", ownAges, shorter, 1799, Fresh},
-		{"not found is never due", notFound, Rules{NotFoundAge: 1000}, 1999, Fresh},
+		{"not found is never due", notFound, Ages{NotFoundAge: 1000}, 1999, Fresh},
 		{"not found, for a reader that does not remember", notFound, same, 1000, Missing},
 	} {
 		if got := test.rules.Judge(&test.h, test.now); got != test.want {
@@ -75,7 +75,7 @@ func TestPlainlyFreshMeansFresh(t *testing.T) {
 		h.DueAt = h.CreatedAt + instant()
 		h.ExpiresAt = h.DueAt + instant()
 		strategy := instant() % 4
-		r := Rules{MinAge: instant() / 2, MaxAge: 10 + instant(), NotFoundAge: instant(), Draws: strategy == 0, XFetch: strategy > 1, AnyAge: strategy == 3, Lead: 1e9}
+		r := Ages{MinAge: instant() / 2, MaxAge: 10 + instant(), NotFoundAge: instant(), Draws: strategy == 0, XFetch: strategy > 1, AnyAge: strategy == 3, Lead: 1e9}
 		if now := instant(); now < r.PlainlyFreshUntil(&h) && r.Judge(&h, now) != Fresh {
 			t.Fatalf("at %d, %+v is not fresh for %+v", now, h, r)
 		}

@@ -5,8 +5,8 @@ import (
 	"time"
 )
 
-// Rules is what a reader's options say about ages.
-type Rules struct {
+// Ages is what a reader's options say about ages.
+type Ages struct {
 	MinAge, MaxAge, Grace, Jitter Millis
 	StaleIfError, NotFoundAge     Millis
 
@@ -35,9 +35,9 @@ const (
 // Servable reports whether the entry may be served.
 func (v Verdict) Servable() bool { return v <= Due }
 
-// Judge decides what a reader with these rules does about an entry.
-func (r *Rules) Judge(h *Header, now Millis) Verdict {
-	dueAt, expiresAt := r.Deadlines(h)
+// Judge decides what a reader with these ages does about an entry.
+func (a *Ages) Judge(h *Header, now Millis) Verdict {
+	dueAt, expiresAt := a.Deadlines(h)
 	leased := h.Leased(now)
 	drawn := h.NextCheck != h.DueAt
 	if h.fromTheFuture(now) {
@@ -54,67 +54,67 @@ func (r *Rules) Judge(h *Header, now Millis) Verdict {
 		return Due
 	case h.Kind == KindNotFound:
 		return Fresh
-	case r.Draws && now >= dueAt:
+	case a.Draws && now >= dueAt:
 		return Due
-	case r.XFetch && (r.AnyAge || now >= dueAt) &&
-		float64(h.LoadTime)/float64(time.Millisecond)*r.Lead >= float64(expiresAt-now):
+	case a.XFetch && (a.AnyAge || now >= dueAt) &&
+		float64(h.LoadTime)/float64(time.Millisecond)*a.Lead >= float64(expiresAt-now):
 		return Due
 	}
 	return Fresh
 }
 
-// XFetchLead turns a random number in [0, 1) into Rules.Lead. The logarithm
+// XFetchLead turns a random number in [0, 1) into Ages.Lead. The logarithm
 // is negative, so the lead is positive: the refresh comes before the expiry.
 func XFetchLead(beta, random float64) float64 { return -beta * math.Log(1-random) }
 
 // Deadlines returns when the entry comes due and when it expires, for this
 // reader. The writer's ages hold unless the reader's are shorter.
-func (r *Rules) Deadlines(h *Header) (dueAt, expiresAt Millis) {
+func (a *Ages) Deadlines(h *Header) (dueAt, expiresAt Millis) {
 	switch {
-	case h.Kind == KindNone, r.Unmarked && h.Flags&FlagMarked != 0:
+	case h.Kind == KindNone, a.Unmarked && h.Flags&FlagMarked != 0:
 		return 0, 0
 	case h.Kind == KindNotFound:
-		expiresAt = min(h.ExpiresAt, h.CreatedAt+r.NotFoundAge)
+		expiresAt = min(h.ExpiresAt, h.CreatedAt+a.NotFoundAge)
 		return expiresAt, expiresAt
 	case h.Flags&FlagOwnAges != 0:
 		return h.DueAt, h.ExpiresAt
 	}
-	latest := h.CreatedAt + r.Jitter
-	return min(h.DueAt, latest+r.MinAge), min(h.ExpiresAt, latest+r.MaxAge)
+	latest := h.CreatedAt + a.Jitter
+	return min(h.DueAt, latest+a.MinAge), min(h.ExpiresAt, latest+a.MaxAge)
 }
 
 // StandsIn reports whether the entry may be served in place of a load.
-func (r *Rules) StandsIn(h *Header, now Millis) bool {
-	_, expiresAt := r.Deadlines(h)
-	window := r.StaleIfErrorOf(h)
+func (a *Ages) StandsIn(h *Header, now Millis) bool {
+	_, expiresAt := a.Deadlines(h)
+	window := a.StaleIfErrorOf(h)
 	return h.Kind == KindValue && window > 0 && now < expiresAt+window && !h.fromTheFuture(now)
 }
 
 // StaleIfErrorOf returns how long past its expiry the entry may stand in.
-func (r *Rules) StaleIfErrorOf(h *Header) Millis {
+func (a *Ages) StaleIfErrorOf(h *Header) Millis {
 	if h.Flags&FlagOwnStale != 0 {
 		return h.StaleIfError
 	}
-	return r.StaleIfError
+	return a.StaleIfError
 }
 
 // GraceOf returns the least time from one draw on this entry to the next.
-func (r *Rules) GraceOf(h *Header) Millis {
-	dueAt, expiresAt := r.Deadlines(h)
+func (a *Ages) GraceOf(h *Header) Millis {
+	dueAt, expiresAt := a.Deadlines(h)
 	grace := (expiresAt - dueAt) / 3
 	// A loader may have set ages too close together for the caller's Grace.
-	if r.Grace != 0 && (h.Flags&FlagOwnAges == 0 || r.Grace <= expiresAt-dueAt) {
-		grace = r.Grace
+	if a.Grace != 0 && (h.Flags&FlagOwnAges == 0 || a.Grace <= expiresAt-dueAt) {
+		grace = a.Grace
 	}
 	return max(grace, 1)
 }
 
 // PlainlyFreshUntil returns the time before which Judge is sure to say Fresh.
-func (r *Rules) PlainlyFreshUntil(h *Header) Millis {
-	if r.XFetch && r.AnyAge || h.Flags&FlagMarked != 0 {
+func (a *Ages) PlainlyFreshUntil(h *Header) Millis {
+	if a.XFetch && a.AnyAge || h.Flags&FlagMarked != 0 {
 		return 0
 	}
-	dueAt, _ := r.Deadlines(h)
+	dueAt, _ := a.Deadlines(h)
 	return dueAt
 }
 
