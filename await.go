@@ -5,269 +5,221 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/link"
-)
-
-const (
-	// maxRounds is how many flights may bring a caller nothing before it loads
-	// without a ticket. One that ends because of an invalidation counts for less:
-	// nothing has failed, and a load of its own is what a storm must not cause.
-	maxRounds, detoursInARound = 4, 4
-
-	// blindFor is how long a load is shared, or a local copy served, while there is
-	// no way to tell whether other processes have invalidated it.
-	blindFor = time.Second
+	"github.com/drawstraws/straws/internal/placeholder"
+	"github.com/drawstraws/straws/internal/rules"
 )
 
 // waiter is one caller's wait for one key.
-type waiter struct {
-	*snapshot
-	mode   flight.Mode
-	bypass error // why it does without the store
-	needy  bool  // it has no old value to fall back on
+type waiter = driver.Waiter
 
-	flight *flight.Flight
-	leads  bool // this caller started the flight
-
-	setbacks int       // flights that brought nothing, in detours
-	sighting gate.Gate // the key's gate, as this call first saw it
-}
-
-func (c *call) newWaiter(s *snapshot) *waiter {
-	now := c.client.clock.Now()
-	w := &waiter{snapshot: s, bypass: s.readErr, sighting: gate.Parse(s.gateData), needy: !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now)}
-	if c.Strategy == CacheAside {
-		w.mode = flight.Solo
+func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
+	w := &waiter{Snapshot: s, Caller: rules.Caller{Ages: &c.ages, Began: c.began}, Loan: c.scope.load.permitOn(c.client)}
+	if w.Needy = !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now); c.Strategy == CacheAside {
+		w.Way = rules.Aside
 	}
+	w.See(&s.View, now, c.client.driver.Health(s.At))
 	return w
 }
 
-func (c *call) seeker(w *waiter) flight.Seeker {
-	s := flight.Seeker{
-		Key: w.key, Variant: w.variant, Mode: w.mode, Began: c.began.Tick, Saw: w.Ticket,
-		Bypass: w.bypass != nil, Needy: w.needy, Loan: c.scope.load.permitOn(c.client),
+// wantsRefresh reports whether a caller that saw s should draw for a refresh:
+// because the value is due, or because it is time to try a sick key again.
+func (c *call) wantsRefresh(s *snapshot, now entry.Millis) bool {
+	if verdict := c.ages.Judge(&s.Header, now); verdict.Servable() {
+		return verdict == entry.Due && s.Err == nil
 	}
-	if s.Bypass || c.Strategy == CacheAside {
-		s.Vouch = func(load clock.Moment, tags []string, kept *entry.Header) bool { return c.vouch(w, load, tags, kept) }
-	}
-	return s
+	_, retry := c.sickness(s, now)
+	return retry
 }
 
-// vouch is flight.Seeker.Vouch.
-func (c *call) vouch(w *waiter, load clock.Moment, tags []string, kept *entry.Header) bool {
-	client := c.client
+// sickness reports whether the key's loads keep failing while s has a value to
+// stand in, and whether it is time for another try. The fleet counts failures in
+// the entry. Loads without a ticket are counted in the process.
+func (c *call) sickness(s *snapshot, now entry.Millis) (sick, retry bool) {
 	switch {
-	case !client.local.TagsUnchangedSince(tags, load.Tick):
-		return false
-	case kept != nil && !c.ages.Judge(kept, client.clock.Now()).Servable():
-		return false
-	case w.bypass == nil:
-		return kept == nil // CacheAside promises no more of a load that is under way
-	case w.readErr != nil:
-		return true // there is no way to know more
+	case !c.ages.StandsIn(&s.Header, now):
+		return false, false
+	case c.Strategy == CacheAside || s.Err != nil || !c.client.link.Writable(s.At):
+		return c.client.driver.Backoff.Sick(s.Key)
 	}
-	// A store that only refuses writes, as a full one does, still takes a Delete.
-	return client.hints.Live() && client.local.HintGap() < load.Tick || c.began.Uptime-load.Uptime < blindFor
+	return s.Sick(now)
 }
 
-// join gives each waiter a flight, and starts the flights that did not exist.
-func (c *call) join(ctx context.Context, waiters []*waiter) {
+// serveIfSick serves the old value at once if waiting for a load looks futile.
+func (c *call) serveIfSick(ctx context.Context, s *snapshot, now entry.Millis) bool {
+	sick, _ := c.sickness(s, now)
+	return sick && c.serveOld(ctx, s, nil)
+}
+
+// draw enters the draw for the keys that this process is not already refreshing.
+// With Foreground it returns what the caller is to wait for.
+func (c *call) draw(ctx context.Context, due []*snapshot, now entry.Millis) (awaited map[*snapshot]*waiter) {
+	if len(due) == 0 || c.client.draining.Load() {
+		return nil
+	}
+	var drawing []*waiter
+	for _, s := range due {
+		w := c.newWaiter(s, now)
+		if c.servable(s, now) {
+			if w.Way.Bypass() {
+				continue
+			}
+			w.Way = rules.Ticketed // even for CacheAside, after MarkStale
+		}
+		drawing = append(drawing, w)
+	}
+	for range len(due) - len(drawing) + c.client.driver.Join(ctx, c, drawing, true) {
+		c.meter.note(ctx, Event{Kind: EventRefreshSkipped})
+	}
+	for _, w := range drawing {
+		if w.Flight != nil {
+			if awaited == nil {
+				awaited = map[*snapshot]*waiter{}
+			}
+			awaited[w.Snapshot] = w
+		}
+	}
+	return awaited
+}
+
+// join gives each waiter a flight, and returns those for which there is one.
+func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 	client := c.client
-	joining, seekers := make([]*waiter, 0, len(waiters)), make([]flight.Seeker, 0, len(waiters))
-	for _, w := range waiters {
-		if w.flight != nil {
+	var blind []*waiter
+	var watch placeholder.Watch
+	joining := slices.DeleteFunc(slices.Clone(waiters), func(w *waiter) bool { return w.Flight != nil })
+	for _, w := range joining {
+		if !w.Way.Bypass() {
 			continue
 		}
-		if w.bypass == nil && !client.link.Writable(w.at) && c.ages.Judge(&w.Header, client.clock.Now()) != entry.Held {
-			w.bypass = link.ErrSkipped
+		if c.meter.note(ctx, Event{Kind: EventBypass}); !errors.Is(w.Err, errInvalidationPending) {
+			client.link.Bypassed(c.began.Tick)
 		}
-		if w.bypass != nil {
-			w.mode = max(w.mode, flight.Solo)
-			c.meter.note(ctx, Event{Kind: EventBypass})
+		if w.Way == rules.Unwritable && w.Saw == 0 && client.driver.Blind() {
+			blind = append(blind, w)
+			watch.Add(&client.keys, w.Key, w.CallTags)
 		}
-		joining, seekers = append(joining, w), append(seekers, c.seeker(w))
 	}
-	if slices.ContainsFunc(joining, func(w *waiter) bool { return w.bypass != nil && !errors.Is(w.bypass, errInvalidationPending) }) {
-		client.link.Bypassed(c.began.Tick)
+	for i, digest := range watch.Read(ctx, c.meter.port) {
+		blind[i].Saw = digest
 	}
-	digests := c.readDigests(ctx, joining)
-	for i, w := range joining {
-		seekers[i].Saw = cmp.Or(seekers[i].Saw, digests[w])
-	}
-	client.flights.Join(seekers)
-	for i, w := range joining {
-		w.flight, w.leads = seekers[i].Flight, seekers[i].Leads
-	}
-	c.launch(ctx, joining, false)
+	client.driver.Join(ctx, c, joining, false)
+	return slices.DeleteFunc(waiters, func(w *waiter) bool {
+		if w.Flight == nil {
+			c.fail(ErrClosed)
+		}
+		return w.Flight == nil
+	})
 }
 
 // await waits for each flight and serves what it brings. It returns the waiters
 // that are still without an answer.
 func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
 	h := c.client.clock
+	circleAt := host.After(h.Uptime(), c.patienceInABatch())
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
-		f, patience, ready := w.flight, host.Forever, w.flight.Done()
-		if w.flight = nil; !w.needy {
-			if ready = f.Slow(); c.StaleWait > 0 {
-				patience = c.StaleWait - (h.Uptime() - c.began.Uptime)
+		defer func() { w.Flight = nil }()
+		f, until, ready := w.Flight, circleAt, w.Flight.Answered
+		if !w.Needy {
+			if ready = f.Slow; c.StaleWait > 0 {
+				until = min(until, host.After(c.began.Uptime, c.StaleWait))
 			}
 		}
-		ended := h.Wait(patience, ready, ctx.Done())
-		if ended != host.Stopped && host.Fired(f.Done()) {
-			return c.serveResult(ctx, w, f.Result())
+		ended := h.WaitUntil(until, ready, ctx.Done())
+		for ended == host.TimedOut && until == circleAt && c.loadsItself(w) {
+			until = host.After(h.Uptime(), c.patienceInABatch())
+			circleAt, ended = until, h.WaitUntil(until, ready, ctx.Done())
 		}
-		f.Leave(w.needy, ended != host.Stopped)
-		w.needy = true // if it goes on at all, its old value has just run out
-		return ended != host.Stopped && c.serveOld(ctx, w.snapshot, nil)
+		if ended != host.Stopped && host.Fired(f.Answered) {
+			return c.serveOutcome(ctx, w)
+		}
+		c.client.driver.Leave(w, ended != host.Stopped)
+		if w.Needy = true; ended == host.TimedOut && until == circleAt {
+			w.Way = rules.Private
+			return false
+		}
+		return ended != host.Stopped && c.serveOld(ctx, w.Snapshot, nil) // or else its old value has just run out
 	})
 }
 
-// serveResult answers w from a flight's result, if it can.
-func (c *call) serveResult(ctx context.Context, w *waiter, r *flight.Result) bool {
-	brought := &snapshot{target: w.target, Entry: r.Entry, asOf: r.AsOf}
-	w.setbacks += detoursInARound
-	switch r.Ending {
-	case flight.Loaded:
-		if w.leads || c.mayShare(w, r) {
-			c.serveLoaded(ctx, w, brought, r.Err)
-			return true
-		}
-	case flight.Found:
-		// What the flight read will do only if it was read after this call began.
-		if r.AsOf.Tick > c.began.Tick && c.serveRead(ctx, brought, c.client.clock.Now(), FromLoad) {
-			c.meter.note(ctx, Event{Kind: EventSuppressed})
-			return true
-		}
-	case flight.GateNews:
-		w.setbacks -= detoursInARound - 1
-	case flight.StoreFailed:
-		w.bypass = r.Err
-	case flight.GaveUp:
-		w.mode = max(w.mode, flight.Solo)
-	case flight.Overloaded:
-		// Another process may have stored the value while this one queued.
-		if w.bypass == nil {
-			c.readAgain(ctx, []*waiter{w})
-		}
-		if !c.serveOld(ctx, w.snapshot, r.Err) {
-			c.fail(r.Err)
-		}
-		return true
-	case flight.LookAgain:
+// serveOutcome answers w from what its flight has brought, if it can.
+func (c *call) serveOutcome(ctx context.Context, w *waiter) bool {
+	client, o, now := c.client, w.Flight.Outcome, c.client.clock.Now()
+	if !w.Takes(o, client.clock.At(c.began.Uptime), now, client.driver) {
+		return c.serveRead(ctx, w.Snapshot, now, FromStore) // after a lost draw in the foreground
 	}
-	return c.serveRead(ctx, w.snapshot, c.client.clock.Now(), FromStore) // after a lost draw in the foreground
-}
-
-// mayShare reports whether w may have the result of another caller's load.
-func (c *call) mayShare(w *waiter, r *flight.Result) bool {
-	_, expiresAt := c.ages.Deadlines(&r.Header)
+	brought := &snapshot{Target: w.Target, View: rules.View{Entry: o.Entry, AsOf: w.Flight.CopyAsOf}}
 	switch {
-	case r.Unshared:
-		w.mode = flight.Private
+	case o.Found:
+		brought.AsOf = o.AsOf
+	case o.AsOf.Tick == 0: // no load ran, and another process may have stored the value while this one queued
+		c.readAgain(ctx, []*waiter{w})
+	default:
+		c.scope.passOn(o.Result, w.Way.Bypass() && !w.Leads)
+	}
+	if o.Kind == entry.KindNotFound {
+		c.notFound = cmp.Or(c.notFound, o.Err)
+	}
+	switch {
+	case o.Kind == entry.KindNone && !c.serveOld(ctx, w.Snapshot, o.Err):
+		c.fail(o.Err)
+	case o.Kind == entry.KindNone || c.serve(ctx, brought, FromLoad):
+	case o.Found:
 		return false
-	case r.Kind == entry.KindValue && expiresAt < c.client.clock.At(c.began.Uptime):
-		// It expired before this call began, in a slow commit or a pause of the process.
-	case r.Checked == 0 || c.began.Tick < r.Checked:
-		return !r.Abandoned
-	case w.bypass != nil && c.vouch(w, r.Began, r.Tags, nil):
-		return true
-	}
-	w.setbacks -= detoursInARound - 1
-	return false
-}
-
-// serveLoaded answers w with what a load in this process brought, or its error.
-func (c *call) serveLoaded(ctx context.Context, w *waiter, brought *snapshot, err error) {
-	if !w.leads {
-		c.meter.note(ctx, Event{Kind: EventSuppressed})
-	}
-	if brought.Kind == entry.KindNotFound {
-		c.notFound = cmp.Or(c.notFound, err)
-	}
-	switch {
-	case brought.Kind == entry.KindNone:
-		if !c.serveOld(ctx, w.snapshot, err) {
-			c.fail(err)
-		}
-	case !c.serve(ctx, brought, FromLoad):
+	default:
 		c.fail(errors.New("straws: the codec could not decode what it had encoded"))
 	}
+	if o.Found || o.AsOf.Tick != 0 && !w.Leads {
+		c.meter.note(ctx, Event{Kind: EventSuppressed})
+	}
+	return true
 }
 
 // lookAgain prepares the next round: it reads the keys again, serves those that
 // have an answer by now, and returns the rest.
 func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
-	var readers []*waiter
-	for _, w := range waiters {
-		if w.setbacks >= maxRounds*detoursInARound {
-			w.mode = max(w.mode, flight.Solo)
+	c.readAgain(ctx, waiters)
+	now, err := c.client.clock.Now(), c.client.interrupted(ctx)
+	return slices.DeleteFunc(waiters, func(w *waiter) bool {
+		w.Needy = w.Needy || !c.ages.StandsIn(&w.Header, now)
+		switch {
+		case c.serveRead(ctx, w.Snapshot, now, FromLoad), w.See(&w.View, now, c.client.driver.Health(w.At)) && c.serveFromGate(ctx, w):
+			if !w.Leads {
+				c.meter.note(ctx, Event{Kind: EventSuppressed})
+			}
+		case err != nil:
+			c.fail(err)
+		default:
+			return c.serveIfSick(ctx, w.Snapshot, now)
 		}
-		if w.bypass == nil && (w.mode == flight.Ticketed || w.mode == flight.Solo && c.Strategy == CacheAside) {
-			readers = append(readers, w)
-		}
-	}
-	c.readAgain(ctx, readers)
-
-	now := c.client.clock.Now()
-	waiters = slices.DeleteFunc(waiters, func(w *waiter) bool {
-		served := c.serveRead(ctx, w.snapshot, now, FromLoad) || c.serveFromGate(ctx, w)
-		if served && !w.leads {
-			c.meter.note(ctx, Event{Kind: EventSuppressed})
-		}
-		w.needy = w.needy || !c.ages.StandsIn(&w.Header, now)
-		return served || c.client.interrupted(ctx) == nil && c.serveIfSick(ctx, w.snapshot, now)
+		return true
 	})
-	err := c.client.interrupted(ctx)
-	if err == nil && c.refused() {
-		err = ErrClosed
-	}
-	if err != nil && len(waiters) > 0 {
-		c.fail(err)
-		return nil
-	}
-	return waiters
 }
 
+// readAgain renews the snapshots of the waiters that still count on the store.
 func (c *call) readAgain(ctx context.Context, waiters []*waiter) {
-	if len(waiters) == 0 || c.client.interrupted(ctx) != nil {
-		return
-	}
-	snapshots := make([]snapshot, len(waiters))
-	for i, w := range waiters {
-		snapshots[i].target = w.target
+	var readers []*waiter
+	var snapshots []snapshot
+	for _, w := range waiters {
+		if w.Way <= rules.Aside && c.client.interrupted(ctx) == nil {
+			readers, snapshots = append(readers, w), append(snapshots, snapshot{Target: w.Target})
+		}
 	}
 	c.read(ctx, snapshots)
-	for i, w := range waiters {
-		if err := snapshots[i].readErr; err != nil {
-			w.bypass, w.readErr = err, err // what it saw before may yet stand in
-		} else {
-			w.snapshot = &snapshots[i]
+	for i, w := range readers {
+		if w.Err = snapshots[i].Err; w.Err == nil { // otherwise what it saw before may yet stand in
+			w.Snapshot = &snapshots[i]
 		}
 	}
 }
 
-// serveFromGate serves the result at the key's gate, if its load began after this call.
 func (c *call) serveFromGate(ctx context.Context, w *waiter) bool {
-	current := gate.Parse(w.gateData)
-	if !current.Same(&w.sighting) {
-		w.sighting = current
-		return false
-	}
-	if current.FailuresSince(&w.sighting) >= maxHolders {
-		w.mode = max(w.mode, flight.Solo)
-	}
-	if !current.Answers(&w.sighting) {
-		return false
-	}
-	result, err := gate.Result(c.client.keys.Gate(w.key), w.gateData)
-	result.Tags = entry.Distinct(result.Tags, w.tags) // its loader may have had fewer, and a page inherits these
+	result, err := gate.Result(c.client.keys.Gate(w.Key), w.Gate)
+	result.Tags, result.Stamp = entry.Distinct(result.Tags, w.CallTags), 0 // its loader may have had fewer, and a page inherits these
 	return err == nil && result.Shape == result.Flags.Shape(c.coder.shape) &&
-		c.serve(ctx, &snapshot{target: w.target, Entry: result}, FromLoad)
+		c.serve(ctx, &snapshot{Target: w.Target, View: rules.View{Entry: result}}, FromLoad)
 }

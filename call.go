@@ -8,6 +8,7 @@ import (
 	"sync"
 
 	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
 )
 
@@ -23,8 +24,9 @@ type job struct {
 	coder   *coder
 	variant uint64 // of a target that has the tags of the options
 
-	loader  loader
-	batcher *batcher // nil unless the call is a Class's
+	loader   loader
+	batching *batching // nil unless the call is a Class's
+	leader   *leader   // made when a Foreground call starts a flight
 }
 
 // loader is the user's loader, with its types erased.
@@ -50,20 +52,14 @@ func (f oneLoader[T]) load(ctx context.Context, j *job, _ []*target) ([]keyResul
 	return []keyResult{encode(ctx, j, v)}, nil
 }
 
-// target is one key of a call.
-type target struct {
-	key     string
-	tags    []string // sorted
-	variant uint64   // type and tags: calls that differ in these share no flight
-	arg     any      // the key as a Class's loader takes it
-	argHash uint32   // by which that Class looks for a local copy; zero if it does not
-}
+type (
+	target   = driver.Target
+	snapshot = driver.Snapshot
+)
 
 func (j *job) target(key string) target {
-	return target{key: strings.Clone(key), tags: j.Tags, variant: j.variant}
+	return target{Key: strings.Clone(key), CallTags: j.Tags, Variant: j.variant}
 }
-
-func (t *target) check() error { return cmp.Or(checkKeys("key", t.key), checkKeys("tag", t.tags...)) }
 
 func variantOf(shape uint64, tags []string) uint64 {
 	for _, tag := range tags {
@@ -78,7 +74,7 @@ type call struct {
 	began    clock.Moment
 	scope    scope
 	receiver receiver
-	leader   *leader // made when a Foreground call starts a flight
+	plan     *driver.Job // made when it starts a flight, which then shares its job
 
 	value             any   // the latest that was served
 	notFound, failure error // the first of each
@@ -86,7 +82,6 @@ type call struct {
 	// Most calls are for one key, and hit. They allocate none of this: see getOne.
 	target1   [1]target
 	snapshot1 [1]snapshot
-	launched  bool // a task has the job
 }
 
 var calls = sync.Pool{New: func() any { return new(call) }}
@@ -98,7 +93,7 @@ func getOne[T any](ctx context.Context, c *call, t target) (value T, err error) 
 	if err = c.err(); err == nil {
 		value = *c.value.(*T)
 	}
-	if !c.launched {
+	if c.plan == nil {
 		*c = call{}
 		calls.Put(c)
 	}
@@ -113,7 +108,11 @@ type receiver interface {
 
 type receiverOf[T any] func(*target, *T)
 
+// decode returns a pointer to e's value. For "not found" that is nil, but still has its type.
 func (receiverOf[T]) decode(j *job, e *entry.Entry) (any, error) {
+	if e.Kind == entry.KindNotFound {
+		return (*T)(nil), nil
+	}
 	return decode[T](j, e.Value, e.Flags)
 }
 
@@ -164,10 +163,7 @@ func (c *call) err() error {
 	if c.failure != nil || c.notFound == nil {
 		return c.failure
 	}
-	if c.scope.load != nil {
-		return nestedError{c.notFound}
-	}
-	return c.notFound
+	return c.scope.nested(c.notFound)
 }
 
 func (c *call) fail(err error) {
@@ -179,7 +175,7 @@ func (c *call) fail(err error) {
 // servable reports whether what s shows may be served as it is.
 func (c *call) servable(s *snapshot, now entry.Millis) bool {
 	return c.ages.Judge(&s.Header, now).Servable() &&
-		(s.copy == nil || c.client.clock.Uptime()-s.copy.AsOf.Uptime < c.Local)
+		(s.Copy == nil || c.client.clock.Uptime()-s.AsOf.Uptime < c.Local)
 }
 
 // serveRead serves what s shows, if that is servable.
@@ -200,7 +196,7 @@ func (c *call) serveOld(ctx context.Context, s *snapshot, cause error) bool {
 	age := (now - s.CreatedAt).Duration()
 	c.meter.note(ctx, Event{Kind: EventStaleServed, Duration: age, Err: cause})
 	if c.OnStale != nil {
-		c.OnStale(Stale{Key: s.key, Age: age, Err: cause})
+		c.OnStale(Stale{Key: s.Key, Age: age, Err: cause})
 	}
 	return true
 }
@@ -208,28 +204,26 @@ func (c *call) serveOld(ctx context.Context, s *snapshot, cause error) bool {
 // serve hands s's entry to the caller, and reports whether it could be decoded.
 // One that could not is from then on treated as missing.
 func (c *call) serve(ctx context.Context, s *snapshot, source Source) bool {
-	switch {
-	case s.Kind == entry.KindNotFound:
-		c.notFound = cmp.Or(c.notFound, notFoundError(nil, c.NotFound))
-	case s.copy != nil:
-		if c.value = s.copy.Value; source != FromStale {
-			source = FromLocal
-		}
-	default:
-		value, err := c.receiver.decode(&c.job, &s.Entry)
-		if err != nil {
+	value := s.Copy
+	if value == nil {
+		var err error
+		if value, err = c.receiver.decode(&c.job, &s.Entry); err != nil {
 			c.meter.note(ctx, Event{Kind: EventBadEntry, Err: err})
 			s.Entry = entry.Entry{}
 			return false
 		}
-		if c.Local > 0 && s.asOf.Tick != 0 && source != FromStale {
+		if c.Local > 0 && s.AsOf.Tick != 0 && source != FromStale {
 			c.keepCopy(s, value)
 		}
-		c.value = value
+	} else if source != FromStale {
+		source = FromLocal
 	}
 	if s.Kind == entry.KindValue {
-		c.receiver.receive(s.target, c.value)
+		c.value = value
+		c.receiver.receive(s.Target, value)
+	} else {
+		c.notFound = cmp.Or(c.notFound, notFoundError(nil, c.NotFound))
 	}
-	c.scope.served(c.client, s.key, &s.Header, s.Tags, source)
+	c.scope.served(c.client, s.Key, &s.Header, s.Tags, source)
 	return true
 }

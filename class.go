@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/backlog"
+	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/keytext"
 )
 
@@ -47,9 +48,9 @@ type ClassConfig[K comparable, V any] struct {
 // one place. It shares entries with [Cache] for the same [Class.Key], type and
 // tags. It is safe for concurrent use.
 type Class[K comparable, V any] struct {
-	cfg     ClassConfig[K, V]
-	load    loader
-	batcher batcher
+	cfg      ClassConfig[K, V]
+	load     loader
+	batching batching
 
 	// recent spares the keys in demand the making of their text and tags. It is
 	// nil if equal keys may have different texts, as pointers may.
@@ -76,7 +77,7 @@ func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) 
 		c.wordKeys = zero.Type().Size() == 8
 	}
 	c.load = c.loader()
-	c.batcher.size, c.batcher.wait, c.batcher.open = cfg.MaxBatch, cfg.BatchWait, map[batchKind]*[]*attempt{}
+	c.batching = batching{driver.Group{Wait: cfg.BatchWait}, cfg.MaxBatch}
 	if keytext.Immutable(reflect.TypeFor[K]()) {
 		c.recent = new(recentKeys[K])
 	} else {
@@ -126,8 +127,8 @@ func (cfg *ClassConfig[K, V]) resolve() error {
 }
 
 func (c *Class[K, V]) loader() loaderFunc {
-	keyOf := func(t *target) K { return t.arg.(*classKey[K]).key }
-	many := batchLoader(c.cfg.LoadMany, keyOf)
+	keyOf := func(t *target) K { return t.Arg.(*classKey[K]).key }
+	many := batchLoader(c.cfg.LoadMany, keyOf, c.cfg.Load != nil)
 	return func(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
 		if c.cfg.Load == nil || len(targets) > 1 {
 			return many(ctx, j, targets)
@@ -137,7 +138,7 @@ func (c *Class[K, V]) loader() loaderFunc {
 }
 
 func (c *Class[K, V]) equip(call *call) {
-	call.loader, call.batcher = c.load, &c.batcher
+	call.loader, call.batching = c.load, &c.batching
 }
 
 // Key returns the key under which a value is cached, such as "product:42". It is
@@ -188,8 +189,8 @@ func (c *Class[K, V]) get(ctx context.Context, k *classKey[K], unmarked bool) (z
 		return zero, err
 	}
 	p.ages.Unmarked = unmarked
-	if found := fromLocal[V](ctx, client, k.text, k.tags, &p); found != nil {
-		return *found, nil
+	if value, ok := fromLocal[V](ctx, client, k.text, k.tags, &p); ok {
+		return localAnswer(ctx, value, p.Options)
 	}
 	call, err := newCall[V](ctx, client, &p, nil)
 	if err != nil {
@@ -213,7 +214,7 @@ func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 			values[key] = *v
 		}
 	}
-	call, err := newCall(ctx, client, &p, func(t *target, v *V) { found(t.key, v) })
+	call, err := newCall(ctx, client, &p, func(t *target, v *V) { found(t.Key, v) })
 	if err != nil {
 		return nil, err
 	}
@@ -230,10 +231,10 @@ func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 	}
 	var remote []target
 	for _, k := range distinct {
-		if v := fromLocal[V](ctx, client, k.text, k.tags, &p); v != nil {
-			found(k.text, v)
-		} else {
+		if v, ok := fromLocal[V](ctx, client, k.text, k.tags, &p); !ok {
 			remote = append(remote, k.target(call))
+		} else if v != nil {
+			found(k.text, v)
 		}
 	}
 	call.get(ctx, remote)
@@ -257,18 +258,18 @@ func (c *Class[K, V]) Set(ctx context.Context, key K, value V) error {
 }
 
 // SetMany sets several values in the same round trips. After an error, any of
-// them may have been stored, and the client deletes the others when it can.
+// them may have been stored. The other keys are deleted, as by [Set].
 func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
 	keys, err := c.lookUpAll(slices.Collect(maps.Keys(values)))
-	if err != nil {
-		return err
-	}
 	slices.SortFunc(keys, func(a, b *classKey[K]) int { return cmp.Compare(a.text, b.text) })
+	if err != nil {
+		return c.cfg.Options.clientOrDefault().lose(err, backlog.Delete, textsOf(keys))
+	}
 	ordered := make([]V, len(keys))
 	for i, k := range keys {
 		ordered[i] = values[k.key]
 	}
-	return setAll(ctx, &c.cfg.Options, ordered, func(call *call, i int) target { return keys[i].target(call) })
+	return setAll(ctx, &c.cfg.Options, textsOf(keys), ordered, func(call *call, i int) target { return keys[i].target(call) })
 }
 
 // Delete is [Client.Delete] for this class.
@@ -282,13 +283,10 @@ func (c *Class[K, V]) MarkStale(ctx context.Context, keys ...K) error {
 }
 
 func (c *Class[K, V]) invalidate(ctx context.Context, op backlog.Op, keys []K) error {
+	client := c.cfg.Options.clientOrDefault()
 	found, err := c.lookUpAll(keys)
 	if err != nil {
-		return err
+		return client.lose(err, op, textsOf(found))
 	}
-	texts := make([]string, len(found))
-	for i, k := range found {
-		texts[i] = k.text
-	}
-	return c.cfg.Options.clientOrDefault().invalidate(ctx, op, texts)
+	return client.invalidate(ctx, op, textsOf(found))
 }

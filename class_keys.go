@@ -31,7 +31,7 @@ type classKey[K comparable] struct {
 }
 
 func (k *classKey[K]) target(c *call) target {
-	return target{key: k.text, tags: k.tags, variant: variantOf(c.coder.shape, k.tags), arg: k, argHash: k.hash}
+	return target{Key: k.text, CallTags: k.tags, Variant: variantOf(c.coder.shape, k.tags), Arg: k, ArgHash: k.hash}
 }
 
 func (c *Class[K, V]) hash(key K) uint32 {
@@ -123,7 +123,7 @@ func (c *Class[K, V]) refusingChangedKeys(inner loader) loaderFunc {
 		var intact []*target
 		var places []int
 		for i, t := range targets {
-			if text, _ := c.textOf(&t.arg.(*classKey[K]).key); text == t.key {
+			if text, _ := c.textOf(&t.Arg.(*classKey[K]).key); text == t.Key {
 				intact, places = append(intact, t), append(places, i)
 			}
 		}
@@ -144,13 +144,21 @@ func (c *Class[K, V]) refusingChangedKeys(inner loader) loaderFunc {
 	}
 }
 
-func (c *Class[K, V]) lookUpAll(keys []K) ([]*classKey[K], error) {
-	found := make([]*classKey[K], len(keys))
-	for i, key := range keys {
-		var err error
-		if found[i], err = c.lookUp(key); err != nil {
-			return nil, err
+// lookUpAll returns the keys that are good, and the error of the first that is not.
+func (c *Class[K, V]) lookUpAll(keys []K) (found []*classKey[K], failure error) {
+	for _, key := range keys {
+		k, err := c.lookUp(key)
+		if failure = cmp.Or(failure, err); err == nil {
+			found = append(found, k)
 		}
 	}
-	return found, nil
+	return found, failure
+}
+
+func textsOf[K comparable](keys []*classKey[K]) []string {
+	texts := make([]string, len(keys))
+	for i, k := range keys {
+		texts[i] = k.text
+	}
+	return texts
 }

@@ -3,7 +3,6 @@ package straws
 import (
 	"cmp"
 	"context"
-	"fmt"
 	"log/slog"
 	"math"
 	"strings"
@@ -12,14 +11,16 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/backlog"
+	"github.com/drawstraws/straws/internal/backoff"
 	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/local"
+	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
@@ -116,8 +117,9 @@ func (cfg *Config) resolve() error {
 // Client is one process's member of a fleet: all the clients that share a
 // store and a namespace. It is safe for concurrent use.
 type Client struct {
-	cfg  Config
-	keys entry.Keyspace
+	cfg      Config
+	keys     entry.Keyspace
+	settings rules.Settings
 
 	// Each of these owns its state and its locks.
 	clock     *clock.Clock
@@ -125,16 +127,16 @@ type Client struct {
 	link      *link.Link
 	versions  *versions.Tracker
 	hints     *hints.Subscription
-	flights   *flight.Table
-	backoff   *flight.Backoff
+	driver    *driver.Driver
 	limits    *limit.Limits
 	local     *local.Tier[copyTerms]
 	extraTags local.ExtraTags
 	backlog   backlog.Backlog
+	losses    losses
 	monitor   monitor
 
-	coders    sync.Map     // coderKey to *coder
-	refreshes atomic.Int64 // background refreshes under way
+	coders       sync.Map     // coderKey to *coder
+	invalidating atomic.Int64 // calls that Shutdown waits for
 
 	draining, closed atomic.Bool
 	closing          sync.Once
@@ -156,8 +158,6 @@ func newClient(cfg Config) *Client {
 	}
 	c := &Client{cfg: cfg, keys: entry.NewKeyspace(cfg.Namespace), workers: machine.NewGroup(), clock: clock.New(machine)}
 	c.local = local.New[copyTerms](cfg.LocalBytes, c.clock)
-	c.flights = flight.NewTable(c.clock, c.workers, cfg.KeepInOutage, 2*max(min(cfg.MaxValueBytes, math.MaxInt/2), 32<<20))
-	c.backoff = flight.NewBackoff(machine)
 
 	note := func(kind EventKind, err error) { c.meter("").note(context.Background(), Event{Kind: kind, Err: err}) }
 	dropCopies := func() { c.local.AllChanged(c.clock.Tick()) }
@@ -182,12 +182,18 @@ func newClient(cfg Config) *Client {
 		OnWake: func() { c.limits.Wake() },
 		OnGap: func() {
 			c.local.MayHaveMissed(c.clock.Tick())
-			c.flights.HintAll()
+			c.driver.HintAll()
 			c.limits.Wake()
 		},
 		OnError: func(err error) { note(EventStoreError, err) },
 	})
 	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, MaxWait: cfg.QueueTimeout})
+	c.settings = rules.Settings{Keys: &c.keys, KeyHint: c.hints.Text(hints.Key, ""), Lease: cfg.Lease, Settle: cfg.Settle, Racy: c.link.Store.Racy}
+	c.driver = &driver.Driver{
+		Link: c.link, Changes: &c.local.Changes, Versions: c.versions, Hints: c.hints, Limits: c.limits, Backoff: backoff.New(machine),
+		QueueTimeout: cfg.QueueTimeout, MaxRefreshes: cfg.MaxRefreshes,
+		KeepFor: cfg.KeepInOutage, MaxKeptBytes: 2 * max(min(cfg.MaxValueBytes, math.MaxInt/2), 32<<20),
+	}
 	c.backlog.Host, c.backlog.Workers, c.backlog.Replay = machine, c.workers, c.replay
 	c.backlog.OnReplayed = func() { note(EventInvalidationReplayed, nil) }
 	return c
@@ -211,24 +217,21 @@ func (c *Client) Close() error {
 	c.closed.Store(true)
 	c.workers.Stop()
 	c.closing.Do(c.link.Close)
-	lost, m := c.backlog.Discard(), c.meter("")
-	for range lost {
-		m.note(context.Background(), Event{Kind: EventInvalidationLost, Err: ErrClosed})
+	for op, names := range c.backlog.Close() {
+		c.noteLost(ErrClosed, backlog.Op(op), names)
 	}
-	if lost > 0 {
-		m.logNow(context.Background(), Event{Kind: EventInvalidationLost, Err: fmt.Errorf("%w, with %d in its backlog", ErrClosed, lost)}, 0)
-	}
+	c.logLost()
 	return nil
 }
 
-// Shutdown is [Client.Close] after the loads under way have ended and the backlog
-// of invalidations has reached the store. Meanwhile hits are served, and calls that
+// Shutdown is [Client.Close] after the loads and invalidations under way have ended
+// and the backlog has reached the store. Meanwhile hits are served, and calls that
 // would start a load return [ErrClosed]. If ctx ends first, Shutdown closes the
 // client all the same and returns the context's error.
 func (c *Client) Shutdown(ctx context.Context) error {
 	c.draining.Store(true)
 	defer c.Close()
-	for pause := time.Millisecond; c.flights.UnderWay()+c.backlog.Len() > 0; pause = min(2*pause, 20*time.Millisecond) {
+	for pause := time.Millisecond; c.driver.Busy() || c.invalidating.Load() > 0 || c.backlog.Len() > 0; pause = min(2*pause, 20*time.Millisecond) {
 		if c.clock.Wait(pause, nil, ctx.Done()) == host.Stopped {
 			return ctx.Err()
 		}

@@ -32,9 +32,17 @@ func scopeOf(ctx context.Context) scope {
 
 func (s scope) in(ctx context.Context) context.Context { return context.WithValue(ctx, scopeKey{}, &s) }
 
+// nested returns notFound as a call in this scope returns it.
+func (s scope) nested(notFound error) error {
+	if s.load != nil {
+		return nestedError{notFound}
+	}
+	return notFound
+}
+
 // context returns the context for l's loader.
 func (l *load) context(ctx context.Context) context.Context {
-	if l.job.InheritTags {
+	if l.job.InheritTags || len(l.tags) > 0 { // see allowsCopyOf
 		scopesMatter.Store(true)
 	}
 	return scope{load: l}.in(ctx)
@@ -56,9 +64,9 @@ type DetacherFunc func(ctx context.Context) context.Context
 // Detach calls f.
 func (f DetacherFunc) Detach(ctx context.Context) context.Context { return f(ctx) }
 
-// detach returns ctx for a task: without its cancellation, and safe to keep.
-// A loader is taken to wait for the task unless that runs in the background.
-func (c *call) detach(ctx context.Context, background bool) context.Context {
+// Detach returns ctx for a batch: without its cancellation, and safe to keep.
+// A loader is taken to wait for the batch unless that runs in the background.
+func (c *call) Detach(ctx context.Context, background bool) context.Context {
 	if detacher := c.client.cfg.Detacher; detacher != nil {
 		// Flights are in the table by now, and must be run whatever the Detacher does.
 		request := ctx
@@ -122,8 +130,7 @@ func (s *scope) served(c *Client, key string, h *entry.Header, tags []string, so
 	if s.report != nil {
 		s.report(Report{Key: key, Source: source, Age: max(c.clock.Now()-h.CreatedAt, 0).Duration()})
 	}
-	if s.load != nil && s.load.job.InheritTags {
-		marked := h.Flags&entry.FlagMarked != 0
-		_ = s.override(func(o *overrides) { o.tags, o.marked = append(o.tags, tags...), o.marked || marked }) // too late is no harm
+	if s.load != nil {
+		s.readPart(c, h, tags, source)
 	}
 }

@@ -3,7 +3,6 @@ package straws
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"time"
@@ -144,10 +143,9 @@ func (m *meter) note(ctx context.Context, e Event) {
 	e.Name = m.name
 	count := m.count(&e)
 	switch {
-	case logLines[e.Kind] == "", e.Kind == EventLoadEnded, e.Kind == EventDataLost: // the last two have rules of their own
+	case logLines[e.Kind] == "", e.Kind == EventLoadEnded, e.Kind == EventDataLost, e.Kind == EventInvalidationLost: // the last three have rules of their own
 	case e.Kind == EventSideKey && count <= sideKeyGrace:
 	case e.Kind == EventBreakerClosed && m.client.closed.Load(): // the store is not back
-	case e.Kind == EventInvalidationLost && errors.Is(e.Err, ErrClosed): // Close logs them all in one line
 	default:
 		m.log(ctx, e)
 	}
@@ -229,8 +227,7 @@ func (m *meter) log(ctx context.Context, e Event) {
 	m.logNow(ctx, e, limit.omitted.Swap(0))
 }
 
-func (m *meter) logNow(ctx context.Context, e Event, omitted int64) {
-	var attrs []slog.Attr
+func (m *meter) logNow(ctx context.Context, e Event, omitted int64, attrs ...slog.Attr) {
 	if e.Err != nil {
 		attrs = append(attrs, slog.Any("error", e.Err))
 	}

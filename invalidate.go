@@ -3,7 +3,6 @@ package straws
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"sync"
@@ -68,11 +67,9 @@ func (c *Client) invalidate(ctx context.Context, op backlog.Op, names []string) 
 	if invalidations[op].what == hints.Tag {
 		noun = "tag"
 	}
-	if err := checkKeys(noun, names...); err != nil {
-		return err
-	}
-	if c.closed.Load() {
-		return ErrClosed
+	defer c.holdShutdown()()
+	if err := cmp.Or(checkKeys(noun, names...), c.interrupted(context.Background())); err != nil {
+		return c.lose(err, op, names)
 	}
 	names = own.Strings(entry.Distinct(names)) // the backlog may keep them
 	if len(names) == 0 {
@@ -85,19 +82,33 @@ func (c *Client) invalidate(ctx context.Context, op backlog.Op, names []string) 
 	return c.conclude(ctx, invalidations[op].method, op, names, errs)
 }
 
+// holdShutdown makes a Shutdown that has yet to begin wait for an invalidation,
+// until the function that it returns is called.
+func (c *Client) holdShutdown() func() {
+	if c.draining.Load() {
+		return func() {} // or steady traffic could hold it up for ever
+	}
+	c.invalidating.Add(1)
+	return func() { c.invalidating.Add(-1) }
+}
+
 // conclude brings the process into line with an invalidation, keeps the part of
 // it that failed, and returns the call's error.
 func (c *Client) conclude(ctx context.Context, method string, op backlog.Op, names []string, errs []error) error {
 	m := c.meter("")
+	var lost []string
 	for i, name := range names {
 		if m.note(ctx, Event{Kind: EventInvalidated}); errs[i] != nil {
 			if added, kept := c.backlog.Add(op, name); added {
 				m.note(ctx, Event{Kind: EventInvalidationDeferred, Err: errs[i]})
 			} else if !kept {
-				m.note(ctx, Event{Kind: EventInvalidationLost, Err: errors.New("the backlog is full")})
+				lost = append(lost, name)
 			}
 		}
 		c.changed(invalidations[op].what, name)
+	}
+	if len(lost) > 0 {
+		_ = c.lose(errBacklogFull, op, lost) // the caller is told what the store said
 	}
 	return c.storeFailure(ctx, method, cmp.Or(errs...))
 }
@@ -183,39 +194,13 @@ func (c *Client) voidEntries(ctx context.Context, keys []string, mark bool) []li
 	setClock := sync.OnceFunc(func() { _, _ = c.versions.Await(ctx, c.clock.Uptime(), 0) }) // the last offset will do
 	return c.meter("").port.Edit(ctx, len(keys), nil, func(i int, head []byte) (entry.Write, bool) {
 		at := c.keys.Entry(keys[i])
-		old, _ := entry.ParseHeader(at, head)
-		if old.LeaseEnd != 0 {
+		if old, _ := entry.ParseHeader(at, head); old.LeaseEnd != 0 {
 			setClock()
 		}
-		now := c.clock.Now()
-		old, _ = old.Plausible(now, now+c.horizon())
-		var w entry.Write
-		switch {
-		case mark && old.Kind != entry.KindNone:
-			marked := old.Marked(c.clock.ID(), now)
-			w = entry.Write{Op: entry.Patch, Key: at, Value: marked.Head(at)}
-		case old.Tombstone() && old.Kind == entry.KindNone && now < old.LeaseEnd:
-			w = entry.Write{Op: entry.Patch, Key: at} // left as it is, so that a claim can get a word in
-		default:
-			w = c.removalWrite(at, &old)
-		}
+		w := c.settings.Delete(at, head, mark, c.clock.Now(), c.clock.ID())
 		w.Hint = c.hints.Text(hints.Key, keys[i]) // even with no entry, there may be copies
 		return w, true
 	})
-}
-
-// removalWrite returns the write that does away with the entry whose header is old.
-func (c *Client) removalWrite(storeKey string, old *entry.Header) entry.Write {
-	if old.Crowded(false, c.clock.Now()) && !c.link.Store.Racy {
-		return c.tombstoneWrite(storeKey, old)
-	}
-	return entry.Write{Op: entry.Remove, Key: storeKey}
-}
-
-func (c *Client) tombstoneWrite(storeKey string, old *entry.Header) entry.Write {
-	tombstone := entry.Entry{Header: old.Voided(c.clock.ID())}
-	ttl := max(old.LeaseEnd-c.clock.Now(), 0).Duration() + c.cfg.Lease
-	return entry.Write{Op: entry.Put, Key: storeKey, Value: tombstone.Encode(storeKey), TTL: ttl}
 }
 
 // storeFailure returns the error for an operation that the store failed with err.
@@ -233,7 +218,7 @@ func (c *Client) hear(what hints.Kind, name string, ours bool) {
 	if !ours {
 		c.changed(what, name)
 	} else if what == hints.Key {
-		c.flights.Hint(name, false) // one flight here may be waiting for another's ticket
+		c.driver.Hint(name, false) // one flight here may be waiting for another's ticket
 	}
 }
 
@@ -243,7 +228,7 @@ func (c *Client) changed(what hints.Kind, name string) {
 	switch what {
 	case hints.Key:
 		c.local.Drop(name)
-		c.flights.Hint(name, true)
+		c.driver.Hint(name, true)
 		return
 	case hints.Tag:
 		c.local.TagChanged(name, c.clock.Tick())
@@ -251,54 +236,5 @@ func (c *Client) changed(what hints.Kind, name string) {
 		c.versions.Forget()
 		c.local.AllChanged(c.clock.Tick())
 	}
-	c.flights.HintAll()
-}
-
-// set stores values over whatever is there, tickets included.
-func (c *call) set(ctx context.Context, targets []target, results []keyResult) error {
-	client := c.client
-	keys, tags := make([]string, len(targets)), []string(nil)
-	for i, t := range targets {
-		keys[i], tags = t.key, append(tags, t.tags...)
-	}
-	errs := slices.Repeat([]error{ctx.Err()}, len(keys))
-	if len(keys) > 0 && ctx.Err() == nil {
-		storeKey := client.keys.Entry(keys[0])
-		_, err := client.versions.Await(ctx, c.began.Uptime, 0) // for the clock
-		if err == nil || !client.link.SameServer(storeKey, client.keys.Generation) {
-			need := versions.Need{StoreKey: storeKey, Tags: entry.Distinct(tags), Life: c.life(c.ages.MaxAge), After: c.began.Tick, Exact: err == nil}
-			errs = c.overwrite(ctx, targets, results, client.versions.Pin(ctx, c.meter.port, need))
-		} else {
-			errs = slices.Repeat([]error{err}, len(keys))
-		}
-	}
-	return client.conclude(ctx, "Set", backlog.Delete, keys, errs)
-}
-
-// overwrite is the writes of set. None puts a value on the condition that the key
-// is absent, or on none at all: repeated late, that could undo a Delete.
-func (c *call) overwrite(ctx context.Context, targets []target, results []keyResult, pinned versions.Set) []error {
-	client, port := c.client, c.meter.port
-	places := port.Edit(ctx, len(targets), nil, func(i int, head []byte) (entry.Write, bool) {
-		return client.tombstoneWrite(client.keys.Entry(targets[i].key), &entry.Header{}), len(head) == 0
-	})
-	errs := make([]error, len(targets))
-	edits := port.Edit(ctx, len(targets), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (entry.Write, bool) {
-		t, now := &targets[i], client.clock.Now()
-		at, e := client.keys.Entry(t.key), c.newEntry(&results[i], t.tags, now)
-		e.ID = client.clock.ID()
-		e.Stamp, errs[i] = pinned.Stamp(t.tags) // if a version is missing, so will the value be
-		if old, _ := entry.ParseHeader(at, head); old.Crowded(false, now) {
-			e.Header = e.CrowdedUntil(old.LeaseEnd)
-		}
-		if errs[i] = cmp.Or(places[i].Err, errs[i]); errs[i] == nil {
-			c.storeOutline(&e)
-		}
-		ttl := max(e.ExpiresAt+c.ages.StaleIfError, e.LeaseEnd) - now
-		return entry.Write{Op: entry.Put, Key: at, Value: e.Encode(at), TTL: ttl.Duration(), Hint: client.hints.Text(hints.Key, t.key)}, errs[i] == nil
-	})
-	for i, e := range edits {
-		errs[i] = cmp.Or(errs[i], e.Err)
-	}
-	return errs
+	c.driver.HintAll()
 }

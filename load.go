@@ -7,55 +7,49 @@ import (
 	"fmt"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/limit"
+	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/safe"
 )
 
-var (
-	errRecursive = errors.New("straws: a loader asked for a key that it is itself loading")
-	errExited    = errors.New("straws: the loader ended its goroutine without returning")
-)
+var errExited = errors.New("straws: the loader ended its goroutine without returning")
 
-// repinEvery is how often a long load makes its versions last. Each time, they
-// get an hour for the load besides the life of the entry.
-const repinEvery = 20 * time.Minute
-
-// load is one run of a loader, as its context carries it. Its goroutine may
-// outlive the holder, so it has nothing that the holder changes.
+// load is one call of a loader, as its context carries it. Its goroutine may
+// outlive its flights, so it has nothing that those change.
 type load struct {
-	job     *job
-	keys    []loadKey
-	ticket  uint64
-	pinned  clock.Tick // from before its versions were read
-	permit  *limit.Permit
-	outer   *load         // the load whose loader is waiting for this one
-	done    chan struct{} // closed when the loader has returned
-	results []keyResult   // read them once done is closed
-	endedAt time.Duration // uptime; likewise
+	job      *job
+	targets  []*target
+	tags     []string // that their entries will have; sorted
+	replaces []bool   // for each target, whether there was a value
+	ticket   uint64
+	permit   *limit.Permit
+	outer    *load // the load whose loader is waiting for this one
+
+	traced           context.Context // for its events
+	cancel           context.CancelFunc
+	started, endedAt time.Duration // uptimes; read endedAt and results once done is closed
+	results          []keyResult
+	done             chan struct{} // closed when the loader has returned
+
+	previous atomic.Pointer[[]snapshot] // see Previous
 
 	mu     sync.Mutex
-	index  map[string]int // into keys; built on demand
+	index  map[string]int // into targets; built on demand
 	all    overrides
 	perKey map[int]*overrides
-}
-
-// loadKey is one of the keys of a load.
-type loadKey struct {
-	*target
-	flight   *flight.Flight
-	previous entry.Entry
 }
 
 // keyResult is what a loader gave for one key: a value, the fact that there is
 // none, or, if kind is KindNone, a failure.
 type keyResult struct {
 	kind  entry.Kind
+	doubt doubt
 	value []byte
 	flags entry.Flags // of the value's encoding
 	size  int         // of the value before any compression
@@ -63,210 +57,161 @@ type keyResult struct {
 	overrides
 }
 
-// loadResult is how a load ended.
-type loadResult struct {
-	results []keyResult   // one for each claim
-	endedAt time.Duration // uptime; the values' ages count from here
-	took    time.Duration
-	// excused says that a failure is not the origin's: the client closed, or the
-	// caller whose things the loader used has left.
-	excused bool
-}
-
-// batchLoader returns the loader for a user's function that loads many keys.
-func batchLoader[K comparable, V any](fn func(context.Context, []K) (map[K]V, error), keyOf func(*target) K) loaderFunc {
-	return func(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
-		keys := make([]K, len(targets))
-		for i, t := range targets {
-			keys[i] = keyOf(t)
-		}
-		values, err := fn(ctx, slices.Clone(keys))
-		if err != nil && len(values) == 0 {
-			return nil, err
-		}
-		results := make([]keyResult, len(keys))
-		if err = safe.Error("the loader", err); err != nil {
-			// Next to values, even ErrNotFound cannot mean that there are none.
-			return slices.Repeat([]keyResult{{err: err}}, len(keys)), nil
-		}
-		var answered int
-		for i, key := range keys {
-			if v, ok := values[key]; ok {
-				results[i], answered = encode(ctx, j, v), answered+1
-			} else {
-				results[i] = keyResult{kind: entry.KindNotFound}
-			}
-		}
-		if unasked := len(values) - answered; unasked > 0 {
-			j.meter.note(ctx, Event{Kind: EventUnaskedKeys, Keys: unasked})
-			for i := range results { // the answers may be there, under other names
-				results[i].dontStore = results[i].kind == entry.KindNotFound && answered == 0
-			}
-		}
-		return results, nil
+// startLoad calls the loader for flights, in a goroutine that it may keep for ever.
+func (j *job) startLoad(ctx context.Context, flights []*driver.Flight, permit *limit.Permit, wake chan struct{}) *load {
+	c, first := j.client, flights[0]
+	l := &load{job: j, ticket: first.Ticket, permit: permit, outer: scopeOf(ctx).load, done: make(chan struct{})}
+	for _, f := range flights {
+		l.targets, l.tags = append(l.targets, f.Target), append(l.tags, f.EntryTags...)
+		l.replaces = append(l.replaces, f.Way <= rules.Aside && f.Seen.Kind == entry.KindValue)
 	}
-}
-
-// run calls the loader, renews the leases while it runs, and commits.
-func (h *holder) run(ctx context.Context) {
-	c := h.client
-	if len(h.claims) == 0 || c.closed.Load() {
-		h.permit.Release(false)
-		h.commit(ctx, loadResult{results: slices.Repeat([]keyResult{{err: ErrClosed}}, len(h.claims)), excused: true})
-		return
-	}
-	l := &load{job: h.job, keys: make([]loadKey, len(h.claims)), ticket: h.ticket, pinned: h.asOf.Tick, permit: h.permit}
-	l.outer, l.done = scopeOf(ctx).load, make(chan struct{})
-	for i, cl := range h.claims {
-		cl.began = cl.flight.Begin(cmp.Or(h.ticket, cl.digest), cl.entryTags)
-		l.keys[i] = loadKey{cl.target, cl.flight, cl.previous}
-	}
-	event := Event{Kind: EventLoadStarted, Keys: len(h.claims), Refresh: h.refresh, Background: h.refresh && !h.Foreground}
-	ctx = h.meter.startLoad(ctx, event)
-	started := c.clock.Uptime()
-
-	loaderCtx, cancel := context.WithTimeout(l.context(ctx), h.timeout())
-	defer cancel()
-	defer context.AfterFunc(c.workers.Context(), cancel)()
-	c.clock.Go(func() { l.call(loaderCtx) })
-	for c.clock.Wait(h.untilRenewal(), l.done, loaderCtx.Done()) == host.TimedOut {
-		h.renew(ctx)
-	}
-
-	end := h.resultOf(l)
-	end.took = end.endedAt - started
-	event.Kind, event.Duration, event.Err = EventLoadEnded, end.took, end.failure()
-	h.meter.note(ctx, event)
-	h.reportFailure(ctx, event)
-	h.commit(ctx, end)
-
-	// A loader that ignores its context is still a burden on the origin.
-	if h.permit != nil && !host.Fired(l.done) {
-		c.clock.Wait(h.timeout(), l.done, c.workers.Context().Done())
-		h.permit.Release(false)
-	}
-}
-
-// call runs in a goroutine of its own, which the loader may keep for ever. It is
-// the only place where the methods of the loader's values and errors are needed.
-func (l *load) call(ctx context.Context) {
-	j := l.job
-	targets := make([]*target, len(l.keys))
-	for i := range l.keys {
-		targets[i] = l.keys[i].target
-	}
-	defer close(l.done)
-	defer l.permit.Release(true)
-	j.client.clock.Block(func() {
-		whole := keyResult{err: errExited}
-		defer func() {
-			if l.endedAt = j.client.clock.Uptime(); l.results == nil {
-				l.results = slices.Repeat([]keyResult{whole}, len(targets))
-			}
-		}()
-		defer safe.Catch("the loader", &whole.err)
-		l.results, whole.err = j.loader.load(ctx, j, targets)
-		if whole.err = safe.Error("the loader", whole.err); saysNotFound(whole.err, j.NotFound) {
-			whole = keyResult{kind: entry.KindNotFound, err: notFoundError(whole.err, j.NotFound)}
-		}
+	l.traced = j.meter.startLoad(ctx, j.loadEvent(EventLoadStarted, flights))
+	l.tags, l.started = entry.Distinct(l.tags), c.clock.Uptime()
+	ctx, l.cancel = context.WithTimeout(l.context(l.traced), j.timeout())
+	c.clock.Go(func() {
+		defer host.Signal(wake)
+		defer close(l.done)
+		c.clock.Block(func() { l.call(ctx) })
 	})
+	return l
 }
 
-// resultOf returns how l ended, or that it did not in time.
-func (h *holder) resultOf(l *load) loadResult {
-	c := h.client
-	end := loadResult{excused: c.closed.Load() || h.leader.gone()}
+func (j *job) loadEvent(kind EventKind, flights []*driver.Flight) Event {
+	return Event{Kind: kind, Keys: len(flights), Refresh: flights[0].Refresh, Background: flights[0].Refresh && !j.Foreground}
+}
+
+// call is the only place where the methods of the loader's values and errors are needed.
+func (l *load) call(ctx context.Context) {
+	j, whole := l.job, keyResult{err: errExited, doubt: ofAnyKey}
+	defer func() {
+		if l.endedAt = j.client.clock.Uptime(); l.results == nil {
+			l.results = slices.Repeat([]keyResult{whole}, len(l.targets))
+		}
+	}()
+	defer safe.Catch("the loader", &whole.err)
+	l.results, whole.err = j.loader.load(ctx, j, l.targets)
+	if whole.err = safe.Error("the loader", whole.err); saysNotFound(whole.err, j.NotFound) {
+		whole.kind, whole.err = entry.KindNotFound, notFoundError(whole.err, j.NotFound)
+	}
+}
+
+func (l *load) deadline() time.Duration { return host.After(l.started, l.job.timeout()) }
+
+// end returns the results of l, or that it has none in time, and reports them.
+func (l *load) end(flights []*driver.Flight) attempt {
+	j, c := l.job, l.job.client
+	a := attempt{flights: flights, endedAt: c.clock.Uptime(), excused: c.closed.Load() || j.Orphaned()}
 	if host.Fired(l.done) {
-		end.results, end.endedAt = l.results, l.endedAt
+		a.results, a.endedAt = l.results, l.endedAt
 	} else {
-		err := fmt.Errorf("straws: the load took longer than Timeout (%v): %w", h.timeout(), context.DeadlineExceeded)
-		end.results, end.endedAt = slices.Repeat([]keyResult{{err: err}}, len(l.keys)), c.clock.Uptime()
+		err := fmt.Errorf("straws: the load took longer than Timeout (%v): %w", j.timeout(), context.DeadlineExceeded)
+		a.results = slices.Repeat([]keyResult{{err: err}}, len(flights))
 	}
-	for i := range end.results {
-		r := &end.results[i]
-		if r.overrides = l.overridesOf(i).with(r.overrides); r.kind == entry.KindNone && c.closed.Load() {
-			r.err = ErrClosed
+	l.stop()
+	a.took = a.endedAt - l.started
+	event := j.loadEvent(EventLoadEnded, flights)
+	for i := range a.results {
+		r := &a.results[i]
+		if r.overrides = l.overridesOf(i).with(r.overrides); r.kind == entry.KindNone {
+			if c.closed.Load() {
+				r.err = ErrClosed
+			}
+			event.Err = cmp.Or(event.Err, r.err)
 		}
 	}
-	return end
+	event.Duration = a.took
+	switch j.meter.note(l.traced, event); {
+	case event.Err == nil || c.closed.Load():
+	case event.Refresh:
+		event.Kind = EventRefreshFailed
+		j.meter.note(l.traced, event)
+	case c.driver.Look(flights[0]).Waiting == 0 || j.StaleWait > 0:
+		j.meter.log(l.traced, event) // so that someone sees it
+	}
+	return a
 }
 
-// untilRenewal allows for two renewals in a row to fail.
-func (h *holder) untilRenewal() time.Duration {
-	c := h.client
-	pause, now := repinEvery, c.clock.Now()
-	for _, cl := range h.claims {
-		switch {
-		case h.ticket != 0 && cl.state == holding:
-			pause = min(pause, min(h.lease(cl, now), max(cl.LeaseEnd-now, shortestLease)).Duration()/3)
-		case h.ticket != 0 || cl.digest != 0:
-			pause = min(pause, h.fullLease().Duration()/3)
-		case cl.bypass != nil && cl.readErr == nil && c.hints.Live():
-			pause = min(pause, time.Second)
-			c.hints.ListenFor(time.Second)
+// stop ends the loader's context. One whose Timeout is up is about to end by itself,
+// and must then say so.
+func (l *load) stop() {
+	if l.job.client.clock.Uptime() < l.deadline() {
+		l.cancel()
+	}
+}
+
+// resultOf returns what becomes of the result that a has for its ith flight.
+func (j *job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
+	c, f, r := j.client, a.flights[i], &a.results[i]
+	result := &rules.Result{
+		Entry: j.newEntry(r, f.EntryTags, c.clock.At(a.endedAt)), Err: r.err,
+		Excused: a.excused && r.kind == entry.KindNone, DontStore: r.dontStore,
+	}
+	result.LoadTime = a.took
+	result.Parts = slices.DeleteFunc(r.parts, func(p rules.Part) bool { return !entry.Overlap(result.Added, p.Tags) })
+	age := result.ExpiresAt - result.CreatedAt
+	if r.kind == entry.KindValue {
+		if result.Linger = j.ages.StaleIfErrorOf(&result.Header); r.wantsPrevious {
+			result.Linger = max(result.Linger, age, entry.ToMillis(time.Minute))
 		}
 	}
-	return pause
-}
-
-// failure returns the first error that does not mean "not found", or nil.
-func (r *loadResult) failure() error {
-	for i := range r.results {
-		if r.results[i].kind == entry.KindNone {
-			return r.results[i].err
-		}
+	if life := j.life(age-j.ages.Jitter) + max(result.Linger-j.ages.StaleIfError, 0); life > f.Terms.Life {
+		result.Life = life
 	}
-	return nil
-}
-
-// reportFailure makes sure that a failed load is seen by someone.
-func (h *holder) reportFailure(ctx context.Context, e Event) {
+	tooLarge := c.checkSize(r.size)
 	switch {
-	case e.Err == nil || h.client.closed.Load():
-	case h.refresh:
-		e.Kind = EventRefreshFailed
-		h.meter.note(ctx, e)
-	case h.claims[0].flight.Status().Waiting == 0 || h.StaleWait > 0:
-		h.meter.log(ctx, e)
+	case r.dontShare:
+		result.Reach = rules.Leader
+	case r.kind == entry.KindNone || r.dontStore || tooLarge != nil:
+		result.Reach = rules.Process
+	case r.kind == entry.KindNotFound && j.NotFoundAge == 0:
+		result.Reach = rules.Fleet
+	default:
+		result.Reach = rules.Store
 	}
+	if tooLarge != nil {
+		j.meter.note(ctx, Event{Kind: EventTooLarge, Err: tooLarge})
+	}
+	if !result.Excused {
+		c.driver.Backoff.Record(f.Key, r.kind == entry.KindNone)
+	}
+	return result
 }
 
-// running calls yield with l and the loads that wait for it, as long as their loaders run.
-func (l *load) running(yield func(*load) bool) {
-	for l != nil && !host.Fired(l.done) && yield(l) {
-		l = l.outer
+// newEntry returns the entry for a result. Its id and stamp are left to the caller.
+func (j *job) newEntry(r *keyResult, declared []string, now entry.Millis) entry.Entry {
+	e := entry.Entry{Header: entry.Header{Kind: r.kind, Flags: r.flags, CreatedAt: now}, Tags: declared, Value: r.value}
+	if r.staleIfError != nil && r.kind == entry.KindValue {
+		e.Flags, e.StaleIfError = e.Flags|entry.FlagOwnStale, *r.staleIfError
 	}
-}
-
-// waitsForItself reports whether a call that saw s, from within l, asks for what
-// l or a load that waits for l is loading. Served the old value, a refresh would
-// store that as new.
-func (l *load) waitsForItself(c *Client, s *snapshot) bool {
-	for l := range l.running {
-		if i, ok := l.find(s.key); ok && (l.job.client == c && l.keys[i].variant == s.variant || s.Ticket != 0 && s.Ticket == l.ticket) {
-			return true
-		}
+	e.Shape = e.Flags.Shape(j.coder.shape)
+	if e.Added = entry.Without(r.tags, declared); len(e.Added) > 0 {
+		e.Tags = entry.Distinct(declared, e.Added)
 	}
-	return false
-}
-
-// permitOn returns the permit that a call on c, from within l, can lend to a load.
-func (l *load) permitOn(c *Client) *limit.Permit {
-	for l := range l.running {
-		if l.job.client == c && l.permit != nil {
-			return l.permit
-		}
+	minAge, maxAge := r.minAge, r.maxAge
+	switch {
+	case r.kind != entry.KindValue:
+		minAge, maxAge = j.ages.NotFoundAge, j.ages.NotFoundAge
+	case maxAge != 0:
+		e.Flags |= entry.FlagOwnAges
+	default:
+		jitter := entry.Millis(j.client.clock.Float() * float64(j.ages.Jitter))
+		minAge, maxAge = j.ages.MinAge+jitter, j.ages.MaxAge+jitter
 	}
-	return nil
+	e.DueAt, e.NextCheck, e.ExpiresAt = now+minAge, now+minAge, now+maxAge
+	if r.marked {
+		// It is made again when the refreshes of its stale parts have had some time.
+		e.Flags, e.NextCheck = e.Flags|entry.FlagMarked, now+min(entry.ToMillis(time.Second), minAge/2)
+	}
+	return e
 }
 
 func (l *load) find(key string) (i int, ok bool) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.index == nil {
-		l.index = make(map[string]int, len(l.keys))
-		for i := range l.keys {
-			l.index[l.keys[i].key] = i
+		l.index = make(map[string]int, len(l.targets))
+		for i, t := range l.targets {
+			l.index[t.Key] = i
 		}
 	}
 	i, ok = l.index[key]

@@ -7,6 +7,7 @@ import (
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/local"
+	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/value"
 	"github.com/drawstraws/straws/internal/versions"
 )
@@ -19,37 +20,37 @@ type copyTerms struct {
 	asked any // its *Options, or its *classKey if the copy is filed under that key's hash
 }
 
-// fromLocal returns this process's copy of key's value if the call may be
-// answered with it, or else nil.
-func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string, p *policy) *T {
+// fromLocal returns this process's copy of key's value, if the call may be answered
+// with it. A copy that is nil says that there is no value.
+func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string, p *policy) (value *T, ok bool) {
 	if p.Local == 0 {
-		return nil
+		return nil, false
 	}
 	l := c.local.Get(key)
 	if l == nil {
-		return nil
+		return nil, false
 	}
-	value, ok := l.Value.(*T)
+	value, ok = l.Value.(*T)
 	uptime := c.clock.Uptime()
 	if !ok || uptime-l.AsOf.Uptime >= p.Local || !entry.Includes(l.Tags, tags) || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) {
-		return nil
+		return nil, false
 	}
 	// Without hints, only a read of the key learns of its invalidation, and only one
 	// of the generation learns of a Reset.
-	if !c.hints.Live() && (uptime-l.AsOf.Uptime >= blindFor || !c.versions.Recent(uptime, versions.Age, 0)) {
-		return nil
+	if !c.hints.Live() && (uptime-l.AsOf.Uptime >= rules.BlindFor || !c.versions.Recent(uptime, versions.Age, 0)) {
+		return nil, false
 	}
 	scope := scopeOf(ctx)
-	if !scope.allowsCopyOf(key) {
-		return nil
+	if !scope.allowsCopyOf(key, l.Tags) {
+		return nil, false
 	}
 	switch p.ages.Judge(&l.Header, c.clock.At(uptime)) {
 	case entry.Held, entry.Missing:
-		return nil
+		return nil, false
 	case entry.Due:
 		// One caller goes to the store, to draw or to find a newer entry.
 		if l.TakeRecheck(uptime) {
-			return nil
+			return nil, false
 		}
 	case entry.Fresh:
 	}
@@ -59,15 +60,24 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string,
 	}
 	m.noteHit(ctx, EventLocalHit)
 	scope.served(c, key, &l.Header, l.Tags, FromLocal)
-	return value
+	return value, true
+}
+
+// localAnswer is what a call for one key returns, given the copy from fromLocal.
+func localAnswer[T any](ctx context.Context, copied *T, opts *Options) (value T, err error) {
+	if copied == nil {
+		return value, scopeOf(ctx).nested(notFoundError(nil, opts.NotFound))
+	}
+	return *copied, nil
 }
 
 // allowsCopyOf reports whether a call in this scope may have a local copy of key.
-// A loader may not if that is its own key. Nor may one that inherits tags: the
-// copy may be from before a DeleteTag, and would be stored under the new version.
-func (s *scope) allowsCopyOf(key string) bool {
+// A loader may not if that is its own key. Nor may one whose result will have some
+// of the copy's tags: the copy may be from before a DeleteTag, and would be stored
+// under the new version.
+func (s *scope) allowsCopyOf(key string, tags []string) bool {
 	for l := range s.load.running {
-		if _, own := l.find(key); own || l.job.InheritTags {
+		if _, own := l.find(key); own || l.job.InheritTags || entry.Overlap(l.tags, tags) {
 			return false
 		}
 	}
@@ -78,17 +88,17 @@ func (s *scope) allowsCopyOf(key string) bool {
 // the store could not be read, the copy is the best that is known, even though
 // hints may have been missed.
 func (c *call) consultCopy(s *snapshot) {
-	if s.readErr == nil && s.Kind == entry.KindValue {
+	if s.Err == nil && s.Kind != entry.KindNone {
 		return // serving it makes a new copy
 	}
 	tier := c.client.local
-	l := tier.Get(s.key)
+	l := tier.Get(s.Key)
 	switch {
-	case l == nil || reflect.TypeOf(l.Value) != c.coder.pointer || !entry.Includes(l.Tags, s.tags):
-	case s.readErr == nil:
+	case l == nil || reflect.TypeOf(l.Value) != c.coder.pointer || !entry.Includes(l.Tags, s.CallTags):
+	case s.Err == nil:
 		tier.Forget(l)
-	case tier.TagsUnchangedSince(l.Tags, l.AsOf.Tick) && c.scope.allowsCopyOf(s.key):
-		s.copy, s.Entry = l, entry.Entry{Header: l.Header.Released(), Tags: l.Tags}
+	case tier.TagsUnchangedSince(l.Tags, l.AsOf.Tick) && c.scope.allowsCopyOf(s.Key, l.Tags):
+		s.Copy, s.AsOf, s.Entry = l.Value, l.AsOf, entry.Entry{Header: l.Header.Released(), Tags: l.Tags}
 	}
 }
 
@@ -97,12 +107,12 @@ func (c *call) consultCopy(s *snapshot) {
 func (c *call) keepCopy(s *snapshot, decoded any) {
 	client := c.client
 	client.hints.ListenFor(min(c.Local, (s.ExpiresAt - client.clock.Now()).Duration()))
-	l := &localCopy{Key: s.key, Value: decoded, Tags: s.Tags, AsOf: s.asOf, Header: s.Header, FreshUntil: c.ages.PlainlyFreshUntil(&s.Header)}
+	l := &localCopy{Key: s.Key, Value: decoded, Tags: s.Tags, AsOf: s.AsOf, Header: s.Header, FreshUntil: c.ages.PlainlyFreshUntil(&s.Header)}
 	size := max(value.HeapSize(decoded), len(s.Value))
-	if s.argHash == 0 {
-		l.Hash, l.Terms = local.Hash(s.key), copyTerms{c.meter, c.terms()}
+	if s.ArgHash == 0 {
+		l.Hash, l.Terms = local.Hash(s.Key), copyTerms{c.meter, c.terms()}
 	} else {
-		l.Hash, l.Terms, size = s.argHash, copyTerms{c.meter, s.arg}, size+value.HeapSize(s.arg)
+		l.Hash, l.Terms, size = s.ArgHash, copyTerms{c.meter, s.Arg}, size+value.HeapSize(s.Arg)
 	}
 	l.Size = uint32(min(uint64(size), math.MaxUint32))
 	client.local.Keep(l)

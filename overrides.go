@@ -4,13 +4,13 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"reflect"
 	"slices"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/own"
+	"github.com/drawstraws/straws/internal/rules"
 )
 
 // overrides is what a loader has said about its result. All the functions below
@@ -22,7 +22,8 @@ type overrides struct {
 	dontStore      bool
 	dontShare      bool
 	wantsPrevious  bool
-	marked         bool // it inherits from a value that is marked stale
+	marked         bool         // it is made from a value that was stale
+	parts          []rules.Part // the cached values with tags that it is made from
 }
 
 // with returns o and more together. The ages of more go first.
@@ -31,7 +32,7 @@ func (o overrides) with(more overrides) overrides {
 		o.minAge, o.maxAge = more.minAge, more.maxAge
 	}
 	o.staleIfError = cmp.Or(more.staleIfError, o.staleIfError)
-	o.tags = entry.Distinct(o.tags, more.tags)
+	o.tags, o.parts = entry.Distinct(o.tags, more.tags), slices.Concat(o.parts, more.parts)
 	o.dontStore, o.dontShare = o.dontStore || more.dontStore, o.dontShare || more.dontShare
 	o.wantsPrevious, o.marked = o.wantsPrevious || more.wantsPrevious, o.marked || more.marked
 	return o
@@ -146,28 +147,4 @@ func DontStore(ctx context.Context) {
 // runs its own loader. Ctx is the loader's context; with any other it does nothing.
 func DontShare(ctx context.Context) {
 	_ = override(ctx, func(o *overrides) { o.dontShare = true }) // outside a load there is nothing to keep back
-}
-
-// Previous gives a loader the value that it is about to replace, so that it can
-// ask the origin whether that has changed. Ctx is the loader's context, from
-// [ForKey] in a batch, and T is the cached type. A value that was deleted or
-// otherwise invalidated is never returned; one that was marked stale is.
-//
-// The value may be past MaxAge. To that end, the result of a loader that calls
-// Previous stays in the store for another MaxAge, and a minute at least.
-func Previous[T any](ctx context.Context) (value T, ok bool) {
-	s := scopeOf(ctx)
-	if s.override(func(o *overrides) { o.wantsPrevious = true }) != nil || s.key == 0 && len(s.load.keys) > 1 {
-		return value, false
-	}
-	j, k := s.load.job, &s.load.keys[max(s.key-1, 0)]
-	if k.previous.Kind != entry.KindValue || reflect.TypeFor[*T]() != j.coder.pointer ||
-		k.flight.Changed() || !j.client.local.TagsUnchangedSince(k.previous.Tags, s.load.pinned) {
-		return value, false
-	}
-	decoded, err := decode[T](j, k.previous.Value, k.previous.Flags)
-	if err != nil {
-		return value, false
-	}
-	return *decoded, true
 }

@@ -5,42 +5,22 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
-// snapshot is what one read showed of one key.
-type snapshot struct {
-	*target
-	at   string // the store key: the main one, or a side key
-	head []byte // what is there, usable or not; the condition for replacing it
-	// Entry is zero unless what is there is intact, has not been invalidated,
-	// and is of the call's type and tags.
-	entry.Entry
-	asOf clock.Moment // from before the read
-	side bool         // another type or set of tags has the main key
-
-	// crowded says that a load of the key must go through its gate. If there is
-	// nothing to serve, gateData is the gate.
-	crowded  bool
-	gateData []byte
-
-	readErr error      // the read failed, and showed nothing
-	copy    *localCopy // then Entry may describe this instead
-}
-
 var errInvalidationPending = errors.New("an invalidation of the key has yet to reach the store")
 
-// firstRead is the read that a call begins with. It leaves out the keys that the
-// call must not go on with.
+// firstRead is the read that a call begins with.
 func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
 	snapshots := c.snapshot1[:]
 	if len(targets) != 1 {
 		snapshots = make([]snapshot, len(targets))
 	}
 	for i := range targets {
-		snapshots[i].target = &targets[i]
+		snapshots[i].Target = &targets[i]
 	}
 	if c.Local > 0 {
 		c.client.hints.ListenFor(0)
@@ -51,23 +31,24 @@ func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
 		return nil
 	}
 	for i := range snapshots {
-		if snapshots[i].side {
+		if snapshots[i].Side {
 			c.meter.note(ctx, Event{Kind: EventSideKey})
 		}
 		if c.Local > 0 {
 			c.consultCopy(&snapshots[i])
 		}
 	}
-	if c.scope.load == nil {
-		return snapshots
+	return snapshots
+}
+
+// Read implements driver.Work.
+func (j *job) Read(ctx context.Context, flights []*driver.Flight) []snapshot {
+	snapshots := make([]snapshot, len(flights))
+	for i, f := range flights {
+		snapshots[i].Target = f.Target
 	}
-	return slices.DeleteFunc(snapshots, func(s snapshot) bool {
-		own := c.scope.load.waitsForItself(c.client, &s)
-		if own {
-			c.fail(errRecursive)
-		}
-		return own
-	})
+	j.read(ctx, snapshots)
+	return snapshots
 }
 
 // read fills in snapshots, of which only the targets are set.
@@ -81,7 +62,7 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 			break
 		}
 		for i := range snapshots {
-			snapshots[i] = snapshot{target: snapshots[i].target}
+			snapshots[i] = snapshot{Target: snapshots[i].Target}
 		}
 		replayed = j.client.backlog.Replayed()
 		j.readEntries(ctx, snapshots)
@@ -89,18 +70,18 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 	var crowded []*snapshot
 	var gates []string
 	for i := range snapshots {
-		if s := &snapshots[i]; s.crowded && !j.ages.Judge(&s.Header, j.client.clock.Now()).Servable() {
-			crowded, gates = append(crowded, s), append(gates, j.client.keys.Gate(s.key))
+		if s := &snapshots[i]; s.Crowded && !j.ages.Judge(&s.Header, j.client.clock.Now()).Servable() {
+			crowded, gates = append(crowded, s), append(gates, j.client.keys.Gate(s.Key))
 		}
 	}
 	for i, reply := range j.meter.port.Get(ctx, gates) {
-		crowded[i].gateData = reply.Data // a gate that cannot be read looks open, and is then passed by
+		crowded[i].Gate = reply.Data // a gate that cannot be read looks open, and is then passed by
 	}
 }
 
 func anyPending(snapshots []snapshot) bool {
 	for i := range snapshots {
-		if err := snapshots[i].readErr; err != nil && errors.Is(err, errInvalidationPending) {
+		if err := snapshots[i].Err; err != nil && errors.Is(err, errInvalidationPending) {
 			return true
 		}
 	}
@@ -111,7 +92,7 @@ func anyPending(snapshots []snapshot) bool {
 func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot {
 	c := j.client
 	for i := range snapshots {
-		snapshots[i].at = c.keys.Entry(snapshots[i].key)
+		snapshots[i].At = c.keys.Entry(snapshots[i].Key)
 	}
 	j.fetch(ctx, snapshots)
 
@@ -131,7 +112,7 @@ func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot 
 	}
 	j.nameEntries(ctx, sides)
 	for i, main := range sides {
-		sides[i] = snapshot{target: main.target, at: c.keys.Side(main.key, main.ID, main.variant), side: true}
+		sides[i] = snapshot{Target: main.Target, View: rules.View{At: c.keys.Side(main.Key, main.ID, main.Variant), Side: true}}
 	}
 	j.fetch(ctx, sides)
 	for i, s := range sides {
@@ -139,7 +120,7 @@ func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot 
 			s.Entry = entry.Entry{}
 		}
 		// An invalidation changes the main entry only, so the read of that is what counts.
-		s.asOf = snapshots[places[i]].asOf
+		s.AsOf = snapshots[places[i]].AsOf
 		snapshots[places[i]] = s
 	}
 	return snapshots
@@ -159,14 +140,14 @@ func (j *job) nameEntries(ctx context.Context, mains []snapshot) {
 	if len(unnamed) == 0 {
 		return
 	}
-	edits := j.meter.port.Edit(ctx, len(unnamed), func(i int) []byte { return unnamed[i].head }, func(i int, head []byte) (entry.Write, bool) {
+	edits := j.meter.port.Edit(ctx, len(unnamed), func(i int) []byte { return unnamed[i].Head }, func(i int, head []byte) (entry.Write, bool) {
 		s := unnamed[i]
-		current, _ := entry.ParseHeader(s.at, head)
+		current, _ := entry.ParseHeader(s.At, head)
 		named := current.Named(s.ID)
-		return entry.Write{Op: entry.Patch, Key: s.at, Value: named.Head(s.at)}, current.Provisional() && current.Ticket != 0 && c.link.Writable(s.at)
+		return entry.Write{Op: entry.Patch, Key: s.At, Value: named.Head(s.At)}, current.Provisional() && current.Ticket != 0 && c.link.Writable(s.At)
 	})
 	for i, s := range unnamed {
-		if current, _ := entry.ParseHeader(s.at, edits[i].Head); !current.Provisional() {
+		if current, _ := entry.ParseHeader(s.At, edits[i].Head); !current.Provisional() {
 			s.ID = current.ID
 		}
 	}
@@ -175,7 +156,7 @@ func (j *job) nameEntries(ctx context.Context, mains []snapshot) {
 // accepts reports whether s's entry is of the job's type and would die with any
 // of the target's tags.
 func (j *job) accepts(s *snapshot) bool {
-	return s.Shape == s.Flags.Shape(j.coder.shape) && entry.Includes(s.Tags, s.tags)
+	return s.Shape == s.Flags.Shape(j.coder.shape) && entry.Includes(s.Tags, s.CallTags)
 }
 
 // fetch fills in snapshots with the valid entries at their store keys.
@@ -191,7 +172,7 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 	tags := c.likelyTags(snapshots)
 	storeKeys := make([]string, len(snapshots), len(snapshots)+len(tags))
 	for i := range snapshots {
-		storeKeys[i] = snapshots[i].at
+		storeKeys[i] = snapshots[i].At
 	}
 	replies, current := c.versions.ReadWith(ctx, j.meter.port, storeKeys, tags, asOf, floor)
 
@@ -199,17 +180,17 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 	var theirTags []string
 	for i := range snapshots {
 		s := &snapshots[i]
-		s.asOf, s.head, s.readErr = asOf, entry.HeadOf(replies[i].Data), replies[i].Err
-		if s.readErr == nil {
-			_, s.readErr = c.versions.Stamp(current, s.at, s.tags)
+		s.AsOf, s.Head, s.Err = asOf, entry.HeadOf(replies[i].Data), replies[i].Err
+		if s.Err == nil {
+			_, s.Err = c.versions.Stamp(current, s.At, s.CallTags)
 		}
-		if s.readErr == nil && len(s.head) > 0 {
+		if s.Err == nil && len(s.Head) > 0 {
 			var damage error
-			if s.Entry, damage = entry.Parse(s.at, replies[i].Data); damage != nil {
+			if s.Entry, damage = entry.Parse(s.At, replies[i].Data); damage != nil {
 				j.meter.note(ctx, Event{Kind: EventBadEntry, Err: damage})
 			}
 		}
-		if stamp, _ := c.versions.Stamp(current, s.at, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
+		if stamp, _ := c.versions.Stamp(current, s.At, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
 			doubtful, theirTags = append(doubtful, s), append(theirTags, s.Tags...)
 		} else {
 			j.settle(s, &current, replayed)
@@ -222,10 +203,10 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 	if len(doubtful) > 0 {
 		current := c.versions.Read(ctx, j.meter.port, entry.Distinct(theirTags))
 		for _, s := range doubtful {
-			if extra := entry.Without(s.Tags, s.tags); len(extra) > 0 {
-				c.extraTags.Remember(s.key, extra)
+			if extra := entry.Without(s.Tags, s.CallTags); len(extra) > 0 {
+				c.extraTags.Remember(s.Key, extra)
 			}
-			_, s.readErr = c.versions.Stamp(current, s.at, s.Tags)
+			_, s.Err = c.versions.Stamp(current, s.At, s.Tags)
 			j.settle(s, &current, replayed)
 		}
 	}
@@ -233,14 +214,14 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 
 // likelyTags returns the tags that the entries of snapshots are expected to have.
 func (c *Client) likelyTags(snapshots []snapshot) []string {
-	first := snapshots[0].tags
+	first := snapshots[0].CallTags
 	var more []string
 	for i := range snapshots {
 		s := &snapshots[i]
-		if !slices.Equal(s.tags, first) {
-			more = append(more, s.tags...)
+		if !slices.Equal(s.CallTags, first) {
+			more = append(more, s.CallTags...)
 		}
-		more = append(more, c.extraTags.Recall(s.key)...)
+		more = append(more, c.extraTags.Recall(s.Key)...)
 	}
 	if len(more) == 0 {
 		return first
@@ -252,27 +233,18 @@ func (c *Client) likelyTags(snapshots []snapshot) []string {
 // clears it if not. Replayed is the backlog's count from before the read.
 func (j *job) settle(s *snapshot, current *versions.Set, replayed int64) {
 	c := j.client
-	if s.readErr == nil && (c.backlog.Len() > 0 || c.backlog.Replayed() != replayed) {
+	if s.Err == nil && (c.backlog.Len() > 0 || c.backlog.Replayed() != replayed) {
 		// An invalidation that has left the backlog meanwhile may have landed after the read.
-		tags := entry.Distinct(s.tags, s.Tags)
-		if c.backlog.Covers(s.key, tags) || c.backlog.Replayed() != replayed && !c.local.UnchangedSince(s.key, tags, s.asOf.Tick) {
-			s.readErr = errInvalidationPending
+		tags := entry.Distinct(s.CallTags, s.Tags)
+		if c.backlog.Covers(s.Key, tags) || c.backlog.Replayed() != replayed && !c.local.UnchangedSince(s.Key, tags, s.AsOf.Tick) {
+			s.Err = errInvalidationPending
 		}
 	}
-	if s.readErr != nil {
+	if s.Err != nil {
 		s.Entry = entry.Entry{}
 		return
 	}
-	now := c.clock.Now()
-	stamp, _ := c.versions.Stamp(*current, s.at, s.Tags)
-	var plausible bool
-	s.Header, plausible = s.Plausible(now, now+c.horizon())
-	valid := plausible && stamp != 0 && stamp == s.Stamp
-	// An invalidation cannot find a side entry, to leave word of a load under way.
-	s.crowded = (s.side || s.Crowded(valid, now)) && j.Strategy != CacheAside && !c.link.Store.Racy
-	if !valid {
-		s.Entry = entry.Entry{}
-	} else if s.Predates(current.MarkedAt(s.Tags), now) {
-		s.Flags |= entry.FlagMarked
-	}
+	stamp, _ := c.versions.Stamp(*current, s.At, s.Tags)
+	c.settings.Validate(&s.View, stamp, current.MarkedAt(s.Tags), c.clock.Now())
+	s.Crowded = s.Crowded && j.Strategy != CacheAside
 }

@@ -160,6 +160,7 @@ type meter struct {
 
 	counts              [eventKinds]atomic.Uint64
 	loadErrors          atomic.Uint64
+	failedBatches       atomic.Int64 // loads of several keys that have failed since any load last worked
 	loadTime, queueTime atomic.Int64
 	// Hits are spread over cache lines, so that cores do not contend for one.
 	hits [32]struct {

@@ -1,7 +1,6 @@
 package straws
 
 import (
-	"cmp"
 	"context"
 	"errors"
 
@@ -43,8 +42,8 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 	if fn == nil {
 		return zero, errNoLoader
 	}
-	if value := fromLocal[T](ctx, client, key, opts.Tags, &p); value != nil {
-		return *value, nil
+	if value, ok := fromLocal[T](ctx, client, key, opts.Tags, &p); ok {
+		return localAnswer(ctx, value, &opts)
 	}
 
 	c, err := newCall[T](ctx, client, &p, nil)
@@ -73,11 +72,11 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 		return nil, errNoLoader
 	}
 	values := make(map[string]T, len(keys))
-	c, err := newCall(ctx, client, &p, func(t *target, v *T) { values[t.key] = *v })
+	c, err := newCall(ctx, client, &p, func(t *target, v *T) { values[t.Key] = *v })
 	if err != nil {
 		return nil, err
 	}
-	c.loader = batchLoader(fn, func(t *target) string { return t.key })
+	c.loader = batchLoader(fn, func(t *target) string { return t.Key }, false)
 
 	var remote []target
 	seen := make(map[string]bool, len(keys))
@@ -86,10 +85,10 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 			continue
 		}
 		seen[key] = true
-		if value := fromLocal[T](ctx, client, key, opts.Tags, &p); value != nil {
-			values[key] = *value
-		} else {
+		if value, ok := fromLocal[T](ctx, client, key, opts.Tags, &p); !ok {
 			remote = append(remote, c.target(key))
+		} else if value != nil {
+			values[key] = *value
 		}
 	}
 	c.get(ctx, remote)
@@ -98,41 +97,39 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 
 // get is the way of every call that gets past the local tier.
 func (c *call) get(ctx context.Context, targets []target) {
-	snapshots := c.firstRead(ctx, targets)
+	snapshots, waiters := c.setOwnKeysApart(ctx, c.firstRead(ctx, targets))
 	now := c.client.clock.Now()
 
-	// Due: draw straws. The winner refreshes in the background (draw.go).
+	// Due: draw straws. The winner refreshes in the background.
 	var due []*snapshot
 	for i := range snapshots {
 		if c.wantsRefresh(&snapshots[i], now) {
 			due = append(due, &snapshots[i])
 		}
 	}
-	refreshing := c.draw(ctx, due)
+	refreshing := c.draw(ctx, due, now)
 
 	// Fresh or due: serve what was read.
-	var waiters []*waiter
 	for i := range snapshots {
 		s := &snapshots[i]
 		switch {
-		case refreshing[s.key] != nil: // in the foreground
+		case refreshing[s] != nil: // in the foreground
 			c.meter.noteRead(ctx, c.servable(s, now))
-			waiters = append(waiters, refreshing[s.key])
+			waiters = append(waiters, refreshing[s])
 		case c.serveRead(ctx, s, now, FromStore):
 			c.meter.noteRead(ctx, true)
 		default:
 			if c.meter.noteRead(ctx, false); !c.serveIfSick(ctx, s, now) {
-				waiters = append(waiters, c.newWaiter(s))
+				waiters = append(waiters, c.newWaiter(s, now))
 			}
 		}
 	}
 
-	// Missing: join the process's one flight for the key (await.go). It claims the
-	// ticket or waits for its holder (claim.go), loads (load.go) and commits
-	// (commit.go). A flight that brings this caller nothing means another round.
+	// Missing: join the process's one flight for the key (await.go). That claims the
+	// ticket or waits for its holder, loads and commits (internal/rules). A flight
+	// that brings this caller nothing means another round.
 	for len(waiters) > 0 {
-		c.join(ctx, waiters)
-		waiters = c.lookAgain(ctx, c.await(ctx, waiters))
+		waiters = c.lookAgain(ctx, c.await(ctx, c.join(ctx, waiters)))
 	}
 	if c.leader != nil {
 		c.leader.left.Store(true)
@@ -156,41 +153,10 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 		return value, false, err
 	}
 	c.Local = 0
-	s := &c.readEntries(ctx, []snapshot{{target: new(c.target(key))}})[0]
-	if s.readErr != nil && !errors.Is(s.readErr, errInvalidationPending) {
-		return value, false, client.storeFailure(ctx, "Peek", s.readErr)
+	s := &c.readEntries(ctx, []snapshot{{Target: new(c.target(key))}})[0]
+	if s.Err != nil && !errors.Is(s.Err, errInvalidationPending) {
+		return value, false, client.storeFailure(ctx, "Peek", s.Err)
 	}
 	c.serveRead(ctx, s, client.clock.Now(), FromStore)
 	return value, found, nil
-}
-
-// Set stores value under key, with the ages and tags of opts. Once it has
-// returned nil, no load that began before it can replace the value.
-//
-// Only a reader of the same type T, whose tags are among those of opts, sees the
-// value. A [Class] rules out getting those wrong. If the store fails or ctx
-// ends, the client deletes the key when it can: see [Client.Delete].
-func Set[T any](ctx context.Context, key string, value T, opts Options) error {
-	return setAll(ctx, &opts, []T{value}, func(c *call, _ int) target { return c.target(key) })
-}
-
-// setAll is Set for values, whose keys and tags come from targetOf.
-func setAll[T any](ctx context.Context, opts *Options, values []T, targetOf func(*call, int) target) error {
-	p := policy{Options: opts}
-	client, err := p.admit(context.WithoutCancel(ctx)) // with an ended context it must still invalidate
-	if err != nil {
-		return err
-	}
-	c, err := newCall[T](ctx, client, &p, nil)
-	if err != nil {
-		return err
-	}
-	targets, results := make([]target, len(values)), make([]keyResult, len(values))
-	for i, value := range values {
-		targets[i], results[i] = targetOf(c, i), encode(ctx, &c.job, value)
-		if err := cmp.Or(targets[i].check(), results[i].err, client.checkSize(results[i].size)); err != nil {
-			return err
-		}
-	}
-	return c.set(ctx, targets, results)
 }

@@ -44,15 +44,15 @@ type Backlog struct {
 
 	size, replayed atomic.Int64 // changed under mu
 
-	mu        sync.Mutex
-	names     [ops]map[string]uint64 // to the number of the Add that last had it
-	adds      uint64
-	bytes     int
-	replaying bool
-	failing   bool          // the latest attempt left something behind
-	wake      chan struct{} // of the goroutine that replays
-	untried   chan struct{} // closed when all that was added has been tried; nil if it has
-	trying    chan struct{} // the same, for the attempt under way
+	mu                sync.Mutex
+	names             [ops]map[string]uint64 // to the number of the Add that last had it
+	adds              uint64
+	bytes             int
+	replaying, closed bool
+	failing           bool          // the latest attempt left something behind
+	wake              chan struct{} // of the goroutine that replays
+	untried           chan struct{} // closed when all that was added has been tried; nil if it has
+	trying            chan struct{} // the same, for the attempt under way
 }
 
 // Len returns the number of invalidations that wait.
@@ -66,7 +66,7 @@ func (b *Backlog) Add(op Op, name string) (added, kept bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if _, known := b.names[op][name]; !known {
-		if b.Len() >= maxItems || b.bytes+len(name) > maxBytes {
+		if b.closed || b.Len() >= maxItems || b.bytes+len(name) > maxBytes {
 			return false, false
 		}
 		if b.names[op] == nil {
@@ -109,12 +109,16 @@ func (b *Backlog) AwaitAttempt(ctx context.Context) {
 	}
 }
 
-// Discard empties the backlog, and returns how much was in it.
-func (b *Backlog) Discard() int {
+// Close empties the backlog for good, and returns the names that each Op had in it.
+func (b *Backlog) Close() (lost [ops][]string) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	b.names, b.bytes = [ops]map[string]uint64{}, 0
-	return int(b.size.Swap(0))
+	for op, names := range b.names {
+		lost[op] = slices.Sorted(maps.Keys(names))
+	}
+	b.names, b.bytes, b.closed = [ops]map[string]uint64{}, 0, true
+	b.size.Store(0)
+	return lost
 }
 
 func (b *Backlog) replay() {

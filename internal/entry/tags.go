@@ -29,3 +29,8 @@ func Without(names, sorted []string) []string {
 		return found
 	})
 }
+
+// Overlap reports whether sorted has any of names.
+func Overlap(sorted, names []string) bool {
+	return slices.ContainsFunc(names, func(name string) bool { return Includes(sorted, []string{name}) })
+}

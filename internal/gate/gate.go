@@ -47,7 +47,8 @@ func Parse(data []byte) Gate {
 	}}
 }
 
-func (g *Gate) head() []byte {
+// Head encodes g.
+func (g *Gate) Head() []byte {
 	a, b := &g.places[0], &g.places[1]
 	head := make([]byte, 0, entry.HeadSize)
 	for _, word := range [...]uint64{
@@ -63,18 +64,17 @@ func Result(storeKey string, data []byte) (entry.Entry, error) {
 	return entry.Parse(storeKey, data[len(entry.HeadOf(data)):])
 }
 
-// Same reports whether g is a later reading of the gate that earlier is.
-func (g *Gate) Same(earlier *Gate) bool { return g.id != 0 && g.id == earlier.id }
+// Sighting is what a call remembers of a gate. The zero Sighting is of none.
+type Sighting struct{ id, begun, failures uint64 }
 
-// Answers reports whether g's result is from a load that began after earlier was read.
-func (g *Gate) Answers(earlier *Gate) bool { return g.Same(earlier) && g.answered > earlier.begun }
-
-// FailuresSince returns how many loads have left no result since earlier was read.
-func (g *Gate) FailuresSince(earlier *Gate) uint64 {
-	if !g.Same(earlier) {
-		return 0
+// Since reports whether g's result is from a load that began after first, and
+// how many loads have left no result since then. If first is not of this gate,
+// it becomes so.
+func (g *Gate) Since(first *Sighting) (answered bool, failures uint64) {
+	if g.id == 0 || g.id != first.id {
+		*first = Sighting{g.id, g.begun, g.failures}
 	}
-	return g.failures - earlier.failures
+	return g.answered > first.begun, g.failures - first.failures
 }
 
 // HasNews reports whether those who read earlier have a reason to read again.
@@ -97,9 +97,48 @@ func (g *Gate) FullUntil(now, horizon entry.Millis) entry.Millis {
 
 func (g *Gate) placeOf(ticket uint64) *place {
 	for i := range g.places {
-		if g.places[i].ticket == ticket {
+		if g.places[i].ticket|entry.Confirmed == ticket|entry.Confirmed {
 			return &g.places[i]
 		}
 	}
 	return nil
+}
+
+// Has reports whether the load with this ticket has a place.
+func (g *Gate) Has(ticket uint64) bool { return ticket != 0 && g.placeOf(ticket) != nil }
+
+// Enter gives a load a place and a number, and reports whether there was room.
+//
+// A gate that does not exist is first made empty, under id, and made says so. Sent
+// twice, a write that made it with a place taken could give an old load a new number.
+func (g *Gate) Enter(ticket, id uint64, now, lease, horizon entry.Millis) (made, ok bool) {
+	if g.id == 0 {
+		g.id = id
+		return true, true
+	}
+	for i := range g.places {
+		if g.places[i].free(now, horizon) {
+			g.begun++
+			g.places[i] = place{ticket, now + lease, g.begun}
+			return false, true
+		}
+	}
+	return false, false
+}
+
+// Renew extends the lease of a load that has a place.
+func (g *Gate) Renew(ticket uint64, leaseEnd entry.Millis) { g.placeOf(ticket).leaseEnd = leaseEnd }
+
+// Leave frees the place of a load that has one. It reports whether the load's
+// result is to follow the head, which it does unless a later load's is there.
+func (g *Gate) Leave(ticket uint64, hasResult, failed bool) bool {
+	own := g.placeOf(ticket)
+	number := own.number
+	if *own = (place{}); failed {
+		g.failures++
+	}
+	if hasResult {
+		g.answered = max(g.answered, number)
+	}
+	return hasResult && g.answered == number
 }

@@ -1,53 +1,44 @@
 package gate
 
-import (
-	"testing"
-	"testing/synctest"
-	"time"
-
-	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/linktest"
-)
+import "testing"
 
 func TestAGateHasTwoPlacesAndAnswersThoseWhoCameBeforeALoad(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		port, ctx := linktest.New().Port(t), t.Context()
-		look := func() (Gate, []byte) {
-			data := port.Get(ctx, []string{"gate"})[0].Data
-			return Parse(data), data
+	var g Gate
+	enter := func(ticket uint64, want bool) {
+		t.Helper()
+		if made, ok := g.Enter(ticket, 9, 0, 1000, 5000); made || ok != want || g.Has(ticket) != want {
+			t.Fatalf("load %d: made %t, ok %t", ticket, made, ok)
 		}
-		enter := func(ticket uint64, want bool) (leave func(result string)) {
-			v, p := &Visitor{Port: port, Ticket: ticket, Lease: 1000, Horizon: 5000}, &Pass{StoreKey: "gate"}
-			if v.Enter(ctx, []*Pass{p}); p.Held != want || p.Err != nil {
-				t.Fatalf("load %d: held is %t, with %v", ticket, p.Held, p.Err)
-			}
-			return func(result string) {
-				if p.Failed = result == ""; !p.Failed {
-					p.Result = &entry.Entry{Header: entry.Header{Kind: entry.KindValue}, Value: []byte(result)}
-				}
-				v.Leave(ctx, []*Pass{p})
-			}
-		}
-		first := enter(1, true)
-		early, _ := look()
-		second := enter(2, true)
-		late, _ := look()
-		enter(3, false)
+	}
+	if made, _ := g.Enter(2, 9, 0, 1000, 5000); !made || g.Has(2) {
+		t.Fatalf("a new gate is %+v", g)
+	}
+	var early, late, never Sighting
+	enter(2, true)
+	g.Since(&early)
+	enter(4, true)
+	g.Since(&late)
+	enter(6, false)
 
-		second("second")
-		first("first") // it must not replace a later load's result
-		now, data := look()
-		if result, err := Result("gate", data); string(result.Value) != "second" || err != nil || !now.Answers(&early) || now.Answers(&late) || now.Answers(&Gate{}) {
-			t.Errorf("the gate is %+v, with %q, %v", now, result.Value, err)
+	if !g.Leave(4, true, false) || g.Leave(2, true, false) {
+		t.Error("the later load's result must stay")
+	}
+	enter(8, true)
+	g.Leave(8, false, true)
+	g = Parse(g.Head())
+	for first, want := range map[*Sighting]struct {
+		answered bool
+		failures uint64
+	}{&early: {true, 1}, &late: {false, 1}, &never: {false, 0}} {
+		if answered, failures := g.Since(first); answered != want.answered || failures != want.failures {
+			t.Errorf("since %+v: answered %t, %d failures", *first, answered, failures)
 		}
+	}
 
-		enter(4, true)("")
-		if now, _ = look(); now.FailuresSince(&late) != 1 {
-			t.Errorf("the gate is %+v after a failure", now)
-		}
-		enter(5, true)
-		enter(6, true)
-		time.Sleep(time.Second) // both have died
-		enter(7, true)
-	})
+	enter(10, true)
+	enter(12, true)
+	g.Renew(10, 2000)
+	if _, ok := g.Enter(14, 9, 1000, 1000, 5000); !ok || !g.Has(10) || g.Has(12) {
+		t.Errorf("after one lease has ended the gate is %+v", g)
+	}
 }

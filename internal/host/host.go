@@ -118,6 +118,17 @@ func (h *Host) Wait(d time.Duration, ready, stop <-chan struct{}) Outcome {
 	return poll(ready, stop)
 }
 
+// WaitUntil is Wait with a limit that is an uptime, or Forever.
+func (h *Host) WaitUntil(uptime time.Duration, ready, stop <-chan struct{}) Outcome {
+	if uptime != Forever {
+		uptime -= h.Uptime()
+	}
+	return h.Wait(uptime, ready, stop)
+}
+
+// After returns the uptime that is d after another, or Forever if that is too far off.
+func After(uptime, d time.Duration) time.Duration { return uptime + min(d, Forever-uptime) }
+
 func wait(d time.Duration, ready, stop <-chan struct{}) Outcome {
 	if d == Forever && stop == nil {
 		<-ready

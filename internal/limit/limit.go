@@ -75,6 +75,7 @@ const (
 	Queued               // there was none
 	Granted
 	released
+	Refused // the state of no permit
 )
 
 // Permit is the right to run one load, or a place in the queue for it.
@@ -97,7 +98,10 @@ type Permit struct {
 
 // Request asks for a permit to load. An urgent load has callers who have nothing
 // else, and goes first. It returns nil if the queue is full, or would take too long.
-func (l *Limits) Request(name string, maxLoads int, urgent bool, loans []*Permit, wake chan struct{}) *Permit {
+//
+// Bypass says that the load does without the store. Others may be going by their
+// shares by now, so this process does too until its steward knows better.
+func (l *Limits) Request(name string, maxLoads int, urgent, bypass bool, loans []*Permit, wake chan struct{}) *Permit {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c := l.classes[name]
@@ -106,7 +110,9 @@ func (l *Limits) Request(name string, maxLoads int, urgent bool, loans []*Permit
 		l.classes[name] = c
 		l.Port.Workers.Go((&steward{Limits: l, class: c}).run)
 	}
-	c.max = maxLoads
+	if c.max = maxLoads; bypass {
+		c.capacity = min(c.capacity, l.share(c.max))
+	}
 	ahead := c.queues[0].Len()
 	full := urgent && ahead >= maxUrgent || !urgent && c.queues[1].Len() >= maxOthers
 	if len(loans) == 0 && (full || time.Duration(ahead/maxLoads)*c.loadTime > l.MaxWait) {
@@ -200,6 +206,9 @@ func (p *Permit) lend() {
 
 // Update brings a waiting permit up to date with its callers, and returns its state.
 func (p *Permit) Update(urgent bool, loans []*Permit) State {
+	if p == nil {
+		return Refused
+	}
 	p.limits.mu.Lock()
 	defer p.limits.mu.Unlock()
 	if p.state < Granted {
@@ -246,16 +255,6 @@ func (p *Permit) handBack() {
 	}
 	if c.asked && c.running < c.capacity || c.owes {
 		host.Signal(c.wake)
-	}
-}
-
-// Doubt says that a call of the class has had to do without the store. Others may
-// be going by their shares by now, so this process does too until its steward knows better.
-func (l *Limits) Doubt(name string) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	if c := l.classes[name]; c != nil {
-		c.capacity = min(c.capacity, l.share(c.max))
 	}
 }
 

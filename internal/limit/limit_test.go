@@ -61,7 +61,7 @@ func TestTheCensusFollowsTheFleetAndOutlivesAFlush(t *testing.T) {
 func TestAPermitIsLentToOneLoadAtATimeAndFreedByTheLast(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l := join(t, linktest.New())
-		request := func(loans ...*Permit) *Permit { return l.Request("class", 1, true, loans, nil) }
+		request := func(loans ...*Permit) *Permit { return l.Request("class", 1, true, false, loans, nil) }
 		outer := request()
 		time.Sleep(100 * time.Millisecond)
 		stranger, first, second := request(), request(outer), request(outer)

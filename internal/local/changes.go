@@ -1,29 +1,73 @@
 package local
 
 import (
+	"slices"
+	"sync/atomic"
+
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 )
 
-// Changes is when this process last learned of each invalidation. Keys and
-// tags share slots by their hash, so its size is fixed, and a collision errs on
-// the side of a needless read.
+// Changes is when this process last learned of each invalidation. Keys and tags
+// share slots by their hash, so its size is fixed. For a key, a collision costs a
+// needless read. A result can have hundreds of tags, and would never be stored if
+// a collision counted against it, so their slots tell the latest few apart.
 type Changes struct {
 	reset   clock.Latest
 	hintGap clock.Latest // hints began or ceased, so any may have been missed
 	keys    [4096]clock.Latest
-	tags    [1024]clock.Latest
+	tags    [1024]atomic.Pointer[tagSlot]
 }
+
+// tagSlot is replaced, never changed in place.
+type tagSlot struct {
+	latest    clock.Tick  // of all its changes
+	forgotten clock.Tick  // of those that recent no longer has
+	recent    []tagChange // oldest first
+}
+
+type tagChange struct {
+	hash uint64
+	at   clock.Tick
+}
+
+const changesInASlot = 16
 
 func (ch *Changes) key(key string) *clock.Latest {
 	return &ch.keys[entry.Hash(key)%uint64(len(ch.keys))]
 }
-func (ch *Changes) tag(tag string) *clock.Latest {
-	return &ch.tags[entry.Hash(tag)%uint64(len(ch.tags))]
-}
 
 // TagChanged records an invalidation of tag.
-func (ch *Changes) TagChanged(tag string, at clock.Tick) { ch.tag(tag).Raise(at) }
+func (ch *Changes) TagChanged(tag string, at clock.Tick) {
+	hash := entry.Hash(tag)
+	for slot := &ch.tags[hash%uint64(len(ch.tags))]; ; {
+		old, next := slot.Load(), &tagSlot{latest: at}
+		own := tagChange{hash, at}
+		if old != nil {
+			next.latest, next.forgotten, next.recent = max(at, old.latest), old.forgotten, make([]tagChange, 0, len(old.recent)+1)
+			for _, c := range old.recent {
+				if c.hash == hash {
+					own.at = max(at, c.at)
+				} else {
+					next.recent = append(next.recent, c)
+				}
+			}
+		}
+		if next.recent = append(next.recent, own); len(next.recent) > changesInASlot {
+			next.forgotten, next.recent = max(next.forgotten, next.recent[0].at), next.recent[1:]
+		}
+		if slot.CompareAndSwap(old, next) {
+			return
+		}
+	}
+}
+
+func (ch *Changes) tagChangedSince(tag string, tick clock.Tick) bool {
+	hash := entry.Hash(tag)
+	slot := ch.tags[hash%uint64(len(ch.tags))].Load()
+	return slot != nil && slot.latest > tick &&
+		(slot.forgotten > tick || slices.ContainsFunc(slot.recent, func(c tagChange) bool { return c.hash == hash && c.at > tick }))
+}
 
 // AllChanged records a Reset.
 func (ch *Changes) AllChanged(at clock.Tick) { ch.reset.Raise(at) }
@@ -42,7 +86,7 @@ func (ch *Changes) UnchangedSince(key string, tags []string, tick clock.Tick) bo
 // TagsUnchangedSince reports that no Reset and no invalidation of tags is known since tick.
 func (ch *Changes) TagsUnchangedSince(tags []string, tick clock.Tick) bool {
 	for _, tag := range tags {
-		if ch.tag(tag).Tick() > tick {
+		if ch.tagChangedSince(tag, tick) {
 			return false
 		}
 	}

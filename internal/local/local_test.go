@@ -1,6 +1,7 @@
 package local
 
 import (
+	"fmt"
 	"testing"
 
 	"github.com/drawstraws/straws/internal/clock"
@@ -25,5 +26,25 @@ func TestNoCopyIsKeptOfAReadThatAnInvalidationMayHaveFollowed(t *testing.T) {
 		if tier.Keep(read); (tier.Get("k") == read) != test.kept || tier.Shortcut(read.Hash) != tier.Get("k") {
 			t.Errorf("after a change to %s, kept = %t", name, !test.kept)
 		}
+	}
+}
+
+func TestOtherTagsCountAgainstATagOnlyOnceTheyAreTooManyToRemember(t *testing.T) {
+	var ch Changes
+	mine := make([]string, 1000)
+	for i := range mine {
+		mine[i] = fmt.Sprint("mine:", i)
+	}
+	change := func(from, to int) {
+		for i := from; i < to; i++ {
+			ch.TagChanged(fmt.Sprint("other:", i), clock.Tick(10+i))
+		}
+	}
+	if change(0, 4096); !ch.TagsUnchangedSince(mine, 5) {
+		t.Error("4,096 other tags voided these")
+	}
+	ch.TagChanged("gone", 9)
+	if change(4096, 100_000); ch.TagsUnchangedSince([]string{"gone"}, 8) || !ch.TagsUnchangedSince(mine, 99_000) {
+		t.Error("a change that is forgotten must count against older reads, and only those")
 	}
 }

@@ -114,14 +114,28 @@ func nextStep(key string, current []byte, now, ttl entry.Millis, random uint64) 
 
 // MarkStale writes the time into the versions of tags, which makes the entries
 // from before it due. Hint gives the hint for a tag.
+//
+// A tag with no version has no valid entries, but a loader that is running may yet
+// add it. So the version is made if need be, and lasts as long as a record in the log.
 func MarkStale(ctx context.Context, port link.Port, tags []string, hint func(string) string) []link.Edited {
 	now := port.Clock.Now()
-	return port.Edit(ctx, len(tags), nil, func(i int, head []byte) (entry.Write, bool) {
-		w := entry.Write{Op: entry.Patch, Key: port.Keys.Tag(tags[i]), Hint: hint(tags[i])}
-		if v := entry.ParseVersion(head); v.ID != 0 { // otherwise the tag has no valid entries
-			v.MarkedAt = now
+	first := port.Edit(ctx, len(tags), nil, func(i int, head []byte) (entry.Write, bool) {
+		return nextStep(port.Keys.Tag(tags[i]), nil, now, entry.ToMillis(recordLife), port.Clock.ID()), len(head) == 0
+	})
+	edits := port.Edit(ctx, len(tags), func(i int) []byte { return first[i].Head }, func(i int, head []byte) (entry.Write, bool) {
+		w := entry.Write{Op: entry.Patch, Key: port.Keys.Tag(tags[i]), Hint: hint(tags[i]), TTL: recordLife}
+		if len(head) > 0 { // otherwise it has just been deleted, which the log shows
+			v := entry.ParseVersion(head)
+			if v.ID == 0 {
+				w.Op, v.ID = entry.Put, port.Clock.ID()
+			}
+			v.MarkedAt, v.Until = now, max(v.Until, now+entry.ToMillis(recordLife))
 			w.Value = v.Encode()
 		}
-		return w, true
+		return w, first[i].Err == nil
 	})
+	for i := range edits {
+		edits[i].Err = cmp.Or(first[i].Err, edits[i].Err)
+	}
+	return edits
 }

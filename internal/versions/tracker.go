@@ -187,3 +187,10 @@ func (t *Tracker) runCheck(run *check) {
 	t.mu.Unlock()
 	close(run.done)
 }
+
+// SameFleet reports whether t and other go by one generation, as the clients of one
+// namespace in one store do.
+func (t *Tracker) SameFleet(other *Tracker) bool {
+	ours, theirs := t.latest.Load(), other.latest.Load()
+	return t == other || ours != nil && theirs != nil && entry.ParseVersion(ours.generation).ID == entry.ParseVersion(theirs.generation).ID
+}

@@ -1,4 +1,5 @@
-package flight
+// Package backoff spaces out the loads of keys that keep failing in this process.
+package backoff
 
 import (
 	"time"
@@ -30,8 +31,8 @@ type failures struct {
 	loadAt, retryAt time.Duration
 }
 
-// NewBackoff returns a Backoff that knows of no failures.
-func NewBackoff(h *host.Host) *Backoff {
+// New returns a Backoff that knows of no failures.
+func New(h *host.Host) *Backoff {
 	return &Backoff{h, bounded.New(10_000, func(uint64, failures) int { return 1 })}
 }
 
@@ -57,16 +58,17 @@ func (b *Backoff) Record(key string, failed bool) {
 	b.failures.Set(id, f)
 }
 
-// Pause returns how long a load of key has to wait.
-func (b *Backoff) Pause(key string) time.Duration {
-	f, known := b.failures.GetIfPresent(entry.Hash(key))
-	if !known {
-		return 0
+// Pause reports whether key's loads keep failing, and how long the next has to wait.
+func (b *Backoff) Pause(key string) (_ time.Duration, failing bool) {
+	f, _ := b.failures.GetIfPresent(entry.Hash(key))
+	if f.count < entry.SickAfter || b.host.Uptime()-f.retryAt > forgetAfter {
+		return 0, false
 	}
-	return f.loadAt - b.host.Uptime()
+	return f.loadAt - b.host.Uptime(), true
 }
 
-// Sick is entry.Header.Sick for loads that leave no trace in the store.
+// Sick reports whether key's loads keep failing, and if so whether it is time for
+// another try in the background. It is for loads that leave no trace in the store.
 func (b *Backoff) Sick(key string) (sick, retry bool) {
 	f, _ := b.failures.GetIfPresent(entry.Hash(key))
 	late := b.host.Uptime() - f.retryAt

@@ -1,0 +1,264 @@
+package driver
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/rules"
+)
+
+// batch is flights that share round trips and loads: those of one call, or of the
+// calls that a Class has gathered. Once it takes no more, all of it is its goroutine's.
+// That goroutine blocks only for a round trip, so no flight waits for another's
+// holder, permit or loader.
+type batch struct {
+	*Job
+	batchKind
+	driver  *Driver
+	ctx     context.Context
+	wake    chan struct{}
+	flights []*Flight // those that are not Done
+	runs    []*run
+	counted bool // among the background refreshes
+
+	facts rules.Facts
+	next  time.Duration // uptime at which there is more to do
+}
+
+// batchKind is what the flights of a batch have in common.
+type batchKind struct {
+	group   *Group
+	way     rules.Way
+	refresh bool
+}
+
+// batchFor returns the batch for a new flight, or nil if that would be one refresh
+// too many. It adds a new one to started.
+func (d *Driver) batchFor(job *Job, way rules.Way, refresh bool, started *[]*batch) *batch {
+	kind := batchKind{job.Class, way, refresh}
+	if job.Class == nil || way == rules.Private {
+		kind.group = &job.own
+	}
+	if b := d.open[kind]; b != nil {
+		return b
+	}
+	b := &batch{Job: job, batchKind: kind, driver: d, wake: make(chan struct{}, 1)}
+	if !b.count(b.background()) {
+		return nil
+	}
+	if d.open == nil {
+		d.open = map[batchKind]*batch{}
+	}
+	d.batches.Add(1)
+	d.open[kind], *started = b, append(*started, b)
+	return b
+}
+
+func (b *batch) gathers() bool    { return b.group.Wait > 0 }
+func (b *batch) background() bool { return b.refresh && !b.Foreground }
+
+// count puts b among the background refreshes, if there is room, or takes it out.
+func (b *batch) count(in bool) bool {
+	refreshes := &b.driver.refreshes
+	if b.counted {
+		refreshes.Add(-1)
+	}
+	if b.counted = in; in && refreshes.Add(1) > int64(b.driver.MaxRefreshes) {
+		return !b.count(false)
+	}
+	return true
+}
+
+// drive runs the batch until all its flights are done.
+func (b *batch) drive() {
+	d, closing := b.driver, b.driver.Workers.Context()
+	defer d.batches.Add(-1)
+	defer b.count(false)
+	if b.gathers() {
+		b.gather()
+	}
+	for b.start(); len(b.flights)+len(b.runs) > 0; {
+		b.look()
+		b.next = host.Forever
+		if closing.Err() != nil {
+			b.tellAll(b.flights, rules.Event{Kind: rules.Closed})
+		}
+		b.wakeDue()
+		b.tendRuns()
+		b.roundTrip()
+		b.flights = slices.DeleteFunc(b.flights, func(f *Flight) bool { return f.State == rules.Done })
+		if b.next > 0 {
+			d.Clock.WaitUntil(b.next, b.wake, closing.Done())
+		}
+	}
+}
+
+// gather waits for the flights of other calls, until there are enough or it is time.
+func (b *batch) gather() {
+	d := b.driver
+	until := host.After(d.Clock.Uptime(), b.group.Wait)
+	for open := true; open; {
+		early := d.Clock.WaitUntil(until, b.wake, d.Workers.Context().Done()) == host.Ready
+		d.mu.Lock()
+		if open = d.open[b.batchKind] == b; open && !early {
+			delete(d.open, b.batchKind)
+			open = false
+		}
+		d.mu.Unlock()
+	}
+}
+
+// start sets the flights going. Those whose loads keep failing start later, together.
+// A draw has a pause of its own, in the entry.
+func (b *batch) start() {
+	var longest time.Duration
+	failing := make([]bool, len(b.flights))
+	for i, f := range b.flights {
+		if pause, sick := b.driver.Backoff.Pause(f.Key); sick && (!b.refresh || b.way != rules.Ticketed) {
+			failing[i], longest = true, max(longest, pause)
+		}
+	}
+	b.look()
+	for i, f := range b.flights {
+		if failing[i] && longest > 0 {
+			f.todo.Until = b.facts.Uptime + longest
+		} else {
+			b.tell(f, rules.Event{Kind: rules.Woke})
+		}
+	}
+}
+
+// look brings the facts up to date. Flights that are told of the same ones keep in step.
+func (b *batch) look() {
+	d := b.driver
+	b.facts = rules.Facts{
+		Moment: d.Clock.Moment(), Random: d.Clock.ID(), RoundTrip: d.RoundTrip(), Hearing: d.Hints.Live(),
+		Orphaned: b.Work.Orphaned(), BatchSize: len(b.flights),
+	}
+	b.facts.Now = d.Clock.At(b.facts.Uptime)
+}
+
+func (b *batch) tellAll(flights []*Flight, e rules.Event) {
+	for _, f := range flights {
+		b.tell(f, e)
+	}
+}
+
+// tell moves f on by an event, and does at once what needs no reply.
+func (b *batch) tell(f *Flight, e rules.Event) {
+	d := b.driver
+	b.facts.Health = d.Health(f.Seen.At)
+	d.mu.Lock()
+	effects := f.Step(&e, &b.facts)
+	if effects.Notes&rules.Answer != 0 && f.Way != rules.Private {
+		if d.unlist(f); f.Outcome.Keep {
+			d.keep(f)
+		}
+	}
+	d.mu.Unlock()
+	if effects.Do != rules.Nothing || f.State == rules.Done {
+		f.todo, b.next = effects, 0
+	}
+
+	notes := effects.Notes
+	if effects.Do == rules.Load {
+		f.run.loading = append(f.run.loading, f)
+	}
+	if notes&rules.NoLoad != 0 {
+		f.run = nil
+	}
+	if notes&rules.Listen != 0 {
+		d.Hints.ListenFor(0)
+	}
+	if notes&rules.Replaced != 0 {
+		if asOf := b.Work.Replaced(f, f.run.asOf); notes&rules.Answer != 0 {
+			f.CopyAsOf = asOf
+		}
+	}
+	if notes&rules.NotStored != 0 && !f.run.void {
+		f.run.void, notes = true, notes|LoadVoid
+	}
+	b.Work.Note(b.ctx, Note{Notes: notes, Refresh: b.refresh})
+	if notes&rules.Answer != 0 {
+		if f.Outcome.Keep {
+			d.Hints.ListenFor(d.KeepFor) // a store that is merely full still carries invalidations
+		}
+		close(f.Answered)
+	}
+	if notes&(rules.Slow|rules.Answer) != 0 {
+		f.slow()
+	}
+}
+
+func (f *Flight) slow() {
+	if !host.Fired(f.Slow) {
+		close(f.Slow)
+	}
+}
+
+// wakeDue ends the waits that are over. Polls and renewals do no harm if they are
+// early, so all of a kind go with the first and share its round trip.
+func (b *batch) wakeDue() {
+	due := func(f *Flight) bool { return f.todo.Until != 0 && f.todo.Until <= b.facts.Uptime }
+	var early [rules.Done + 1]bool
+	for _, f := range b.flights {
+		early[f.State] = early[f.State] || due(f) && (f.State == rules.Watching || f.State == rules.Loading)
+	}
+	for _, f := range b.flights {
+		if f.woken.Swap(false) && (f.State == rules.Watching || f.State == rules.Queued) || due(f) || early[f.State] {
+			b.tell(f, rules.Event{Kind: rules.Woke})
+		} else if f.todo.Until != 0 {
+			b.wakeAt(f.todo.Until)
+		}
+	}
+}
+
+func (b *batch) wakeAt(uptime time.Duration) { b.next = min(b.next, uptime) }
+
+// roundTrip does the most pressing thing that flights ask of the store, for all
+// those of one run, or of none, that ask for it.
+func (b *batch) roundTrip() {
+	var group []*Flight
+	for _, f := range b.flights {
+		switch do := f.todo.Do; {
+		case do == rules.Nothing || do > rules.Read:
+		case len(group) == 0 || do < group[0].todo.Do:
+			group = append(group[:0], f)
+		case do == group[0].todo.Do && f.run == group[0].run:
+			group = append(group, f)
+		}
+	}
+	if len(group) == 0 {
+		return
+	}
+	var reply func(i int) rules.Event
+	switch group[0].todo.Do {
+	case rules.Write:
+		reply = b.write(group)
+	case rules.Pin:
+		reply = b.pin(group[0].run, group)
+	case rules.Stamp:
+		stamps := b.Work.Stamp(b.ctx, group, &group[0].run.pinned)
+		reply = func(i int) rules.Event { return rules.Event{Kind: rules.Stamped, Stamp: stamps[i]} }
+	default:
+		snapshots := b.Work.Read(b.ctx, group)
+		reply = func(i int) rules.Event { return rules.Event{Kind: rules.Saw, View: &snapshots[i].View} }
+	}
+	b.look()
+	for i, f := range group {
+		b.tell(f, reply(i))
+	}
+}
+
+func (b *batch) write(flights []*Flight) func(int) rules.Event {
+	writes, resends := make([]entry.Write, len(flights)), b.Port.Resends()
+	for i, f := range flights {
+		writes[i] = f.todo.Encode()
+	}
+	replies := b.Port.Write(b.ctx, writes)
+	resent := b.Port.MayHaveResent(resends)
+	return func(i int) rules.Event { return rules.Reply(&writes[i], replies[i].Data, replies[i].Err, resent) }
+}

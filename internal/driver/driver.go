@@ -1,0 +1,260 @@
+// Package driver carries out what package rules decides. It keeps the process's
+// flights and lets callers join them (this file), runs each batch of flights on a
+// goroutine (batch.go), and takes those that are to load through a permit to
+// the loader (run.go).
+package driver
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/drawstraws/straws/internal/backoff"
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/hints"
+	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/limit"
+	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/local"
+	"github.com/drawstraws/straws/internal/rules"
+	"github.com/drawstraws/straws/internal/versions"
+)
+
+// Driver is safe for concurrent use. Set the exported fields first.
+type Driver struct {
+	*link.Link
+	*local.Changes
+	Versions *versions.Tracker
+	Hints    *hints.Subscription
+	Limits   *limit.Limits
+	Backoff  *backoff.Backoff
+
+	QueueTimeout, KeepFor      time.Duration
+	MaxRefreshes, MaxKeptBytes int
+
+	batches, refreshes atomic.Int64 // under way
+
+	mu        sync.Mutex           // guards these, and each Step of a flight
+	flights   map[string][]*Flight // that may be joined, oldest first
+	peak      int                  // of len(flights)
+	open      map[batchKind]*batch // that take more flights
+	kept      []*Flight            // oldest first; see kept.go
+	keptBytes int
+	sweeping  bool
+}
+
+// Target is one key of a call.
+type Target struct {
+	Key      string
+	CallTags []string // sorted
+	Variant  uint64   // type and tags: calls that differ in these share no flight
+	Arg      any      // the key as a Class's loader takes it
+	ArgHash  uint32   // by which that Class looks for a local copy; zero if it does not
+}
+
+// Snapshot is what one read showed of a target.
+type Snapshot struct {
+	*Target
+	rules.View
+	Copy any // the read failed, and Entry and AsOf describe this local copy instead
+}
+
+// Flight is a rules.Flight and what it takes to run it. Only its batch changes
+// its state, and may read that without the lock.
+type Flight struct {
+	rules.Flight
+	Target *Target
+	// Answered is closed when callers may read Outcome and CopyAsOf. Slow is closed
+	// by then too, or earlier if those who have an old value had better take it.
+	Answered, Slow chan struct{}
+	CopyAsOf       clock.Moment // for a local copy of the answer; zero if there must be none
+
+	variant uint64
+	wake    chan struct{}   // its batch's
+	woken   atomic.Bool     // it has asked for rules.Woke
+	loans   []*limit.Permit // of the loaders that wait for it; guarded by the lock
+	todo    rules.Effects   // the batch's
+	run     *run            // likewise
+}
+
+// Waiter is a caller in search of a flight.
+type Waiter struct {
+	rules.Caller
+	*Snapshot
+	Loan   *limit.Permit // it is a loader, which holds this
+	Flight *Flight       // from Join; nil if there is none to wait for
+}
+
+// Call is whoever calls Join. It is asked only if a flight has to be started.
+type Call interface {
+	// Job returns the same job each time, or nil if the call may start no flight.
+	// It is called under the lock.
+	Job(ctx context.Context) *Job
+	// Detach returns ctx in a form that a batch may keep.
+	Detach(ctx context.Context, background bool) context.Context
+}
+
+// Join gives each waiter a flight, and starts those that did not exist. They join
+// as one, so that a batch is not split up with another that overlaps it.
+//
+// For a refresh, only a waiter that leads gets a flight, and waits for it only in the
+// Foreground. Skipped is how many found MaxRefreshes under way.
+func (d *Driver) Join(ctx context.Context, call Call, waiters []*Waiter, refresh bool) (skipped int) {
+	var started []*batch
+	d.mu.Lock()
+	now := d.Clock.Now()
+	for _, w := range waiters {
+		f := d.find(w, now)
+		if w.Flight, w.Leads = nil, f == nil; w.Leads {
+			job := call.Job(ctx)
+			if job == nil {
+				continue
+			}
+			b := d.batchFor(job, w.Way, refresh, &started)
+			if b == nil {
+				skipped++
+				continue
+			}
+			f = d.add(b, w)
+		}
+		if !refresh || w.Leads && !f.Background {
+			if w.Flight = f; w.Loan != nil && f.Outcome == nil {
+				f.loans = append(f.loans, w.Loan)
+				host.Signal(f.wake)
+			}
+			d.notify(f, rules.Event{Kind: rules.Came, Needy: w.Needy})
+		}
+	}
+	for _, b := range started {
+		if !b.gathers() {
+			delete(d.open, b.batchKind)
+		}
+	}
+	d.mu.Unlock()
+
+	for _, b := range started {
+		if b.ctx = context.Background(); !b.gathers() {
+			b.ctx = call.Detach(ctx, b.background())
+		}
+		if !d.Workers.Go(b.drive) {
+			b.drive() // the client is closing, so this only lets the callers go
+		}
+	}
+	return skipped
+}
+
+func (d *Driver) find(w *Waiter, now entry.Millis) *Flight {
+	d.dropKept()
+	for _, f := range d.flights[w.Key] {
+		if f.variant == w.Variant && w.Joins(&f.Flight, now, d) {
+			return f
+		}
+	}
+	return nil
+}
+
+// add starts a flight in b, which w leads.
+func (d *Driver) add(b *batch, w *Waiter) *Flight {
+	f := &Flight{
+		Flight: rules.Flight{
+			Terms: &b.Terms, Key: w.Key, Tags: w.CallTags, EntryTags: w.CallTags,
+			Way: w.Way, Refresh: b.refresh, Background: b.background(), Seen: w.View,
+		},
+		Target: w.Target, variant: w.Variant, wake: b.wake, Answered: make(chan struct{}), Slow: make(chan struct{}),
+	}
+	if b.flights = append(b.flights, f); len(b.flights) == b.MaxBatch {
+		delete(d.open, b.batchKind)
+		host.Signal(b.wake)
+	}
+	if w.Way != rules.Private {
+		d.list(f)
+	}
+	return f
+}
+
+func (d *Driver) list(f *Flight) {
+	if d.flights == nil {
+		d.flights = map[string][]*Flight{}
+	}
+	d.flights[f.Key] = append(d.flights[f.Key], f)
+	d.peak = max(d.peak, len(d.flights))
+}
+
+func (d *Driver) unlist(f *Flight) {
+	rest := slices.DeleteFunc(d.flights[f.Key], func(other *Flight) bool { return other == f })
+	if d.flights[f.Key] = rest; len(rest) == 0 {
+		delete(d.flights, f.Key)
+	}
+	for _, other := range rest {
+		host.Signal(other.wake) // f may have been in its way: see behindOthers
+	}
+	if len(d.flights) == 0 && d.peak > 1024 {
+		d.flights, d.peak = nil, 0 // a map never shrinks
+	}
+}
+
+// notify gives f one of the events that may come at any time. It needs the lock.
+func (d *Driver) notify(f *Flight, e rules.Event) {
+	if f.Step(&e, &rules.Facts{Now: d.Clock.Now()}).Notes&rules.Wake != 0 {
+		f.woken.Store(true)
+		host.Signal(f.wake)
+	}
+}
+
+// Leave is for a waiter that stops waiting. GoOn says that it still wants the load to happen.
+func (d *Driver) Leave(w *Waiter, goOn bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.notify(w.Flight, rules.Event{Kind: rules.Left, Needy: w.Needy, Background: goOn})
+}
+
+// Look returns f as it is now.
+func (d *Driver) Look(f *Flight) rules.Flight {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return f.Flight
+}
+
+// Hint tells the flights of key that its entry may have changed. Changed says that
+// the loads which have begun may be out of date.
+func (d *Driver) Hint(key string, changed bool) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, f := range d.flights[key] {
+		d.notify(f, rules.Event{Kind: rules.Hinted, Changed: changed})
+	}
+}
+
+// HintAll tells all flights that their entries may have changed.
+func (d *Driver) HintAll() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, flights := range d.flights {
+		for _, f := range flights {
+			d.notify(f, rules.Event{Kind: rules.Hinted})
+		}
+	}
+}
+
+// Busy reports whether any flight is under way.
+func (d *Driver) Busy() bool { return d.batches.Load() > 0 }
+
+// EveryHintSince implements rules.Heard.
+func (d *Driver) EveryHintSince(tick clock.Tick) bool { return d.Hints.Live() && d.HintGap() < tick }
+
+// Health returns what the breakers say about the server of storeKey.
+func (d *Driver) Health(storeKey string) rules.Health {
+	switch {
+	case d.Writable(storeKey):
+		return rules.Up
+	case d.Reachable(storeKey):
+		return rules.ReadOnly
+	}
+	return rules.Down
+}
+
+// Blind reports whether only placeholders can tell of an invalidation.
+func (d *Driver) Blind() bool { return !d.Hints.Live() && d.Store.Full != nil && d.Store.Full() }

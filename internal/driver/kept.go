@@ -1,0 +1,43 @@
+package driver
+
+import (
+	"time"
+
+	"github.com/drawstraws/straws/internal/rules"
+)
+
+// A result that the store could not take stays in the list for KeepFor, as a flight
+// that has ended. So the rules for joining and for hints apply to it as to any other.
+
+func (f *Flight) size() int { return len(f.Key) + len(f.Outcome.Value) + 1200 }
+
+func (d *Driver) keep(f *Flight) {
+	kept := &Flight{Flight: rules.Flight{Key: f.Key, State: rules.Done, Outcome: f.Outcome}, variant: f.variant, Answered: f.Answered, Slow: f.Slow}
+	kept.todo.Until = d.Clock.Uptime() + d.KeepFor
+	d.list(kept)
+	d.kept, d.keptBytes = append(d.kept, kept), d.keptBytes+kept.size()
+	if d.dropKept(); !d.sweeping {
+		d.sweeping = d.Workers.Go(d.sweep)
+	}
+}
+
+// dropKept lets go of the results that are too old or too many.
+func (d *Driver) dropKept() {
+	for len(d.kept) > 0 && (d.Clock.Uptime() >= d.kept[0].todo.Until || d.keptBytes > d.MaxKeptBytes) {
+		d.unlist(d.kept[0])
+		d.keptBytes -= d.kept[0].size()
+		d.kept[0], d.kept = nil, d.kept[1:]
+	}
+}
+
+// sweep runs for as long as results are kept, so that their memory is freed even
+// if no call comes.
+func (d *Driver) sweep() {
+	for more := true; more && d.Workers.Sleep(min(d.KeepFor, time.Second)); {
+		d.mu.Lock()
+		if d.dropKept(); len(d.kept) == 0 {
+			d.kept, d.sweeping, more = nil, false, false
+		}
+		d.mu.Unlock()
+	}
+}

@@ -1,0 +1,186 @@
+package driver
+
+import (
+	"slices"
+	"time"
+
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/limit"
+	"github.com/drawstraws/straws/internal/placeholder"
+	"github.com/drawstraws/straws/internal/rules"
+	"github.com/drawstraws/straws/internal/versions"
+)
+
+// repinEvery is how often a long load makes its versions last. Each time, they
+// get an hour for the load besides the life of the entry.
+const repinEvery = 20 * time.Minute
+
+// run is the flights of a batch that share a permit, and then a load.
+type run struct {
+	preparing, loading []*Flight
+
+	askedAt         time.Duration // uptime
+	permit          *limit.Permit // nil without MaxLoads
+	queued, granted bool
+	loader          Loader
+	void            bool // it has been counted as such
+
+	// What it keeps in the store while it loads, besides the flights' leases.
+	asOf         clock.Moment // from before that was written
+	need         versions.Need
+	pinned       versions.Set
+	placeholders placeholder.Watch
+	upkeepAt     time.Duration // uptime; zero if there is nothing
+}
+
+// tendRuns puts the flights that ask for a permit into a run, and moves each run on.
+func (b *batch) tendRuns() {
+	for _, f := range b.flights {
+		if f.todo.Do != rules.Queue || f.run != nil || b.behindOthers(f) {
+			continue
+		}
+		if n := len(b.runs); n == 0 || b.runs[n-1].granted {
+			b.runs = append(b.runs, &run{askedAt: b.facts.Uptime})
+		}
+		f.run = b.runs[len(b.runs)-1]
+		f.run.preparing = append(f.run.preparing, f)
+	}
+	b.runs = slices.DeleteFunc(b.runs, func(r *run) bool {
+		r.preparing = slices.DeleteFunc(r.preparing, func(f *Flight) bool { return f.run != r || !f.State.Preparing() })
+		switch {
+		case len(r.preparing) == 0 && len(r.loading) == 0:
+			r.permit.Release(false)
+			return true
+		case !r.granted:
+			b.awaitPermit(r)
+		case len(r.preparing) == 0:
+			return !b.load(r)
+		}
+		return false
+	})
+}
+
+// behindOthers reports whether f has to wait, because three loads of its key are
+// ahead of it in this process. Where there are tickets, the gate sees to that.
+func (b *batch) behindOthers(f *Flight) bool {
+	if f.Way == rules.Ticketed || f.Way == rules.Private {
+		return false
+	}
+	b.driver.mu.Lock()
+	defer b.driver.mu.Unlock()
+	flights, ahead := b.driver.flights[f.Key], 0
+	for _, other := range flights[:slices.Index(flights, f)] {
+		if other.variant == f.variant && other.Outcome == nil && (other.Began.Tick != 0 || other.Way != rules.Ticketed) {
+			ahead++
+		}
+	}
+	return ahead >= 3
+}
+
+// awaitPermit tells r's flights if MaxLoads has room for them, or the queue is too slow.
+func (b *batch) awaitPermit(r *run) {
+	d, state, urgent := b.driver, limit.Granted, false
+	if b.MaxLoads > 0 {
+		var loans []*limit.Permit
+		d.mu.Lock()
+		for _, f := range r.preparing {
+			urgent, loans = urgent || f.Needy > 0, append(loans, f.loans...)
+		}
+		d.mu.Unlock()
+		if r.permit == nil {
+			r.permit = d.Limits.Request(b.Name, b.MaxLoads, urgent, b.way.Bypass(), loans, b.wake)
+		}
+		state = r.permit.Update(urgent, loans)
+	}
+	note := func(kind rules.Notes, err error) {
+		b.Work.Note(b.ctx, Note{kind, len(r.preparing), b.facts.Uptime - r.askedAt, err, b.refresh})
+	}
+	switch deadline := host.After(r.askedAt, d.QueueTimeout); {
+	case state == limit.Granted && (!r.queued || b.count(b.background()) || urgent):
+		if r.granted = true; r.queued {
+			note(LoadDequeued, nil)
+		}
+		b.tellAll(r.preparing, rules.Event{Kind: rules.Permitted})
+	case state == limit.Granted:
+		note(Skipped, nil)
+		b.tellAll(r.preparing, rules.Event{Kind: rules.Shed})
+	case state == limit.Refused || b.facts.Uptime >= deadline:
+		err := b.Work.Overloaded()
+		note(LoadShed, err)
+		b.tellAll(r.preparing, rules.Event{Kind: rules.Shed, Err: err})
+	case state == limit.Queued:
+		if !r.queued {
+			r.queued = b.count(false) // or one class's queue would keep all others from refreshing
+			note(LoadQueued, nil)
+		}
+		for _, f := range r.preparing {
+			f.slow()
+		}
+		fallthrough
+	default:
+		b.wakeAt(deadline)
+	}
+}
+
+// pin reads the versions for r's flights. Those that cannot write to the store get
+// another way to learn of invalidations: hints, or else placeholders.
+func (b *batch) pin(r *run, flights []*Flight) func(int) rules.Event {
+	d := b.driver
+	r.asOf = d.Clock.Moment()
+	if b.way == rules.Unwritable {
+		if d.Reachable(flights[0].Seen.At) {
+			d.Hints.ListenFor(0)
+			d.Hints.AwaitLive(50 * time.Millisecond)
+		}
+		digests := make([]uint64, len(flights))
+		if r.upkeepAt = r.asOf.Uptime + b.upkeepEvery(); d.Blind() {
+			for _, f := range flights {
+				r.placeholders.Add(d.Keys, f.Key, f.Tags)
+			}
+			digests = r.placeholders.Leave(b.ctx, b.Port, b.Settings)
+		}
+		return func(i int) rules.Event { return rules.Event{Kind: rules.Pinned, Stamp: digests[i]} }
+	}
+
+	var tags []string
+	r.need = versions.Need{StoreKey: flights[0].Seen.At, Life: b.Life}
+	for i, f := range flights {
+		if r.need.After = max(r.need.After, f.Seen.AsOf.Tick); i == 0 || len(f.Seen.Tags) > 0 || !slices.Equal(f.Tags, flights[0].Tags) {
+			tags = append(append(tags, f.Tags...), f.Seen.Tags...)
+		}
+	}
+	r.need.Tags, r.upkeepAt = entry.Distinct(tags), r.asOf.Uptime+b.upkeepEvery()
+	r.pinned = d.Versions.Pin(b.ctx, b.Port, r.need)
+	return func(int) rules.Event { return rules.Event{Kind: rules.Pinned, Versions: &r.pinned} }
+}
+
+func (b *batch) upkeepEvery() time.Duration {
+	if b.way == rules.Unwritable {
+		return min(b.Lease/4, time.Second)
+	}
+	return repinEvery
+}
+
+// load starts r's loader or looks after it, and reports whether it still runs.
+func (b *batch) load(r *run) bool {
+	if r.loader == nil {
+		r.loader = b.Work.Load(r.loading, r.permit, b.gathers(), b.wake)
+	}
+	if r.upkeepAt != 0 && r.upkeepAt <= b.facts.Uptime {
+		if r.upkeepAt, b.next = b.facts.Uptime+b.upkeepEvery(), 0; b.way != rules.Unwritable {
+			b.driver.Versions.Pin(b.ctx, b.Port, r.need)
+		} else if r.placeholders.Keep(b.ctx, b.Port, b.Settings); b.facts.Hearing {
+			b.driver.Hints.ListenFor(time.Second)
+		}
+		b.look()
+	}
+	deadline, running := r.loader.Advance(b.ctx, func(f *Flight, result *rules.Result) {
+		b.tell(f, rules.Event{Kind: rules.Loaded, Result: result})
+	})
+	if b.wakeAt(deadline); r.upkeepAt != 0 {
+		b.wakeAt(r.upkeepAt)
+	}
+	return running
+}

@@ -1,0 +1,215 @@
+package rules
+
+import (
+	"bytes"
+	"cmp"
+	"math"
+	"slices"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/gate"
+)
+
+// queue asks for a permit. That comes before any ticket, so that no process waits
+// for a holder that is itself waiting. Time in the queue is not spent on a holder.
+func (s *step) queue() {
+	s.since = 0
+	s.become(Queued, Queue)
+}
+
+func (s *step) dequeued(e *Event) {
+	limited := s.Terms.MaxLoads > 0
+	switch {
+	case e.Kind == Shed && e.Err != nil:
+		s.end(Outcome{Result: &Result{Err: e.Err, Reach: Process}})
+	case e.Kind == Shed, limited && !s.wanted():
+		s.end(Outcome{})
+	case s.Orphaned && (limited || s.Waiting > 0):
+		s.end(Outcome{}) // those who still wait have loaders that work
+	case e.Kind == Woke:
+	case s.Way == Ticketed || s.Way == Aside || s.Way == Unwritable:
+		s.become(Pinning, Pin)
+	default:
+		s.load(0)
+	}
+}
+
+func (s *step) pinned(e *Event) {
+	if s.Way == Unwritable {
+		s.load(e.Stamp)
+		return
+	}
+	seen := &s.Seen
+	if stamp, _ := e.Versions.Stamp(seen.Tags); stamp != seen.Stamp {
+		seen.Entry = entry.Entry{} // it was invalidated after the read
+	}
+	if s.EntryTags = s.Tags; !slices.Equal(seen.Declared(), s.Tags) {
+		s.EntryTags = entry.Distinct(s.Tags, seen.Declared())
+	}
+	var err error
+	switch s.stamp, err = e.Versions.Stamp(s.EntryTags); {
+	case err != nil:
+		s.end(Outcome{Next: Unwritable})
+	case s.Way == Aside:
+		s.place()
+	default:
+		s.Ticket, s.gate = max(s.Random&^entry.Confirmed, 2), entry.HeadOf(seen.Gate)
+		s.enter()
+	}
+}
+
+// enter takes a place at the gate if the key is crowded, and then claims.
+func (s *step) enter() {
+	g := gate.Parse(s.gate)
+	if !s.Seen.Crowded || g.Has(s.Ticket) {
+		s.claim()
+		return
+	}
+	switch made, room := g.Enter(s.Ticket, s.Random, s.Now, s.fullLease(), s.Now+s.Terms.Horizon()); {
+	case !room || s.tries >= maxTries:
+		s.lost(nil)
+	case made:
+		s.writeGate(Entering, entry.Put, &g)
+	default:
+		s.writeGate(Entering, entry.Patch, &g)
+	}
+}
+
+// gateReplied is the reply to a write to the gate. Again says that it was refused.
+func (s *step) gateReplied(e *Event, again bool) {
+	if e.Err == nil {
+		s.gate = e.Head
+	}
+	switch {
+	case s.State == Staying:
+		s.stay(again)
+	case s.State == Leaving:
+		if !again {
+			s.gate = nil
+		}
+		s.wrapUp()
+	case e.Err != nil:
+		s.claim() // a gate that the store fails is passed by; the ticket still holds
+	default:
+		s.enter()
+	}
+}
+
+func (s *step) atGate() bool {
+	g := gate.Parse(s.gate)
+	return g.Has(s.Ticket)
+}
+
+func (s *step) writeGate(next State, op entry.Op, g *gate.Gate) {
+	ttl := 2 * max(s.fullLease(), 1000)
+	s.write(next, entry.Write{Op: op, Value: g.Head(), TTL: ttl.Duration()})
+	s.Write.Key, s.Write.IfHead = s.Terms.Keys.Gate(s.Key), s.gate
+}
+
+// claim writes the ticket, if the entry is still the one that was read.
+func (s *step) claim() {
+	seen := &s.Seen
+	h := seen.Header
+	if s.crowdedTill = h.LeaseEnd; h.Kind == entry.KindNone {
+		// Without a stamp the ticket is void from the start, but it still shows that a load runs.
+		if h = (entry.Header{ID: h.ID, Shape: s.Terms.Shape, Stamp: cmp.Or(s.stamp, s.Ticket)}); seen.Provisional() {
+			h.ID = s.Ticket
+		}
+	}
+	if h = h.Claimed(s.Ticket, seen.Crowded); s.Refresh && s.verdict().Servable() {
+		h = h.Drawn(s.Now + s.Terms.GraceOf(&h))
+	}
+	w := s.leaseWrite(&h) // a value stays, to be served meanwhile
+	if h.Kind == entry.KindNone {
+		w.Op, w.Value = entry.Put, (&entry.Entry{Header: h, Tags: s.EntryTags}).Encode(seen.At)
+	}
+	s.write(Claiming, w)
+}
+
+// claimed is the reply to a claim, or to the write that confirms it.
+func (s *step) claimed(e *Event) {
+	first, created, lapsed := s.State == Claiming, len(s.Seen.Head) == 0, s.Seen.Ticket != 0
+	switch s.adopt(e.Head); {
+	case e.Err != nil:
+		s.end(Outcome{Next: Unwritable}) // and it releases the ticket, in case that has landed
+		return
+	case !s.holds:
+		s.lost(e.Head)
+		return
+	case first && lapsed:
+		s.Notes |= TookOver
+	}
+	switch {
+	case first && (s.Refresh || s.Terms.Racy):
+		// On an atomic store the claim is decided. A draw waits and looks again, which
+		// is what decides it on a store where the last writer wins.
+		s.wait(Settling, s.Terms.Settle)
+	case first && created && e.Resent, s.Seen.Ticket != s.Ticket:
+		// The holder changes its ticket, to disown a claim that may arrive again:
+		// testdata/doubled_claim.txt.
+		s.Ticket |= entry.Confirmed
+		h := s.Seen.Header
+		h.Ticket = s.Ticket
+		s.write(Confirming, entry.Write{Op: entry.Patch, Value: h.Head(s.Seen.At)})
+	default:
+		s.load(s.Ticket)
+	}
+}
+
+// adopt takes in the entry's head, and notes whether the flight holds the ticket.
+// Others may add flags to its head or change the id, which the flight then keeps.
+func (s *step) adopt(head []byte) {
+	h, _ := entry.ParseHeader(s.Seen.At, head)
+	h.StaleIfError, s.Seen.Head = s.Seen.StaleIfError, head
+	// The ticket as it was before it was confirmed is good for no lease or commit.
+	unconfirmed := h.Ticket|entry.Confirmed == s.Ticket && (s.State == Confirming || s.State == Releasing)
+	s.holds = s.Ticket != 0 && (h.Ticket == s.Ticket || unconfirmed)
+	if s.holds {
+		s.Seen.Header, s.Seen.Value = h, nil
+	}
+}
+
+// lost goes on from a gate that is full, or from a claim that head stood in the way of.
+func (s *step) lost(head []byte) {
+	other, _ := entry.ParseHeader(s.Seen.At, head)
+	switch {
+	case s.Refresh:
+		s.Notes |= DrawLost
+		s.end(Outcome{})
+	case !s.atGate():
+		s.lostTo(head)
+	case s.Terms.Judge(&other, s.Now) == entry.Missing:
+		// An invalidation got in first, and may do so every time. The gate bounds
+		// this load, and its result reaches the callers through that.
+		s.load(0)
+	default:
+		s.end(Outcome{})
+	}
+}
+
+// place is what CacheAside does instead of a claim. It excludes nobody, but sees to it
+// that the key has a head which any invalidation changes. The commit depends on that.
+func (s *step) place() {
+	w, needed := s.Terms.Prepare(s.Seen.At, s.Seen.Head, s.Now, s.Random)
+	if !needed {
+		w = entry.Write{Op: entry.Patch}
+	}
+	w.TTL = min(s.Terms.Timeout, math.MaxInt64/2) + s.Terms.Lease
+	s.write(Placing, w)
+}
+
+func (s *step) placed(e *Event, again bool) {
+	if !bytes.Equal(e.Head, s.Seen.Head) {
+		s.Seen.Head = e.Head
+		s.Seen.Header, _ = entry.ParseHeader(s.Seen.At, e.Head)
+	}
+	switch {
+	case e.Err != nil:
+		s.end(Outcome{Next: Unwritable})
+	case again && s.Seen.Kind == entry.KindNone && s.Seen.Ticket == 0: // another process's place will do, but not its value
+		s.place()
+	default:
+		s.holds = e.Applied
+		s.load(0)
+	}
+}

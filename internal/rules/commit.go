@@ -1,0 +1,167 @@
+package rules
+
+import (
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/gate"
+)
+
+func (s *step) loaded(r *Result) {
+	if s.Result = r; s.Ticket == 0 && s.changed {
+		s.holds = false // even if a write that was sent twice has put its place back
+	}
+	switch {
+	case !s.stores() || len(r.Added) == 0 && r.Life == 0:
+		s.wrapUp()
+	case s.Health == Up:
+		s.checked = s.Tick
+		s.become(Stamping, Stamp)
+	default:
+		s.stamped(0)
+	}
+}
+
+// stamped takes in the stamp for a result with the tags that its loader added. That
+// is zero if one of them was deleted during the load.
+func (s *step) stamped(stamp uint64) {
+	if len(s.Result.Added) > 0 {
+		s.stamp = stamp
+	}
+	s.wrapUp()
+}
+
+func (s *step) storable() bool { return s.Result != nil && s.Result.Reach == Store }
+
+func (s *step) stores() bool { return s.storable() && s.holds && s.stamp != 0 }
+
+// removes reports whether the result shows that the stored value is no more.
+func (s *step) removes() bool {
+	return s.Result != nil && s.Result.Kind == entry.KindNotFound && s.Result.Reach != Leader
+}
+
+// end answers the callers of a flight that will not load, and gives back what it has.
+func (s *step) end(o Outcome) {
+	s.Outcome, s.Notes = &o, s.Notes|Answer
+	s.wrapUp()
+}
+
+// answer gives the callers the result of the load, unless they have it.
+func (s *step) answer(storeFailed bool) {
+	if s.Outcome != nil {
+		return
+	}
+	r := *s.Result
+	o := &Outcome{Result: &r, AsOf: s.Began, Keep: s.storable() && (storeFailed || s.Way.Bypass()) && !s.changed}
+	if r.Stamp = s.stamp; len(r.Added) > 0 {
+		if o.Checked = s.checked; s.checked == 0 || s.stamp == 0 {
+			o.Checked, r.Stamp = s.Began.Tick, 0
+		}
+	}
+	if s.Outcome, s.Notes = o, s.Notes|Answer; s.storable() && s.Way <= Aside && !s.stores() {
+		s.Notes |= NotStored
+	}
+}
+
+// wrapUp makes the next of the writes that end a flight. Each leaves it with less
+// in the store, and comes back here.
+func (s *step) wrapUp() {
+	// Callers wait for the commit, so that what they were given is in the store when
+	// they return. They do not wait for a store that is out.
+	writes := s.holds && (s.Ticket != 0 || s.stores() || s.removes())
+	if !writes || s.Health != Up {
+		s.answer(writes)
+	}
+	switch {
+	case s.stores():
+		s.commit()
+	case s.atGate():
+		// Whoever finds the ticket given back must find the result at the gate, or it
+		// would start another load.
+		s.leaveGate()
+	case writes:
+		s.release()
+	default:
+		s.become(Done, Nothing)
+	}
+}
+
+func (s *step) commit() {
+	e, old := s.Result.Entry, &s.Seen.Header
+	if e.ID, e.Stamp = old.ID, s.stamp; s.Ticket == 0 && old.Kind == entry.KindNone {
+		e.ID = s.Random
+	}
+	waited := old.Flags&entry.FlagWaited != 0
+	if until := s.crowdedUntil(old); until != 0 {
+		e.Header = e.CrowdedUntil(until)
+	} else if waited {
+		// If a Delete comes before the waiters have looked, this makes it leave a
+		// tombstone. They then know that the load did not fail.
+		e.Header = e.Renewed(s.Now + s.fullLease())
+	}
+	w := entry.Write{Op: entry.Put, TTL: max(e.ExpiresAt+s.Result.Linger-s.Now, 1).Duration()}
+	// A hint goes to every process that listens. Few commits need one: those that
+	// somebody waits for, and those that replace an answer which may have copies.
+	if waited || s.Now < old.ExpiresAt {
+		w.Hint = s.Terms.KeyHint + s.Key
+	}
+	s.write(Committing, w)
+	s.Then = &e
+}
+
+// release gives the ticket back, and leaves the value as it was unless that is no more.
+func (s *step) release() {
+	old, r := s.Seen.Header, s.Result
+	if s.storable() && s.stamp == 0 {
+		old = old.CrowdedUntil(0) // it was invalidated, though its ticket was not
+	}
+	if _, expiresAt := s.Terms.Deadlines(&old); r != nil && r.Kind == entry.KindNone && !r.Excused && old.Kind == entry.KindValue {
+		old = old.LoadFailed(s.Now, expiresAt, s.Terms.GraceOf(&old), s.chance())
+	}
+	h := old.Released()
+	if until := s.crowdedUntil(&old); until != 0 {
+		h = h.CrowdedUntil(until)
+	}
+	w := entry.Write{Op: entry.Patch, Value: h.Head(s.Seen.At)}
+	if old.Kind == entry.KindNone || s.removes() {
+		w = s.Terms.Removal(s.Seen.At, &h, s.Now, s.Random)
+	}
+	if old.Flags&entry.FlagWaited != 0 || s.removes() && old.Kind != entry.KindNone {
+		w.Hint = s.Terms.KeyHint + s.Key
+	}
+	s.write(Releasing, w)
+}
+
+// crowdedUntil returns until when the key is to stay crowded after the load on h, or zero.
+func (s *step) crowdedUntil(h *entry.Header) entry.Millis {
+	switch {
+	case h.Flags&entry.FlagCrowded == 0 || h.LeaseEnd == 0 || s.Seen.Side || s.Terms.Racy:
+		return 0
+	case s.Refresh && s.Seen.Crowded && h.Flags&entry.FlagMarked == 0:
+		return s.crowdedTill // or frequent refreshes would keep it crowded for ever
+	}
+	return s.Now + s.fullLease()
+}
+
+// committed is the reply to a commit or a release. Again says that it was refused.
+func (s *step) committed(e *Event, again bool) {
+	if e.Applied && (s.State == Committing || s.removes()) {
+		s.Notes |= Replaced
+	}
+	if again {
+		s.adopt(e.Head) // the other head may be a waiter's, or from a write whose reply was lost
+	} else {
+		s.answer(!e.Applied)
+		// After a commit that may never land, the ticket still has to be given back.
+		s.holds, s.stamp = !e.Applied && s.State == Committing, 0
+	}
+	s.wrapUp()
+}
+
+func (s *step) leaveGate() {
+	g, r, op := gate.Parse(s.gate), s.Result, entry.Patch
+	shared := r != nil && r.Reach >= Fleet
+	if g.Leave(s.Ticket, shared, r != nil && !shared && !r.Excused) {
+		op, s.Then = entry.Put, new(r.Entry)
+	}
+	s.writeGate(Leaving, op, &g)
+	s.Write.Hint = s.Terms.KeyHint + s.Key
+}

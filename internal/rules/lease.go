@@ -1,0 +1,113 @@
+package rules
+
+import (
+	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/gate"
+)
+
+const (
+	// shortestLease keeps a very short Grace from making a refresh fragile.
+	shortestLease entry.Millis = 100
+	// A large batch gets this much more lease for each key, up to a limit: taking,
+	// renewing and committing its tickets takes time too.
+	leasePerKey, maxExtraLease = 100 * time.Microsecond, time.Minute
+)
+
+// load has the loader run. Until now any caller could join. From now on, only one
+// for whom the load cannot be too old: see Caller.Joins.
+func (s *step) load(voucher uint64) {
+	if s.Refresh && s.Way == Ticketed {
+		s.Notes |= DrawWon
+	}
+	s.Began, s.voucher, s.changed = s.Moment, voucher, false
+	s.awaitLoader()
+	s.Do = Load
+}
+
+// awaitLoader renews early enough for two renewals in a row to fail.
+func (s *step) awaitLoader() {
+	switch h := &s.Seen.Header; {
+	case s.Ticket == 0:
+		s.become(Loading, Wait)
+	case s.holds:
+		s.wait(Loading, min(s.lease(h), max(h.LeaseEnd-s.Now, shortestLease)).Duration()/3)
+	default:
+		s.wait(Loading, s.fullLease().Duration()/3)
+	}
+}
+
+// renew extends the lease on the ticket. A void load keeps its key marked as
+// crowded instead, unless the gate knows of it.
+func (s *step) renew() {
+	seen := &s.Seen
+	other, damage := entry.ParseHeader(seen.At, seen.Head)
+	other = other.CrowdedUntil(s.Now + s.fullLease())
+	switch h := seen.Header; {
+	case s.Health == Down || s.Ticket == 0:
+		s.awaitLoader()
+	case s.holds:
+		s.write(Renewing, s.leaseWrite(&h))
+	case s.atGate() || s.Terms.Racy || damage != nil && len(seen.Head) > 0:
+		s.stay(true)
+	case len(seen.Head) == 0:
+		s.write(Renewing, s.Terms.Tombstone(seen.At, &other, s.Now, s.Random))
+	default:
+		s.write(Renewing, entry.Write{Op: entry.Patch, Value: other.Head(seen.At), TTL: s.fullLease().Duration()})
+	}
+}
+
+func (s *step) renewed(e *Event, again bool) {
+	if e.Err == nil && s.holds {
+		s.adopt(e.Head)
+	} else if e.Err == nil {
+		s.Seen.Head = e.Head // a void load stays void
+	}
+	if again {
+		s.renew()
+	} else {
+		s.stay(true)
+	}
+}
+
+// stay extends the lease on the place at the gate, if there is one and that is still to do.
+func (s *step) stay(toDo bool) {
+	if g := gate.Parse(s.gate); toDo && g.Has(s.Ticket) {
+		g.Renew(s.Ticket, s.Now+s.fullLease())
+		s.writeGate(Staying, entry.Patch, &g)
+	} else {
+		s.awaitLoader()
+	}
+}
+
+// leaseWrite gives h a new lease, and returns the write that does so in the store.
+func (s *step) leaseWrite(h *entry.Header) entry.Write {
+	// The extra lease of a large batch is a guess. Where the store is slower than
+	// that, the tickets that nobody has taken over must still be there for the commit.
+	lease, spare := s.lease(h), 10*s.extraLease()
+	*h = h.Renewed(s.Now + lease)
+	w := entry.Write{Op: entry.Patch, Value: h.Head(s.Seen.At)}
+	if h.Kind == entry.KindNone || h.ExpiresAt <= s.Now+2*lease+spare { // otherwise the store is spared a look
+		w.TTL = (lease + lease/9 + spare).Duration()
+	}
+	return w
+}
+
+// lease returns for how long to hold the ticket on h from now.
+func (s *step) lease(h *entry.Header) entry.Millis {
+	// If a draw's winner dies, the next draw must not have to wait out Lease. But
+	// the draw's own round trips, and a renewal's, have to fit.
+	short := max(s.Terms.GraceOf(h), shortestLease) + entry.ToMillis(s.Terms.Settle+6*s.RoundTrip) + s.extraLease()
+	if _, expiresAt := s.Terms.Deadlines(h); s.Refresh && s.Now+short < expiresAt {
+		return min(s.fullLease(), short)
+	}
+	return s.fullLease()
+}
+
+// fullLease is a tenth short, so that a replacement is under way within Lease.
+func (s *step) fullLease() entry.Millis { return entry.ToMillis(s.Terms.Lease)*9/10 + s.extraLease() }
+
+func (s *step) extraLease() entry.Millis {
+	return entry.ToMillis(min(time.Duration(max(s.BatchSize-1000, 0))*leasePerKey, maxExtraLease))
+}

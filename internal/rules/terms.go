@@ -1,0 +1,64 @@
+package rules
+
+import (
+	"time"
+
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/entry"
+)
+
+// maxTries bounds the tries of a write that other writers keep getting ahead of.
+const maxTries = 12
+
+// Settings is what the rules need to know of a client.
+type Settings struct {
+	Keys          *entry.Keyspace
+	KeyHint       string // with a key after it, says that the key has changed
+	Lease, Settle time.Duration
+	Racy          bool // the store's conditional writes are not atomic
+}
+
+// Horizon returns a span that no lease of any client exceeds.
+func (s *Settings) Horizon() entry.Millis { return entry.ToMillis(2*maxExtraLease + 10*s.Lease) }
+
+// Terms is what they need to know of a call.
+type Terms struct {
+	*Settings
+	entry.Ages
+	Shape    uint64       // of its type and codec
+	Life     entry.Millis // the longest that one of its entries is kept, its load included
+	Timeout  time.Duration
+	MaxLoads int
+}
+
+// View is what one read showed of one key.
+type View struct {
+	At   string // the store key: the main one, or a side key
+	Head []byte // what is there, usable or not; the condition for replacing it
+	// Entry is zero unless what is there is intact, has not been invalidated,
+	// and is of the call's type and tags.
+	entry.Entry
+	AsOf clock.Moment // from before the read
+	Err  error        // the read failed, and showed nothing
+	Side bool         // another type or set of tags has the main key
+
+	// Crowded says that a load of the key must go through its gate. If there is
+	// nothing to serve, Gate is what the gate's key holds.
+	Crowded bool
+	Gate    []byte
+}
+
+// Validate clears v's entry unless it carries stamp, which its tags call for now.
+// MarkedAt is when one of those was last marked stale.
+func (s *Settings) Validate(v *View, stamp uint64, markedAt, now entry.Millis) {
+	var plausible bool
+	v.Header, plausible = v.Plausible(now, now+s.Horizon())
+	valid := plausible && stamp != 0 && stamp == v.Stamp
+	// An invalidation cannot find a side entry, to leave word of a load under way.
+	v.Crowded = (v.Side || v.Header.Crowded(valid, now)) && !s.Racy
+	if !valid {
+		v.Entry = entry.Entry{}
+	} else if v.Predates(markedAt, now) {
+		v.Flags |= entry.FlagMarked
+	}
+}

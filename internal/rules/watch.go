@@ -1,0 +1,170 @@
+package rules
+
+import (
+	"cmp"
+	"math"
+	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/gate"
+)
+
+const (
+	// maxHolders is how many failed loads by others a flight waits out. With its
+	// own after that, no call sits through more than three.
+	maxHolders = 2
+	// maxRefusals bounds the writes that fail with no holder to show for it, as
+	// when reads go to a replica that lags.
+	maxRefusals = 6
+
+	// Polls are a safety net while hints arrive, and the only signal otherwise.
+	firstPoll, lastPoll             = 20 * time.Millisecond, 200 * time.Millisecond
+	firstHintedPoll, lastHintedPoll = 400 * time.Millisecond, time.Second
+)
+
+func (s *step) start() {
+	switch seen := &s.Seen; {
+	case s.Way != Ticketed || s.Refresh:
+		s.queue()
+	case s.hinted || seen.Ticket != 0 && (seen.Flags&entry.FlagWaited != 0 || s.Terms.Racy) || s.gateFullUntil() != 0:
+		// The holder may have finished before there was a flight to hint at. If
+		// nobody has asked for a hint yet, asking will show that.
+		s.read()
+	default:
+		s.decide()
+	}
+}
+
+func (s *step) read() {
+	s.hinted = false
+	s.become(Reading, Read)
+}
+
+func (s *step) sawEntry(v *View) {
+	before, after := gate.Parse(s.Seen.Gate), gate.Parse(v.Gate)
+	news := v.Crowded && (!s.Seen.Crowded || after.HasNews(&before))
+	if s.Seen = *v; news && !s.verdict().Servable() {
+		s.end(Outcome{}) // each caller has to look at the gate for itself
+	} else {
+		s.decide()
+	}
+}
+
+func (s *step) verdict() entry.Verdict { return s.Terms.Judge(&s.Seen.Header, s.Now) }
+
+// decide does what the entry, as last seen, calls for.
+func (s *step) decide() {
+	seen, verdict := &s.Seen, s.verdict()
+	// In a crowded key it is the gate that counts: a holder that was invalidated has not failed.
+	if ticket := seen.Ticket | entry.Confirmed; verdict == entry.Held && ticket != s.awaited {
+		if s.awaited = ticket; !seen.Crowded {
+			s.holders++
+		}
+	}
+	if sick, _ := seen.Sick(s.Now); sick {
+		s.Notes |= Slow
+	}
+	patience := (min(s.Terms.Timeout, math.MaxInt64/8) + s.Terms.Lease) * maxHolders
+	switch {
+	case seen.Err != nil:
+		s.end(Outcome{Next: Unwritable})
+	case verdict.Servable():
+		s.end(Outcome{Result: &Result{Entry: seen.Entry, Reach: Store}, Found: true, AsOf: seen.AsOf, Checked: seen.AsOf.Tick})
+	case s.needless():
+		s.end(Outcome{})
+	case s.holders > maxHolders || s.refusals > maxRefusals || s.since != 0 && s.Uptime-s.since > patience:
+		s.end(Outcome{Next: Alone})
+	case verdict == entry.Held && seen.Flags&entry.FlagWaited == 0 && !s.Terms.Racy && s.Health == Up:
+		// A holder tells the fleet that it is done only if it finds this mark. On a
+		// racy store the write could undo the commit, and there are no hints.
+		stored, _ := entry.ParseHeader(seen.At, seen.Head)
+		stored = stored.Waited()
+		s.Notes |= Listen
+		s.write(Asking, entry.Write{Op: entry.Patch, Value: stored.Head(seen.At)})
+	case verdict == entry.Held || s.gateFullUntil() != 0:
+		s.watch()
+	default:
+		s.queue()
+	}
+}
+
+// needless reports whether nobody would gain from more waiting.
+func (s *step) needless() bool {
+	sick, _ := s.Seen.Sick(s.Now)
+	return !s.wanted() && s.awaited != 0 || sick && s.Needy == 0
+}
+
+func (s *step) wanted() bool { return s.Waiting > 0 || s.Background }
+
+func (s *step) asked(e *Event) {
+	if e.Err == nil && !e.Applied {
+		s.lookAfterRefusal()
+	} else {
+		s.watch()
+	}
+}
+
+// watch waits for a hint, a poll, or the end of the lease that is in the way.
+func (s *step) watch() {
+	if s.hinted {
+		s.read()
+		return
+	}
+	s.since = cmp.Or(s.since, s.Uptime+1)
+	first, last := firstPoll, lastPoll
+	if s.Hearing {
+		first, last = firstHintedPoll, lastHintedPoll
+	}
+	pause := time.Duration(float64(min(first+s.Uptime-s.since, last)) * (1 + s.chance()) / 2)
+	until := s.gateFullUntil()
+	if s.Seen.Ticket != 0 {
+		until = s.Seen.LeaseEnd
+	}
+	if until != 0 {
+		pause = min(pause, max(until-s.Now, 1).Duration())
+	}
+	s.Notes |= Listen
+	s.wait(Watching, pause)
+}
+
+// look is the end of a watch.
+func (s *step) look() {
+	if s.needless() {
+		s.end(Outcome{})
+	} else {
+		s.read()
+	}
+}
+
+// lostTo goes on from a claim that head stood in the way of. That usually says whom to wait for.
+func (s *step) lostTo(head []byte) {
+	other, _ := entry.ParseHeader(s.Seen.At, head)
+	s.Seen.Entry = entry.Entry{}
+	if other.Shape != s.Terms.Shape || other.Stamp != s.stamp || other.Flags&entry.FlagCrowded != 0 ||
+		s.Seen.Crowded || s.Terms.Judge(&other, s.Now) != entry.Held {
+		s.lookAfterRefusal()
+		return
+	}
+	s.Seen.Head, s.Seen.Header = head, other
+	s.decide()
+}
+
+// lookAfterRefusal reads again: at once, unless that keeps being no help.
+func (s *step) lookAfterRefusal() {
+	if !s.Seen.Crowded {
+		s.refusals++
+	}
+	if s.refusals <= 2 {
+		s.read()
+	} else {
+		s.watch()
+	}
+}
+
+func (s *step) gateFullUntil() entry.Millis {
+	g := gate.Parse(s.Seen.Gate)
+	return g.FullUntil(s.Now, s.Now+s.Terms.Horizon())
+}
+
+// chance returns a random number in [0, 1).
+func (s *step) chance() float64 { return float64(s.Random>>11) / (1 << 53) }

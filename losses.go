@@ -1,0 +1,85 @@
+package straws
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"sync"
+
+	"github.com/drawstraws/straws/internal/backlog"
+)
+
+var errBacklogFull = errors.New("the backlog is full")
+
+// maxLossesLogged bounds the invalidations that one line of the log names.
+const maxLossesLogged = 10_000
+
+// losses is the invalidations that will never reach the store, until the log has
+// named them. That is what it takes to make up for them by hand.
+type losses struct {
+	mu      sync.Mutex
+	names   []string
+	omitted int64
+	cause   error // of the latest
+	quiet   bool  // a line was written lately, and a worker will write the next
+}
+
+// lose reports an invalidation that is not carried out because of cause, and returns that.
+func (c *Client) lose(cause error, op backlog.Op, names []string) error {
+	if c.closed.Load() {
+		c.noteLost(ErrClosed, op, names)
+	} else {
+		c.noteLost(cause, op, names)
+	}
+	l := &c.losses
+	l.mu.Lock()
+	first := !l.quiet && len(l.names) > 0
+	if first {
+		l.quiet = c.workers.Go(c.logLostLater)
+	}
+	l.mu.Unlock()
+	if first {
+		c.logLost()
+	}
+	return cause
+}
+
+func (c *Client) noteLost(cause error, op backlog.Op, names []string) {
+	l := &c.losses
+	for _, name := range names {
+		if len(name) > maxKeyBytes {
+			continue // nothing is stored under it
+		}
+		c.meter("").note(context.Background(), Event{Kind: EventInvalidationLost, Err: cause})
+		l.mu.Lock()
+		if l.cause = cause; len(l.names) < maxLossesLogged {
+			l.names = append(l.names, invalidations[op].method+" "+name)
+		} else {
+			l.omitted++
+		}
+		l.mu.Unlock()
+	}
+}
+
+// logLostLater writes a line every logEvery, for as long as there are losses.
+func (c *Client) logLostLater() {
+	l := &c.losses
+	for more := true; more; c.logLost() {
+		running := c.workers.Sleep(logEvery)
+		l.mu.Lock()
+		more = running && len(l.names) > 0
+		l.quiet = more
+		l.mu.Unlock()
+	}
+}
+
+func (c *Client) logLost() {
+	l := &c.losses
+	l.mu.Lock()
+	names, omitted, cause := l.names, l.omitted, l.cause
+	l.names, l.omitted = nil, 0
+	l.mu.Unlock()
+	if len(names) > 0 {
+		c.meter("").logNow(context.Background(), Event{Kind: EventInvalidationLost, Err: cause}, omitted, slog.Any("lost", names))
+	}
+}

@@ -1,0 +1,88 @@
+package straws
+
+import (
+	"context"
+	"fmt"
+	"sync/atomic"
+
+	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/driver"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/rules"
+)
+
+// batching is how a Class forms its loads.
+type batching struct {
+	driver.Group
+	size int
+}
+
+// leader is the caller whose loader a Foreground flight runs. That loader may use
+// things that end with its request.
+type leader struct {
+	cancelled <-chan struct{}
+	left      atomic.Bool
+}
+
+// Job implements driver.Call. A client that is shutting down starts only the flights
+// that its loaders need.
+func (c *call) Job(ctx context.Context) *driver.Job {
+	switch {
+	case c.client.draining.Load() && c.scope.load == nil:
+		return nil
+	case c.plan != nil:
+		return c.plan
+	case c.Foreground:
+		c.leader = &leader{cancelled: ctx.Done()}
+	}
+	c.plan = &driver.Job{Work: &c.job, Port: c.meter.port, Name: c.Name, Foreground: c.Foreground, Terms: rules.Terms{
+		Settings: &c.client.settings, Ages: c.ages, Shape: c.coder.shape, Life: c.life(c.ages.MaxAge), Timeout: c.timeout(), MaxLoads: c.MaxLoads,
+	}}
+	if b := c.batching; b != nil {
+		if c.plan.MaxBatch = b.size; b.Wait > 0 && !c.ages.Unmarked && !c.inABatchOfItsClass() {
+			c.plan.Class = &b.Group
+		}
+	}
+	return c.plan
+}
+
+// Orphaned implements driver.Work.
+func (j *job) Orphaned() bool {
+	return j.leader != nil && (j.leader.left.Load() || host.Fired(j.leader.cancelled))
+}
+
+// Overloaded implements driver.Work.
+func (j *job) Overloaded() error {
+	return fmt.Errorf("%w: %q is at its MaxLoads of %d", ErrOverloaded, j.Name, j.MaxLoads)
+}
+
+// Replaced implements driver.Work.
+func (j *job) Replaced(f *driver.Flight, pinned clock.Moment) clock.Moment {
+	tick := j.client.local.Replace(f.Key, f.Result.Tags, pinned.Tick)
+	if f.Outcome.Stamp == 0 || f.Result.Reach != rules.Store {
+		return clock.Moment{} // the key was removed
+	}
+	if j.storeOutline(&f.Result.Entry); len(f.Result.Added) > 0 {
+		j.client.extraTags.Remember(f.Key, entry.Without(f.Result.Tags, f.Tags))
+	}
+	return clock.Moment{Tick: tick, Uptime: pinned.Uptime}
+}
+
+var eventsOfNotes = [...]struct {
+	note rules.Notes
+	kind EventKind
+}{
+	{rules.TookOver, EventLeaseTakenOver}, {rules.DrawWon, EventDrawWon}, {rules.DrawLost, EventDrawLost},
+	{rules.NotStored, EventCommitRefused}, {driver.LoadVoid, EventLoadVoid}, {driver.Skipped, EventRefreshSkipped},
+	{driver.LoadQueued, EventLoadQueued}, {driver.LoadDequeued, EventLoadDequeued}, {driver.LoadShed, EventLoadShed},
+}
+
+// Note implements driver.Work.
+func (j *job) Note(ctx context.Context, n driver.Note) {
+	for _, e := range eventsOfNotes {
+		if n.Notes&e.note != 0 {
+			j.meter.note(ctx, Event{Kind: e.kind, Keys: n.Keys, Duration: n.Waited, Err: n.Err, Refresh: n.Refresh && e.note > rules.NotStored})
+		}
+	}
+}
