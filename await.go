@@ -159,7 +159,9 @@ func (c *call) serveOutcome(ctx context.Context, w *waiter) bool {
 	case o.AsOf.Tick == 0: // no load ran, and another process may have stored the value while this one queued
 		c.readAgain(ctx, []*waiter{w})
 	default:
-		c.scope.passOn(o.Result, w.Way.Bypass() && !w.Leads)
+		if c.scope.passOn(o.Result); o.Stamp == 0 && o.AsOf.Tick < c.began.Tick {
+			brought.Stamp = unknownStamp
+		}
 	}
 	if o.Kind == entry.KindNotFound {
 		c.notFound = cmp.Or(c.notFound, o.Err)

@@ -26,12 +26,15 @@ func (s *scope) readPart(c *Client, h *entry.Header, tags []string, source Sourc
 	})
 }
 
-// passOn passes on to the scope's load what the loader of a part has said. Unsure
-// says that the part may be from before an invalidation.
-func (s *scope) passOn(part *rules.Result, unsure bool) {
+// unknownStamp is for a part whose load was already under way without the store. It
+// may be from before any DeleteTag, and no versions will match this.
+const unknownStamp = 1
+
+// passOn passes on to the scope's load what the loader of a part has said.
+func (s *scope) passOn(part *rules.Result) {
 	if s.load != nil && s.load.job.InheritTags {
 		_ = s.override(func(o *overrides) {
-			*o = o.with(overrides{dontStore: part.DontStore, dontShare: part.Reach == rules.Leader, marked: unsure})
+			o.dontStore, o.dontShare = o.dontStore || part.DontStore, o.dontShare || part.Reach == rules.Leader
 		})
 	}
 }

@@ -34,8 +34,10 @@ type origin struct {
 	began    int // step
 	ended    time.Time
 	tags     []string
-	owner    *call // the only one that may have it, if that is so
-	unfenced *node // it was loaded there under CacheAside
+	private  bool    // its loader is to say DontShare
+	owner    *call   // the only one that may have it, if that is so
+	unfenced *node   // it was loaded there under CacheAside
+	part     *origin // of the value whose tags it has inherited
 }
 
 type invalidation struct {
@@ -62,10 +64,11 @@ func (h *history) next() int {
 
 func (h *history) begin(n *node, opts straws.Options) *call {
 	h.deferred = slices.DeleteFunc(h.deferred, func(inv *invalidation) bool {
-		if stats := inv.node.client.Stats(); stats.Backlog == 0 && !inv.node.dead.Load() {
+		gone := inv.node.dead.Load() || inv.node.leaving
+		if inv.node.client.Stats().Backlog == 0 && !gone {
 			inv.stored, inv.storedAt = h.next(), time.Now()
 		}
-		return inv.stored != 0 || inv.node.dead.Load()
+		return inv.stored != 0 || gone
 	})
 	c := &call{node: n, opts: opts, began: h.next(), started: time.Now()}
 	c.opts.Client = n.client
@@ -103,6 +106,8 @@ func (h *history) invalidated(c *call, op, name string, err error) bool {
 	}
 	if !errors.Is(err, straws.ErrClosed) {
 		h.invalidations[op+" "+name] = append(h.invalidations[op+" "+name], inv)
+	} else if stats := c.node.client.Stats(); stats.Backlog == 0 && stats.InvalidationsLost == 0 && stats.InvalidationsDeferred == 0 {
+		h.rec.violate("a %s on node %d was cut off, and is neither in the backlog nor counted", op, c.node.index)
 	}
 	return err == nil
 }
@@ -125,11 +130,17 @@ func (h *history) checkValue(c *call, key string, v value) {
 	if made.owner != nil && made.owner != c {
 		h.rec.violate("node %d was served a value of %q that was for another caller", c.node.index, key)
 	}
-	h.checkInvalidations(c, key, made)
+	h.checkInvalidations(c, key, made, "Set "+key, "Delete "+key, "Reset ")
+	if part := made.part; part != nil {
+		if part.owner != nil && made.owner != c {
+			h.rec.violate("node %d was served %q with a part that was for another caller", c.node.index, key)
+		}
+		h.checkInvalidations(c, "a part of "+key, part)
+	}
 }
 
-func (h *history) checkInvalidations(c *call, key string, made *origin) {
-	names := []string{"Set " + key, "Delete " + key, "Reset "}
+// checkInvalidations checks made against the named invalidations, and those of its tags.
+func (h *history) checkInvalidations(c *call, key string, made *origin, names ...string) {
 	for _, tag := range slices.Concat(c.opts.Tags, made.tags) {
 		names = append(names, "DeleteTag "+tag)
 	}

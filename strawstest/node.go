@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 )
 
@@ -20,14 +21,17 @@ var (
 type node struct {
 	fleet   *Fleet
 	index   int
+	guest   bool // it is not one of the fleet's own, and will shut down
 	client  *straws.Client
 	process *process
 	host    *host.Host
 	latency time.Duration
 
-	echoing  bool // a second copy of a write is on its way
-	dead     atomic.Bool
-	troubled atomic.Bool // a fault may have kept it from releasing a ticket
+	echoing   bool // a second copy of a write is on its way
+	dead      atomic.Bool
+	leaving   bool        // its Shutdown has begun
+	refreshes int         // background loads under way
+	troubled  atomic.Bool // a fault may have kept it from releasing a ticket
 }
 
 func (n *node) SimulatedHost() *host.Host { return n.host }
@@ -125,6 +129,9 @@ func (n *node) apply(ctx context.Context, writes []straws.Write) ([][]byte, erro
 			n.troubled.Store(true)
 			return nil, errFull
 		}
+		if w.Op == straws.Remove && w.Key == entry.NewKeyspace(f.sim.Config.Namespace).Deletions {
+			f.logEnded = time.Now()
+		}
 		sent := w
 		if f.torn && string(head(valueIn(f.store, w.Key))) == string(w.IfHead) {
 			f.Sleep(f.upTo(n.latency))
@@ -180,6 +187,11 @@ func (n *node) Observe(ctx context.Context, e straws.Event) {
 	switch e.Kind {
 	case straws.EventLoadStarted, straws.EventLoadEnded:
 		n.fleet.record.log(n, "%v of %d keys, refresh %t, failed %t", e.Kind, e.Keys, e.Refresh, e.Err != nil)
+		if e.Background && e.Kind == straws.EventLoadEnded {
+			n.refreshes--
+		} else if e.Background {
+			n.refreshes++
+		}
 	case straws.EventBypass:
 		if bypassed, ok := ctx.Value(bypassKey{}).(*bool); ok {
 			*bypassed = true

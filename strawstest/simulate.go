@@ -149,10 +149,11 @@ type Fleet struct {
 	store  *straws.MemoryStore
 	torn   bool
 
-	// The scheduler's turns guard these three.
+	// The scheduler's turns guard these.
 	closing    bool
 	fullUntil  time.Time
 	clockError time.Duration
+	logEnded   time.Time // when so many calls of DeleteTag last came at once that their log could not keep up
 
 	running sync.WaitGroup
 	mu      sync.Mutex

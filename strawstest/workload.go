@@ -24,7 +24,9 @@ var errOrigin = errors.New("strawstest: simulated origin failure")
 // loaders are slow, fail, panic and hang. Each result is checked against the
 // promises: it is the key's own, within its age and from after the latest
 // invalidation, and an error is never the store's. Where no fault can cost a
-// lease, the loads are checked too: see loads.go.
+// lease, the loads are checked too. Beside all that, one more node joins and shuts
+// down, and a few scenes play at random times: pages of parts, batches with bad rows,
+// and loaders that call other classes.
 func Workload(f *Fleet) { runWorkload(f, 320) }
 
 // runWorkload is Workload with about this many calls in its mix.
@@ -43,7 +45,7 @@ func runWorkload(f *Fleet, mixed int) {
 			f.Go(func() {
 				for range calls {
 					f.Sleep(f.upTo(spread))
-					w.step(node)
+					w.step(w.node(node))
 				}
 			})
 		}
@@ -53,6 +55,15 @@ func runWorkload(f *Fleet, mixed int) {
 	f.Go(w.deploy)
 	f.Go(w.overtake)
 	f.Go(w.resetUnheard)
+	f.Go(w.visit)
+	for _, scene := range w.scenes() {
+		if w.chance(0.3) {
+			f.Go(func() {
+				w.Sleep(w.upTo(6 * time.Second))
+				scene()
+			})
+		}
+	}
 }
 
 type workload struct {
@@ -105,8 +116,8 @@ func (w *workload) vary(opts straws.Options) straws.Options {
 }
 
 // step makes one call from a node.
-func (w *workload) step(node int) {
-	n, cl := w.node(node), w.classes[w.rand.IntN(len(w.classes))]
+func (w *workload) step(n *node) {
+	cl := w.classes[w.rand.IntN(len(w.classes))]
 	key, roll := cl.keys[w.rand.IntN(len(cl.keys))], w.rand.IntN(100)
 	opts := cl.opts
 	if roll >= 10 {
@@ -138,7 +149,7 @@ func (w *workload) step(node int) {
 				w.checkValue(c, key, v)
 			}
 		}
-	case roll < 82:
+	case roll < 82 && !n.guest:
 		w.readSteady(n)
 	case roll < 85:
 		if v, found, _ := straws.Peek[value](ctx, key, c.opts); found { // Peek may fail with the store
@@ -153,7 +164,7 @@ func read[V value | otherValue](ctx context.Context, w *workload, c *call, key s
 	v, err := straws.Cache(ctx, key, func(ctx context.Context) (V, error) {
 		if w.chance(0.2) {
 			if previous, ok := straws.Previous[V](ctx); ok {
-				w.checkInvalidations(&call{node: c.node, began: c.began, started: c.started, opts: c.opts}, key, w.origins[value(previous).Origin])
+				w.checkInvalidations(&call{node: c.node, began: c.began, started: c.started, opts: c.opts}, key, w.origins[value(previous).Origin], "Set "+key, "Delete "+key, "Reset ")
 			}
 		}
 		values, err := w.load(ctx, c, []string{key})
@@ -222,6 +233,11 @@ func (w *workload) change(ctx context.Context, c *call, key string, roll int) {
 		if w.invalidated(c, "Set", key, straws.Set(ctx, key, v, c.opts)) {
 			made.began, made.ended = w.next(), time.Now()
 		}
+	case roll < 89: // a Set that is refused is a Delete
+		err := straws.Set[any](ctx, key, make(chan int), c.opts)
+		if client.Stats().InvalidationsLost == 0 {
+			w.invalidated(c, "Delete", key, err)
+		}
 	case roll < 93:
 		w.invalidated(c, "Delete", key, client.Delete(ctx, key))
 	case roll < 95:
@@ -274,7 +290,7 @@ func (w *workload) checkError(c *call, err error) {
 	case err == nil, errors.Is(err, errOrigin), errors.Is(err, straws.ErrNotFound),
 		errors.Is(err, context.DeadlineExceeded), strings.Contains(err.Error(), loaderPanic):
 	case errors.Is(err, straws.ErrOverloaded) && c.opts.MaxLoads > 0:
-	case errors.Is(err, straws.ErrClosed) && (c.node.dead.Load() || w.closing):
+	case errors.Is(err, straws.ErrClosed) && (c.node.dead.Load() || c.node.leaving || w.closing):
 	default:
 		w.record.violate("node %d: a call failed with %v", c.node.index, err)
 	}

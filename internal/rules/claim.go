@@ -190,15 +190,16 @@ func (s *step) lost(head []byte) {
 // place is what CacheAside does instead of a claim. It excludes nobody, but sees to it
 // that the key has a head which any invalidation changes. The commit depends on that.
 func (s *step) place() {
-	w, needed := s.Terms.Prepare(s.Seen.At, s.Seen.Head, s.Now, s.Random)
-	if !needed {
-		w = entry.Write{Op: entry.Patch}
+	w := entry.Write{Op: entry.Patch}
+	if old, _ := entry.ParseHeader(s.Seen.At, s.Seen.Head); len(s.Seen.Head) == 0 || old.Tombstone() {
+		w = s.Terms.holdPlace(s.Seen.At, s.Seen.Head, &old, s.Now, s.Random)
 	}
 	w.TTL = min(s.Terms.Timeout, math.MaxInt64/2) + s.Terms.Lease
 	s.write(Placing, w)
 }
 
 func (s *step) placed(e *Event, again bool) {
+	doubled := len(s.Seen.Head) == 0 && e.Applied && e.Resent // testdata/doubled_place.txt
 	if !bytes.Equal(e.Head, s.Seen.Head) {
 		s.Seen.Head = e.Head
 		s.Seen.Header, _ = entry.ParseHeader(s.Seen.At, e.Head)
@@ -206,7 +207,7 @@ func (s *step) placed(e *Event, again bool) {
 	switch {
 	case e.Err != nil:
 		s.end(Outcome{Next: Unwritable})
-	case again && s.Seen.Kind == entry.KindNone && s.Seen.Ticket == 0: // another process's place will do, but not its value
+	case doubled, again && s.Seen.Kind == entry.KindNone && s.Seen.Ticket == 0: // another process's place will do, but not its value
 		s.place()
 	default:
 		s.holds = e.Applied

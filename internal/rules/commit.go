@@ -6,10 +6,7 @@ import (
 )
 
 func (s *step) loaded(r *Result) {
-	if s.Result = r; s.Ticket == 0 && s.changed {
-		s.holds = false // even if a write that was sent twice has put its place back
-	}
-	switch {
+	switch s.Result = r; {
 	case !s.stores() || len(r.Added) == 0 && r.Life == 0:
 		s.wrapUp()
 	case s.Health == Up:

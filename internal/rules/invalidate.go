@@ -46,13 +46,19 @@ func leftByDelete(head []byte, old *entry.Header) bool {
 // Prepare returns the first write of a Set, or false if it needs none.
 func (s *Settings) Prepare(storeKey string, head []byte, now entry.Millis, id uint64) (entry.Write, bool) {
 	old, _ := entry.ParseHeader(storeKey, head)
-	w := s.Tombstone(storeKey, &old, now, id)
-	if len(head) > 0 { // as crowded and as invalid as before, but no tombstone
-		place := entry.Entry{Header: old}
-		place.ID, place.Stamp = id, id
+	return s.holdPlace(storeKey, head, &old, now, id), leftByDelete(head, &old)
+}
+
+// holdPlace returns the write that gives an absent key a tombstone, and a tombstone a
+// place: as crowded and as invalid, but a head that any invalidation changes.
+func (s *Settings) holdPlace(storeKey string, head []byte, old *entry.Header, now entry.Millis, id uint64) entry.Write {
+	w := s.Tombstone(storeKey, old, now, id)
+	if len(head) > 0 {
+		place := entry.Entry{Header: old.Voided(id)}
+		place.Stamp = id
 		w.Value = place.Encode(storeKey)
 	}
-	return w, leftByDelete(head, &old)
+	return w
 }
 
 // Set returns the write that stores e, to be kept for linger past its age.

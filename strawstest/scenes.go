@@ -1,0 +1,268 @@
+package strawstest
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/drawstraws/straws"
+)
+
+// A scene has keys of its own, and brings together things that the mix seldom does.
+// The scenes here are about freshness, and those in batches.go about keys that share a load.
+
+func (w *workload) scenes() []func() {
+	return []func(){
+		w.pageOfADeletedPart, w.pageOfAStalePart, w.pageOfAPrivatePart, w.previous, w.markedNewTag, w.otherTags, w.notFound,
+		w.badRows, w.trees, w.neighbourQueues, w.longQueue, w.manyDue,
+	}
+}
+
+func (w *workload) anyNode() *node { return w.node(w.rand.IntN(w.Size())) }
+
+// calm returns a test of whether counts and times can be relied on, from now until it is called.
+func (w *workload) calm() func() bool {
+	since := time.Now().Add(-2 * time.Second)
+	return func() bool { return w.harmless() && w.lastReset.Before(since) }
+}
+
+// trips returns the time that n round trips take at most.
+func (w *workload) trips(n int) time.Duration { return time.Duration(2*n) * w.sim.Faults.Latency }
+
+// together runs fn(0) to fn(n-1), each after a random pause below spread, and waits for them.
+func (w *workload) together(n int, spread time.Duration, fn func(i int)) {
+	done := make([]chan struct{}, n)
+	for i := range done {
+		done[i] = make(chan struct{})
+		w.Go(func() {
+			defer close(done[i])
+			w.Sleep(w.upTo(spread))
+			fn(i)
+		})
+	}
+	for _, ch := range done {
+		w.host.Wait(time.Hour, ch, nil)
+	}
+}
+
+// get reads key and checks the result. If it comes to a load, finish may change the
+// value. It returns the origin of what was served, or nil.
+func (w *workload) get(ctx context.Context, c *call, key string, finish func(context.Context, *value) error) (*origin, error) {
+	c.opts.MaxAge = cmp.Or(c.opts.MaxAge, 5*time.Minute)
+	v, err := straws.Cache(context.WithValue(ctx, bypassKey{}, &c.bypassed), key, func(ctx context.Context) (value, error) {
+		v, made := w.newValue(key, c.opts.Tags)
+		var err error
+		if finish != nil {
+			err = finish(ctx, &v)
+		}
+		if w.origins[v.Origin].ended = time.Now(); made.private {
+			made.owner = c
+			straws.DontShare(ctx)
+		}
+		return v, err
+	}, c.opts)
+	if w.checkError(c, err); err != nil {
+		return nil, err
+	}
+	w.checkValue(c, key, v)
+	return w.origins[v.Origin], nil
+}
+
+// page reads a page that is made of one part, whose load ends in finish.
+func (w *workload) page(n *node, name string, opts, part straws.Options, finish func(context.Context, *value) error) *origin {
+	c := w.begin(n, opts)
+	made, _ := w.get(context.Background(), c, name+":page", func(ctx context.Context, v *value) (err error) {
+		inner, page := w.begin(n, part), w.origins[v.Origin]
+		inner.stale = []string{name + ":part"} // if it has a StaleIfError
+		if page.part, err = w.get(ctx, inner, name+":part", finish); err == nil && page.part.owner != nil {
+			page.owner = c
+		}
+		c.bypassed = c.bypassed || inner.bypassed
+		w.Sleep(w.upTo(w.trips(4)))
+		return err
+	})
+	return made
+}
+
+// pageOfADeletedPart has pages begin to load in the middle of a DeleteTag of their part.
+func (w *workload) pageOfADeletedPart() {
+	page, part := straws.Options{InheritTags: true, Timeout: loadTimeout}, straws.Options{Tags: []string{"deleted"}}
+	for range 3 {
+		_, _ = w.get(context.Background(), w.begin(w.anyNode(), part), "deleted:part", nil) // get has checked it
+		w.together(3, w.trips(4), func(i int) {
+			if c := w.begin(w.anyNode(), part); i == 0 {
+				w.invalidated(c, "DeleteTag", "deleted", c.opts.Client.DeleteTag(c.context(), "deleted"))
+			} else {
+				w.page(c.node, "deleted", page, part, nil)
+			}
+		})
+		w.page(w.anyNode(), "deleted", page, part, nil)
+		_ = w.anyNode().client.DeleteTag(context.Background(), "deleted") // so that the next round has a page to load
+	}
+}
+
+// pageOfAStalePart makes a page while its part's origin fails. It must soon be made again.
+func (w *workload) pageOfAStalePart() {
+	calm, page := w.calm(), straws.Options{InheritTags: w.chance(0.5), Timeout: loadTimeout}
+	part := straws.Options{MaxAge: time.Second, StaleIfError: time.Minute}
+	old, _ := w.get(context.Background(), w.begin(w.anyNode(), part), "stale:part", nil)
+	w.Sleep(2 * time.Second)
+	last := w.page(w.anyNode(), "stale", page, part, func(context.Context, *value) error { return errOrigin })
+	for range 3 {
+		w.Sleep(time.Second + w.trips(20))
+		last = w.page(w.anyNode(), "stale", page, part, nil)
+	}
+	if calm() && last.part == old {
+		w.record.violate("a page still has a part that stood in once")
+	}
+}
+
+// pageOfAPrivatePart makes pages of a part that is for one caller, or not to be stored.
+func (w *workload) pageOfAPrivatePart() {
+	opts, private, began := straws.Options{InheritTags: true, Timeout: loadTimeout}, w.chance(0.5), 0
+	read := func(int) {
+		n := w.anyNode()
+		made := w.page(n, "private", opts, straws.Options{}, func(ctx context.Context, v *value) error {
+			if w.origins[v.Origin].private = private; !private {
+				straws.DontStore(ctx)
+			}
+			return nil
+		})
+		if made != nil && made.began < began {
+			w.record.violate("a page was stored with a part that was not to be")
+		}
+	}
+	w.together(3, w.trips(4), read)
+	w.Sleep(2 * loadTimeout) // until no load is left to share
+	began = w.next()
+	read(0)
+}
+
+// previous deletes a key while loaders that reuse its previous value take its ticket.
+func (w *workload) previous() {
+	opts := straws.Options{MaxAge: time.Second, Timeout: loadTimeout}
+	reuse := func(ctx context.Context, v *value) error {
+		if old, ok := straws.Previous[value](ctx); ok {
+			*v = old
+		}
+		return nil
+	}
+	for range 4 {
+		_, _ = w.get(context.Background(), w.begin(w.anyNode(), opts), "previous", reuse) // get has checked it
+		w.Sleep(2 * time.Second)
+		n := w.anyNode()
+		w.together(6, w.trips(3), func(i int) {
+			if c := w.begin(w.anyNode(), opts); i == 0 {
+				w.invalidated(c, "Delete", "previous", c.opts.Client.Delete(c.context(), "previous"))
+			} else {
+				_, _ = w.get(context.Background(), w.begin(n, opts), "previous", reuse)
+			}
+		})
+	}
+}
+
+// markedNewTag marks a tag that has no version yet, and that a running loader then adds.
+func (w *workload) markedNewTag() {
+	calm, opts := w.calm(), straws.Options{Timeout: loadTimeout}
+	read := func(first func()) *origin {
+		made, _ := w.get(context.Background(), w.begin(w.anyNode(), opts), "marked", func(ctx context.Context, _ *value) error {
+			first()
+			_ = straws.AddTags(ctx, "marked") // it is too late only after a fault
+			return nil
+		})
+		return made
+	}
+	old := read(func() {
+		w.Sleep(w.trips(2))
+		_ = w.anyNode().client.MarkTagStale(context.Background(), "marked") // it works in a calm run
+	})
+	read(func() {})
+	if w.Sleep(time.Second + w.trips(20)); read(func() {}) == old && calm() {
+		w.record.violate("a value was not refreshed after its tag was marked")
+	}
+}
+
+// otherTags deletes tags while a list with many others loads. It is stored all the same.
+func (w *workload) otherTags() {
+	calm, began, n, loads := w.calm(), time.Now(), w.anyNode(), 0
+	names := func(prefix string) (all []string) {
+		for i := range 64 {
+			all = append(all, fmt.Sprint(prefix, i))
+		}
+		return all
+	}
+	for range 2 {
+		_, _ = w.get(context.Background(), w.begin(n, straws.Options{}), "list", func(ctx context.Context, _ *value) error {
+			loads++
+			_ = n.client.DeleteTag(ctx, names("order:")...) // it works in a calm run
+			_ = straws.AddTags(ctx, names("product:")...)
+			return nil
+		})
+	}
+	if loads > 1 && calm() && w.logEnded.Before(began.Add(-w.trips(4)-time.Second)) {
+		w.record.violate("the deletion of other tags kept a list out of the store")
+	}
+}
+
+// notFound remembers that a key has no value, in a local copy too, until it is deleted.
+func (w *workload) notFound() {
+	calm, n, exists := w.calm(), w.anyNode(), false
+	read := func() (source straws.Source, err error) {
+		ctx := straws.WithReport(context.Background(), func(r straws.Report) { source = r.Source })
+		_, err = w.get(ctx, w.begin(n, straws.Options{NotFoundAge: time.Minute, Local: time.Minute}), "absent", func(context.Context, *value) error {
+			if !exists {
+				return straws.ErrNotFound
+			}
+			return nil
+		})
+		return source, err
+	}
+	var sources []straws.Source
+	for range 8 {
+		source, _ := read()
+		sources = append(sources, source)
+		w.Sleep(50*time.Millisecond + w.trips(1))
+	}
+	if !slices.Contains(sources, straws.FromLocal) && calm() && w.sim.Faults.LostHintRate == 0 {
+		w.record.violate(`no local copy was made of a "not found"`)
+	}
+	exists = true
+	_ = n.client.Delete(context.Background(), "absent") // its own process obeys it either way
+	if _, err := read(); errors.Is(err, straws.ErrNotFound) {
+		w.record.violate(`a "not found" has outlived a Delete`)
+	}
+}
+
+// visit has one more node take part in the mix, and shut down in the middle of its calls.
+func (w *workload) visit() {
+	w.Sleep(w.upTo(6 * time.Second))
+	n, _ := w.boot(w.Size()) // the same Config was accepted before
+	n.guest = true
+	var shutDown error
+	var cutOff bool
+	w.together(12, 50*time.Millisecond+w.trips(8), func(i int) {
+		switch c, early := w.begin(n, straws.Options{}), !n.leaving; {
+		case i == 0:
+			ctx, cancel := context.WithTimeout(context.Background(), w.upTo(time.Second))
+			defer cancel()
+			n.leaving = true
+			shutDown = n.client.Shutdown(ctx)
+		case i < 4:
+			key := w.classes[i].keys[0]
+			err := n.client.Delete(c.context(), key)
+			w.invalidated(c, "Delete", key, err)
+			cutOff = cutOff || early && errors.Is(err, straws.ErrClosed)
+		default:
+			w.step(n)
+		}
+	})
+	if cutOff && shutDown == nil {
+		w.record.violate("Shutdown returned nil, and did not wait for a Delete")
+	}
+	if left := n.client.Stats().Backlog; left > 0 {
+		w.record.violate("a closed client has %d invalidations in its backlog, and has not counted them", left)
+	}
+}
