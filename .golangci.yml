@@ -20,6 +20,11 @@ linters:
     errcheck:
       exclude-functions:
         - (*github.com/drawstraws/straws.Client).Close # always nil
+  exclusions:
+    rules:
+      - path: internal/rig/ # helpers of tests, whose names say what they do
+        linters: [revive]
+        text: "^exported:"
 
 formatters:
   enable:

@@ -8,38 +8,40 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 var deferrable = map[string]func(context.Context, *straws.Client) error{
 	"Delete":    func(ctx context.Context, c *straws.Client) error { return c.Delete(ctx, "k") },
 	"DeleteTag": func(ctx context.Context, c *straws.Client) error { return c.DeleteTag(ctx, "red") },
 	"Reset":     func(ctx context.Context, c *straws.Client) error { return c.Reset(ctx) },
-	"Set":       func(ctx context.Context, c *straws.Client) error { return straws.Set(ctx, "k", "set", with(c, tagged)) },
+	"Set": func(ctx context.Context, c *straws.Client) error {
+		return straws.Set(ctx, "k", "set", rig.With(c, rig.Tagged))
+	},
 }
 
 func TestAFailedInvalidationIsObeyedAndCarriedOutLater(t *testing.T) {
 	for name, invalidate := range deferrable {
 		t.Run(name, func(t *testing.T) {
-			inMemory(t, func(f *fleet) {
+			rig.InMemory(t, func(f *rig.Fleet) {
 				var readOnly atomic.Bool
-				c, wire := f.wired(time.Millisecond)
-				wire.beforeWrite = func(straws.Write) error { return map[bool]error{true: errOrigin}[readOnly.Load()] }
-				other := f.client()
-				f.copied("old", with(c, local))
+				c, wire := wired(f, time.Millisecond)
+				wire.beforeWrite = func(straws.Write) error { return map[bool]error{true: rig.ErrOrigin}[readOnly.Load()] }
+				other := f.Client()
+				rig.Copied(f, "old", rig.With(c, rig.Local))
 				readOnly.Store(true)
-				failsWith(f, invalidate(ctx, c), nil, "the store failed")
-				f.expect("new", "k", returns("new"), straws.Options{Client: c, Local: time.Hour}) // even without naming the tag
-				f.holds("", "k", c)
+				rig.FailsWith(f, invalidate(ctx, c), nil, "the store failed")
+				f.Expect("new", "k", rig.Returns("new"), straws.Options{Client: c, Local: time.Hour}) // even without naming the tag
+				f.Holds("", "k", c)
 				time.Sleep(time.Minute)
-				f.holds("old", "k", other)
-				equal(f, "backlog", c.Stats().Backlog, 1)
+				f.Holds("old", "k", other)
+				rig.Equal(f, "backlog", c.Stats().Backlog, 1)
 
 				readOnly.Store(false)
 				time.Sleep(2 * time.Second)
-				f.holds("", "k", other)
+				f.Holds("", "k", other)
 				s := c.Stats()
-				equal(f, "counts", fmt.Sprint(s.Invalidations, s.InvalidationsDeferred, s.InvalidationsLost, s.Backlog), "1 1 0 0")
+				rig.Equal(f, "counts", fmt.Sprint(s.Invalidations, s.InvalidationsDeferred, s.InvalidationsLost, s.Backlog), "1 1 0 0")
 			})
 		})
 	}
@@ -50,43 +52,26 @@ func TestAnInvalidationWhoseContextHasEndedStillHappens(t *testing.T) {
 	cancel()
 	for name, invalidate := range deferrable {
 		t.Run(name, func(t *testing.T) {
-			inMemory(t, func(f *fleet) {
-				c, _ := f.wired(10 * time.Millisecond)
-				f.expect("old", "k", returns("old"), with(c, tagged))
-				failsWith(f, invalidate(ended, c), context.Canceled)
-				f.expect("new", "k", returns("new"), with(c, tagged))
-				f.holds("new", "k", f.client())
-				equal(f, "loads without a ticket", c.Stats().Bypasses, 0)
+			rig.InMemory(t, func(f *rig.Fleet) {
+				c, _ := wired(f, 10*time.Millisecond)
+				f.Expect("old", "k", rig.Returns("old"), rig.With(c, rig.Tagged))
+				rig.FailsWith(f, invalidate(ended, c), context.Canceled)
+				f.Expect("new", "k", rig.Returns("new"), rig.With(c, rig.Tagged))
+				f.Holds("new", "k", f.Client())
+				rig.Equal(f, "loads without a ticket", c.Stats().Bypasses, 0)
 			})
 		})
 	}
 }
 
-func TestADeleteOutlivesARedisThatComesBackFromItsSnapshot(t *testing.T) {
-	t.Parallel()
-	server := redistest.Start(t)
-	f := at(t, server.Addr)
-	c := f.client(impatient)
-	for _, key := range []string{"k", "other"} {
-		must(t, straws.Set(ctx, key, "old", straws.Options{Client: f.client()}))
-	}
-	server.Do("save")
-	server.Kill()
-	failsWith(t, c.Delete(ctx, "k"), nil, "the store failed")
-	server.Restart()
-	f.until("the backlog is empty", func() bool { return c.Stats().Backlog == 0 })
-	f.holds("", "k", f.client())
-	f.holds("old", "other", f.client())
-}
-
 func TestAnOverflowAndACloseWithABacklogAreReported(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		var log logBuffer
-		c, wire := f.wired(0, log.attach)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var log rig.LogBuffer
+		c, wire := wired(f, 0, log.Attach)
 		wire.down.Store(true)
-		failsWith(f, c.Delete(ctx, numbered(10_005)...), nil)
-		equal(f, "backlog, lost, and logged", fmt.Sprint(c.Stats().Backlog, c.Stats().InvalidationsLost, log.count("backlog is full")), "10000 5 1")
-		must(f, c.Close())
-		equal(f, "lost, and logged", fmt.Sprint(c.Stats().InvalidationsLost, log.count("was lost")), "10005 2")
+		rig.FailsWith(f, c.Delete(ctx, rig.Numbered(10_005)...), nil)
+		rig.Equal(f, "backlog, lost, and logged", fmt.Sprint(c.Stats().Backlog, c.Stats().InvalidationsLost, log.Count("backlog is full")), "10000 5 1")
+		rig.Must(f, c.Close())
+		rig.Equal(f, "lost, and logged", fmt.Sprint(c.Stats().InvalidationsLost, log.Count("was lost")), "10005 2")
 	})
 }

@@ -13,13 +13,14 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/rig"
 	"github.com/drawstraws/straws/internal/sample"
 )
 
 func benchClient(b *testing.B, store straws.Store) *straws.Client {
 	c, err := straws.New(straws.Config{Store: store})
-	must(b, err)
-	b.Cleanup(func() { must(b, c.Close()) })
+	rig.Must(b, err)
+	b.Cleanup(func() { rig.Must(b, c.Close()) })
 	return c
 }
 
@@ -45,7 +46,7 @@ func callers[K any](b *testing.B, n int, keys []K, call func(key K) error) {
 }
 
 func hits(b *testing.B, n int, keys []string, opts straws.Options) {
-	load := returns(sample.New(1))
+	load := rig.Returns(sample.New(1))
 	warmCallers(b, n, keys, func(key string) error {
 		_, err := straws.Cache(ctx, key, load, opts)
 		return err
@@ -55,7 +56,7 @@ func hits(b *testing.B, n int, keys []string, opts straws.Options) {
 // warmCallers is callers, after a first call for each key.
 func warmCallers[K any](b *testing.B, n int, keys []K, call func(key K) error) {
 	for _, key := range keys {
-		must(b, call(key))
+		rig.Must(b, call(key))
 	}
 	callers(b, n, keys, call)
 }
@@ -64,16 +65,16 @@ func warmCallers[K any](b *testing.B, n int, keys []K, call func(key K) error) {
 func BenchmarkRedisHit(b *testing.B) {
 	server := redistest.Start(b)
 	data, err := msgpack.Marshal(sample.New(1))
-	must(b, err)
+	rig.Must(b, err)
 	for _, shape := range []struct{ callers, keys int }{{1, 1}, {64, 5000}, {64, 1}} {
-		name, keys := fmt.Sprintf("callers=%d/keys=%d", shape.callers, shape.keys), numbered(shape.keys)
+		name, keys := fmt.Sprintf("callers=%d/keys=%d", shape.callers, shape.keys), rig.Numbered(shape.keys)
 		b.Run(name+"/straws", func(b *testing.B) {
 			hits(b, shape.callers, keys, straws.Options{Client: benchClient(b, straws.NewRedisStore(server.Client()))})
 		})
 		b.Run(name+"/bare", func(b *testing.B) {
 			rdb := server.Client()
 			for _, key := range keys {
-				must(b, rdb.Set(ctx, key, data, time.Hour).Err())
+				rig.Must(b, rdb.Set(ctx, key, data, time.Hour).Err())
 			}
 			callers(b, shape.callers, keys, func(key string) error {
 				data, err := rdb.Get(ctx, key).Bytes()
@@ -87,20 +88,20 @@ func BenchmarkRedisHit(b *testing.B) {
 }
 
 func BenchmarkMemoryHit(b *testing.B) {
-	hits(b, 1, numbered(1000), straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{}))})
+	hits(b, 1, rig.Numbered(1000), straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{}))})
 }
 
 func BenchmarkLocalHit(b *testing.B) {
 	for _, n := range []int{1, 64} {
 		b.Run(fmt.Sprint("callers=", n), func(b *testing.B) {
-			hits(b, n, numbered(1000), straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{})), Local: time.Minute})
+			hits(b, n, rig.Numbered(1000), straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{})), Local: time.Minute})
 		})
 	}
 }
 
 func BenchmarkRedisMiss(b *testing.B) {
 	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}
-	load := returns(sample.New(1))
+	load := rig.Returns(sample.New(1))
 	var n atomic.Int64
 	callers(b, 64, []string{"k"}, func(key string) error {
 		_, err := straws.Cache(ctx, fmt.Sprint(key, n.Add(1)), load, opts)
@@ -109,12 +110,12 @@ func BenchmarkRedisMiss(b *testing.B) {
 }
 
 func BenchmarkRedisBatchOf100Hits(b *testing.B) {
-	opts, keys := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}, numbered(100)
+	opts, keys := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}, rig.Numbered(100)
 	for _, key := range keys {
-		must(b, straws.Set(ctx, key, sample.New(1), opts))
+		rig.Must(b, straws.Set(ctx, key, sample.New(1), opts))
 	}
 	callers(b, 1, keys, func(string) error {
-		_, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]sample.Product, error) { return nil, errOrigin }, opts)
+		_, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]sample.Product, error) { return nil, rig.ErrOrigin }, opts)
 		return err
 	})
 }
@@ -127,7 +128,7 @@ func BenchmarkHotKey(b *testing.B) {
 		Name, Email string
 	}
 	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}
-	load := returns(session{1, strings.Repeat("n", 40), strings.Repeat("e", 50)})
+	load := rig.Returns(session{1, strings.Repeat("n", 40), strings.Repeat("e", 50)})
 	callers(b, 64, []string{"session:1234567"}, func(key string) error {
 		_, err := straws.Cache(ctx, key, load, opts)
 		return err
@@ -140,7 +141,7 @@ func BenchmarkClassLocalHit(b *testing.B) {
 	for i := range ids {
 		ids[i] = i
 	}
-	b.Run("strings", func(b *testing.B) { classHits(b, numbered(len(ids))) })
+	b.Run("strings", func(b *testing.B) { classHits(b, rig.Numbered(len(ids))) })
 	b.Run("integers", func(b *testing.B) { classHits(b, ids) })
 }
 
@@ -150,7 +151,7 @@ func classHits[K comparable](b *testing.B, keys []K) {
 		Options: straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{})), Name: "product", Local: time.Minute},
 		Load:    func(context.Context, K) (sample.Product, error) { return product, nil },
 	})
-	must(b, err)
+	rig.Must(b, err)
 	warmCallers(b, 1, keys, func(key K) error {
 		_, err := class.Get(ctx, key)
 		return err

@@ -14,6 +14,7 @@ import (
 	"unsafe"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // request hands out strings as fasthttp does: they hold until it ends.
@@ -61,25 +62,25 @@ func TestARefreshHasItsOwnKeyTagsAndName(t *testing.T) {
 	}
 	for name, test := range map[string]struct {
 		key  string
-		call func(*fleet, *request, straws.Options) error
+		call func(*rig.Fleet, *request, straws.Options) error
 	}{
-		"Cache": {"k", func(_ *fleet, r *request, opts straws.Options) error {
+		"Cache": {"k", func(_ *rig.Fleet, r *request, opts straws.Options) error {
 			_, err := straws.Cache(context.WithValue(ctx, userKey{}, r.text("k")), r.text("k"), func(ctx context.Context) (string, error) {
 				return fmt.Sprint("of ", ctx.Value(userKey{})), nil
 			}, opts)
 			return err
 		}},
-		"CacheMany": {"k", func(_ *fleet, r *request, opts straws.Options) error {
+		"CacheMany": {"k", func(_ *rig.Fleet, r *request, opts straws.Options) error {
 			_, err := straws.CacheMany(ctx, r.list("k"), echoKeys, opts)
 			return err
 		}},
-		"Get": {"item:k", func(f *fleet, r *request, opts straws.Options) error {
+		"Get": {"item:k", func(f *rig.Fleet, r *request, opts straws.Options) error {
 			tags := opts.Tags
 			opts.Tags = nil
 			_, err := newClass(f, straws.ClassConfig[string, string]{Options: opts, LoadMany: echoKeys, TagsOf: func(string) []string { return tags }}).Get(ctx, r.text("k"))
 			return err
 		}},
-		"GetMany": {"item:0:k", func(f *fleet, r *request, opts straws.Options) error {
+		"GetMany": {"item:0:k", func(f *rig.Fleet, r *request, opts straws.Options) error {
 			_, err := newClass(f, straws.ClassConfig[placeKey, string]{
 				Options: opts, Load: func(_ context.Context, key placeKey) (string, error) { return "of " + key.name, nil },
 			}).GetMany(ctx, []placeKey{{name: r.text("k")}})
@@ -87,20 +88,20 @@ func TestARefreshHasItsOwnKeyTagsAndName(t *testing.T) {
 		}},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inMemory(t, func(f *fleet) {
-				c := f.client()
-				inRequest(func(r *request) { must(f, straws.Set(ctx, r.text(test.key), "old", options(r, c))) })
-				must(f, c.MarkStale(ctx, test.key))
-				inRequest(func(r *request) { must(f, test.call(f, r, options(r, c))) })
+			rig.InMemory(t, func(f *rig.Fleet) {
+				c := f.Client()
+				inRequest(func(r *request) { rig.Must(f, straws.Set(ctx, r.text(test.key), "old", options(r, c))) })
+				rig.Must(f, c.MarkStale(ctx, test.key))
+				inRequest(func(r *request) { rig.Must(f, test.call(f, r, options(r, c))) })
 				time.Sleep(time.Second)
-				f.holds("of k", test.key, c)
-				equal(f, "tags and names", fmt.Sprint(f.state(c, test.key).Tags, slices.Sorted(maps.Keys(c.StatsByName()))), "[red] [ item]")
+				f.Holds("of k", test.key, c)
+				rig.Equal(f, "tags and names", fmt.Sprint(f.State(c, test.key).Tags, slices.Sorted(maps.Keys(c.StatsByName()))), "[red] [ item]")
 
-				must(f, c.DeleteTag(ctx, "red"))
-				f.holds("", test.key, c)
+				rig.Must(f, c.DeleteTag(ctx, "red"))
+				f.Holds("", test.key, c)
 				waiting, cancel := context.WithTimeout(ctx, time.Second)
 				defer cancel()
-				must(f, c.Shutdown(waiting))
+				rig.Must(f, c.Shutdown(waiting))
 			})
 		})
 	}
@@ -108,14 +109,14 @@ func TestARefreshHasItsOwnKeyTagsAndName(t *testing.T) {
 
 func TestWhatIsKeptForAKeyIsNotFoundByTheNextKeyInItsBuffer(t *testing.T) {
 	for _, local := range []time.Duration{0, time.Hour} {
-		inMemory(t, func(f *fleet) {
-			opts, buffer := straws.Options{Client: f.client(), Local: local}, make([]byte, 5)
+		rig.InMemory(t, func(f *rig.Fleet) {
+			opts, buffer := straws.Options{Client: f.Client(), Local: local}, make([]byte, 5)
 			class := newClass(f, straws.ClassConfig[string, string]{Options: opts, LoadMany: echoKeys})
 			for i := range 1500 {
 				key := fmt.Sprintf("u%04d", i)
 				copy(buffer, key)
 				gets(f, "of "+key, class, unsafe.String(&buffer[0], len(buffer)))
-				f.expect(key, unsafe.String(&buffer[0], len(buffer)), returns(key), opts)
+				f.Expect(key, unsafe.String(&buffer[0], len(buffer)), rig.Returns(key), opts)
 				synctest.Wait()
 			}
 		})
@@ -123,18 +124,18 @@ func TestWhatIsKeptForAKeyIsNotFoundByTheNextKeyInItsBuffer(t *testing.T) {
 }
 
 func TestAClassAndAClientHaveTheirOwnSettings(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		var log logBuffer
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var log rig.LogBuffer
 		var c *straws.Client
 		var class *straws.Class[string, string]
 		inRequest(func(r *request) {
-			c = f.client(log.attach, func(cfg *straws.Config) { cfg.Namespace, cfg.MaxValueBytes = r.text("shop"), 8 })
+			c = f.Client(log.Attach, func(cfg *straws.Config) { cfg.Namespace, cfg.MaxValueBytes = r.text("shop"), 8 })
 			class = newClass(f, straws.ClassConfig[string, string]{Options: straws.Options{Client: c, Name: r.text("user"), Tags: r.list("red")}, LoadMany: echoKeys})
 		})
 		gets(f, "of k", class, "k")
-		equal(f, "tags", fmt.Sprint(f.state(c, "user:k").Tags), "[red]")
+		rig.Equal(f, "tags", fmt.Sprint(f.State(c, "user:k").Tags), "[red]")
 		gets(f, "of a large key", class, "a large key")
-		equal(f, "lines", log.count("namespace=shop name=user"), 1)
+		rig.Equal(f, "lines", log.Count("namespace=shop name=user"), 1)
 	})
 }
 
@@ -148,14 +149,14 @@ func TestTheBacklogHasItsOwnKeysAndTags(t *testing.T) {
 			return straws.Set(ctx, r.text("k"), "new", straws.Options{Client: c})
 		},
 	} {
-		inMemory(t, func(f *fleet) {
-			c, link := f.faulty()
-			must(f, straws.Set(ctx, "k", "old", straws.Options{Client: c, Tags: []string{"red"}}))
-			link.down.Store(true)
-			inRequest(func(r *request) { failsWith(f, invalidate(c, r), nil, "the store failed") })
-			link.down.Store(false)
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c, link := f.Faulty()
+			rig.Must(f, straws.Set(ctx, "k", "old", straws.Options{Client: c, Tags: []string{"red"}}))
+			link.Down.Store(true)
+			inRequest(func(r *request) { rig.FailsWith(f, invalidate(c, r), nil, "the store failed") })
+			link.Down.Store(false)
 			time.Sleep(2 * time.Second)
-			equal(f, "fresh after "+name, f.state(c, "k").State == "fresh", false)
+			rig.Equal(f, "fresh after "+name, f.State(c, "k").State == "fresh", false)
 		})
 	}
 }
@@ -172,35 +173,35 @@ func (bytesCodec) Unmarshal(data []byte, v any) error {
 }
 
 func TestALoadersTagsAndValueAreCopied(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, link := f.faulty()
-		f.expect("v", "k", func(ctx context.Context) (_ string, err error) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, link := f.Faulty()
+		f.Expect("v", "k", func(ctx context.Context) (_ string, err error) {
 			inRequest(func(r *request) { err = straws.AddTags(ctx, r.list("red")...) })
 			return "v", err
 		}, straws.Options{Client: c})
-		equal(f, "tags", fmt.Sprint(f.state(c, "k").Tags), "[red]")
+		rig.Equal(f, "tags", fmt.Sprint(f.State(c, "k").Tags), "[red]")
 
-		link.down.Store(true) // the result is kept
+		link.Down.Store(true) // the result is kept
 		buffer := []byte("old")
 		for range 2 {
-			got, err := straws.Cache(ctx, "bytes", returns(buffer), straws.Options{Client: c, Codec: bytesCodec{}})
-			equal(f, "value", fmt.Sprint(string(got), err), "old<nil>")
+			got, err := straws.Cache(ctx, "bytes", rig.Returns(buffer), straws.Options{Client: c, Codec: bytesCodec{}})
+			rig.Equal(f, "value", fmt.Sprint(string(got), err), "old<nil>")
 			copy(buffer, "???")
 		}
 	})
 }
 
 func TestAMemoryStoreHasItsOwnKeys(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		inRequest(func(r *request) { f.plant(r.text("k"), []byte("v")) })
-		equal(f, "value", string(f.raw("k")), "v")
+	rig.InMemory(t, func(f *rig.Fleet) {
+		inRequest(func(r *request) { f.Plant(r.text("k"), []byte("v")) })
+		rig.Equal(f, "value", string(f.Raw("k")), "v")
 	})
 }
 
 func TestAKeyThatIsChangedThroughItsPointerIsNotLoaded(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		var log logBuffer
-		c := f.client(log.attach)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var log rig.LogBuffer
+		c := f.Client(log.Attach)
 		type query = *atomic.Value // only to keep the race detector from seeing the caller's mistake
 		text := func(q query) string { return q.Load().(string) }
 		class := newClass(f, straws.ClassConfig[query, string]{
@@ -215,14 +216,14 @@ func TestAKeyThatIsChangedThroughItsPointerIsNotLoaded(t *testing.T) {
 		reused, steady := new(atomic.Value), new(atomic.Value)
 		reused.Store("alice")
 		steady.Store("carol")
-		must(f, class.SetMany(ctx, map[query]string{reused: "old", steady: "old"}))
-		must(f, class.MarkStale(ctx, reused, steady))
+		rig.Must(f, class.SetMany(ctx, map[query]string{reused: "old", steady: "old"}))
+		rig.Must(f, class.MarkStale(ctx, reused, steady))
 		_, err := class.GetMany(ctx, []query{reused, steady})
-		must(f, err)
+		rig.Must(f, err)
 		reused.Store("bobby")
 		time.Sleep(time.Second)
-		f.holds("old", "item:alice", c)
-		f.holds("of carol", "item:carol", c)
-		equal(f, "lines", log.count("what a key points to was changed"), 1)
+		f.Holds("old", "item:alice", c)
+		f.Holds("of carol", "item:carol", c)
+		rig.Equal(f, "lines", log.Count("what a key points to was changed"), 1)
 	})
 }

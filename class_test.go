@@ -14,13 +14,14 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
-func newClass[K comparable, V any](f *fleet, cfg straws.ClassConfig[K, V]) *straws.Class[K, V] {
+func newClass[K comparable, V any](f *rig.Fleet, cfg straws.ClassConfig[K, V]) *straws.Class[K, V] {
 	f.Helper()
 	cfg.Options.Name = cmp.Or(cfg.Options.Name, "item")
 	class, err := straws.NewClass(cfg)
-	must(f, err)
+	rig.Must(f, err)
 	return class
 }
 
@@ -54,7 +55,7 @@ func (c *catalogue) next() (batches []int) {
 	return batches
 }
 
-func gets[K comparable](f *fleet, want string, class *straws.Class[K, string], key K) {
+func gets[K comparable](f *rig.Fleet, want string, class *straws.Class[K, string], key K) {
 	f.Helper()
 	if got, err := class.Get(ctx, key); got != want || err != nil {
 		f.Fatalf("Get(%v) = %q, %v; want %q", key, got, err, want)
@@ -62,67 +63,67 @@ func gets[K comparable](f *fleet, want string, class *straws.Class[K, string], k
 }
 
 func TestAClassDoesAllThatCacheDoesOnTheSameEntries(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
-		c, origin := f.client(), &catalogue{}
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		c, origin := f.Client(), &catalogue{}
 		items := newClass(f, straws.ClassConfig[int, string]{
 			Options: straws.Options{Client: c, Tags: []string{"items"}}, LoadMany: origin.loadMany,
 			TagsOf: func(id int) []string { return []string{fmt.Sprint("shelf:", id/10)} },
 		})
 		all, err := items.GetMany(ctx, []int{1, 2, 11, 1, -1})
-		equal(f, "GetMany", fmt.Sprint(all, err, origin.next()), "map[1:1/0 2:2/0 11:11/0] <nil> [4]")
+		rig.Equal(f, "GetMany", fmt.Sprint(all, err, origin.next()), "map[1:1/0 2:2/0 11:11/0] <nil> [4]")
 		_, err = items.Get(ctx, -1)
-		failsWith(f, err, straws.ErrNotFound)
-		f.expect("1/0", "item:1", fails(errOrigin), straws.Options{Client: c, Tags: []string{"items", "shelf:0"}})
+		rig.FailsWith(f, err, straws.ErrNotFound)
+		f.Expect("1/0", "item:1", rig.Fails(rig.ErrOrigin), straws.Options{Client: c, Tags: []string{"items", "shelf:0"}})
 
-		must(f, c.DeleteTag(ctx, "shelf:1"))
+		rig.Must(f, c.DeleteTag(ctx, "shelf:1"))
 		gets(f, "1/0", items, 1)
 		gets(f, "11/1", items, 11)
-		must(f, items.SetMany(ctx, map[int]string{1: "one", 11: "eleven"}))
-		must(f, items.Set(ctx, 2, "two"))
-		must(f, c.DeleteTag(ctx, "shelf:1"))
-		must(f, items.Delete(ctx, 1))
+		rig.Must(f, items.SetMany(ctx, map[int]string{1: "one", 11: "eleven"}))
+		rig.Must(f, items.Set(ctx, 2, "two"))
+		rig.Must(f, c.DeleteTag(ctx, "shelf:1"))
+		rig.Must(f, items.Delete(ctx, 1))
 		for id, want := range map[int]string{1: "", 2: "two", 11: ""} {
 			got, found, err := items.Peek(ctx, id)
-			equal(f, "Peek", fmt.Sprint(got, found, err), fmt.Sprint(want, want != "", nil))
+			rig.Equal(f, "Peek", fmt.Sprint(got, found, err), fmt.Sprint(want, want != "", nil))
 		}
 
-		must(f, items.MarkStale(ctx, 2))
+		rig.Must(f, items.MarkStale(ctx, 2))
 		gets(f, "two", items, 2)
-		f.until("it is refreshed", func() bool { got, _ := items.Get(ctx, 2); return got == "2/1" })
+		f.Until("it is refreshed", func() bool { got, _ := items.Get(ctx, 2); return got == "2/1" })
 		origin.next()
 		got, err := items.Refresh(ctx, 2)
-		equal(f, "Refresh", fmt.Sprint(got, err), "2/2<nil>")
+		rig.Equal(f, "Refresh", fmt.Sprint(got, err), "2/2<nil>")
 		gets(f, "2/2", items, 2)
 	})
 }
 
 func TestOthersAreServedDuringAForcedRefresh(t *testing.T) {
-	inMemory(t, func(f *fleet) {
+	rig.InMemory(t, func(f *rig.Fleet) {
 		origin := &catalogue{takes: time.Second}
-		items := newClass(f, straws.ClassConfig[int, string]{Options: straws.Options{Client: f.client(), Local: time.Hour}, LoadMany: origin.loadMany})
+		items := newClass(f, straws.ClassConfig[int, string]{Options: straws.Options{Client: f.Client(), Local: time.Hour}, LoadMany: origin.loadMany})
 		gets(f, "1/0", items, 1)
 		origin.next()
 		refreshed := make(chan string)
 		go func() { got, _ := items.Refresh(ctx, 1); refreshed <- got }()
 		time.Sleep(time.Millisecond)
 		gets(f, "1/0", items, 1)
-		equal(f, "Refresh, and its loads", fmt.Sprint(<-refreshed, origin.next()), "1/1[1]")
+		rig.Equal(f, "Refresh, and its loads", fmt.Sprint(<-refreshed, origin.next()), "1/1[1]")
 		gets(f, "1/1", items, 1)
 	})
 }
 
-func keyOf[K comparable](f *fleet, key K) string {
+func keyOf[K comparable](f *rig.Fleet, key K) string {
 	return newClass(f, straws.ClassConfig[K, int]{Load: func(context.Context, K) (int, error) { return 0, nil }}).Key(key)
 }
 
 func TestKeysAreReadableAndNeverCollide(t *testing.T) {
-	f := &fleet{T: t}
+	f := &rig.Fleet{T: t}
 	type pair struct{ a, B string }
 	type stamped struct {
 		netip.Addr
 		Port uint16
 	}
-	equal(t, "keys", fmt.Sprint([]string{
+	rig.Equal(t, "keys", fmt.Sprint([]string{
 		keyOf(f, "a:b"), keyOf(f, int8(-3)), keyOf(f, netip.IPv6Loopback()), keyOf(f, pair{"eu", "42"}), keyOf(f, stamped{netip.IPv6Loopback(), 80}),
 	}), "[item:a:b item:-3 item:::1 item:eu:42 item:%3A%3A1:80]")
 
@@ -139,13 +140,13 @@ func TestKeysAreReadableAndNeverCollide(t *testing.T) {
 }
 
 func TestTheKeyOfAPointerFollowsWhatItPointsTo(t *testing.T) {
-	class := newClass(&fleet{T: t}, straws.ClassConfig[*int, int]{
+	class := newClass(&rig.Fleet{T: t}, straws.ClassConfig[*int, int]{
 		Load: func(context.Context, *int) (int, error) { return 0, nil }, Key: func(id *int) string { return strconv.Itoa(*id) },
 	})
 	id := new(1)
 	before := class.Key(id)
 	*id = 2
-	equal(t, "keys", before+" "+class.Key(id), "item:1 item:2")
+	rig.Equal(t, "keys", before+" "+class.Key(id), "item:1 item:2")
 }
 
 // apiKey keeps itself out of logs.
@@ -154,25 +155,25 @@ type apiKey string
 func (apiKey) MarshalText() ([]byte, error) { return []byte("hidden"), nil }
 
 // getAll makes a class of this name, and gets each of keys from it a few times.
-func getAll[K comparable](f *fleet, c *straws.Client, name string, keys ...K) {
+func getAll[K comparable](f *rig.Fleet, c *straws.Client, name string, keys ...K) {
 	class := newClass(f, straws.ClassConfig[K, int]{
 		Options: straws.Options{Client: c, Name: name}, Load: func(context.Context, K) (int, error) { return 0, nil },
 	})
 	for _, key := range slices.Repeat(keys, 3) {
 		_, err := class.Get(ctx, key)
-		must(f, err)
+		rig.Must(f, err)
 	}
 }
 
 func TestKeysThatShareAnEntryByDefinitionAreLoggedOnce(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		var log logBuffer
-		c, now := f.client(log.attach), time.Now()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var log rig.LogBuffer
+		c, now := f.Client(log.Attach), time.Now()
 		getAll(f, c, "time", now, now.Round(0), now.In(time.FixedZone("A", 60)), now.In(time.FixedZone("B", 60)), now.Add(1))
 		getAll(f, c, "address", netip.IPv6Loopback(), netip.IPv4Unspecified())
 		getAll(f, c, "user", 1)
 		getAll(f, c, "user", 2)
-		equal(f, "lines about sound classes", log.count("\n"), 0)
+		rig.Equal(f, "lines about sound classes", log.Count("\n"), 0)
 
 		type scoped struct {
 			Region int
@@ -180,10 +181,10 @@ func TestKeysThatShareAnEntryByDefinitionAreLoggedOnce(t *testing.T) {
 		}
 		getAll[apiKey](f, c, "account", "secret 1", "secret 2", "secret 3")
 		getAll(f, c, "scoped", scoped{1, "secret 1"}, scoped{1, "secret 2"})
-		equal(f, "lines about a text, and secrets in them", fmt.Sprint(log.count("MarshalText gives different keys"), log.count("secret")), "2 0")
+		rig.Equal(f, "lines about a text, and secrets in them", fmt.Sprint(log.Count("MarshalText gives different keys"), log.Count("secret")), "2 0")
 
 		getAll(f, c, "user", "1", "2", "3")
-		equal(f, "lines about a Name", fmt.Sprint(log.count("two classes have one Name"), log.count(`name=user types="int and string"`)), "1 1")
+		rig.Equal(f, "lines about a Name", fmt.Sprint(log.Count("two classes have one Name"), log.Count(`name=user types="int and string"`)), "1 1")
 	})
 }
 
@@ -200,18 +201,18 @@ func TestABadClassNamesItsFault(t *testing.T) {
 		"Foreground": {Options: straws.Options{Name: "item", Foreground: true}, LoadMany: many, BatchWait: time.Second},
 	} {
 		_, err := straws.NewClass(cfg)
-		failsWith(t, err, straws.ErrInvalidOptions, want)
+		rig.FailsWith(t, err, straws.ErrInvalidOptions, want)
 	}
 	type place struct{ Lat float64 }
 	_, err := straws.NewClass(straws.ClassConfig[place, int]{Options: named, Load: func(context.Context, place) (int, error) { return 0, nil }})
-	failsWith(t, err, straws.ErrInvalidOptions, "Key", "Lat", "float64")
+	rig.FailsWith(t, err, straws.ErrInvalidOptions, "Key", "Lat", "float64")
 }
 
 func TestSeparateCallsShareTheirLoadsAndRefreshes(t *testing.T) {
-	inMemory(t, func(f *fleet) {
+	rig.InMemory(t, func(f *rig.Fleet) {
 		origin := &catalogue{takes: 10 * time.Millisecond}
 		items := newClass(f, straws.ClassConfig[int, string]{
-			Options: straws.Options{Client: f.client(), MinAge: time.Minute}, BatchWait: 20 * time.Millisecond, MaxBatch: 50,
+			Options: straws.Options{Client: f.Client(), MinAge: time.Minute}, BatchWait: 20 * time.Millisecond, MaxBatch: 50,
 			LoadMany: func(ctx context.Context, ids []int) (map[int]string, error) {
 				if ctx.Value(userKey{}) != nil {
 					f.Error("a batch has the values of a request")
@@ -220,28 +221,28 @@ func TestSeparateCallsShareTheirLoadsAndRefreshes(t *testing.T) {
 			},
 		})
 		for _, what := range []string{"misses", "refreshes"} {
-			steadily(2000, 50*time.Microsecond, func(i int) {
+			rig.Steadily(2000, 50*time.Microsecond, func(i int) {
 				if got, err := items.Get(context.WithValue(ctx, userKey{}, "A"), 1+i); got != fmt.Sprint(1+i, "/0") || err != nil {
 					f.Errorf("Get(%d) = %q, %v", 1+i, got, err)
 				}
 			})
 			time.Sleep(time.Second)
 			batches := origin.next()
-			equal(f, what, fmt.Sprint(len(batches), " of ", slices.Max(batches)), "40 of 50")
+			rig.Equal(f, what, fmt.Sprint(len(batches), " of ", slices.Max(batches)), "40 of 50")
 			time.Sleep(time.Minute)
 		}
 		start := time.Now()
 		gets(f, "9999/2", items, 9999)
-		equal(f, "the wait of a lone miss", time.Since(start), 30*time.Millisecond)
+		rig.Equal(f, "the wait of a lone miss", time.Since(start), 30*time.Millisecond)
 	})
 }
 
 func TestAClassWithOnlyLoadFailsEachKeyByItself(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		items := newClass(f, straws.ClassConfig[int, int]{Options: straws.Options{Client: f.client()}, Load: func(_ context.Context, id int) (int, error) {
-			return id, []error{nil, straws.ErrNotFound, errOrigin}[id]
+	rig.InMemory(t, func(f *rig.Fleet) {
+		items := newClass(f, straws.ClassConfig[int, int]{Options: straws.Options{Client: f.Client()}, Load: func(_ context.Context, id int) (int, error) {
+			return id, []error{nil, straws.ErrNotFound, rig.ErrOrigin}[id]
 		}})
 		got, err := items.GetMany(ctx, []int{0, 1, 2})
-		equal(f, "GetMany", fmt.Sprint(got, err), "map[0:0] the origin is down")
+		rig.Equal(f, "GetMany", fmt.Sprint(got, err), "map[0:0] the origin is down")
 	})
 }

@@ -12,201 +12,202 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 var minuteAges = straws.Options{MinAge: time.Minute, MaxAge: 2 * time.Minute}
 
 // dueEntry stores "old" and waits until it is due.
-func (f *fleet) dueEntry(key string, opts straws.Options) {
+func dueEntry(f *rig.Fleet, key string, opts straws.Options) {
 	f.Helper()
-	must(f, straws.Set(ctx, key, "old", opts))
+	rig.Must(f, straws.Set(ctx, key, "old", opts))
 	time.Sleep(opts.MinAge)
 }
 
 func TestADrawWritesATicketSettlesAndThenLoads(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, g := f.client(), newGate("new")
-		opts := with(c, minuteAges)
-		f.dueEntry("k", opts)
-		before, drawn := f.state(c, "k"), time.Now()
-		equal(f, "state", before.State, "due")
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, g := f.Client(), rig.NewGate("new")
+		opts := rig.With(c, minuteAges)
+		dueEntry(f, "k", opts)
+		before, drawn := f.State(c, "k"), time.Now()
+		rig.Equal(f, "state", before.State, "due")
 
-		f.expect("old", "k", g.load, opts)
-		equal(f, "the reader's wait", time.Since(drawn), 0)
+		f.Expect("old", "k", g.Load, opts)
+		rig.Equal(f, "the reader's wait", time.Since(drawn), 0)
 		time.Sleep(24 * time.Millisecond)
-		after := f.state(c, "k")
-		equal(f, "state", after.State, "refreshing")
-		equal(f, "next check", after.NextCheck.Sub(drawn), 20*time.Second)
-		equal(f, "createdAt", after.CreatedAt, before.CreatedAt)
-		equal(f, "expiry", after.ExpiresAt, before.ExpiresAt)
-		equal(f, "loads within Settle", g.loads.Load(), 0)
+		after := f.State(c, "k")
+		rig.Equal(f, "state", after.State, "refreshing")
+		rig.Equal(f, "next check", after.NextCheck.Sub(drawn), 20*time.Second)
+		rig.Equal(f, "createdAt", after.CreatedAt, before.CreatedAt)
+		rig.Equal(f, "expiry", after.ExpiresAt, before.ExpiresAt)
+		rig.Equal(f, "loads within Settle", g.Loads.Load(), 0)
 
 		time.Sleep(2 * time.Millisecond)
-		equal(f, "loads", g.loads.Load(), 1)
-		g.open()
+		rig.Equal(f, "loads", g.Loads.Load(), 1)
+		g.Open()
 		synctest.Wait()
-		f.expect("new", "k", g.load, opts)
-		equal(f, "ticket", f.state(c, "k").Ticket, 0)
+		f.Expect("new", "k", g.Load, opts)
+		rig.Equal(f, "ticket", f.State(c, "k").Ticket, 0)
 	})
 }
 
 func TestADrawerWhoseTicketIsGoneDoesNotLoad(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, o := f.client(), &origin{}
-		opts := with(c, minuteAges)
-		f.dueEntry("k", opts)
-		f.expect("old", "k", o.load, opts)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, o := f.Client(), &rig.Origin{}
+		opts := rig.With(c, minuteAges)
+		dueEntry(f, "k", opts)
+		f.Expect("old", "k", o.Load, opts)
 		time.Sleep(10 * time.Millisecond)
-		must(f, straws.Set(ctx, "k", "set", with(f.client(), opts)))
+		rig.Must(f, straws.Set(ctx, "k", "set", rig.With(f.Client(), opts)))
 		time.Sleep(time.Second)
-		equal(f, "loads", o.loads.Load(), 0)
-		equal(f, "draws lost", c.Stats().DrawsLost, 1)
+		rig.Equal(f, "loads", o.Loads.Load(), 0)
+		rig.Equal(f, "draws lost", c.Stats().DrawsLost, 1)
 	})
 }
 
 func TestADelayedDrawerNeitherRevivesNorOverwrites(t *testing.T) {
 	for _, want := range []string{"", "newer"} {
-		inMemory(t, func(f *fleet) {
-			slow, link := f.faulty()
-			other, o := f.client(), &origin{}
-			f.dueEntry("k", with(other, minuteAges))
-			held, release := link.holdNextRead()
-			call := async(ctx, "k", o.load, with(slow, minuteAges))
-			f.until("the read is answered", held)
-			if must(f, other.Delete(ctx, "k")); want != "" {
-				must(f, straws.Set(ctx, "k", want, with(other, minuteAges)))
+		rig.InMemory(t, func(f *rig.Fleet) {
+			slow, link := f.Faulty()
+			other, o := f.Client(), &rig.Origin{}
+			dueEntry(f, "k", rig.With(other, minuteAges))
+			held, release := link.HoldNextRead()
+			call := rig.Async(ctx, "k", o.Load, rig.With(slow, minuteAges))
+			f.Until("the read is answered", held)
+			if rig.Must(f, other.Delete(ctx, "k")); want != "" {
+				rig.Must(f, straws.Set(ctx, "k", want, rig.With(other, minuteAges)))
 			}
 			release()
-			f.yields("old", call)
+			f.Yields("old", call)
 			time.Sleep(time.Second)
-			f.holds(want, "k", other)
-			equal(f, "loads", o.loads.Load(), 0)
+			f.Holds(want, "k", other)
+			rig.Equal(f, "loads", o.Loads.Load(), 0)
 		})
 	}
 }
 
 func TestReadersWaitForARefreshThatOutlastsTheEntry(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		clients, o := f.clients(4), &origin{takes: 90 * time.Second}
+	rig.InMemory(t, func(f *rig.Fleet) {
+		clients, o := f.Clients(4), &rig.Origin{Takes: 90 * time.Second}
 		opts := minuteAges
 		opts.Timeout = time.Hour
-		f.dueEntry("k", with(clients[0], opts))
+		dueEntry(f, "k", rig.With(clients[0], opts))
 		for range 60 { // through three graces, up to the expiry
 			for _, c := range clients {
-				f.expect("old", "k", o.load, with(c, opts))
+				f.Expect("old", "k", o.Load, rig.With(c, opts))
 			}
 			time.Sleep(time.Second)
 		}
 		var calls []func() (string, error)
 		for _, c := range clients {
-			calls = append(calls, async(ctx, "k", o.load, with(c, opts)))
+			calls = append(calls, rig.Async(ctx, "k", o.Load, rig.With(c, opts)))
 		}
 		for _, call := range calls {
-			f.yields("v1", call)
+			f.Yields("v1", call)
 		}
-		equal(f, "loads", o.loads.Load(), 1)
+		rig.Equal(f, "loads", o.Loads.Load(), 1)
 	})
 }
 
 func TestAForegroundWinnerReturnsTheNewValue(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, g := f.client(), newGate("new")
-		opts := with(c, minuteAges)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, g := f.Client(), rig.NewGate("new")
+		opts := rig.With(c, minuteAges)
 		opts.Foreground = true
-		f.dueEntry("k", opts)
-		winner := async(ctx, "k", g.load, opts)
-		f.until("the refresh begins", g.entered)
-		f.expect("old", "k", g.load, opts)
-		f.expect("old", "k", g.load, with(f.client(), opts))
-		g.open()
-		f.yields("new", winner)
+		dueEntry(f, "k", opts)
+		winner := rig.Async(ctx, "k", g.Load, opts)
+		f.Until("the refresh begins", g.Entered)
+		f.Expect("old", "k", g.Load, opts)
+		f.Expect("old", "k", g.Load, rig.With(f.Client(), opts))
+		g.Open()
+		f.Yields("new", winner)
 
 		time.Sleep(time.Minute)
-		f.expect("new", "k", fails(errOrigin), opts) // still within its age
-		equal(f, "failed refreshes", c.Stats().RefreshesFailed, 1)
+		f.Expect("new", "k", rig.Fails(rig.ErrOrigin), opts) // still within its age
+		rig.Equal(f, "failed refreshes", c.Stats().RefreshesFailed, 1)
 	})
 }
 
 func TestFailingRefreshesAreLoggedAndBackOff(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		var log logBuffer
-		c := f.client(log.attach)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var log rig.LogBuffer
+		c := f.Client(log.Attach)
 		opts := straws.Options{Client: c, MinAge: time.Minute, MaxAge: time.Hour, Grace: time.Second}
-		f.dueEntry("k", opts)
+		dueEntry(f, "k", opts)
 		tries := make(chan time.Time, 1000)
 		for range 900 {
-			f.expect("old", "k", func(context.Context) (string, error) {
+			f.Expect("old", "k", func(context.Context) (string, error) {
 				tries <- time.Now()
-				return "", errOrigin
+				return "", rig.ErrOrigin
 			}, opts)
 			time.Sleep(10 * time.Millisecond)
 		}
 		time.Sleep(time.Second) // a draw may be settling
-		equal(f, "tries in nine seconds, after pauses of 1, 1, 2 and 4 graces at least", len(tries) == 4 || len(tries) == 5, true)
-		equal(f, "failed refreshes", c.Stats().RefreshesFailed, uint64(len(tries)))
+		rig.Equal(f, "tries in nine seconds, after pauses of 1, 1, 2 and 4 graces at least", len(tries) == 4 || len(tries) == 5, true)
+		rig.Equal(f, "failed refreshes", c.Stats().RefreshesFailed, uint64(len(tries)))
 		first, second := <-tries, <-tries
-		equal(f, "the first pause", second.Sub(first), opts.Grace)
-		equal(f, "log lines", log.count(errOrigin.Error()), 1)
-		equal(f, "ticket", f.state(c, "k").Ticket, 0)
+		rig.Equal(f, "the first pause", second.Sub(first), opts.Grace)
+		rig.Equal(f, "log lines", log.Count(rig.ErrOrigin.Error()), 1)
+		rig.Equal(f, "ticket", f.State(c, "k").Ticket, 0)
 	})
 }
 
 func TestAtTheCapReadersSkipTheDraw(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, g := f.client(func(cfg *straws.Config) { cfg.MaxRefreshes = 3 }), newGate("new")
-		opts := with(c, minuteAges)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, g := f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = 3 }), rig.NewGate("new")
+		opts := rig.With(c, minuteAges)
 		for i := range 10 {
-			must(f, straws.Set(ctx, strconv.Itoa(i), "old", opts))
+			rig.Must(f, straws.Set(ctx, strconv.Itoa(i), "old", opts))
 		}
 		time.Sleep(time.Minute)
 		for i := range 10 {
-			f.expect("old", strconv.Itoa(i), g.load, opts)
+			f.Expect("old", strconv.Itoa(i), g.Load, opts)
 		}
 		time.Sleep(time.Second)
-		equal(f, "loads", g.loads.Load(), 3)
-		equal(f, "skipped", c.Stats().RefreshesSkipped, 7)
-		equal(f, "state of a skipped key", f.state(c, "9").State, "due")
+		rig.Equal(f, "loads", g.Loads.Load(), 3)
+		rig.Equal(f, "skipped", c.Stats().RefreshesSkipped, 7)
+		rig.Equal(f, "state of a skipped key", f.State(c, "9").State, "due")
 
-		g.open()
+		g.Open()
 		synctest.Wait()
-		f.expect("old", "9", g.load, opts)
+		f.Expect("old", "9", g.Load, opts)
 		time.Sleep(time.Second)
-		f.holds("new", "9", c)
+		f.Holds("new", "9", c)
 	})
 }
 
 func TestAgesFollowTheStoresClock(t *testing.T) {
 	for _, skew := range []time.Duration{-15 * time.Minute, 15 * time.Minute} {
-		inMemory(t, func(f *fleet) {
-			c, link := f.faulty()
-			link.skew = skew
-			o := &origin{}
-			f.expect("v1", "k", o.load, with(c, minuteAges))
-			equal(f, "createdAt, from the host's clock", time.Until(f.state(c, "k").CreatedAt), skew)
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c, link := f.Faulty()
+			link.Skew = skew
+			o := &rig.Origin{}
+			f.Expect("v1", "k", o.Load, rig.With(c, minuteAges))
+			rig.Equal(f, "createdAt, from the host's clock", time.Until(f.State(c, "k").CreatedAt), skew)
 			time.Sleep(59 * time.Second)
-			equal(f, "state", f.state(c, "k").State, "fresh")
+			rig.Equal(f, "state", f.State(c, "k").State, "fresh")
 			time.Sleep(time.Second)
-			equal(f, "state", f.state(c, "k").State, "due")
+			rig.Equal(f, "state", f.State(c, "k").State, "due")
 		})
 	}
 }
 
 func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
 	const keys, limit, window = 50_000, 16, 10 * time.Minute
-	inMemory(t, func(f *fleet) {
-		c := f.client(func(cfg *straws.Config) { cfg.MaxRefreshes = limit })
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = limit })
 		opts := straws.Options{Client: c, MinAge: time.Hour, MaxAge: 2 * time.Hour, Jitter: window}
 		warmed := time.Now()
 		var perMinute [10]int
 		for i := range keys {
 			key := strconv.Itoa(i)
 			if i%2 == 0 {
-				must(f, straws.Set(ctx, key, "old", opts))
+				rig.Must(f, straws.Set(ctx, key, "old", opts))
 			} else {
-				f.expect("old", key, returns("old"), opts)
+				f.Expect("old", key, rig.Returns("old"), opts)
 			}
-			in := f.state(c, key)
-			equal(f, "the gap between the ages", in.ExpiresAt.Sub(in.NextCheck), time.Hour)
+			in := f.State(c, key)
+			rig.Equal(f, "the gap between the ages", in.ExpiresAt.Sub(in.NextCheck), time.Hour)
 			perMinute[(in.NextCheck.Sub(warmed)-time.Hour)/time.Minute]++
 		}
 		for minute, n := range perMinute {
@@ -230,7 +231,7 @@ func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
 		}
 		time.Sleep(time.Hour + window/2)
 		for i := range keys {
-			f.expect("old", strconv.Itoa(i), refresh, opts)
+			f.Expect("old", strconv.Itoa(i), refresh, opts)
 			time.Sleep(time.Millisecond)
 		}
 		time.Sleep(time.Second)
@@ -243,20 +244,20 @@ func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
 }
 
 func TestJitterMovesBothAgesOnEveryStore(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
-		c, lives := f.client(), map[time.Duration]bool{}
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		c, lives := f.Client(), map[time.Duration]bool{}
 		opts := straws.Options{Client: c, MinAge: time.Hour, MaxAge: 2 * time.Hour, Jitter: time.Hour}
-		for _, key := range numbered(20) {
-			must(f, straws.Set(ctx, "set"+key, "v", opts))
-			f.expect("v", key, returns("v"), opts)
-			for _, in := range []straws.Inspection{f.state(c, key), f.state(c, "set"+key)} {
+		for _, key := range rig.Numbered(20) {
+			rig.Must(f, straws.Set(ctx, "set"+key, "v", opts))
+			f.Expect("v", key, rig.Returns("v"), opts)
+			for _, in := range []straws.Inspection{f.State(c, key), f.State(c, "set"+key)} {
 				life := in.ExpiresAt.Sub(in.CreatedAt)
-				equal(f, "whole hours of life", life.Truncate(time.Hour), 2*time.Hour)
-				equal(f, "the gap between the ages", in.ExpiresAt.Sub(in.NextCheck), time.Hour)
+				rig.Equal(f, "whole hours of life", life.Truncate(time.Hour), 2*time.Hour)
+				rig.Equal(f, "the gap between the ages", in.ExpiresAt.Sub(in.NextCheck), time.Hour)
 				lives[life] = true
 			}
 		}
-		equal(f, "the lives differ", len(lives) > 35, true)
+		rig.Equal(f, "the lives differ", len(lives) > 35, true)
 	})
 }
 
@@ -266,15 +267,15 @@ func TestXFetchRefreshesEarlyAsOftenAsTheFormulaSays(t *testing.T) {
 		beta     float64
 		timeLeft time.Duration
 	}{{1, time.Second}, {1, 10 * time.Second}, {1, 30 * time.Second}, {3, 30 * time.Second}} {
-		inMemory(t, func(f *fleet) {
-			c := f.client(func(cfg *straws.Config) { cfg.MaxRefreshes = keys })
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c := f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = keys })
 			opts := straws.Options{Client: c, Strategy: straws.XFetch, Beta: test.beta, MaxAge: time.Hour}
-			names := numbered(keys)
-			_, err := straws.CacheMany(ctx, names, (&batchOrigin{takes: delta}).load, opts)
-			must(f, err)
+			names := rig.Numbered(keys)
+			_, err := straws.CacheMany(ctx, names, (&rig.BatchOrigin{Takes: delta}).Load, opts)
+			rig.Must(f, err)
 			time.Sleep(opts.MaxAge - test.timeLeft)
 			for _, key := range names {
-				f.expect("of "+key, key, returns("new"), opts)
+				f.Expect("of "+key, key, rig.Returns("new"), opts)
 			}
 			time.Sleep(100 * time.Millisecond)
 			got := float64(c.Stats().DrawsWon) / keys
@@ -288,51 +289,51 @@ func TestXFetchRefreshesEarlyAsOftenAsTheFormulaSays(t *testing.T) {
 
 func TestStrategiesOnEveryStore(t *testing.T) {
 	t.Parallel()
-	onEveryStore(t, func(f *fleet) {
-		clients := f.clients(4)
-		f.herd(clients, 10, "lock only", straws.Options{Strategy: straws.LockOnly})
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		clients := f.Clients(4)
+		f.Herd(clients, 10, "lock only", straws.Options{Strategy: straws.LockOnly})
 
 		// With this Beta every reader wants to refresh, and the ticket lets one.
-		eager, g := straws.Options{Strategy: straws.XFetch, Beta: 1e12}, newGate("new")
-		f.herd(clients, 10, "xfetch", eager)
-		f.until("a refresh begins", func() bool {
+		eager, g := straws.Options{Strategy: straws.XFetch, Beta: 1e12}, rig.NewGate("new")
+		f.Herd(clients, 10, "xfetch", eager)
+		f.Until("a refresh begins", func() bool {
 			for _, c := range slices.Repeat(clients, 5) {
-				f.expect("loaded", "xfetch", g.load, with(c, eager))
+				f.Expect("loaded", "xfetch", g.Load, rig.With(c, eager))
 			}
-			return g.entered()
+			return g.Entered()
 		})
 		time.Sleep(100 * time.Millisecond)
-		equal(f, "refreshes", g.loads.Load(), 1)
+		rig.Equal(f, "refreshes", g.Loads.Load(), 1)
 
-		aside, g := straws.Options{Strategy: straws.CacheAside}, newGate("aside")
-		before := total(clients, misses)
+		aside, g := straws.Options{Strategy: straws.CacheAside}, rig.NewGate("aside")
+		before := rig.Total(clients, rig.Misses)
 		var calls []func() (string, error)
 		for _, c := range slices.Repeat(clients, 10) {
-			calls = append(calls, async(ctx, "aside", g.load, with(c, aside)))
+			calls = append(calls, rig.Async(ctx, "aside", g.Load, rig.With(c, aside)))
 		}
-		f.until("all have missed", func() bool { return total(clients, misses)-before == 40 && g.loads.Load() >= 4 })
-		equal(f, "state while CacheAside loads", f.state(clients[0], "aside").State, "absent")
+		f.Until("all have missed", func() bool { return rig.Total(clients, rig.Misses)-before == 40 && g.Loads.Load() >= 4 })
+		rig.Equal(f, "state while CacheAside loads", f.State(clients[0], "aside").State, "absent")
 		time.Sleep(50 * time.Millisecond)
-		g.open()
+		g.Open()
 		for _, call := range calls {
-			f.yields("aside", call)
+			f.Yields("aside", call)
 		}
-		equal(f, "loads, one for each process", g.loads.Load(), 4)
-		f.holds("aside", "aside", clients[0])
+		rig.Equal(f, "loads, one for each process", g.Loads.Load(), 4)
+		f.Holds("aside", "aside", clients[0])
 	})
 }
 
 func TestLockOnlyAndCacheAsideNeverRefreshEarly(t *testing.T) {
 	for _, strategy := range []straws.Strategy{straws.LockOnly, straws.CacheAside} {
-		inMemory(t, func(f *fleet) {
-			var o origin
-			opts := straws.Options{Client: f.client(), Strategy: strategy, MaxAge: time.Minute}
+		rig.InMemory(t, func(f *rig.Fleet) {
+			var o rig.Origin
+			opts := straws.Options{Client: f.Client(), Strategy: strategy, MaxAge: time.Minute}
 			for range 60 {
-				f.expect("v1", "k", o.load, opts)
+				f.Expect("v1", "k", o.Load, opts)
 				time.Sleep(time.Second)
 			}
-			equal(f, "loads", o.loads.Load(), 1)
-			f.expect("v2", "k", o.load, opts)
+			rig.Equal(f, "loads", o.Loads.Load(), 1)
+			f.Expect("v2", "k", o.Load, opts)
 		})
 	}
 }
@@ -340,24 +341,24 @@ func TestLockOnlyAndCacheAsideNeverRefreshEarly(t *testing.T) {
 func TestAPlainBackendDecidesBySettling(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		store := straws.NewPlainStore(&mapBackend{latency: time.Millisecond})
-		f := &fleet{T: t, virtual: true, connect: func() straws.Store { return store }}
-		clients := f.clients(8)
-		f.herd(clients, 20, "k", minuteAges)
+		f := &rig.Fleet{T: t, Virtual: true, Connect: func() straws.Store { return store }}
+		clients := f.Clients(8)
+		f.Herd(clients, 20, "k", minuteAges)
 
 		time.Sleep(time.Minute)
 		var refreshes atomic.Int64
 		var calls []func() (string, error)
 		for _, c := range clients {
-			calls = append(calls, async(ctx, "k", func(context.Context) (string, error) {
+			calls = append(calls, rig.Async(ctx, "k", func(context.Context) (string, error) {
 				refreshes.Add(1)
 				return "new", nil
-			}, with(c, minuteAges)))
+			}, rig.With(c, minuteAges)))
 		}
 		for _, call := range calls {
-			f.yields("loaded", call)
+			f.Yields("loaded", call)
 		}
 		time.Sleep(time.Second)
-		equal(f, "refreshes", refreshes.Load(), 1)
-		f.holds("new", "k", clients[0])
+		rig.Equal(f, "refreshes", refreshes.Load(), 1)
+		f.Holds("new", "k", clients[0])
 	})
 }

@@ -6,75 +6,76 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // go-redis sends a write again when its connection drops, and the first copy may arrive late.
 
 func TestAClaimThatArrivesAgainAfterADeleteDoesNotLetTheOldValueLand(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, repeatClaim := f.echoing()
-		old := newGate("old")
-		wait := async(ctx, "k", old.load, straws.Options{Client: c})
-		f.until("it loads", old.entered)
-		f.plant("straws:test:e:k", nil) // as the Delete of an older release does, or one on a full store
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, repeatClaim := echoing(f)
+		old := rig.NewGate("old")
+		wait := rig.Async(ctx, "k", old.Load, straws.Options{Client: c})
+		f.Until("it loads", old.Entered)
+		f.Plant("straws:test:e:k", nil) // as the Delete of an older release does, or one on a full store
 		repeatClaim()
-		late := async(ctx, "k", returns("new"), straws.Options{Client: c})
+		late := rig.Async(ctx, "k", rig.Returns("new"), straws.Options{Client: c})
 		time.Sleep(time.Millisecond)
-		old.open()
-		f.yields("old", wait)
-		f.holds("", "k", c)
-		f.yields("new", late)
+		old.Open()
+		f.Yields("old", wait)
+		f.Holds("", "k", c)
+		f.Yields("new", late)
 	})
 }
 
 func TestAClaimThatArrivesAgainAfterADeleteRevivesNoSideValue(t *testing.T) {
 	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
 		for _, between := range []string{"nothing", "a load takes the place over"} {
-			inMemory(t, func(f *fleet) {
-				c, repeatClaim := f.echoing()
+			rig.InMemory(t, func(f *rig.Fleet) {
+				c, repeatClaim := echoing(f)
 				opts := straws.Options{Client: c, Strategy: strategy}
 				number := func(n int) int {
-					got, err := straws.Cache(ctx, "k", returns(n), straws.Options{Client: f.client()})
-					must(f, err)
+					got, err := straws.Cache(ctx, "k", rig.Returns(n), straws.Options{Client: f.Client()})
+					rig.Must(f, err)
 					return got
 				}
-				f.expect("old", "k", returns("old"), opts)
-				equal(f, "the side value", number(1), 1)
-				must(f, c.Delete(ctx, "k"))
+				f.Expect("old", "k", rig.Returns("old"), opts)
+				rig.Equal(f, "the side value", number(1), 1)
+				rig.Must(f, c.Delete(ctx, "k"))
 				repeatClaim()
 				if between != "nothing" {
-					f.expect("new", "k", returns("new"), opts)
+					f.Expect("new", "k", rig.Returns("new"), opts)
 				}
-				equal(f, fmt.Sprint(strategy, ", after ", between, ": the side value"), number(2), 2)
+				rig.Equal(f, fmt.Sprint(strategy, ", after ", between, ": the side value"), number(2), 2)
 			})
 		}
 	}
 }
 
 func TestASideValueFromDuringTheFirstLoadOutlastsIt(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, first := f.client(), newGate("text")
-		wait := async(ctx, "k", first.load, straws.Options{Client: c})
-		f.until("it loads", first.entered)
-		for n, before := range []func(){func() {}, func() {}, func() { first.open(); f.yields("text", wait) }} {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, first := f.Client(), rig.NewGate("text")
+		wait := rig.Async(ctx, "k", first.Load, straws.Options{Client: c})
+		f.Until("it loads", first.Entered)
+		for n, before := range []func(){func() {}, func() {}, func() { first.Open(); f.Yields("text", wait) }} {
 			before()
-			got, err := straws.Cache(ctx, "k", returns(n), straws.Options{Client: f.client()})
-			must(f, err)
-			equal(f, "the side value", got, 0)
+			got, err := straws.Cache(ctx, "k", rig.Returns(n), straws.Options{Client: f.Client()})
+			rig.Must(f, err)
+			rig.Equal(f, "the side value", got, 0)
 		}
-		f.holds("text", "k", c)
+		f.Holds("text", "k", c)
 	})
 }
 
 func TestASetThatArrivesAgainAfterADeleteDoesNotLand(t *testing.T) {
-	inMemory(t, func(f *fleet) {
+	rig.InMemory(t, func(f *rig.Fleet) {
 		var last straws.Write
-		c, wire := f.wired(0)
+		c, wire := wired(f, 0)
 		wire.beforeWrite = func(w straws.Write) error { last = w; return nil }
-		must(f, straws.Set(ctx, "k", "old", straws.Options{Client: c}))
-		must(f, f.client().Delete(ctx, "k"))
-		_, err := f.connect().Write(ctx, []straws.Write{last})
-		must(f, err)
-		f.holds("", "k", c)
+		rig.Must(f, straws.Set(ctx, "k", "old", straws.Options{Client: c}))
+		rig.Must(f, f.Client().Delete(ctx, "k"))
+		_, err := f.Connect().Write(ctx, []straws.Write{last})
+		rig.Must(f, err)
+		f.Holds("", "k", c)
 	})
 }

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // journal is an observer that writes events down.
@@ -36,46 +37,46 @@ func (j *journal) take() string {
 }
 
 func TestEventsAndStatsFollowTheLifeOfAKey(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		j, o := &journal{}, &origin{takes: time.Second}
-		c := f.client(func(cfg *straws.Config) { cfg.Observer = j })
+	rig.InMemory(t, func(f *rig.Fleet) {
+		j, o := &journal{}, &rig.Origin{Takes: time.Second}
+		c := f.Client(func(cfg *straws.Config) { cfg.Observer = j })
 		opts := straws.Options{Client: c, Name: "a", MinAge: time.Minute, MaxAge: 2 * time.Minute, StaleIfError: time.Hour}
 		step := func(after time.Duration, value, events string) {
 			f.Helper()
 			time.Sleep(after)
-			f.expect(value, "secret", o.load, opts)
+			f.Expect(value, "secret", o.Load, opts)
 			time.Sleep(2 * time.Second)
-			equal(f, "events", j.take(), events)
+			rig.Equal(f, "events", j.take(), events)
 		}
 		step(0, "v1", "a:miss a:load_started a:load_ended(1s,<nil>,background=false)")
 		step(0, "v1", "a:hit")
 		step(time.Minute, "v1", "a:hit a:draw_won a:load_started a:load_ended(1s,<nil>,background=true)")
-		o.failing.Store(true)
+		o.Failing.Store(true)
 		step(time.Minute, "v2", "a:hit a:draw_won a:load_started a:load_ended(1s,the origin is down,background=true) a:refresh_failed")
 		step(time.Minute, "v2", "a:miss a:load_started a:load_ended(1s,the origin is down,background=false) a:stale_served")
 
-		f.copied("v", straws.Options{Client: c, Name: "b", Local: time.Minute})
-		equal(f, "last event", strings.HasSuffix(j.take(), "b:local_hit"), true)
+		rig.Copied(f, "v", straws.Options{Client: c, Name: "b", Local: time.Minute})
+		rig.Equal(f, "last event", strings.HasSuffix(j.take(), "b:local_hit"), true)
 		byName := c.StatsByName()
-		equal(f, "stats of a", byName["a"], straws.Stats{
+		rig.Equal(f, "stats of a", byName["a"], straws.Stats{
 			Hits: 3, Misses: 2, Loads: 4, LoadErrors: 2, LoadTime: 4 * time.Second, DrawsWon: 2, RefreshesFailed: 1, StaleServed: 1,
 		})
-		equal(f, "local hits of b", byName["b"].LocalHits, 1)
-		equal(f, "all hits", c.Stats().Hits, byName["a"].Hits+byName["b"].Hits)
+		rig.Equal(f, "local hits of b", byName["b"].LocalHits, 1)
+		rig.Equal(f, "all hits", c.Stats().Hits, byName["a"].Hits+byName["b"].Hits)
 	})
 }
 
 func TestTheBreakerIsObserved(t *testing.T) {
-	inMemory(t, func(f *fleet) {
+	rig.InMemory(t, func(f *rig.Fleet) {
 		j := &journal{}
-		c, link := f.faulty(func(cfg *straws.Config) { cfg.Observer = j })
-		link.frozen.Store(true)
-		f.expect("v", "k", returns("v"), straws.Options{Client: c, Name: "a"})
-		link.thaw()
+		c, link := f.Faulty(func(cfg *straws.Config) { cfg.Observer = j })
+		link.Frozen.Store(true)
+		f.Expect("v", "k", rig.Returns("v"), straws.Options{Client: c, Name: "a"})
+		link.Thaw()
 		time.Sleep(2 * time.Second)
 		events := j.take()
 		for _, want := range []string{"a:store_error", "a:bypass", ":breaker_opened", ":breaker_closed"} {
-			equal(f, "count of "+want+" in "+events, strings.Count(events, want), 1)
+			rig.Equal(f, "count of "+want+" in "+events, strings.Count(events, want), 1)
 		}
 	})
 }
@@ -87,28 +88,28 @@ func (hostile) Observe(context.Context, straws.Event)                   { panic(
 func (hostile) TraceLoad(context.Context, straws.Event) context.Context { panic("in TraceLoad") }
 
 func TestAnObserverThatPanicsHarmsNoCall(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		var log logBuffer
-		c, o := f.client(log.attach, func(cfg *straws.Config) { cfg.Observer = hostile{} }), &origin{}
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var log rig.LogBuffer
+		c, o := f.Client(log.Attach, func(cfg *straws.Config) { cfg.Observer = hostile{} }), &rig.Origin{}
 		opts := straws.Options{Client: c, Local: time.Minute}
-		f.copied("old", opts)
-		must(f, c.MarkStale(ctx, "k"))
-		f.expect("old", "k", o.load, opts)
+		rig.Copied(f, "old", opts)
+		rig.Must(f, c.MarkStale(ctx, "k"))
+		f.Expect("old", "k", o.Load, opts)
 		time.Sleep(time.Second)
-		f.expect("v1", "k", o.load, opts)
+		f.Expect("v1", "k", o.Load, opts)
 		synctest.Wait()
-		equal(f, "log lines", log.count("level=WARN"), 1)
+		rig.Equal(f, "log lines", log.Count("level=WARN"), 1)
 	})
 }
 
 func TestNamesThatAreNotConstantsCannotGrowWithoutBound(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c := f.client()
-		for _, name := range numbered(3000) {
-			f.expect("v", "k", returns("v"), straws.Options{Client: c, Name: name})
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client()
+		for _, name := range rig.Numbered(3000) {
+			f.Expect("v", "k", rig.Returns("v"), straws.Options{Client: c, Name: name})
 		}
 		byName := c.StatsByName()
-		equal(f, "classes", len(byName), 1002) // with "" and "other"
-		equal(f, "hits of the rest", byName["other"].Hits, 2000)
+		rig.Equal(f, "classes", len(byName), 1002) // with "" and "other"
+		rig.Equal(f, "hits of the rest", byName["other"].Hits, 2000)
 	})
 }

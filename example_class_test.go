@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 func ExampleClass() {
@@ -216,7 +217,7 @@ func ExampleWithReport() {
 	defer client.Close()
 	ctx := straws.WithReport(context.Background(), func(r straws.Report) { fmt.Println(r.Key, "from", r.Source) })
 	for range 2 {
-		_, _ = straws.Cache(ctx, "motto", returns("draw straws"), straws.Options{Client: client})
+		_, _ = straws.Cache(ctx, "motto", rig.Returns("draw straws"), straws.Options{Client: client})
 	}
 	// Output:
 	// motto from load

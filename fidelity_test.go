@@ -16,6 +16,7 @@ import (
 	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 	"github.com/drawstraws/straws/internal/sample"
 )
 
@@ -86,8 +87,8 @@ func TestValuesThatMsgpackWouldChangeComeBackEqual(t *testing.T) {
 		ID   int
 		Meta map[string]any
 	}
-	inMemory(t, func(f *fleet) {
-		for _, c := range []*straws.Client{f.client(strictly), f.client(strictly, useCodec(straws.ZonedCodec()))} {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		for _, c := range []*straws.Client{f.Client(strictly), f.Client(strictly, useCodec(straws.ZonedCodec()))} {
 			unchanged(f, c, []leg{{"LHR", "JFK"}, {"CDG", "LHR"}})
 			unchanged(f, c, offer{Name: "none"})
 			unchanged(f, c, offer{"zero", &Discount{}})
@@ -101,7 +102,7 @@ func TestValuesThatMsgpackWouldChangeComeBackEqual(t *testing.T) {
 			unchanged(f, c, struct{ P *[]int }{new([]int(nil))})
 			refused(f, c, sealed{1}, "sealed", "UnmarshalText")
 		}
-		refused(f, f.client(useCodec(straws.JSONCodec())), shout("quiet"), "shout", "UnmarshalText")
+		refused(f, f.Client(useCodec(straws.JSONCodec())), shout("quiet"), "shout", "UnmarshalText")
 	})
 }
 
@@ -117,15 +118,15 @@ func TestWhatIsInsideAnyRendersAsTheSameJSON(t *testing.T) {
 		"keys": map[netip.Addr]int{netip.IPv6Loopback(): 1}, "at": time.Unix(1, 0).UTC(),
 	}
 	want, err := json.Marshal(value)
-	must(t, err)
-	inMemory(t, func(f *fleet) {
-		opts := straws.Options{Client: f.client(strictly)}
+	rig.Must(t, err)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{Client: f.Client(strictly)}
 		for range 2 {
-			got, err := straws.Cache(ctx, "k", returns(value), opts)
-			must(f, err)
+			got, err := straws.Cache(ctx, "k", rig.Returns(value), opts)
+			rig.Must(f, err)
 			rendered, err := json.Marshal(got)
-			must(f, err)
-			equal(f, "JSON", string(rendered), string(want))
+			rig.Must(f, err)
+			rig.Equal(f, "JSON", string(rendered), string(want))
 		}
 	})
 }
@@ -134,20 +135,20 @@ func TestLostDataIsReportedOnceForEachTypeOrRefused(t *testing.T) {
 	type cart struct{ Lines []struct{ Price money } }
 	lossy := cart{Lines: []struct{ Price money }{{money{"EUR", 995}}}}
 	for _, codec := range []straws.Codec{straws.MsgpackCodec(), straws.JSONCodec(), gobCodec{}} {
-		inMemory(t, func(f *fleet) {
-			var log logBuffer
-			c := f.client(log.attach, useCodec(codec))
+		rig.InMemory(t, func(f *rig.Fleet) {
+			var log rig.LogBuffer
+			c := f.Client(log.Attach, useCodec(codec))
 			for range 2 {
 				roundTrip(f, c, lossy, cart{Lines: []struct{ Price money }{{money{Currency: "EUR"}}}})
 				roundTrip(f, c, money{"EUR", 1}, money{Currency: "EUR"})
 			}
-			equal(f, codec.Name(), fmt.Sprint(c.Stats().DataLost, log.count("loses data"), log.count("cart.Lines[].Price.cents")), "4 2 1")
-			refused(f, f.client(strictly, useCodec(codec)), lossy, "Price.cents")
+			rig.Equal(f, codec.Name(), fmt.Sprint(c.Stats().DataLost, log.Count("loses data"), log.Count("cart.Lines[].Price.cents")), "4 2 1")
+			refused(f, f.Client(strictly, useCodec(codec)), lossy, "Price.cents")
 		})
 	}
-	inMemory(t, func(f *fleet) {
-		refused(f, f.client(strictly), []any{money{"EUR", 1}}, "[].cents")
-		strictJSON := f.client(strictly, useCodec(straws.JSONCodec()))
+	rig.InMemory(t, func(f *rig.Fleet) {
+		refused(f, f.Client(strictly), []any{money{"EUR", 1}}, "[].cents")
+		strictJSON := f.Client(strictly, useCodec(straws.JSONCodec()))
 		refused(f, strictJSON, []any{int64(1<<53 + 1)}, "precision")
 		refused(f, strictJSON, "\xff", "string")
 	})
@@ -165,11 +166,11 @@ func TestWhatIsNotDataIsNotReported(t *testing.T) {
 		Any     any
 		NaN     float64 `json:"-"`
 	}
-	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+	onEveryCodec(t, func(f *rig.Fleet, c *straws.Client) {
 		value := &guarded{once: new(sync.Once), notify: func() {}, At: time.Now(), Skipped: 1, Empty: []int{}, Any: []any{1, Base{2}}, NaN: math.NaN()}
 		value.Lock()
-		must(f, straws.Set(ctx, "k", value, straws.Options{Client: c}))
-		equal(f, "values that lost data", c.Stats().DataLost+uint64(value.unused), 0)
+		rig.Must(f, straws.Set(ctx, "k", value, straws.Options{Client: c}))
+		rig.Equal(f, "values that lost data", c.Stats().DataLost+uint64(value.unused), 0)
 	})
 }
 
@@ -179,32 +180,32 @@ func TestZonedTimesKeepTheirOffset(t *testing.T) {
 		Any any
 	}
 	midnight := time.Date(2031, 3, 1, 0, 0, 0, 0, time.FixedZone("JST", 9*3600))
-	inMemory(t, func(f *fleet) {
-		c := f.client()
-		got, err := straws.Cache(ctx, "k", returns(event{midnight, midnight}), straws.Options{Client: c, Codec: straws.ZonedCodec()})
-		equal(f, "with ZonedCodec", fmt.Sprint(got, err), fmt.Sprint(event{midnight, midnight}, nil))
-		got, err = straws.Cache(ctx, "k", returns(event{At: midnight}), straws.Options{Client: c})
-		equal(f, "on the same client without it", fmt.Sprint(got.At.Month(), err), "February <nil>")
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client()
+		got, err := straws.Cache(ctx, "k", rig.Returns(event{midnight, midnight}), straws.Options{Client: c, Codec: straws.ZonedCodec()})
+		rig.Equal(f, "with ZonedCodec", fmt.Sprint(got, err), fmt.Sprint(event{midnight, midnight}, nil))
+		got, err = straws.Cache(ctx, "k", rig.Returns(event{At: midnight}), straws.Options{Client: c})
+		rig.Equal(f, "on the same client without it", fmt.Sprint(got.At.Month(), err), "February <nil>")
 	})
 }
 
 func TestCompressionPaysOrIsLeftOutAndAllReadersShareTheEntry(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, page := f.client(), sample.Page(98)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, page := f.Client(), sample.Page(98)
 		plain, compressing := straws.Options{Client: c}, straws.Options{Client: c, Compress: true}
-		f.expect(page, "page", returns(page), compressing)
-		f.expect(page, "page", fails(errOrigin), plain)
-		atMost(f, "size", f.state(c, "page").Size, len(page)/3)
-		f.expect(page, "plain", returns(page), plain)
-		f.expect(page, "plain", fails(errOrigin), compressing)
+		f.Expect(page, "page", rig.Returns(page), compressing)
+		f.Expect(page, "page", rig.Fails(rig.ErrOrigin), plain)
+		rig.AtMost(f, "size", f.State(c, "page").Size, len(page)/3)
+		f.Expect(page, "plain", rig.Returns(page), plain)
+		f.Expect(page, "plain", rig.Fails(rig.ErrOrigin), compressing)
 		for key, value := range map[string]string{"small": page[:500], "random": sample.New(20).Description} {
-			f.expect(value, key, returns(value), compressing)
-			equal(f, key+" is compressed", f.state(c, key).Compressed, false)
+			f.Expect(value, key, rig.Returns(value), compressing)
+			rig.Equal(f, key+" is compressed", f.State(c, key).Compressed, false)
 		}
 
-		small := f.client(func(cfg *straws.Config) { cfg.MaxValueBytes = 50_000 })
-		f.holds("", "page", small)
-		equal(f, "entries that would be too large", small.Stats().BadEntries, 1)
-		failsWith(f, straws.Set(ctx, "page", page, with(small, compressing)), straws.ErrTooLarge)
+		small := f.Client(func(cfg *straws.Config) { cfg.MaxValueBytes = 50_000 })
+		f.Holds("", "page", small)
+		rig.Equal(f, "entries that would be too large", small.Stats().BadEntries, 1)
+		rig.FailsWith(f, straws.Set(ctx, "page", page, rig.With(small, compressing)), straws.ErrTooLarge)
 	})
 }

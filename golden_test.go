@@ -17,6 +17,7 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 	"github.com/drawstraws/straws/strawshttp"
 	"github.com/drawstraws/straws/strawsproto"
 )
@@ -40,48 +41,48 @@ var order = goldenOrder{
 	Notes: map[string]string{"door": "back"}, Parent: &goldenOrder{ID: 7},
 }
 
-func opens[T any](f *fleet, key string, want T, wantErr error, opts straws.Options) {
+func opens[T any](f *rig.Fleet, key string, want T, wantErr error, opts straws.Options) {
 	f.Helper()
-	got, err := straws.Cache(ctx, key, func(context.Context) (T, error) { return want, errOrigin }, opts)
-	if equal(f, "error of "+key, err, wantErr); !reflect.DeepEqual(got, want) {
+	got, err := straws.Cache(ctx, key, func(context.Context) (T, error) { return want, rig.ErrOrigin }, opts)
+	if rig.Equal(f, "error of "+key, err, wantErr); !reflect.DeepEqual(got, want) {
 		f.Errorf("%s = %+v, want %+v", key, got, want)
 	}
 }
 
-func (f *fleet) plantAll(file string) {
+func plantAll(f *rig.Fleet, file string) {
 	text, err := os.ReadFile(file)
-	must(f, err)
+	rig.Must(f, err)
 	var stored map[string]string
-	must(f, json.Unmarshal(text, &stored))
+	rig.Must(f, json.Unmarshal(text, &stored))
 	for storeKey, digits := range stored {
 		data, err := hex.DecodeString(digits)
-		must(f, err)
-		f.plant(storeKey, data)
+		rig.Must(f, err)
+		f.Plant(storeKey, data)
 	}
 }
 
 // The file is a whole store, in hex, as format version 1 wrote it at the start
 // of a synctest bubble. It is never rewritten: a new format adds a file.
 func TestAStoreInFormatVersion1Opens(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		f.plantAll("testdata/format-v1.json")
-		c := f.client()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		plantAll(f, "testdata/format-v1.json")
+		c := f.Client()
 		opts := straws.Options{Client: c, NotFoundAge: time.Minute}
 		opens(f, "order", order, nil, opts)
 		opens(f, "order", "on a side key", nil, opts)
-		opens(f, "json", order, nil, with(f.client(useCodec(straws.JSONCodec())), opts))
+		opens(f, "json", order, nil, rig.With(f.Client(useCodec(straws.JSONCodec())), opts))
 		opens(f, "any", map[string]any{"n": int64(1)}, nil, opts)
-		opens(f, "tagged", "v", nil, with(c, tagged))
+		opens(f, "tagged", "v", nil, rig.With(c, rig.Tagged))
 		opens(f, "gone", "", straws.ErrNotFound, opts)
 		opens(f, "token", "v", nil, straws.Options{Client: c, MaxAge: time.Millisecond})
 
-		in := f.state(c, "token")
-		equal(f, "ages", straws.Ages{MinAge: in.NextCheck.Sub(in.CreatedAt), MaxAge: in.ExpiresAt.Sub(in.CreatedAt)},
+		in := f.State(c, "token")
+		rig.Equal(f, "ages", straws.Ages{MinAge: in.NextCheck.Sub(in.CreatedAt), MaxAge: in.ExpiresAt.Sub(in.CreatedAt)},
 			straws.Ages{MinAge: 8 * time.Second, MaxAge: 10 * time.Second})
-		equal(f, "marked", f.state(c, "marked").State, "due")
-		equal(f, "held", f.state(c, "held").State, "loading")
-		must(f, c.DeleteTag(ctx, "blue"))
-		f.holds("", "tagged", c)
+		rig.Equal(f, "marked", f.State(c, "marked").State, "due")
+		rig.Equal(f, "held", f.State(c, "held").State, "loading")
+		rig.Must(f, c.DeleteTag(ctx, "blue"))
+		f.Holds("", "tagged", c)
 	})
 }
 
@@ -103,22 +104,22 @@ var (
 // This file has the parts of the format that version 1 of the library leaves in
 // peace. It too is never rewritten.
 func TestAStoreWithTheExtensionsOpens(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		f.plantAll("testdata/format-v1-extensions.json")
-		c := f.client()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		plantAll(f, "testdata/format-v1-extensions.json")
+		c := f.Client()
 		opts := straws.Options{Client: c}
 		opens(f, "exact", offer, nil, opts)
 		opens(f, "zoned", zonedOffer, nil, straws.Options{Client: c, Codec: straws.ZonedCodec()})
 		opens(f, "compressed", longText, nil, opts)
 		page, _, err := straws.Peek[map[int][]*wrapperspb.StringValue](ctx, "proto", straws.Options{Client: c, Codec: strawsproto.Codec()})
-		equal(f, "proto", fmt.Sprint(page[-1][0].GetValue(), err), "v<nil>")
-		equal(f, "marked by its tag", f.state(c, "marked").State, "due")
-		equal(f, "tombstone", fmt.Sprint(f.state(c, "voided").State, f.state(c, "voided").Crowded), "absenttrue")
+		rig.Equal(f, "proto", fmt.Sprint(page[-1][0].GetValue(), err), "v<nil>")
+		rig.Equal(f, "marked by its tag", f.State(c, "marked").State, "due")
+		rig.Equal(f, "tombstone", fmt.Sprint(f.State(c, "voided").State, f.State(c, "voided").Crowded), "absenttrue")
 
-		equal(f, "tags", fmt.Sprint(f.state(c, "added").Tags), "[added declared]")
-		must(f, c.MarkStale(ctx, "added"))
-		f.expect("new", "added", returns("new"), straws.Options{Client: c, Foreground: true})
-		equal(f, "tags after a refresh", fmt.Sprint(f.state(c, "added").Tags), "[declared]")
+		rig.Equal(f, "tags", fmt.Sprint(f.State(c, "added").Tags), "[added declared]")
+		rig.Must(f, c.MarkStale(ctx, "added"))
+		f.Expect("new", "added", rig.Returns("new"), straws.Options{Client: c, Foreground: true})
+		rig.Equal(f, "tags after a refresh", fmt.Sprint(f.State(c, "added").Tags), "[declared]")
 		time.Sleep(30 * time.Minute)
 		opens(f, "own stale", "v", nil, opts)
 	})
@@ -126,10 +127,10 @@ func TestAStoreWithTheExtensionsOpens(t *testing.T) {
 
 // inGoldenFleet runs a test on what commit f4143cc stored for its classes, pages,
 // slots and gates. That file too is never rewritten.
-func inGoldenFleet(t *testing.T, test func(*fleet, straws.Options)) {
-	inMemory(t, func(f *fleet) {
-		f.plantAll("testdata/format-v1-fleet.json")
-		test(f, straws.Options{Client: f.client()})
+func inGoldenFleet(t *testing.T, test func(*rig.Fleet, straws.Options)) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		plantAll(f, "testdata/format-v1-fleet.json")
+		test(f, straws.Options{Client: f.Client()})
 	})
 }
 
@@ -140,15 +141,15 @@ func TestAReleasedClassKeyKeepsItsText(t *testing.T) {
 		Day time.Time
 		On  bool
 	}
-	inGoldenFleet(t, func(f *fleet, opts straws.Options) {
+	inGoldenFleet(t, func(f *rig.Fleet, opts straws.Options) {
 		opts.Name = "a:class"
-		class := newClass(f, straws.ClassConfig[key, string]{Options: opts, Load: func(context.Context, key) (string, error) { return "", errOrigin }})
+		class := newClass(f, straws.ClassConfig[key, string]{Options: opts, Load: func(context.Context, key) (string, error) { return "", rig.ErrOrigin }})
 		gets(f, "v", class, key{"e:u%", netip.IPv6Loopback(), time.Unix(900_000_000, 0).UTC(), true})
 	})
 }
 
 func TestReleasedPagesOpen(t *testing.T) {
-	inGoldenFleet(t, func(f *fleet, opts straws.Options) {
+	inGoldenFleet(t, func(f *rig.Fleet, opts straws.Options) {
 		audience := func(r *http.Request) (string, bool) { return r.Header.Get("Cookie"), true }
 		site := strawshttp.Middleware(strawshttp.Config{Options: opts, Credentials: audience})(http.NotFoundHandler())
 		get := func(target string, header http.Header) string {
@@ -158,22 +159,22 @@ func TestReleasedPagesOpen(t *testing.T) {
 			return fmt.Sprint(w.Code, " ", w.Header().Get("Etag"), " ", strings.TrimSpace(w.Body.String()), ", ", w.Header().Get("Cache-Status"))
 		}
 		english := http.Header{"Accept-Language": {"en"}}
-		equal(f, "the first variant", get("/?q=1", english), `200 "1" stored for en, straws; hit; ttl=60`)
-		equal(f, "another", get("/?q=1", http.Header{"Accept-Language": {"de"}}), `200 "1" stored for de, straws; hit; ttl=60`)
-		equal(f, "an audience's", get("/?q=1", http.Header{"Accept-Language": {"en"}, "Cookie": {"staff"}}), `200 "1" stored for enstaff, straws; hit; ttl=60`)
-		equal(f, "a private page", get("/private", english), "404  404 page not found, straws; fwd=bypass")
-		must(f, opts.Client.DeleteTag(ctx, "pages"))
-		equal(f, "after its tag", get("/?q=1", english), "404  404 page not found, straws; fwd=uri-miss; stored")
+		rig.Equal(f, "the first variant", get("/?q=1", english), `200 "1" stored for en, straws; hit; ttl=60`)
+		rig.Equal(f, "another", get("/?q=1", http.Header{"Accept-Language": {"de"}}), `200 "1" stored for de, straws; hit; ttl=60`)
+		rig.Equal(f, "an audience's", get("/?q=1", http.Header{"Accept-Language": {"en"}, "Cookie": {"staff"}}), `200 "1" stored for enstaff, straws; hit; ttl=60`)
+		rig.Equal(f, "a private page", get("/private", english), "404  404 page not found, straws; fwd=bypass")
+		rig.Must(f, opts.Client.DeleteTag(ctx, "pages"))
+		rig.Equal(f, "after its tag", get("/?q=1", english), "404  404 page not found, straws; fwd=uri-miss; stored")
 	})
 }
 
 func TestAReleasedSlotOrGateHoldsALoadBackUntilItsLeaseEnds(t *testing.T) {
 	for key, maxLoads := range map[string]int{"behind the slot": 1, "stormy": 0} {
-		inGoldenFleet(t, func(f *fleet, opts straws.Options) {
+		inGoldenFleet(t, func(f *rig.Fleet, opts straws.Options) {
 			opts.Name, opts.MaxLoads = "limited", maxLoads
-			waited := takes(func() { f.expect("v", key, returns("v"), opts) })
-			atMost(f, "the stored lease", 1800*time.Millisecond, waited)
-			atMost(f, "the wait of "+key, waited, 2*time.Second)
+			waited := rig.Takes(func() { f.Expect("v", key, rig.Returns("v"), opts) })
+			rig.AtMost(f, "the stored lease", 1800*time.Millisecond, waited)
+			rig.AtMost(f, "the wait of "+key, waited, 2*time.Second)
 		})
 	}
 }

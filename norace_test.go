@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 	"github.com/drawstraws/straws/internal/sample"
 )
 
@@ -17,34 +18,34 @@ const hugeHerd = 200_000
 
 func TestALocalHitAllocatesNothing(t *testing.T) {
 	c, err := straws.New(straws.Config{Store: straws.NewMemoryStore(straws.MemoryConfig{})})
-	must(t, err)
-	defer func() { must(t, c.Close()) }()
-	opts, load := straws.Options{Client: c, Name: "product", Local: time.Minute, Tags: []string{"t"}}, returns(sample.New(1))
+	rig.Must(t, err)
+	defer func() { rig.Must(t, c.Close()) }()
+	opts, load := straws.Options{Client: c, Name: "product", Local: time.Minute, Tags: []string{"t"}}, rig.Returns(sample.New(1))
 	call := func() {
 		_, err := straws.Cache(ctx, "k", load, opts)
-		must(t, err)
+		rig.Must(t, err)
 	}
-	(&fleet{T: t}).until("there is a copy", func() bool {
+	(&rig.Fleet{T: t}).Until("there is a copy", func() bool {
 		call()
 		return c.Stats().LocalHits > 0
 	})
-	equal(t, "allocations", testing.AllocsPerRun(1000, call), 0)
+	rig.Equal(t, "allocations", testing.AllocsPerRun(1000, call), 0)
 }
 
 func TestAClasssLocalHitAllocatesNothing(t *testing.T) {
 	store := straws.NewMemoryStore(straws.MemoryConfig{})
-	f := &fleet{T: t, connect: func() straws.Store { return store }}
-	c := f.client()
+	f := &rig.Fleet{T: t, Connect: func() straws.Store { return store }}
+	c := f.Client()
 	items := newClass(f, straws.ClassConfig[int, string]{
 		Options: straws.Options{Client: c, Local: time.Minute}, LoadMany: (&catalogue{}).loadMany,
 		TagsOf: func(id int) []string { return []string{strconv.Itoa(id)} },
 	})
 	call := func() { _, _ = items.Get(ctx, 123456) }
-	f.until("there is a copy", func() bool {
+	f.Until("there is a copy", func() bool {
 		call()
 		return c.Stats().LocalHits > 0
 	})
-	equal(t, "allocations", testing.AllocsPerRun(1000, call), 0)
+	rig.Equal(t, "allocations", testing.AllocsPerRun(1000, call), 0)
 }
 
 func TestLocalBytesBoundsTheHeapForAnyShape(t *testing.T) {
@@ -58,19 +59,19 @@ func TestLocalBytesBoundsTheHeapForAnyShape(t *testing.T) {
 
 func fillsLocal[T any](t *testing.T, value T) {
 	const bound = 2 << 20
-	inMemory(t, func(f *fleet) {
-		writer, keys := straws.Options{Client: f.client()}, numbered(map[bool]int{true: 20_000, false: 600}[reflect.TypeFor[T]().Kind() == reflect.Bool])
+	rig.InMemory(t, func(f *rig.Fleet) {
+		writer, keys := straws.Options{Client: f.Client()}, rig.Numbered(map[bool]int{true: 20_000, false: 600}[reflect.TypeFor[T]().Kind() == reflect.Bool])
 		for _, key := range keys {
-			must(f, straws.Set(ctx, key, value, writer))
+			rig.Must(f, straws.Set(ctx, key, value, writer))
 		}
-		opts := straws.Options{Client: f.client(func(cfg *straws.Config) { cfg.LocalBytes = bound }), Local: time.Minute}
-		before := heapInUse()
+		opts := straws.Options{Client: f.Client(func(cfg *straws.Config) { cfg.LocalBytes = bound }), Local: time.Minute}
+		before := rig.HeapInUse()
 		for _, key := range keys {
-			_, err := straws.Cache(ctx, key, returns(value), opts)
-			must(f, err)
+			_, err := straws.Cache(ctx, key, rig.Returns(value), opts)
+			rig.Must(f, err)
 		}
-		grown := heapInUse() - before
-		atMost(f, "the heap", grown, 2*bound)
-		atMost(f, "a part of the bound", bound/3, grown)
+		grown := rig.HeapInUse() - before
+		rig.AtMost(f, "the heap", grown, 2*bound)
+		rig.AtMost(f, "a part of the bound", bound/3, grown)
 	})
 }

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 func TestBadOptionsNameTheirFieldsAndTouchNothing(t *testing.T) {
@@ -38,49 +39,49 @@ func TestBadOptionsNameTheirFieldsAndTouchNothing(t *testing.T) {
 		"Foreground LockOnly":     {Strategy: straws.LockOnly, Foreground: true},
 		"StaleWait StaleIfError":  {StaleWait: s},
 	}
-	inMemory(t, func(f *fleet) {
-		c, link := f.faulty()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, link := f.Faulty()
 		for words, opts := range cases {
-			for _, err := range everyCall(ctx, "k", with(c, opts)) {
-				failsWith(f, err, straws.ErrInvalidOptions, strings.Fields(words)...)
+			for _, err := range everyCall(ctx, "k", rig.With(c, opts)) {
+				rig.FailsWith(f, err, straws.ErrInvalidOptions, strings.Fields(words)...)
 			}
 		}
-		equal(f, "store operations", link.gets.Load()+link.writes.Load(), 0)
+		rig.Equal(f, "store operations", link.Gets.Load()+link.Writes.Load(), 0)
 	})
 }
 
 // everyCall returns the error of each function that takes Options.
 func everyCall(ctx context.Context, key string, opts straws.Options) []error {
-	_, one := straws.Cache(ctx, key, returns("v"), opts)
-	_, many := straws.CacheMany(ctx, []string{"other", key}, (&batchOrigin{}).load, opts)
+	_, one := straws.Cache(ctx, key, rig.Returns("v"), opts)
+	_, many := straws.CacheMany(ctx, []string{"other", key}, (&rig.BatchOrigin{}).Load, opts)
 	_, _, peek := straws.Peek[string](ctx, key, opts)
 	return []error{one, many, peek, straws.Set(ctx, key, "v", opts)}
 }
 
 func TestOtherBadInputTouchesNothing(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, link := f.faulty()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, link := f.Faulty()
 		opts, long := straws.Options{Client: c}, strings.Repeat("k", 16<<10+1)
 		for _, err := range append(everyCall(ctx, long, opts), c.Delete(ctx, "k", long), c.MarkStale(ctx, "k", long)) {
-			failsWith(f, err, straws.ErrTooLarge, "key")
+			rig.FailsWith(f, err, straws.ErrTooLarge, "key")
 		}
 		for _, err := range append(everyCall(ctx, "k", straws.Options{Client: c, Tags: []string{long}}), c.DeleteTag(ctx, long)) {
-			failsWith(f, err, straws.ErrTooLarge, "tag")
+			rig.FailsWith(f, err, straws.ErrTooLarge, "tag")
 		}
 		_, err := straws.Cache[string](ctx, "k", nil, opts)
-		failsWith(f, err, nil, "loader is nil")
+		rig.FailsWith(f, err, nil, "loader is nil")
 		_, err = straws.CacheMany[string](ctx, []string{"k"}, nil, opts)
-		failsWith(f, err, nil, "loader is nil")
+		rig.FailsWith(f, err, nil, "loader is nil")
 		synctest.Wait()
-		equal(f, "store operations", link.gets.Load()+link.writes.Load(), 0)
+		rig.Equal(f, "store operations", link.Gets.Load()+link.Writes.Load(), 0)
 
 		// Of these, the invalidations are still carried out, in the background.
 		ended, cancel := context.WithCancel(ctx)
 		cancel()
 		for _, err := range append(everyCall(ended, "k", opts), c.Delete(ended, "k"), c.Reset(ended)) {
-			failsWith(f, err, context.Canceled)
+			rig.FailsWith(f, err, context.Canceled)
 		}
-		equal(f, "loads", c.Stats().Loads, 0)
+		rig.Equal(f, "loads", c.Stats().Loads, 0)
 	})
 }
 
@@ -101,32 +102,32 @@ func TestABadConfigNamesItsFields(t *testing.T) {
 		"LocalBytes":               {Store: store, LocalBytes: -1},
 	} {
 		_, err := straws.New(cfg)
-		failsWith(t, err, straws.ErrInvalidOptions, strings.Fields(words)...)
+		rig.FailsWith(t, err, straws.ErrInvalidOptions, strings.Fields(words)...)
 	}
 }
 
 func TestNewDoesNoIO(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		_, link := f.faulty()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		_, link := f.Faulty()
 		time.Sleep(time.Hour)
-		equal(f, "store operations", link.gets.Load()+link.writes.Load(), 0)
+		rig.Equal(f, "store operations", link.Gets.Load()+link.Writes.Load(), 0)
 	})
 }
 
 func TestTheAgesThatAreLeftOutFollowFromTheOthers(t *testing.T) {
 	const ms = time.Millisecond
 	forever := time.Duration(math.MaxInt64).Truncate(ms)
-	inMemory(t, func(f *fleet) {
-		c := f.client()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client()
 		for given, want := range map[straws.Ages]straws.Ages{
 			{}:                                  {MinAge: 4 * time.Minute, MaxAge: 5 * time.Minute},
 			{MaxAge: 100 * ms}:                  {MinAge: 80 * ms, MaxAge: 100 * ms},
 			{MinAge: 100 * ms}:                  {MinAge: 100 * ms, MaxAge: 125 * ms},
 			{MinAge: ms, MaxAge: math.MaxInt64}: {MinAge: ms, MaxAge: forever},
 		} {
-			must(f, straws.Set(ctx, "k", "v", straws.Options{Client: c, MinAge: given.MinAge, MaxAge: given.MaxAge}))
-			in := f.state(c, "k")
-			equal(f, "ages", straws.Ages{MinAge: in.NextCheck.Sub(in.CreatedAt), MaxAge: in.ExpiresAt.Sub(in.CreatedAt)}, want)
+			rig.Must(f, straws.Set(ctx, "k", "v", straws.Options{Client: c, MinAge: given.MinAge, MaxAge: given.MaxAge}))
+			in := f.State(c, "k")
+			rig.Equal(f, "ages", straws.Ages{MinAge: in.NextCheck.Sub(in.CreatedAt), MaxAge: in.ExpiresAt.Sub(in.CreatedAt)}, want)
 		}
 	})
 }

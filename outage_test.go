@@ -2,84 +2,74 @@ package straws_test
 
 import (
 	"context"
+	"fmt"
 	"runtime"
+	"strconv"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 const storeTimeout = 500 * time.Millisecond // the default
 
-type outage struct{ begin, end func(*faulty) }
+type outage struct{ begin, end func(*rig.Faulty) }
 
 var outages = map[string]outage{
-	"down":      {func(s *faulty) { s.down.Store(true) }, func(s *faulty) { s.down.Store(false) }},
-	"frozen":    {func(s *faulty) { s.frozen.Store(true) }, (*faulty).thaw},
-	"read-only": {func(s *faulty) { s.readOnly.Store(true) }, func(s *faulty) { s.readOnly.Store(false) }},
+	"down":      {func(s *rig.Faulty) { s.Down.Store(true) }, func(s *rig.Faulty) { s.Down.Store(false) }},
+	"frozen":    {func(s *rig.Faulty) { s.Frozen.Store(true) }, (*rig.Faulty).Thaw},
+	"read-only": {func(s *rig.Faulty) { s.ReadOnly.Store(true) }, func(s *rig.Faulty) { s.ReadOnly.Store(false) }},
 }
 
-func inEveryOutage(t *testing.T, test func(*fleet, outage)) {
+func inEveryOutage(t *testing.T, test func(*rig.Fleet, outage)) {
 	for name, o := range outages {
-		t.Run(name, func(t *testing.T) { inMemory(t, func(f *fleet) { test(f, o) }) })
-	}
-}
-
-// takes returns the virtual time that fn takes.
-func takes(fn func()) time.Duration {
-	start := time.Now()
-	fn()
-	return time.Since(start)
-}
-
-func atMost[N int | int64 | uint64 | time.Duration](t testing.TB, what string, got, limit N) {
-	t.Helper()
-	if got > limit {
-		t.Fatalf("%s = %v, want at most %v", what, got, limit)
+		t.Run(name, func(t *testing.T) { rig.InMemory(t, func(f *rig.Fleet) { test(f, o) }) })
 	}
 }
 
 func TestAnOutageCostsOneTimeoutAndThenNothing(t *testing.T) {
 	for _, warm := range []bool{false, true} {
-		inEveryOutage(t, func(f *fleet, o outage) {
-			var log logBuffer
-			c, link := f.faulty(log.attach)
-			opts := with(c, tagged)
+		inEveryOutage(t, func(f *rig.Fleet, o outage) {
+			var log rig.LogBuffer
+			c, link := f.Faulty(log.Attach)
+			opts := rig.With(c, rig.Tagged)
 			if warm {
-				f.expect("v", "warm", returns("v"), opts)
+				f.Expect("v", "warm", rig.Returns("v"), opts)
 			}
 			o.begin(link)
-			for i, key := range numbered(100) {
+			for i, key := range rig.Numbered(100) {
 				limit := storeTimeout
 				if i > 0 {
 					limit = 0
 				}
-				atMost(f, "wait of call "+key, takes(func() { f.expect(key, key, returns(key), opts) }), limit)
+				rig.AtMost(f, "wait of call "+key, rig.Takes(func() { f.Expect(key, key, rig.Returns(key), opts) }), limit)
 			}
 			synctest.Wait() // the line may come from a check in the background
 			stats := c.Stats()
-			equal(f, "breaker open", stats.BreakerOpen, true)
-			equal(f, "errors counted", stats.StoreErrors > 0, true)
-			equal(f, "bypasses", stats.Bypasses, 100)
-			equal(f, "errors logged", log.count("the store failed"), 1)
+			rig.Equal(f, "breaker open", stats.BreakerOpen, true)
+			rig.Equal(f, "errors counted", stats.StoreErrors > 0, true)
+			rig.Equal(f, "bypasses", stats.Bypasses, 100)
+			rig.Equal(f, "errors logged", log.Count("the store failed"), 1)
 
 			o.end(link)
 			time.Sleep(2 * time.Second)
-			equal(f, "breaker open after recovery", c.Stats().BreakerOpen, false)
-			f.expect("shared", "after", returns("shared"), opts)
-			f.holds("shared", "after", f.client())
+			rig.Equal(f, "breaker open after recovery", c.Stats().BreakerOpen, false)
+			f.Expect("shared", "after", rig.Returns("shared"), opts)
+			f.Holds("shared", "after", f.Client())
 		})
 	}
 }
 
 func TestAnOutageDuringALoadCostsOneTimeout(t *testing.T) {
 	for _, loadTime := range []time.Duration{100 * time.Millisecond, 700 * time.Millisecond, 10 * time.Second} {
-		inEveryOutage(t, func(f *fleet, o outage) {
-			c, link := f.faulty()
-			atMost(f, "wait", takes(func() {
-				f.expect("v", "k", func(context.Context) (string, error) {
+		inEveryOutage(t, func(f *rig.Fleet, o outage) {
+			c, link := f.Faulty()
+			rig.AtMost(f, "wait", rig.Takes(func() {
+				f.Expect("v", "k", func(context.Context) (string, error) {
 					o.begin(link)
 					time.Sleep(loadTime)
 					return "v", nil
@@ -91,22 +81,22 @@ func TestAnOutageDuringALoadCostsOneTimeout(t *testing.T) {
 
 func TestInAnOutageTheOriginSeesOneLoadASecond(t *testing.T) {
 	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
-		inEveryOutage(t, func(f *fleet, out outage) {
-			c, link := f.faulty()
+		inEveryOutage(t, func(f *rig.Fleet, out outage) {
+			c, link := f.Faulty()
 			out.begin(link)
-			o := &origin{takes: 10 * time.Millisecond}
+			o := &rig.Origin{Takes: 10 * time.Millisecond}
 			var readers sync.WaitGroup
 			for range 20 {
 				readers.Go(func() {
 					for start := time.Now(); time.Since(start) < 10*time.Second; time.Sleep(7 * time.Millisecond) {
-						if _, err := straws.Cache(ctx, "k", o.load, straws.Options{Client: c, Strategy: strategy}); err != nil {
+						if _, err := straws.Cache(ctx, "k", o.Load, straws.Options{Client: c, Strategy: strategy}); err != nil {
 							f.Error(err)
 						}
 					}
 				})
 			}
 			readers.Wait()
-			if loads := o.loads.Load(); loads < 9 || loads > 10 {
+			if loads := o.Loads.Load(); loads < 9 || loads > 10 {
 				f.Errorf("%d loads in ten seconds", loads)
 			}
 		})
@@ -114,72 +104,72 @@ func TestInAnOutageTheOriginSeesOneLoadASecond(t *testing.T) {
 }
 
 func TestAResultKeptInAnOutageObeysItsAgeAndInvalidations(t *testing.T) {
-	inEveryOutage(t, func(f *fleet, out outage) {
-		c, link := f.faulty()
+	inEveryOutage(t, func(f *rig.Fleet, out outage) {
+		c, link := f.Faulty()
 		out.begin(link)
-		for _, inv := range invalidations {
-			f.expect("old", "k", returns("old"), with(c, tagged))
-			failsWith(f, inv.do(c, tagged), nil, inv.name, "the store failed")
-			f.expect("new", "k", returns("new"), with(c, tagged))
-			failsWith(f, c.MarkStale(ctx, "k"), nil, "MarkStale")
+		for _, inv := range rig.Invalidations {
+			f.Expect("old", "k", rig.Returns("old"), rig.With(c, rig.Tagged))
+			rig.FailsWith(f, inv.Do(c, rig.Tagged), nil, inv.Name, "the store failed")
+			f.Expect("new", "k", rig.Returns("new"), rig.With(c, rig.Tagged))
+			rig.FailsWith(f, c.MarkStale(ctx, "k"), nil, "MarkStale")
 		}
 		brief := straws.Options{Client: c, MaxAge: 100 * time.Millisecond}
-		f.expect("old", "brief", returns("old"), brief)
-		f.expect("old", "brief", returns("new"), brief)
+		f.Expect("old", "brief", rig.Returns("old"), brief)
+		f.Expect("old", "brief", rig.Returns("new"), brief)
 		time.Sleep(brief.MaxAge)
-		f.expect("new", "brief", returns("new"), brief)
+		f.Expect("new", "brief", rig.Returns("new"), brief)
 	})
 }
 
 func TestAStoreThatRefusesWritesServesItsHits(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, link := f.faulty()
-		opts, o := straws.Options{Client: c, MinAge: time.Second, MaxAge: time.Minute}, &origin{}
-		must(f, straws.Set(ctx, "k", "stored", opts))
-		link.readOnly.Store(true)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, link := f.Faulty()
+		opts, o := straws.Options{Client: c, MinAge: time.Second, MaxAge: time.Minute}, &rig.Origin{}
+		rig.Must(f, straws.Set(ctx, "k", "stored", opts))
+		link.ReadOnly.Store(true)
 		for range 500 {
-			f.expect("stored", "k", o.load, opts)
+			f.Expect("stored", "k", o.Load, opts)
 			time.Sleep(100 * time.Millisecond)
 		}
-		equal(f, "loads", o.loads.Load(), 0)
-		equal(f, "draws skipped", c.Stats().RefreshesSkipped > 400, true)
+		rig.Equal(f, "loads", o.Loads.Load(), 0)
+		rig.Equal(f, "draws skipped", c.Stats().RefreshesSkipped > 400, true)
 	})
 }
 
 func TestPeekAndInspectReportAFailedStore(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, link := f.faulty()
-		link.down.Store(true)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, link := f.Faulty()
+		link.Down.Store(true)
 		_, _, err := straws.Peek[string](ctx, "k", straws.Options{Client: c})
-		failsWith(f, err, nil, "Peek", "the store failed")
+		rig.FailsWith(f, err, nil, "Peek", "the store failed")
 		_, err = c.Inspect(ctx, "k")
-		failsWith(f, err, nil, "Inspect", "the store failed")
+		rig.FailsWith(f, err, nil, "Inspect", "the store failed")
 	})
 }
 
 func TestAFrozenStoreHoldsNeitherCallersNorManyGoroutines(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, link := f.faulty()
-		link.frozen.Store(true)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, link := f.Faulty()
+		link.Frozen.Store(true)
 		hurried, cancel := context.WithTimeout(ctx, time.Millisecond)
 		defer cancel()
-		equal(f, "wait", takes(func() {
-			_, err := straws.Cache(hurried, "k", returns("v"), straws.Options{Client: c})
-			failsWith(f, err, context.DeadlineExceeded)
+		rig.Equal(f, "wait", rig.Takes(func() {
+			_, err := straws.Cache(hurried, "k", rig.Returns("v"), straws.Options{Client: c})
+			rig.FailsWith(f, err, context.DeadlineExceeded)
 		}), time.Millisecond)
 
 		before := runtime.NumGoroutine()
-		for _, key := range numbered(2000) { // a quarter of an hour
-			f.expect(key, key, returns(key), straws.Options{Client: c})
-			atMost(f, "wait of Delete", takes(func() { failsWith(f, c.Delete(ctx, key), nil) }), storeTimeout)
+		for _, key := range rig.Numbered(2000) { // a quarter of an hour
+			f.Expect(key, key, rig.Returns(key), straws.Options{Client: c})
+			rig.AtMost(f, "wait of Delete", rig.Takes(func() { rig.FailsWith(f, c.Delete(ctx, key), nil) }), storeTimeout)
 		}
 		synctest.Wait()
-		atMost(f, "goroutines left behind", runtime.NumGoroutine()-before, 150)
+		rig.AtMost(f, "goroutines left behind", runtime.NumGoroutine()-before, 150)
 
-		link.thaw()
+		link.Thaw()
 		time.Sleep(2 * time.Second)
-		must(f, c.Delete(ctx, "k"))
-		equal(f, "breaker open", c.Stats().BreakerOpen, false)
+		rig.Must(f, c.Delete(ctx, "k"))
+		rig.Equal(f, "breaker open", c.Stats().BreakerOpen, false)
 	})
 }
 
@@ -189,9 +179,53 @@ type panicky struct{ straws.Store }
 func (panicky) Get(context.Context, []string) ([][]byte, error) { panic("a bug") }
 
 func TestAStoreThatPanicsIsAnOutage(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c := f.client(func(cfg *straws.Config) { cfg.Store = panicky{cfg.Store} })
-		f.expect("v", "k", returns("v"), straws.Options{Client: c})
-		equal(f, "bypasses", c.Stats().Bypasses, 1)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client(func(cfg *straws.Config) { cfg.Store = panicky{cfg.Store} })
+		f.Expect("v", "k", rig.Returns("v"), straws.Options{Client: c})
+		rig.Equal(f, "bypasses", c.Stats().Bypasses, 1)
+	})
+}
+
+// clockless is a store that answers everything but Now.
+type clockless struct{ straws.Store }
+
+func (clockless) Now(context.Context, string) (time.Time, error) { return time.Time{}, rig.ErrOrigin }
+
+func TestCallsThatKeepBypassingTheStoreCountAsAnOpenBreaker(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var open atomic.Int64
+		c := f.Client(func(cfg *straws.Config) {
+			cfg.Store = clockless{cfg.Store}
+			cfg.Observer = straws.ObserverFunc(func(_ context.Context, e straws.Event) {
+				open.Add(map[straws.EventKind]int64{straws.EventBreakerOpened: 1, straws.EventBreakerClosed: -1}[e.Kind])
+			})
+		})
+		traffic := func() {
+			rig.Steadily(10, time.Second, func(i int) { rig.Answers(f, strconv.Itoa(i), rig.Returns("v"), straws.Options{Client: c}) })
+		}
+		traffic()
+		rig.Equal(f, "open under traffic", fmt.Sprint(c.Stats().BreakerOpen, open.Load()), "true 1")
+		time.Sleep(10 * time.Second)
+		rig.Equal(f, "open afterwards", fmt.Sprint(c.Stats().BreakerOpen, open.Load()), "false 0")
+		traffic()
+		rig.Must(f, c.Close())
+		rig.Equal(f, "open after Close", open.Load(), 0)
+	})
+}
+
+func TestCloseClosesAnOpenBreaker(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var open atomic.Int64
+		var log rig.LogBuffer
+		c, wire := wired(f, 0, log.Attach, func(cfg *straws.Config) {
+			cfg.Observer = straws.ObserverFunc(func(_ context.Context, e straws.Event) {
+				open.Add(map[straws.EventKind]int64{straws.EventBreakerOpened: 1, straws.EventBreakerClosed: -1}[e.Kind])
+			})
+		})
+		wire.down.Store(true)
+		rig.Steadily(5, time.Millisecond, func(int) { rig.Answers(f, "k", rig.Returns("v"), straws.Options{Client: c}) })
+		rig.Equal(f, "open", open.Load(), 1)
+		rig.Must(f, c.Close())
+		rig.Equal(f, "open after Close, and claims that the store is back", fmt.Sprint(open.Load(), log.Count("is back")), "0 0")
 	})
 }

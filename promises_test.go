@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // The tests in this file each force one interleaving or input that could break a
@@ -39,21 +40,21 @@ func (c *pooledContext) Value(key any) any {
 }
 
 func TestADetacherKeepsALoaderFromAReusedContext(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c := f.client(func(cfg *straws.Config) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client(func(cfg *straws.Config) {
 			cfg.Detacher = straws.DetacherFunc(func(request context.Context) context.Context {
 				return context.WithValue(ctx, userKey{}, request.Value(userKey{}))
 			})
 		})
 		opts, request := straws.Options{Client: c}, &pooledContext{Context: ctx, user: "A"}
-		must(f, straws.Set(ctx, "profile:A", "old", opts))
-		must(f, c.MarkStale(ctx, "profile:A"))
-		f.yields("old", async(request, "profile:A", func(ctx context.Context) (string, error) { return ctx.Value(userKey{}).(string), nil }, opts))
+		rig.Must(f, straws.Set(ctx, "profile:A", "old", opts))
+		rig.Must(f, c.MarkStale(ctx, "profile:A"))
+		f.Yields("old", rig.Async(request, "profile:A", func(ctx context.Context) (string, error) { return ctx.Value(userKey{}).(string), nil }, opts))
 		request.mu.Lock()
 		request.user = "B"
 		request.mu.Unlock()
 		time.Sleep(time.Second)
-		f.holds("A", "profile:A", c)
+		f.Holds("A", "profile:A", c)
 	})
 }
 
@@ -83,59 +84,59 @@ type panickyHandler struct{ slog.Handler }
 func (panickyHandler) Enabled(context.Context, slog.Level) bool { panic("in the logger") }
 
 func TestNoMethodOfAUsersCanEndTheProcess(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c := f.client(func(cfg *straws.Config) { cfg.Logger = slog.New(panickyHandler{}) })
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client(func(cfg *straws.Config) { cfg.Logger = slog.New(panickyHandler{}) })
 		opts := straws.Options{Client: c}
 		var nilError *fs.PathError
-		for _, bad := range []error{nilError, errors.Join(errOrigin, nilError), explosive{inError: true}, explosive{inIs: true}} {
-			_, err := straws.Cache(ctx, "k", fails(bad), opts)
-			failsWith(f, err, nil, "whose methods panic")
+		for _, bad := range []error{nilError, errors.Join(rig.ErrOrigin, nilError), explosive{inError: true}, explosive{inIs: true}} {
+			_, err := straws.Cache(ctx, "k", rig.Fails(bad), opts)
+			rig.FailsWith(f, err, nil, "whose methods panic")
 			_, err = straws.CacheMany(ctx, []string{"k"}, func(context.Context, []string) (map[string]string, error) {
 				return map[string]string{"k": "v"}, bad
 			}, opts)
-			failsWith(f, err, nil, "whose methods panic")
+			rig.FailsWith(f, err, nil, "whose methods panic")
 
-			must(f, straws.Set(ctx, "warm", "old", opts))
-			must(f, c.MarkStale(ctx, "warm"))
-			f.expect("old", "warm", fails(bad), opts)
+			rig.Must(f, straws.Set(ctx, "warm", "old", opts))
+			rig.Must(f, c.MarkStale(ctx, "warm"))
+			f.Expect("old", "warm", rig.Fails(bad), opts)
 			time.Sleep(time.Second)
 		}
-		equal(f, "refreshes that failed", c.Stats().RefreshesFailed, 4)
-		_, err := straws.Cache(ctx, "value", returns(explosiveValue{}), opts)
-		failsWith(f, err, nil, "explosiveValue")
+		rig.Equal(f, "refreshes that failed", c.Stats().RefreshesFailed, 4)
+		_, err := straws.Cache(ctx, "value", rig.Returns(explosiveValue{}), opts)
+		rig.FailsWith(f, err, nil, "explosiveValue")
 	})
 }
 
 func TestARefreshKeepsTheTagsThatItsReaderLeftOut(t *testing.T) {
 	for name, pause := range map[string]time.Duration{"due": 50 * time.Second, "expired": 2 * time.Minute} {
 		t.Run(name, func(t *testing.T) {
-			inMemory(t, func(f *fleet) {
-				c := f.client()
+			rig.InMemory(t, func(f *rig.Fleet) {
+				c := f.Client()
 				plain := straws.Options{Client: c, MaxAge: time.Minute, StaleIfError: time.Hour, Foreground: true}
 				withTag := plain
 				withTag.Tags = []string{"red"}
-				must(f, straws.Set(ctx, "k", "first", withTag))
+				rig.Must(f, straws.Set(ctx, "k", "first", withTag))
 				time.Sleep(pause)
-				f.expect("old", "k", returns("old"), plain)
-				f.expect("old", "k", fails(errOrigin), withTag)
-				must(f, c.DeleteTag(ctx, "red"))
-				f.expect("new", "k", returns("new"), plain)
+				f.Expect("old", "k", rig.Returns("old"), plain)
+				f.Expect("old", "k", rig.Fails(rig.ErrOrigin), withTag)
+				rig.Must(f, c.DeleteTag(ctx, "red"))
+				f.Expect("new", "k", rig.Returns("new"), plain)
 			})
 		})
 	}
 }
 
 func TestOnlyAPlainNotFoundIsRemembered(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, closed := f.client(), f.client()
-		must(f, closed.Close())
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, closed := f.Client(), f.Client()
+		rig.Must(f, closed.Close())
 		opts := straws.Options{Client: c, NotFoundAge: time.Hour}
 		inner := func(ctx context.Context, opts straws.Options) error {
-			_, err := straws.Cache(ctx, "inner", fails(straws.ErrNotFound), opts)
+			_, err := straws.Cache(ctx, "inner", rig.Fails(straws.ErrNotFound), opts)
 			return fmt.Errorf("the brand: %w", err)
 		}
 		for name, failure := range map[string]func(context.Context) error{
-			"joined":            func(context.Context) error { return errors.Join(straws.ErrNotFound, errOrigin) },
+			"joined":            func(context.Context) error { return errors.Join(straws.ErrNotFound, rig.ErrOrigin) },
 			"from a load":       func(ctx context.Context) error { return inner(ctx, straws.Options{Client: c}) },
 			"from a hit":        func(ctx context.Context) error { return inner(ctx, opts) },
 			"another's closing": func(ctx context.Context) error { return inner(ctx, straws.Options{Client: closed}) },
@@ -150,115 +151,115 @@ func TestOnlyAPlainNotFoundIsRemembered(t *testing.T) {
 				}
 			}
 			_, err := straws.Cache(ctx, "a", func(ctx context.Context) (string, error) { return "", failure(ctx) }, opts)
-			failsWith(f, err, nil)
-			equal(f, name+": state", f.state(c, "a").State, "absent")
-			equal(f, name+": failed loads", c.Stats().LoadErrors-before, 3)
+			rig.FailsWith(f, err, nil)
+			rig.Equal(f, name+": state", f.State(c, "a").State, "absent")
+			rig.Equal(f, name+": failed loads", c.Stats().LoadErrors-before, 3)
 		}
 
-		_, err := straws.Cache(ctx, "a", fails(fmt.Errorf("%w: %w", straws.ErrNotFound, sql.ErrNoRows)), opts)
-		failsWith(f, err, sql.ErrNoRows)
-		equal(f, "remembered", f.state(c, "a").NotFound, true)
+		_, err := straws.Cache(ctx, "a", rig.Fails(fmt.Errorf("%w: %w", straws.ErrNotFound, sql.ErrNoRows)), opts)
+		rig.FailsWith(f, err, sql.ErrNoRows)
+		rig.Equal(f, "remembered", f.State(c, "a").NotFound, true)
 	})
 }
 
 func TestADeleteReachesALoadOnAFullStore(t *testing.T) {
 	for _, hinted := range []bool{true, false} {
 		for _, askAt := range []time.Duration{1500 * time.Millisecond, 2500 * time.Millisecond} {
-			inMemory(t, func(f *fleet) {
-				b, wire := f.wired(time.Millisecond)
+			rig.InMemory(t, func(f *rig.Fleet) {
+				b, wire := wired(f, time.Millisecond)
 				wire.beforeWrite, wire.deaf = refuseAllButRemovals, !hinted
 				opts := straws.Options{Client: b}
-				slow := async(ctx, "k", (&origin{takes: 2 * time.Second}).load, opts)
+				slow := rig.Async(ctx, "k", (&rig.Origin{Takes: 2 * time.Second}).Load, opts)
 				time.Sleep(200 * time.Millisecond)
-				must(f, f.client().Delete(ctx, "k"))
+				rig.Must(f, f.Client().Delete(ctx, "k"))
 				time.Sleep(askAt)
-				f.expect("new", "k", returns("new"), opts)
-				f.yields("v1", slow)
+				f.Expect("new", "k", rig.Returns("new"), opts)
+				f.Yields("v1", slow)
 			})
 		}
 	}
 }
 
 func TestTwoTypesUnderOneKeyEachKeepTheirStaleValue(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		opts := straws.Options{Client: f.client(), MaxAge: time.Minute, StaleIfError: time.Hour}
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{Client: f.Client(), MaxAge: time.Minute, StaleIfError: time.Hour}
 		number := func(n int, failure error) {
 			if got, err := straws.Cache(ctx, "k", func(context.Context) (int, error) { return n, failure }, opts); got != 7 || err != nil {
 				f.Fatalf("the number is %d, %v", got, err)
 			}
 		}
-		f.expect("text", "k", returns("text"), opts)
+		f.Expect("text", "k", rig.Returns("text"), opts)
 		number(7, nil)
 		time.Sleep(2 * time.Minute)
 		for range 3 {
-			number(0, errOrigin)
-			f.expect("text", "k", fails(errOrigin), opts)
+			number(0, rig.ErrOrigin)
+			f.Expect("text", "k", rig.Fails(rig.ErrOrigin), opts)
 		}
 	})
 }
 
 func TestAShortGraceOnASlowLinkCostsOneRefresh(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		o := &origin{takes: 500 * time.Millisecond}
+	rig.InMemory(t, func(f *rig.Fleet) {
+		o := &rig.Origin{Takes: 500 * time.Millisecond}
 		opts := straws.Options{MinAge: 10 * time.Second, MaxAge: time.Minute, Grace: 100 * time.Millisecond}
-		must(f, straws.Set(ctx, "k", "old", with(f.client(), opts)))
+		rig.Must(f, straws.Set(ctx, "k", "old", rig.With(f.Client(), opts)))
 		time.Sleep(opts.MinAge)
 		var clients []*straws.Client
 		for range 4 {
-			c, _ := f.wired(80 * time.Millisecond)
+			c, _ := wired(f, 80*time.Millisecond)
 			clients = append(clients, c)
 		}
-		steadily(400, 10*time.Millisecond, func(i int) { f.answers("k", o.load, with(clients[i%4], opts)) })
-		equal(f, "loads", o.loads.Load(), 1)
-		f.holds("v1", "k", f.client())
+		rig.Steadily(400, 10*time.Millisecond, func(i int) { rig.Answers(f, "k", o.Load, rig.With(clients[i%4], opts)) })
+		rig.Equal(f, "loads", o.Loads.Load(), 1)
+		f.Holds("v1", "k", f.Client())
 	})
 }
 
 func TestAForegroundLoadThatDiesWithItsRequestFailsNobodyElse(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		opts := straws.Options{Client: f.client(), Foreground: true}
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{Client: f.Client(), Foreground: true}
 		request, cancel := context.WithTimeout(ctx, time.Second)
 		defer cancel()
-		first := async(request, "k", func(context.Context) (string, error) {
+		first := rig.Async(request, "k", func(context.Context) (string, error) {
 			<-request.Done()
 			return "", sql.ErrTxDone
 		}, opts)
 		time.Sleep(time.Millisecond)
-		o := &origin{takes: time.Second}
+		o := &rig.Origin{Takes: time.Second}
 		var others []func() (string, error)
 		for range 10 {
-			others = append(others, async(ctx, "k", o.load, opts))
+			others = append(others, rig.Async(ctx, "k", o.Load, opts))
 		}
 		_, err := first()
-		failsWith(f, err, nil)
+		rig.FailsWith(f, err, nil)
 		for _, other := range others {
-			f.yields("v1", other)
+			f.Yields("v1", other)
 		}
-		equal(f, "loads", o.loads.Load(), 1)
+		rig.Equal(f, "loads", o.Loads.Load(), 1)
 	})
 }
 
 func TestAValueFromAClockThatWasFastIsReloaded(t *testing.T) {
 	for _, local := range []time.Duration{0, time.Hour} {
-		inMemory(t, func(f *fleet) {
-			c, wire := f.wired(0)
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c, wire := wired(f, 0)
 			wire.skew.Store(int64(15 * time.Minute))
 			opts := straws.Options{Client: c, MaxAge: 500 * time.Millisecond, StaleIfError: time.Hour, Local: local}
-			f.expect("old", "k", returns("old"), opts)
-			held := newGate("held")
-			defer held.open()
-			dead, deadWire := f.wired(0)
+			f.Expect("old", "k", rig.Returns("old"), opts)
+			held := rig.NewGate("held")
+			defer held.Open()
+			dead, deadWire := wired(f, 0)
 			deadWire.skew.Store(wire.skew.Load())
-			go async(ctx, "held", held.load, with(dead, opts))() //nolint:errcheck // it ends with the test
-			f.until("it loads", held.entered)
+			go rig.Async(ctx, "held", held.Load, rig.With(dead, opts))() //nolint:errcheck // it ends with the test
+			f.Until("it loads", held.Entered)
 			deadWire.down.Store(true)
 
 			wire.skew.Store(0)
 			time.Sleep(2 * time.Second)
-			f.expect("new", "k", returns("new"), opts)
+			f.Expect("new", "k", rig.Returns("new"), opts)
 			start := time.Now()
-			f.expect("new", "held", returns("new"), opts)
-			atMost(f, "the wait for a lease from the future", time.Since(start), time.Second)
+			f.Expect("new", "held", rig.Returns("new"), opts)
+			rig.AtMost(f, "the wait for a lease from the future", time.Since(start), time.Second)
 		})
 	}
 }
@@ -266,28 +267,28 @@ func TestAValueFromAClockThatWasFastIsReloaded(t *testing.T) {
 func TestARefreshThatAsksForItsOwnKeyFails(t *testing.T) {
 	for name, inner := range map[string]straws.Options{"alike": {Tags: []string{"red"}, Local: time.Hour}, "without the tag": {}} {
 		t.Run(name, func(t *testing.T) {
-			inMemory(t, func(f *fleet) {
-				c := f.client()
+			rig.InMemory(t, func(f *rig.Fleet) {
+				c := f.Client()
 				opts := straws.Options{Client: c, Tags: []string{"red"}, Local: time.Hour}
-				f.expect("old", "k", returns("old"), opts)
+				f.Expect("old", "k", rig.Returns("old"), opts)
 				time.Sleep(270 * time.Second)
 				failure := make(chan error, 1)
-				f.expect("old", "k", func(ctx context.Context) (string, error) {
-					value, err := straws.Cache(ctx, "k", returns("inner"), with(c, inner))
+				f.Expect("old", "k", func(ctx context.Context) (string, error) {
+					value, err := straws.Cache(ctx, "k", rig.Returns("inner"), rig.With(c, inner))
 					failure <- err
 					return value, err
 				}, opts)
-				failsWith(f, <-failure, nil, "itself loading")
+				rig.FailsWith(f, <-failure, nil, "itself loading")
 				time.Sleep(time.Minute)
-				f.holds("", "k", c)
+				f.Holds("", "k", c)
 			})
 		})
 	}
 }
 
 func TestCacheAsideDoesNotStoreAcrossADelete(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, wire := f.wired(0)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, 0)
 		opts := straws.Options{Client: c, Strategy: straws.CacheAside}
 		wire.beforeWrite = func(w straws.Write) error {
 			if bytes.HasSuffix(w.Value, []byte("old")) {
@@ -295,30 +296,30 @@ func TestCacheAsideDoesNotStoreAcrossADelete(t *testing.T) {
 			}
 			return nil
 		}
-		f.expect("old", "k", returns("old"), opts)
-		f.expect("new", "k", returns("new"), opts)
+		f.Expect("old", "k", rig.Returns("old"), opts)
+		f.Expect("new", "k", rig.Returns("new"), opts)
 	})
 }
 
 func TestCacheAsideStoresWhateverElseCommitsMeanwhile(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		opts := straws.Options{Client: f.client(), Strategy: straws.CacheAside}
-		f.expect("v", "k", func(ctx context.Context) (string, error) {
-			_, err := straws.CacheMany(ctx, numbered(20_000), (&batchOrigin{}).load, opts)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{Client: f.Client(), Strategy: straws.CacheAside}
+		f.Expect("v", "k", func(ctx context.Context) (string, error) {
+			_, err := straws.CacheMany(ctx, rig.Numbered(20_000), (&rig.BatchOrigin{}).Load, opts)
 			return "v", err
 		}, opts)
-		f.holds("v", "k", opts.Client)
+		f.Holds("v", "k", opts.Client)
 	})
 }
 
 func TestACopyMadeWhileAResetIsBeingNoticedIsDropped(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, store := f.faulty()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, store := f.Faulty()
 		opts := straws.Options{Client: c, Local: 30 * time.Second}
-		must(f, straws.Set(ctx, "k", "old", opts))
+		rig.Must(f, straws.Set(ctx, "k", "old", opts))
 		time.Sleep(600 * time.Millisecond)
-		must(f, f.client().Reset(ctx))
-		store.afterGet.Store(new(func(keys []string) {
+		rig.Must(f, f.Client().Reset(ctx))
+		store.AfterGet.Store(new(func(keys []string) {
 			if slices.Contains(keys, "straws:test:g") {
 				time.Sleep(50 * time.Millisecond)
 			}
@@ -326,15 +327,15 @@ func TestACopyMadeWhileAResetIsBeingNoticedIsDropped(t *testing.T) {
 		// This starts the check, and may share its round trip.
 		go func() { _, _, _ = straws.Peek[string](ctx, "other", straws.Options{Client: c}) }()
 		time.Sleep(10 * time.Millisecond)
-		f.expect("old", "k", fails(errOrigin), opts)
+		f.Expect("old", "k", rig.Fails(rig.ErrOrigin), opts)
 		time.Sleep(500 * time.Millisecond)
-		f.expect("new", "k", returns("new"), opts)
+		f.Expect("new", "k", rig.Returns("new"), opts)
 	})
 }
 
 func TestACallerDoesNotJoinAResultThatExpiredOnItsWayToTheStore(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, wire := f.wired(0)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, 0)
 		wire.beforeWrite = func(w straws.Write) error {
 			if strings.HasSuffix(string(w.Value), "old") {
 				time.Sleep(300 * time.Millisecond)
@@ -342,21 +343,21 @@ func TestACallerDoesNotJoinAResultThatExpiredOnItsWayToTheStore(t *testing.T) {
 			return nil
 		}
 		opts := straws.Options{Client: c, MaxAge: 100 * time.Millisecond}
-		first := async(ctx, "k", returns("old"), opts)
+		first := rig.Async(ctx, "k", rig.Returns("old"), opts)
 		time.Sleep(200 * time.Millisecond)
-		f.expect("new", "k", returns("new"), opts)
-		f.yields("old", first)
+		f.Expect("new", "k", rig.Returns("new"), opts)
+		f.Yields("old", first)
 	})
 }
 
 func TestATaggedLoadOfHoursIsValid(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c := f.client(func(cfg *straws.Config) { cfg.Lease = 10 * time.Minute })
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client(func(cfg *straws.Config) { cfg.Lease = 10 * time.Minute })
 		for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
 			key := strategy.String()
 			opts := straws.Options{Client: c, Tags: []string{key}, Timeout: 100 * time.Hour, Strategy: strategy}
-			f.expect("v1", key, (&origin{takes: 30 * time.Hour}).load, opts)
-			f.holds("v1", key, c)
+			f.Expect("v1", key, (&rig.Origin{Takes: 30 * time.Hour}).Load, opts)
+			f.Holds("v1", key, c)
 		}
 	})
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/rig"
 	"github.com/drawstraws/straws/strawstest"
 )
 
@@ -42,8 +43,8 @@ func TestStoresKeepTheContract(t *testing.T) {
 	for name, open := range map[string]func(*testing.T) straws.Store{
 		"memory":    func(*testing.T) straws.Store { return straws.NewMemoryStore(straws.MemoryConfig{}) },
 		"plain":     func(*testing.T) straws.Store { return straws.NewPlainStore(&mapBackend{}) },
-		"miniredis": func(t *testing.T) straws.Store { return at(t, miniredis(t)).connect() },
-		"redis":     func(t *testing.T) straws.Store { return at(t, redistest.Start(t).Addr).connect() },
+		"miniredis": func(t *testing.T) straws.Store { return rig.At(t, rig.Miniredis(t)).Connect() },
+		"redis":     func(t *testing.T) straws.Store { return rig.At(t, redistest.Start(t).Addr).Connect() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
@@ -54,18 +55,18 @@ func TestStoresKeepTheContract(t *testing.T) {
 
 func TestTheMemoryStoreEvictsWhatWasLeastRecentlyUsed(t *testing.T) {
 	store := straws.NewMemoryStore(straws.MemoryConfig{MaxBytes: 100_000})
-	f := &fleet{T: t, connect: func() straws.Store { return store }}
+	f := &rig.Fleet{T: t, Connect: func() straws.Store { return store }}
 	value := bytes.Repeat([]byte("x"), 1000)
-	for _, key := range numbered(1000) {
-		f.plant(key, value)
-		f.raw("0")
+	for _, key := range rig.Numbered(1000) {
+		f.Plant(key, value)
+		f.Raw("0")
 	}
-	f.plant("larger than the store", bytes.Repeat(value, 200))
+	f.Plant("larger than the store", bytes.Repeat(value, 200))
 	held := 0
 	for i := range 1000 {
-		held += len(f.raw(strconv.Itoa(i)))
+		held += len(f.Raw(strconv.Itoa(i)))
 	}
-	if held > 100_000 || held < 80_000 || len(f.raw("0")) == 0 || len(f.raw("999")) == 0 {
-		t.Errorf("it holds %d bytes, %d of the most used key and %d of the newest", held, len(f.raw("0")), len(f.raw("999")))
+	if held > 100_000 || held < 80_000 || len(f.Raw("0")) == 0 || len(f.Raw("999")) == 0 {
+		t.Errorf("it holds %d bytes, %d of the most used key and %d of the newest", held, len(f.Raw("0")), len(f.Raw("999")))
 	}
 }

@@ -12,6 +12,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 func TestAStormOfInvalidationsCostsFewLoadsAndNoFreshness(t *testing.T) {
@@ -29,25 +30,25 @@ func TestAStormOfInvalidationsCostsFewLoadsAndNoFreshness(t *testing.T) {
 		for _, hinted := range []bool{true, false} {
 			t.Run(fmt.Sprint(name, "/hints=", hinted), func(t *testing.T) {
 				t.Parallel()
-				inMemory(t, func(f *fleet) {
+				rig.InMemory(t, func(f *rig.Fleet) {
 					var clients []*straws.Client
 					for range 8 {
-						c, wire := f.wired(time.Millisecond)
+						c, wire := wired(f, time.Millisecond)
 						clients, wire.deaf = append(clients, c), !hinted
 					}
 					var data, invalidated atomic.Int64
 					var storm sync.WaitGroup
 					storm.Go(func() {
-						c := f.client()
+						c := f.Client()
 						for range 400 {
 							version := data.Add(1)
-							must(f, invalidate(c))
+							rig.Must(f, invalidate(c))
 							invalidated.Store(version)
 							time.Sleep(10 * time.Millisecond)
 						}
 					})
 					g := &gauge{takes: 300 * time.Millisecond}
-					took := steadily(1500, 2*time.Millisecond, func(i int) {
+					took := rig.Steadily(1500, 2*time.Millisecond, func(i int) {
 						least := invalidated.Load()
 						if name == "Reset" {
 							least -= 100 // others have a second to notice
@@ -55,7 +56,7 @@ func TestAStormOfInvalidationsCostsFewLoadsAndNoFreshness(t *testing.T) {
 						got, err := straws.Cache(ctx, "k", func(ctx context.Context) (int64, error) {
 							version := data.Load()
 							return version, cmp.Or(g.enter(), straws.AddTags(ctx, "added"))
-						}, with(clients[i%8], opts))
+						}, rig.With(clients[i%8], opts))
 						if err != nil || got < least && name != "MarkStale" {
 							f.Errorf("got version %d, %v, after %d was invalidated", got, err, least)
 						}
@@ -63,10 +64,10 @@ func TestAStormOfInvalidationsCostsFewLoadsAndNoFreshness(t *testing.T) {
 					storm.Wait()
 					loads, peak := g.take()
 					f.Logf("%d loads, %d at once, the longest wait %v", loads, peak, took[len(took)-1])
-					atMost(f, "loads", loads, 40)
-					atMost(f, "loads at once", peak, 3)
-					atMost(f, "the longest wait", took[len(took)-1], 3*g.takes+500*time.Millisecond) // and the polls
-					equal(f, "void loads were counted", total(clients, func(s straws.Stats) uint64 { return s.VoidLoads }) > 0 || strings.HasPrefix(name, "Set"), true)
+					rig.AtMost(f, "loads", loads, 40)
+					rig.AtMost(f, "loads at once", peak, 3)
+					rig.AtMost(f, "the longest wait", took[len(took)-1], 3*g.takes+500*time.Millisecond) // and the polls
+					rig.Equal(f, "void loads were counted", rig.Total(clients, func(s straws.Stats) uint64 { return s.VoidLoads }) > 0 || strings.HasPrefix(name, "Set"), true)
 				})
 			})
 		}
@@ -74,93 +75,93 @@ func TestAStormOfInvalidationsCostsFewLoadsAndNoFreshness(t *testing.T) {
 }
 
 func TestWaitersDoNotTakeAnInvalidatedHolderForAFailedOne(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		clients, _ := f.wiredFleet(20)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		clients, _ := wiredFleet(f, 20)
 		g := &gauge{takes: time.Second}
 		go func() {
 			for range 2 {
 				time.Sleep(300 * time.Millisecond)
-				must(f, f.client().Delete(ctx, "k"))
+				rig.Must(f, f.Client().Delete(ctx, "k"))
 			}
 		}()
-		steadily(20, 0, func(i int) { f.answers("k", g.load, straws.Options{Client: clients[i]}) })
+		rig.Steadily(20, 0, func(i int) { rig.Answers(f, "k", g.load, straws.Options{Client: clients[i]}) })
 		loads, _ := g.take()
-		equal(f, "loads", loads, 3)
+		rig.Equal(f, "loads", loads, 3)
 	})
 }
 
 func TestWaitersThatMissEachValueStillGetOne(t *testing.T) {
-	inMemory(t, func(f *fleet) {
+	rig.InMemory(t, func(f *rig.Fleet) {
 		// Each value is deleted before the waiters, which poll, have seen it.
 		var clients []*straws.Client
-		admin := f.client()
+		admin := f.Client()
 		for range 12 {
-			c, wire := f.wired(time.Millisecond)
+			c, wire := wired(f, time.Millisecond)
 			clients, wire.deaf = append(clients, c), true
 		}
 		g := &gauge{takes: time.Second}
-		took := steadily(12, 0, func(i int) {
-			f.answers("k", g.load, straws.Options{Client: clients[i]})
-			must(f, admin.Delete(ctx, "k"))
+		took := rig.Steadily(12, 0, func(i int) {
+			rig.Answers(f, "k", g.load, straws.Options{Client: clients[i]})
+			rig.Must(f, admin.Delete(ctx, "k"))
 		})
 		loads, peak := g.take()
-		atMost(f, "loads", loads, 5)
-		atMost(f, "loads at once", peak, 3)
-		atMost(f, "the longest wait", took[11], 4*g.takes)
+		rig.AtMost(f, "loads", loads, 5)
+		rig.AtMost(f, "loads at once", peak, 3)
+		rig.AtMost(f, "the longest wait", took[11], 4*g.takes)
 	})
 }
 
 func TestAPageInheritsTheTagsOfAPartThatAnUntaggedReaderLoadedInAStorm(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		clients, _ := f.wiredFleet(6)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		clients, _ := wiredFleet(f, 6)
 		g := &gauge{takes: 300 * time.Millisecond}
 		var storm sync.WaitGroup
 		storm.Go(func() {
-			steadily(500, 10*time.Millisecond, func(i int) {
-				must(f, clients[0].Delete(ctx, "k"))
-				f.answers("k", g.load, straws.Options{Client: clients[1+i%5]})
+			rig.Steadily(500, 10*time.Millisecond, func(i int) {
+				rig.Must(f, clients[0].Delete(ctx, "k"))
+				rig.Answers(f, "k", g.load, straws.Options{Client: clients[1+i%5]})
 			})
 		})
-		opts, pages := straws.Options{Client: clients[0], InheritTags: true}, numbered(20)
-		steadily(len(pages), 200*time.Millisecond, func(i int) {
-			f.expect("old", pages[i], func(ctx context.Context) (string, error) {
+		opts, pages := straws.Options{Client: clients[0], InheritTags: true}, rig.Numbered(20)
+		rig.Steadily(len(pages), 200*time.Millisecond, func(i int) {
+			f.Expect("old", pages[i], func(ctx context.Context) (string, error) {
 				_, err := straws.Cache(ctx, "k", g.load, straws.Options{Client: clients[0], Tags: []string{"part"}})
 				return "old", err
 			}, opts)
 		})
 		storm.Wait()
-		must(f, clients[0].DeleteTag(ctx, "part"))
+		rig.Must(f, clients[0].DeleteTag(ctx, "part"))
 		for _, page := range pages {
-			f.expect("new", page, returns("new"), opts)
+			f.Expect("new", page, rig.Returns("new"), opts)
 		}
 	})
 }
 
 func TestAStormOnAFailingOriginEndsEveryCall(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		clients, _ := f.wiredFleet(10)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		clients, _ := wiredFleet(f, 10)
 		g := &gauge{takes: time.Second}
 		g.failing.Store(true)
 		var storm sync.WaitGroup
-		storm.Go(func() { steadily(100, 50*time.Millisecond, func(int) { must(f, clients[0].Delete(ctx, "k")) }) })
-		took := steadily(10, 0, func(i int) {
+		storm.Go(func() { rig.Steadily(100, 50*time.Millisecond, func(int) { rig.Must(f, clients[0].Delete(ctx, "k")) }) })
+		took := rig.Steadily(10, 0, func(i int) {
 			_, err := straws.Cache(ctx, "k", g.load, straws.Options{Client: clients[i]})
-			failsWith(f, err, errOrigin)
+			rig.FailsWith(f, err, rig.ErrOrigin)
 		})
 		storm.Wait()
-		atMost(f, "the longest wait", took[9], 3*g.takes)
+		rig.AtMost(f, "the longest wait", took[9], 3*g.takes)
 	})
 }
 
 func TestLoadsWithoutATicketAreBoundedInTheirProcess(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, g := f.client(), &gauge{takes: 300 * time.Millisecond}
-		steadily(200, 10*time.Millisecond, func(int) {
-			must(f, c.Delete(ctx, "k"))
-			f.answers("k", g.load, straws.Options{Client: c, Strategy: straws.CacheAside})
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, g := f.Client(), &gauge{takes: 300 * time.Millisecond}
+		rig.Steadily(200, 10*time.Millisecond, func(int) {
+			rig.Must(f, c.Delete(ctx, "k"))
+			rig.Answers(f, "k", g.load, straws.Options{Client: c, Strategy: straws.CacheAside})
 		})
 		_, peak := g.take()
-		atMost(f, "loads at once", peak, 3)
+		rig.AtMost(f, "loads at once", peak, 3)
 	})
 }
 
@@ -168,31 +169,31 @@ func TestASickOriginIsRetriedSeldomAndWaitedForByNobodyWithAValue(t *testing.T) 
 	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
 		t.Run(strategy.String(), func(t *testing.T) {
 			t.Parallel()
-			inMemory(t, func(f *fleet) {
-				clients, _ := f.wiredFleet(map[straws.Strategy]int{straws.DrawStraws: 8, straws.CacheAside: 1}[strategy])
-				opts, keys := straws.Options{MaxAge: time.Minute, StaleIfError: time.Hour, Strategy: strategy}, numbered(20)
+			rig.InMemory(t, func(f *rig.Fleet) {
+				clients, _ := wiredFleet(f, map[straws.Strategy]int{straws.DrawStraws: 8, straws.CacheAside: 1}[strategy])
+				opts, keys := straws.Options{MaxAge: time.Minute, StaleIfError: time.Hour, Strategy: strategy}, rig.Numbered(20)
 				for _, key := range keys {
-					must(f, straws.Set(ctx, key, "old", with(clients[0], opts)))
+					rig.Must(f, straws.Set(ctx, key, "old", rig.With(clients[0], opts)))
 				}
 				time.Sleep(opts.MaxAge)
 				g := &gauge{takes: 200 * time.Millisecond}
 				g.failing.Store(true)
 				traffic := func(seconds int) []time.Duration {
-					return steadily(200*seconds, 5*time.Millisecond, func(i int) { f.answers(keys[i%20], g.load, with(clients[i/20%len(clients)], opts)) })
+					return rig.Steadily(200*seconds, 5*time.Millisecond, func(i int) { rig.Answers(f, keys[i%20], g.load, rig.With(clients[i/20%len(clients)], opts)) })
 				}
 				traffic(1)
 				g.take()
 				took := traffic(15)
 				loads, _ := g.take()
-				atMost(f, "loads in 15 s", loads, 5*len(keys))
-				atMost(f, "the longest wait", took[len(took)-1], 5*time.Millisecond)
+				rig.AtMost(f, "loads in 15 s", loads, 5*len(keys))
+				rig.AtMost(f, "the longest wait", took[len(took)-1], 5*time.Millisecond)
 
 				_, err := straws.Cache(ctx, keys[0], g.load, straws.Options{Client: clients[0], MaxAge: time.Minute, Strategy: strategy})
-				failsWith(f, err, errOrigin) // with nothing to serve, a caller still tries
+				rig.FailsWith(f, err, rig.ErrOrigin) // with nothing to serve, a caller still tries
 				g.failing.Store(false)
 				traffic(6)
 				for _, key := range keys {
-					f.holds("v", key, clients[0])
+					f.Holds("v", key, clients[0])
 				}
 			})
 		})
@@ -200,70 +201,70 @@ func TestASickOriginIsRetriedSeldomAndWaitedForByNobodyWithAValue(t *testing.T) 
 }
 
 func TestCopiesAreServedInAnOutageAndCheckedAfterIt(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, wire := f.wired(time.Millisecond)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, time.Millisecond)
 		opts := straws.Options{Client: c, MaxAge: 2 * time.Minute, Local: time.Minute, StaleIfError: time.Hour}
 		for _, key := range []string{"k", "k", "deleted", "changed"} {
-			f.expect("old", key, returns("old"), opts)
+			f.Expect("old", key, rig.Returns("old"), opts)
 		}
 		wire.down.Store(true)
 		time.Sleep(5 * time.Second)
-		failsWith(f, c.Delete(ctx, "deleted"), nil)
-		must(f, straws.Set(ctx, "changed", "new", with(f.client(), opts)))
-		f.expect("old", "k", returns("loaded"), opts)
-		f.expect("old", "changed", returns("loaded"), opts)
-		f.expect("loaded", "deleted", returns("loaded"), opts)
+		rig.FailsWith(f, c.Delete(ctx, "deleted"), nil)
+		rig.Must(f, straws.Set(ctx, "changed", "new", rig.With(f.Client(), opts)))
+		f.Expect("old", "k", rig.Returns("loaded"), opts)
+		f.Expect("old", "changed", rig.Returns("loaded"), opts)
+		f.Expect("loaded", "deleted", rig.Returns("loaded"), opts)
 
 		wire.down.Store(false)
 		time.Sleep(time.Second)
-		f.expect("new", "changed", returns("loaded"), opts)
+		f.Expect("new", "changed", rig.Returns("loaded"), opts)
 
 		wire.down.Store(true)
 		time.Sleep(time.Minute) // Local has ended
-		f.expect("loaded", "changed", returns("loaded"), opts)
+		f.Expect("loaded", "changed", rig.Returns("loaded"), opts)
 		time.Sleep(2 * time.Minute)
-		f.expect("old", "k", fails(errOrigin), opts)
-		equal(f, "stale values", c.Stats().StaleServed, 1)
+		f.Expect("old", "k", rig.Fails(rig.ErrOrigin), opts)
+		rig.Equal(f, "stale values", c.Stats().StaleServed, 1)
 	})
 }
 
 func TestResultsAreKeptInAnOutageForEachSetOfTagsAndAsLongAsAsked(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, wire := f.wired(0, func(cfg *straws.Config) { cfg.KeepInOutage = time.Minute })
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, 0, func(cfg *straws.Config) { cfg.KeepInOutage = time.Minute })
 		wire.down.Store(true)
-		o := &origin{}
+		o := &rig.Origin{}
 		for i := range 200 {
-			f.answers("k", o.load, straws.Options{Client: c, Tags: []string{strconv.Itoa(i % 2)}})
+			rig.Answers(f, "k", o.Load, straws.Options{Client: c, Tags: []string{strconv.Itoa(i % 2)}})
 			time.Sleep(250 * time.Millisecond)
 		}
-		equal(f, "loads", o.loads.Load(), 2)
+		rig.Equal(f, "loads", o.Loads.Load(), 2)
 		time.Sleep(11 * time.Second)
-		f.expect("v3", "k", o.load, straws.Options{Client: c, Tags: []string{"0"}})
+		f.Expect("v3", "k", o.Load, straws.Options{Client: c, Tags: []string{"0"}})
 	})
 }
 
 func TestKeptResultsAreFreedWithoutACall(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, wire := f.wired(0)
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, 0)
 		wire.down.Store(true)
-		before := heapInUse()
-		for _, key := range numbered(40) {
-			f.answers(key, returns(strings.Repeat("x", 1<<20)), straws.Options{Client: c})
+		before := rig.HeapInUse()
+		for _, key := range rig.Numbered(40) {
+			rig.Answers(f, key, rig.Returns(strings.Repeat("x", 1<<20)), straws.Options{Client: c})
 		}
-		atMost(f, "the heap while they are kept", before+30<<20, heapInUse())
+		rig.AtMost(f, "the heap while they are kept", before+30<<20, rig.HeapInUse())
 		time.Sleep(3 * time.Second)
-		atMost(f, "the heap afterwards", heapInUse(), before+5<<20)
+		rig.AtMost(f, "the heap afterwards", rig.HeapInUse(), before+5<<20)
 	})
 }
 
 func TestAMissThatNobodyWaitsForSendsNoHint(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		c, wire := f.wired(time.Millisecond)
-		for _, key := range numbered(20) {
-			f.answers(key, returns("v"), straws.Options{Client: c, Local: time.Minute})
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, time.Millisecond)
+		for _, key := range rig.Numbered(20) {
+			rig.Answers(f, key, rig.Returns("v"), straws.Options{Client: c, Local: time.Minute})
 		}
-		_, err := straws.Cache(ctx, "failing", fails(errOrigin), straws.Options{Client: c})
-		failsWith(f, err, errOrigin)
-		equal(f, "hints", wire.hinted.Load(), 0)
+		_, err := straws.Cache(ctx, "failing", rig.Fails(rig.ErrOrigin), straws.Options{Client: c})
+		rig.FailsWith(f, err, rig.ErrOrigin)
+		rig.Equal(f, "hints", wire.hinted.Load(), 0)
 	})
 }

@@ -9,28 +9,30 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 func TestAColdKeyIsLoadedOnceInTheFleet(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
-		clients := f.clients(8)
-		f.herd(clients, 200, "k", straws.Options{})
-		equal(f, "suppressed", total(clients, func(s straws.Stats) uint64 { return s.StampedesSuppressed }), 1599)
-		equal(f, "loads counted", total(clients, func(s straws.Stats) uint64 { return s.Loads }), 1)
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		clients := f.Clients(8)
+		f.Herd(clients, 200, "k", straws.Options{})
+		rig.Equal(f, "suppressed", rig.Total(clients, func(s straws.Stats) uint64 { return s.StampedesSuppressed }), 1599)
+		rig.Equal(f, "loads counted", rig.Total(clients, func(s straws.Stats) uint64 { return s.Loads }), 1)
 	})
 }
 
 func TestAColdKeyIsLoadedOnceForAHugeHerd(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
 		// On the default StoreTimeout: a process this busy must not blame the store.
-		f.herd(f.clients(1, impatient), hugeHerd, "k", straws.Options{})
+		f.Herd(f.Clients(1, rig.Impatient), hugeHerd, "k", straws.Options{})
 	})
 }
 
 func TestSteadyReadersCauseOneLoadACycleAndNeverWait(t *testing.T) {
 	t.Parallel()
-	onEveryStore(t, func(f *fleet) {
-		clients := f.clients(8)
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		f.Sleeps()
+		clients := f.Clients(8)
 		opts := straws.Options{MinAge: 1100 * time.Millisecond, MaxAge: 2 * time.Second}
 		var mu sync.Mutex
 		var began, ended []time.Time
@@ -42,15 +44,15 @@ func TestSteadyReadersCauseOneLoadACycleAndNeverWait(t *testing.T) {
 			began, ended = append(began, start), append(ended, time.Now())
 			return len(ended), nil
 		}
-		_, err := straws.Cache(ctx, "k", load, with(clients[0], opts))
-		must(f, err)
+		_, err := straws.Cache(ctx, "k", load, rig.With(clients[0], opts))
+		rig.Must(f, err)
 
 		var readers sync.WaitGroup
 		for _, c := range clients {
 			readers.Go(func() {
 				for cycle := 0; cycle < 4; time.Sleep(5 * time.Millisecond) {
 					var err error
-					if cycle, err = straws.Cache(ctx, "k", load, with(c, opts)); err != nil {
+					if cycle, err = straws.Cache(ctx, "k", load, rig.With(c, opts)); err != nil {
 						f.Error(err)
 						return
 					}
@@ -58,8 +60,8 @@ func TestSteadyReadersCauseOneLoadACycleAndNeverWait(t *testing.T) {
 			})
 		}
 		readers.Wait()
-		equal(f, "misses", total(clients, misses), 1)
-		equal(f, "draws won", total(clients, func(s straws.Stats) uint64 { return s.DrawsWon }), 3)
+		rig.Equal(f, "misses", rig.Total(clients, rig.Misses), 1)
+		rig.Equal(f, "draws won", rig.Total(clients, func(s straws.Stats) uint64 { return s.DrawsWon }), 3)
 		for i := 1; i < len(began); i++ {
 			if age := began[i].Sub(ended[i-1]); age < opts.MinAge {
 				f.Errorf("load %d began when the value was %v old", i+1, age)
@@ -70,145 +72,146 @@ func TestSteadyReadersCauseOneLoadACycleAndNeverWait(t *testing.T) {
 
 func TestALoaderSlowerThanTheLeaseRunsOnce(t *testing.T) {
 	t.Parallel()
-	onEveryStore(t, func(f *fleet) {
-		o := &origin{takes: 2500 * time.Millisecond}
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		f.Sleeps()
+		o := &rig.Origin{Takes: 2500 * time.Millisecond}
 		var calls []func() (string, error)
-		for _, c := range f.clients(8, func(cfg *straws.Config) { cfg.Lease = time.Second }) {
-			calls = append(calls, async(ctx, "k", o.load, straws.Options{Client: c}))
+		for _, c := range f.Clients(8, func(cfg *straws.Config) { cfg.Lease = time.Second }) {
+			calls = append(calls, rig.Async(ctx, "k", o.Load, straws.Options{Client: c}))
 		}
 		for _, call := range calls {
-			f.yields("v1", call)
+			f.Yields("v1", call)
 		}
-		equal(f, "loads", o.loads.Load(), 1)
+		rig.Equal(f, "loads", o.Loads.Load(), 1)
 	})
 }
 
 func TestTheFirstCallerLeavingFailsNobodyElse(t *testing.T) {
 	type userKey struct{}
-	onEveryStore(t, func(f *fleet) {
-		c, g := f.client(), newGate("")
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		c, g := f.Client(), rig.NewGate("")
 		opts := straws.Options{Client: c}
 		first, cancel := context.WithCancel(context.WithValue(ctx, userKey{}, "first"))
-		leader := async(first, "k", func(ctx context.Context) (string, error) {
-			_, err := g.load(ctx)
+		leader := rig.Async(first, "k", func(ctx context.Context) (string, error) {
+			_, err := g.Load(ctx)
 			return ctx.Value(userKey{}).(string), err
 		}, opts)
-		f.until("the load begins", g.entered)
+		f.Until("the load begins", g.Entered)
 		var others []func() (string, error)
 		for range 20 {
-			others = append(others, async(ctx, "k", returns("own"), opts))
+			others = append(others, rig.Async(ctx, "k", rig.Returns("own"), opts))
 		}
-		f.until("all have missed", func() bool { return c.Stats().Misses == 21 })
+		f.Until("all have missed", func() bool { return c.Stats().Misses == 21 })
 
 		cancel()
 		_, err := leader()
-		failsWith(f, err, context.Canceled)
-		g.open()
+		rig.FailsWith(f, err, context.Canceled)
+		g.Open()
 		for _, call := range others {
-			f.yields("first", call)
+			f.Yields("first", call)
 		}
 	})
 }
 
 func TestADeadWinnerIsReplacedAfterTheGrace(t *testing.T) {
 	t.Parallel()
-	onEveryStore(t, func(f *fleet) {
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
 		// The lease outlasts the value, so only the grace can reopen the draw.
 		longLease := func(cfg *straws.Config) { cfg.Lease = time.Minute }
 		opts := straws.Options{MinAge: 50 * time.Millisecond, MaxAge: 20 * time.Second, Grace: 500 * time.Millisecond}
-		doomed, link := f.faulty(longLease)
-		survivor, hang := f.client(longLease), newGate("never")
-		must(f, straws.Set(ctx, "k", "old", with(survivor, opts)))
+		doomed, link := f.Faulty(longLease)
+		survivor, hang := f.Client(longLease), rig.NewGate("never")
+		rig.Must(f, straws.Set(ctx, "k", "old", rig.With(survivor, opts)))
 		time.Sleep(opts.MinAge + 5*time.Millisecond)
 
 		drawn := time.Now()
-		f.until("the winner loads", func() bool {
-			f.expect("old", "k", hang.load, with(doomed, opts))
-			return hang.entered()
+		f.Until("the winner loads", func() bool {
+			f.Expect("old", "k", hang.Load, rig.With(doomed, opts))
+			return hang.Entered()
 		})
-		link.down.Store(true)
+		link.Down.Store(true)
 		var redrawn atomic.Int64
-		f.until("another refreshes", func() bool {
+		f.Until("another refreshes", func() bool {
 			got, err := straws.Cache(ctx, "k", func(context.Context) (string, error) {
 				redrawn.CompareAndSwap(0, int64(time.Since(drawn)))
 				return "new", nil
-			}, with(survivor, opts))
-			must(f, err)
+			}, rig.With(survivor, opts))
+			rig.Must(f, err)
 			return got == "new"
 		})
 		if after := time.Duration(redrawn.Load()); after < opts.Grace {
 			f.Errorf("the second draw came after %v, within the grace", after)
 		}
-		equal(f, "misses", survivor.Stats().Misses, 0)
-		equal(f, "leases taken over", survivor.Stats().LeasesTakenOver, 1)
+		rig.Equal(f, "misses", survivor.Stats().Misses, 0)
+		rig.Equal(f, "leases taken over", survivor.Stats().LeasesTakenOver, 1)
 	})
 }
 
 func TestAFailedLoadReachesItsWaitersAndIsRetried(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
-		c, g := f.client(), newGate("")
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		c, g := f.Client(), rig.NewGate("")
 		opts := straws.Options{Client: c}
 		var calls []func() (string, error)
 		for range 10 {
-			calls = append(calls, async(ctx, "k", func(ctx context.Context) (string, error) {
-				_, _ = g.load(ctx)
-				return "", errOrigin
+			calls = append(calls, rig.Async(ctx, "k", func(ctx context.Context) (string, error) {
+				_, _ = g.Load(ctx)
+				return "", rig.ErrOrigin
 			}, opts))
 		}
-		f.until("all have missed", func() bool { return c.Stats().Misses == 10 })
+		f.Until("all have missed", func() bool { return c.Stats().Misses == 10 })
 		time.Sleep(50 * time.Millisecond)
-		g.open()
+		g.Open()
 		for _, call := range calls {
 			_, err := call()
-			equal(f, "error", err, errOrigin)
+			rig.Equal(f, "error", err, rig.ErrOrigin)
 		}
-		equal(f, "loads", g.loads.Load(), 1)
-		equal(f, "state", f.state(c, "k").State, "absent")
-		f.expect("again", "k", returns("again"), opts)
+		rig.Equal(f, "loads", g.Loads.Load(), 1)
+		rig.Equal(f, "state", f.State(c, "k").State, "absent")
+		f.Expect("again", "k", rig.Returns("again"), opts)
 	})
 }
 
 func TestKeysLoadIndependently(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
-		opts, slow := straws.Options{Client: f.client()}, newGate("slow")
-		blocked := async(ctx, "slow", slow.load, opts)
-		f.until("the load begins", slow.entered)
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		opts, slow := straws.Options{Client: f.Client()}, rig.NewGate("slow")
+		blocked := rig.Async(ctx, "slow", slow.Load, opts)
+		f.Until("the load begins", slow.Entered)
 		for i := range 20 {
 			key := strconv.Itoa(i)
-			f.expect(key, key, returns(key), opts)
-			f.expect(key, key, fails(errOrigin), opts)
+			f.Expect(key, key, rig.Returns(key), opts)
+			f.Expect(key, key, rig.Fails(rig.ErrOrigin), opts)
 		}
-		slow.open()
-		f.yields("slow", blocked)
+		slow.Open()
+		f.Yields("slow", blocked)
 	})
 }
 
 func TestSetPeekAndDelete(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
-		a, b := f.client(), f.client()
-		f.holds("", "k", b)
-		must(f, straws.Set(ctx, "k", "set", straws.Options{Client: a}))
-		f.holds("set", "k", b)
-		f.expect("set", "k", fails(errOrigin), straws.Options{Client: b})
-		must(f, b.Delete(ctx, "k", "never there"))
-		must(f, b.Delete(ctx))
-		f.holds("", "k", a)
-		equal(f, "loads", a.Stats().Loads+b.Stats().Loads, 0)
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		a, b := f.Client(), f.Client()
+		f.Holds("", "k", b)
+		rig.Must(f, straws.Set(ctx, "k", "set", straws.Options{Client: a}))
+		f.Holds("set", "k", b)
+		f.Expect("set", "k", rig.Fails(rig.ErrOrigin), straws.Options{Client: b})
+		rig.Must(f, b.Delete(ctx, "k", "never there"))
+		rig.Must(f, b.Delete(ctx))
+		f.Holds("", "k", a)
+		rig.Equal(f, "loads", a.Stats().Loads+b.Stats().Loads, 0)
 	})
 }
 
 func TestTheDefaultClient(t *testing.T) {
 	builtin := straws.Default()
-	must(t, builtin.Reset(ctx))
-	f := at(t, miniredis(t))
-	f.expect("in memory", "k", returns("in memory"), straws.Options{})
-	f.holds("in memory", "k", builtin)
+	rig.Must(t, builtin.Reset(ctx))
+	f := rig.At(t, rig.Miniredis(t))
+	f.Expect("in memory", "k", rig.Returns("in memory"), straws.Options{})
+	f.Holds("in memory", "k", builtin)
 
-	c := f.client()
+	c := f.Client()
 	straws.SetDefault(c)
 	defer straws.SetDefault(nil)
-	f.expect("in redis", "k", returns("in redis"), straws.Options{})
-	f.holds("in redis", "k", c)
+	f.Expect("in redis", "k", rig.Returns("in redis"), straws.Options{})
+	f.Holds("in redis", "k", c)
 	straws.SetDefault(nil)
-	equal(t, "default", straws.Default(), builtin)
+	rig.Equal(t, "default", straws.Default(), builtin)
 }

@@ -16,6 +16,7 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/rig"
 	"github.com/drawstraws/straws/internal/sample"
 )
 
@@ -43,12 +44,12 @@ func useCodec(codec straws.Codec) func(*straws.Config) {
 	return func(cfg *straws.Config) { cfg.Codec = codec }
 }
 
-func onEveryCodec(t *testing.T, test func(*fleet, *straws.Client)) {
+func onEveryCodec(t *testing.T, test func(*rig.Fleet, *straws.Client)) {
 	for _, codec := range []straws.Codec{straws.MsgpackCodec(), straws.JSONCodec()} {
 		t.Run(codec.Name(), func(t *testing.T) {
 			store := straws.NewMemoryStore(straws.MemoryConfig{})
-			f := &fleet{T: t, connect: func() straws.Store { return store }}
-			test(f, f.client(useCodec(codec)))
+			f := &rig.Fleet{T: t, Connect: func() straws.Store { return store }}
+			test(f, f.Client(useCodec(codec)))
 		})
 	}
 }
@@ -67,13 +68,13 @@ type record struct {
 }
 
 func TestAnyRecordSurvivesARoundTrip(t *testing.T) {
-	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+	onEveryCodec(t, func(f *rig.Fleet, c *straws.Client) {
 		rapid.Check(f.T, func(t *rapid.T) { unchanged(t, c, rapid.Make[[]record]().Draw(t, "records")) })
 	})
 }
 
 func TestNoValueIsSpecial(t *testing.T) {
-	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+	onEveryCodec(t, func(f *rig.Fleet, c *straws.Client) {
 		for _, text := range []string{"", "null", "*", "\x00", "straws:test:g"} {
 			unchanged(f, c, text)
 		}
@@ -102,7 +103,7 @@ func TestTimesComeBackInUTC(t *testing.T) {
 		return times{At: at, Ptr: &at, List: []time.Time{at}, ByKey: map[string]time.Time{"k": at}}
 	}
 	at := time.Date(2031, 5, 6, 7, 8, 9, 123456789, time.FixedZone("east", 5*3600))
-	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+	onEveryCodec(t, func(f *rig.Fleet, c *straws.Client) {
 		roundTrip(f, c, build(at), build(at.UTC()))
 		roundTrip(f, c, at, at.UTC())
 	})
@@ -116,8 +117,8 @@ func TestMsgpackIgnoresJSONTagsAndIsSteadyInsideAny(t *testing.T) {
 		hidden string
 	}
 	at := time.Unix(1_700_000_000, 0)
-	inMemory(t, func(f *fleet) {
-		c := f.client()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client()
 		roundTrip(f, c, user{"a", "b", "c", "d"}, user{Name: "a", Secret: "b"})
 		roundTrip(f, c,
 			[]any{1, uint16(300), "s", at, sample.Variant{SKU: "x", Cents: 2}, map[int]bool{1: true}},
@@ -126,8 +127,8 @@ func TestMsgpackIgnoresJSONTagsAndIsSteadyInsideAny(t *testing.T) {
 }
 
 func TestEachCallerGetsItsOwnCopy(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		opts, loaded := straws.Options{Client: f.client()}, []byte("abc")
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts, loaded := straws.Options{Client: f.Client()}, []byte("abc")
 		call := func() {
 			got, err := straws.Cache(ctx, "k", func(context.Context) ([]byte, error) { time.Sleep(time.Second); return loaded, nil }, opts)
 			if err != nil || string(got) != "abc" {
@@ -142,16 +143,16 @@ func TestEachCallerGetsItsOwnCopy(t *testing.T) {
 			}
 			callers.Wait()
 		}
-		equal(f, "the loader's own", string(loaded), "abc")
+		rig.Equal(f, "the loader's own", string(loaded), "abc")
 	})
 }
 
-func refused[T any](f *fleet, c *straws.Client, value T, words ...string) {
+func refused[T any](f *rig.Fleet, c *straws.Client, value T, words ...string) {
 	f.Helper()
-	_, err := straws.Cache(ctx, "refused", returns(value), straws.Options{Client: c})
-	failsWith(f, err, nil, words...)
-	failsWith(f, straws.Set(ctx, "refused", value, straws.Options{Client: c}), nil, words...)
-	equal(f, "state", f.state(c, "refused").State, "absent")
+	_, err := straws.Cache(ctx, "refused", rig.Returns(value), straws.Options{Client: c})
+	rig.FailsWith(f, err, nil, words...)
+	rig.FailsWith(f, straws.Set(ctx, "refused", value, straws.Options{Client: c}), nil, words...)
+	rig.Equal(f, "state", f.State(c, "refused").State, "absent")
 }
 
 type chain struct{ Next *chain }
@@ -175,13 +176,13 @@ func TestWhatCannotRoundTripIsAnErrorThatNamesIt(t *testing.T) {
 	}
 	ring, loop := &chain{}, map[string]any{}
 	ring.Next, loop["self"] = ring, loop
-	onEveryCodec(t, func(f *fleet, c *straws.Client) {
+	onEveryCodec(t, func(f *rig.Fleet, c *straws.Client) {
 		refused(f, c, make(chan int), "chan int")
 		refused(f, c, func() {}, "func()")
 		refused(f, c, worker{}, "worker", "Jobs")
 		refused(f, c, opaque{1}, "opaque", "unexported")
 		refused(f, c, stamped{}, "stamped", "time.Time")
-		refused(f, c, []error{errOrigin}, "error")
+		refused(f, c, []error{rig.ErrOrigin}, "error")
 		refused(f, c, []any{opaque{1}}, "opaque")
 		refused(f, c, ring, "chain", "cyclic")
 		refused(f, c, loop, "cyclic")
@@ -193,52 +194,45 @@ func TestWhatCannotRoundTripIsAnErrorThatNamesIt(t *testing.T) {
 }
 
 func TestAValueOverTheLimitIsReturnedButNotStored(t *testing.T) {
-	inMemory(t, func(f *fleet) {
-		var log logBuffer
-		c, o := f.client(log.attach), &origin{}
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var log rig.LogBuffer
+		c, o := f.Client(log.Attach), &rig.Origin{}
 		opts, fits := straws.Options{Client: c}, strings.Repeat("x", 32<<20-5)
-		f.expect(fits, "fits", returns(fits), opts)
-		f.expect(fits, "fits", o.load, opts)
+		f.Expect(fits, "fits", rig.Returns(fits), opts)
+		f.Expect(fits, "fits", o.Load, opts)
 
-		f.expect(fits+"x", "k", returns(fits+"x"), opts)
-		failsWith(f, straws.Set(ctx, "k", fits+"x", opts), straws.ErrTooLarge)
-		equal(f, "state", f.state(c, "k").State, "absent")
-		equal(f, "counted", c.Stats().TooLarge, 1)
-		equal(f, "logged", log.count("too large to store"), 1)
+		f.Expect(fits+"x", "k", rig.Returns(fits+"x"), opts)
+		rig.FailsWith(f, straws.Set(ctx, "k", fits+"x", opts), straws.ErrTooLarge)
+		rig.Equal(f, "state", f.State(c, "k").State, "absent")
+		rig.Equal(f, "counted", c.Stats().TooLarge, 1)
+		rig.Equal(f, "logged", log.Count("too large to store"), 1)
 	})
 }
 
 func TestNoKeyOrNamespaceCollides(t *testing.T) {
 	names := []string{"", "a", "a:e", "a:e:", "e:", ":e:", "g", ":g", "t:a", "p:0", "%3A", ":", "{a}", "*", "\x00\xff\n", strings.Repeat("k", 16<<10)}
-	onEveryStore(t, func(f *fleet) {
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
 		clients := map[string]*straws.Client{}
 		for _, ns := range names {
-			clients[ns] = f.client(func(cfg *straws.Config) { cfg.Namespace = ns })
+			clients[ns] = f.Client(func(cfg *straws.Config) { cfg.Namespace = ns })
 			for _, key := range names {
-				f.expect(ns+"|"+key, key, returns(ns+"|"+key), straws.Options{Client: clients[ns], Tags: []string{key}})
+				f.Expect(ns+"|"+key, key, rig.Returns(ns+"|"+key), straws.Options{Client: clients[ns], Tags: []string{key}})
 			}
 		}
-		must(f, clients["a"].Reset(ctx))
+		rig.Must(f, clients["a"].Reset(ctx))
 		delete(clients, "a")
 		for ns, c := range clients {
 			for _, key := range names {
-				f.holds(ns+"|"+key, key, c)
+				f.Holds(ns+"|"+key, key, c)
 			}
 		}
 	})
 }
 
 func TestRedisKeysHoldTheUsersKey(t *testing.T) {
-	addr := miniredis(t)
-	must(t, straws.Set(ctx, "product:42", 1, straws.Options{Client: at(t, addr).client()}))
-	equal(t, "keys", redistest.Dial(t, addr).Exists(ctx, "straws:test:e:product:42").Val(), 1)
-}
-
-// reloadsOnce checks that the fleet replaces what is under the key "k" with one load.
-func (f *fleet) reloadsOnce(clients []*straws.Client) {
-	f.Helper()
-	f.herd(clients, 5, "k", straws.Options{})
-	f.holds("loaded", "k", clients[0])
+	addr := rig.Miniredis(t)
+	rig.Must(t, straws.Set(ctx, "product:42", 1, straws.Options{Client: rig.At(t, addr).Client()}))
+	rig.Equal(t, "keys", redistest.Dial(t, addr).Exists(ctx, "straws:test:e:product:42").Val(), 1)
 }
 
 func TestADamagedEntryCostsOneReload(t *testing.T) {
@@ -248,10 +242,10 @@ func TestADamagedEntryCostsOneReload(t *testing.T) {
 		return func(data []byte) []byte { data[at] ^= 4; return data }
 	}
 	bad := func(s straws.Stats) uint64 { return s.BadEntries }
-	onEveryStore(t, func(f *fleet) {
-		clients := f.clients(3)
-		must(f, straws.Set(ctx, "other", "loaded", straws.Options{Client: clients[0]}))
-		f.reloadsOnce(clients)
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		clients := f.Clients(3)
+		rig.Must(f, straws.Set(ctx, "other", "loaded", straws.Options{Client: clients[0]}))
+		rig.ReloadsOnce(f, clients)
 		for name, damage := range map[string]func([]byte) []byte{
 			"a cut header":     func(data []byte) []byte { return data[:40] },
 			"a cut value":      func(data []byte) []byte { return data[:len(data)-1] },
@@ -259,26 +253,15 @@ func TestADamagedEntryCostsOneReload(t *testing.T) {
 			"a flipped value":  flip(straws.HeadSize + 2),
 			"a newer format":   flip(2),
 			"foreign":          func([]byte) []byte { return []byte(`{"written":"by someone else"}`) },
-			"another key's":    func([]byte) []byte { return f.raw("straws:test:e:other") },
+			"another key's":    func([]byte) []byte { return f.Raw("straws:test:e:other") },
 		} {
-			f.plant(storeKey, damage(bytes.Clone(f.raw(storeKey))))
-			equal(f, name, f.state(clients[0], "k").State, "damaged")
-			before := total(clients, bad)
-			f.reloadsOnce(clients)
-			equal(f, name+" counted", total(clients, bad) > before, true)
+			f.Plant(storeKey, damage(bytes.Clone(f.Raw(storeKey))))
+			rig.Equal(f, name, f.State(clients[0], "k").State, "damaged")
+			before := rig.Total(clients, bad)
+			rig.ReloadsOnce(f, clients)
+			rig.Equal(f, name+" counted", rig.Total(clients, bad) > before, true)
 		}
 	})
-}
-
-func TestAKeyOfAnotherRedisTypeCostsOneReload(t *testing.T) {
-	server := redistest.Start(t)
-	f := at(t, server.Addr)
-	clients := f.clients(3)
-	server.Do("rpush", "straws:test:e:k", "x")
-	server.Do("hset", "straws:test:g", "x", "y")
-	f.reloadsOnce(clients)
-	server.Do("set", "straws:test:e:k", "")
-	f.reloadsOnce(clients)
 }
 
 // gobCodec is a user's codec. If picky, it refuses the values of "poison".
@@ -300,19 +283,19 @@ func (c gobCodec) Unmarshal(data []byte, v any) error {
 }
 
 func TestAnIntactEntryThatDoesNotDecodeCostsOneReload(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
-		must(f, straws.Set(ctx, "k", "poison", straws.Options{Client: f.client(useCodec(gobCodec{}))}))
-		f.reloadsOnce(f.clients(3, useCodec(gobCodec{picky: true})))
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		rig.Must(f, straws.Set(ctx, "k", "poison", straws.Options{Client: f.Client(useCodec(gobCodec{}))}))
+		rig.ReloadsOnce(f, f.Clients(3, useCodec(gobCodec{picky: true})))
 	})
 }
 
 func TestCodecsDoNotReadEachOthersValues(t *testing.T) {
-	inMemory(t, func(f *fleet) {
+	rig.InMemory(t, func(f *rig.Fleet) {
 		for range 2 {
 			for i, codec := range []straws.Codec{straws.MsgpackCodec(), straws.JSONCodec(), gobCodec{}} {
-				got, err := straws.Cache(ctx, "k", returns(i+1), straws.Options{Client: f.client(useCodec(codec))})
-				must(f, err)
-				equal(f, codec.Name(), got, i+1)
+				got, err := straws.Cache(ctx, "k", rig.Returns(i+1), straws.Options{Client: f.Client(useCodec(codec))})
+				rig.Must(f, err)
+				rig.Equal(f, codec.Name(), got, i+1)
 			}
 		}
 	})
@@ -325,18 +308,18 @@ type release struct {
 	read   func() int
 }
 
-func deploy[T any](f *fleet, opts straws.Options, build func(n int) T, number func(T) int) *release {
-	r := &release{client: f.client()}
+func deploy[T any](f *rig.Fleet, opts straws.Options, build func(n int) T, number func(T) int) *release {
+	r := &release{client: f.Client()}
 	r.read = func() int {
-		v, err := straws.Cache(ctx, "k", func(context.Context) (T, error) { r.loads++; return build(r.loads), nil }, with(r.client, opts))
-		must(f, err)
+		v, err := straws.Cache(ctx, "k", func(context.Context) (T, error) { r.loads++; return build(r.loads), nil }, rig.With(r.client, opts))
+		rig.Must(f, err)
 		return number(v)
 	}
 	return r
 }
 
 // twoReleases have types of one name that msgpack alone would confuse.
-func twoReleases(f *fleet, opts straws.Options) []*release {
+func twoReleases(f *rig.Fleet, opts straws.Options) []*release {
 	type item struct{ Price, Stock int }
 	before := deploy(f, opts, func(n int) item { return item{Price: n} }, func(v item) int { return v.Price })
 	{
@@ -346,24 +329,24 @@ func twoReleases(f *fleet, opts straws.Options) []*release {
 }
 
 func TestInARollingDeployEachVersionKeepsItsOwnValue(t *testing.T) {
-	onEveryStore(t, func(f *fleet) {
-		releases := twoReleases(f, tagged)
-		for cycle, inv := range invalidations[:3] {
+	rig.OnEveryStore(t, func(f *rig.Fleet) {
+		releases := twoReleases(f, rig.Tagged)
+		for cycle, inv := range rig.Invalidations[:3] {
 			for range 5 {
 				for _, r := range releases {
-					equal(f, "value", r.read(), cycle+1)
+					rig.Equal(f, "value", r.read(), cycle+1)
 				}
 			}
-			must(f, inv.do(releases[cycle%2].client, tagged))
+			rig.Must(f, inv.Do(releases[cycle%2].client, rig.Tagged))
 		}
 		for _, r := range releases {
-			equal(f, "value after the last invalidation", r.read(), 4)
+			rig.Equal(f, "value after the last invalidation", r.read(), 4)
 		}
 	})
 }
 
 func TestInARollingDeployEachVersionRefreshesOnceACycle(t *testing.T) {
-	inMemory(t, func(f *fleet) {
+	rig.InMemory(t, func(f *rig.Fleet) {
 		releases := twoReleases(f, straws.Options{MinAge: time.Minute, MaxAge: 2 * time.Minute, Foreground: true})
 		for range 630 {
 			releases[0].read()
@@ -371,8 +354,8 @@ func TestInARollingDeployEachVersionRefreshesOnceACycle(t *testing.T) {
 			time.Sleep(time.Second)
 		}
 		for _, r := range releases {
-			equal(f, "loads", r.loads, 11)
-			equal(f, "misses", r.client.Stats().Misses, 1)
+			rig.Equal(f, "loads", r.loads, 11)
+			rig.Equal(f, "misses", r.client.Stats().Misses, 1)
 		}
 	})
 }

@@ -3,14 +3,13 @@ package straws_test
 import (
 	"context"
 	"errors"
-	"runtime"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // wire is a client's connection to the memory store, with a delay and faults.
@@ -27,18 +26,18 @@ type wire struct {
 }
 
 // wired returns a client and its wire.
-func (f *fleet) wired(roundTrip time.Duration, adjust ...func(*straws.Config)) (*straws.Client, *wire) {
-	w := &wire{store: f.connect().(*straws.MemoryStore), roundTrip: roundTrip}
+func wired(f *rig.Fleet, roundTrip time.Duration, adjust ...func(*straws.Config)) (*straws.Client, *wire) {
+	w := &wire{store: f.Connect().(*straws.MemoryStore), roundTrip: roundTrip}
 	f.Cleanup(func() { time.Sleep(roundTrip) }) // for what is on the wire when the client closes
-	return f.client(append(adjust, func(cfg *straws.Config) { cfg.Store = w })...), w
+	return f.Client(append(adjust, func(cfg *straws.Config) { cfg.Store = w })...), w
 }
 
 // wiredFleet returns n clients that are a millisecond from the store, and a
 // function that cuts them all off, or lets them back.
-func (f *fleet) wiredFleet(n int) (clients []*straws.Client, cut func(bool)) {
+func wiredFleet(f *rig.Fleet, n int) (clients []*straws.Client, cut func(bool)) {
 	var wires []*wire
 	for range n {
-		c, w := f.wired(time.Millisecond)
+		c, w := wired(f, time.Millisecond)
 		clients, wires = append(clients, c), append(wires, w)
 	}
 	return clients, func(down bool) {
@@ -49,9 +48,9 @@ func (f *fleet) wiredFleet(n int) (clients []*straws.Client, cut func(bool)) {
 }
 
 // echoing returns a client, and a function that makes its first write to the key "k" arrive again.
-func (f *fleet) echoing() (*straws.Client, func()) {
+func echoing(f *rig.Fleet) (*straws.Client, func()) {
 	var first atomic.Pointer[straws.Write]
-	c, wire := f.wired(0)
+	c, wire := wired(f, 0)
 	wire.beforeWrite = func(w straws.Write) error {
 		if strings.HasSuffix(w.Key, ":e:k") {
 			first.CompareAndSwap(nil, &w)
@@ -59,8 +58,8 @@ func (f *fleet) echoing() (*straws.Client, func()) {
 		return nil
 	}
 	return c, func() {
-		_, err := f.connect().Write(ctx, []straws.Write{*first.Load()})
-		must(f, err)
+		_, err := f.Connect().Write(ctx, []straws.Write{*first.Load()})
+		rig.Must(f, err)
 	}
 }
 
@@ -143,7 +142,7 @@ func (g *gauge) enter() error {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if g.running--; g.failing.Load() {
-		return errOrigin
+		return rig.ErrOrigin
 	}
 	return nil
 }
@@ -156,35 +155,4 @@ func (g *gauge) take() (loads, peak int) {
 	defer g.mu.Unlock()
 	loads, peak, g.loads, g.peak = g.loads, g.peak, 0, g.running
 	return loads, peak
-}
-
-// steadily starts call n times, every interval, and returns how long each took, sorted.
-func steadily(n int, every time.Duration, call func(i int)) []time.Duration {
-	took := make([]time.Duration, n)
-	var calls sync.WaitGroup
-	for i := range n {
-		calls.Go(func() {
-			start := time.Now()
-			call(i)
-			took[i] = time.Since(start)
-		})
-		time.Sleep(every)
-	}
-	calls.Wait()
-	slices.Sort(took)
-	return took
-}
-
-// answers checks a call from a goroutine other than the test's.
-func (f *fleet) answers(key string, fn func(context.Context) (string, error), opts straws.Options) {
-	if _, err := straws.Cache(ctx, key, fn, opts); err != nil {
-		f.Errorf("Cache(%q): %v", key, err)
-	}
-}
-
-func heapInUse() uint64 {
-	var m runtime.MemStats
-	runtime.GC()
-	runtime.ReadMemStats(&m)
-	return m.HeapAlloc
 }

@@ -172,6 +172,7 @@ func warm(t *testing.T, n int, prefix string, opts straws.Options) {
 }
 
 func TestDoctorFindsCliffsAndCostsAndChangesNothing(t *testing.T) {
+	redistest.Slow(t)
 	t.Parallel()
 	for name, start := range map[string]func(redistest.TB) *redistest.Group{"one server": redistest.Single, "cluster": redistest.Cluster} {
 		t.Run(name, func(t *testing.T) {
@@ -267,6 +268,7 @@ func TestDoctorFindsASingleCommandThatIsMissing(t *testing.T) {
 }
 
 func TestTheDemoComparesBothApproaches(t *testing.T) {
+	redistest.Slow(t)
 	t.Parallel()
 	file := filepath.Join(t.TempDir(), "chart.svg")
 	c := callJSON[comparison](t, "demo", "--duration", "3s", "--svg", file)
@@ -294,6 +296,7 @@ func TestTheDemoComparesBothApproaches(t *testing.T) {
 }
 
 func TestTheDemoLeavesAUsersRedisAsItWas(t *testing.T) {
+	redistest.Slow(t)
 	t.Parallel()
 	server := redistest.Start(t)
 	server.Do("set", "precious", "data")

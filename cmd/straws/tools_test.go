@@ -148,6 +148,7 @@ func TestDoctorListsTheBusiestKeysOfEachClass(t *testing.T) {
 }
 
 func TestDoctorNoticesHintsThatDoNotArriveAndRunsNoScriptWithoutAKey(t *testing.T) {
+	redistest.Slow(t)
 	t.Parallel()
 	addr := redistest.NewMock(t, redistest.Start(t).Addr, func(args []string) (reply string) {
 		switch {

@@ -161,6 +161,7 @@ func meetExtended(a, b *peer) {
 }
 
 func TestTodaysBuildSharesARedisWithEveryRelease(t *testing.T) {
+	redistest.Slow(t)
 	releases, err := os.ReadFile("../../.ci/releases")
 	if err != nil {
 		t.Fatal(err)

@@ -65,6 +65,16 @@ func start(tb TB, flags []string, config func() []string) *Server {
 	return nil
 }
 
+// RunsSlowTests reports whether STRAWS_SLOW is set, as it is in CI.
+func RunsSlowTests() bool { return os.Getenv("STRAWS_SLOW") != "" }
+
+// Slow skips a test that takes seconds of real time, unless STRAWS_SLOW is set.
+func Slow(tb TB) {
+	if tb.Helper(); !RunsSlowTests() {
+		tb.Skipf("set STRAWS_SLOW=1 to run this test")
+	}
+}
+
 // Program returns the first of the names or paths that can be run. If there is none
 // the test is skipped, or fails if STRAWS_REQUIRE_REDIS is set.
 func Program(tb TB, names ...string) string {

@@ -1,4 +1,4 @@
-package straws_test
+package servers_test
 
 import (
 	"bufio"
@@ -11,6 +11,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // holderVariable makes the test binary a web server's stand-in, on this Redis.
@@ -32,7 +33,7 @@ func runHolder(addr string) {
 	if err != nil {
 		log.Fatal(err)
 	}
-	opts := with(c, holderOptions)
+	opts := rig.With(c, holderOptions)
 	opts.Foreground = true
 	fmt.Println(straws.Cache(ctx, "k", func(context.Context) (string, error) {
 		_, err := bufio.NewReader(os.Stdin).ReadString('\n')

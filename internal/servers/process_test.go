@@ -1,6 +1,6 @@
 //go:build unix
 
-package straws_test
+package servers_test
 
 import (
 	"bufio"
@@ -13,6 +13,7 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // process is another OS process, in the middle of loading "k".
@@ -25,17 +26,17 @@ type process struct {
 func (p *process) says(t *testing.T, want string) {
 	t.Helper()
 	p.lines.Scan()
-	equal(t, "the holder's output", p.lines.Text(), want)
+	rig.Equal(t, "the holder's output", p.lines.Text(), want)
 }
 
 func startHolder(t *testing.T, addr string) *process {
 	cmd := exec.Command(os.Args[0])
 	cmd.Env, cmd.Stderr = append(os.Environ(), holderVariable+"="+addr), os.Stderr
 	input, err := cmd.StdinPipe()
-	must(t, err)
+	rig.Must(t, err)
 	output, err := cmd.StdoutPipe()
-	must(t, err)
-	must(t, cmd.Start())
+	rig.Must(t, err)
+	rig.Must(t, cmd.Start())
 	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() }) // it may have ended by itself
 	p := &process{Process: cmd.Process, input: input, lines: bufio.NewScanner(output)}
 	p.says(t, "load_started")
@@ -49,41 +50,41 @@ func TestAHolderThatIsKilledOrStoppedIsReplacedOnce(t *testing.T) {
 			t.Run(signal.String()+" during "+during, func(t *testing.T) {
 				t.Parallel()
 				server := redistest.Start(t)
-				f, o := at(t, server.Addr), &origin{}
-				clients := f.clients(4)
+				f, o := rig.At(t, server.Addr), &rig.Origin{}
+				clients := f.Clients(4)
 				if during == "a refresh" {
-					must(t, straws.Set(ctx, "k", "old", with(clients[0], holderOptions)))
+					rig.Must(t, straws.Set(ctx, "k", "old", rig.With(clients[0], holderOptions)))
 					time.Sleep(holderOptions.MinAge + 10*time.Millisecond)
 				}
 				holder := startHolder(t, server.Addr)
-				must(t, holder.Signal(signal))
+				rig.Must(t, holder.Signal(signal))
 
 				var readers []func() (string, error)
-				f.until("the value is replaced", func() bool {
+				f.Until("the value is replaced", func() bool {
 					for _, c := range clients {
-						readers = append(readers, async(ctx, "k", o.load, straws.Options{Client: c, MaxAge: time.Hour, Grace: time.Second}))
+						readers = append(readers, rig.Async(ctx, "k", o.Load, straws.Options{Client: c, MaxAge: time.Hour, Grace: time.Second}))
 					}
-					return f.state(clients[0], "k").State == "fresh" && o.loads.Load() > 0
+					return f.State(clients[0], "k").State == "fresh" && o.Loads.Load() > 0
 				})
 				for _, read := range readers {
 					if got, err := read(); err != nil || got != "v1" && got != "old" {
 						t.Fatalf("a reader got %q, %v", got, err)
 					}
 				}
-				equal(t, "takeovers", total(clients, func(s straws.Stats) uint64 { return s.LeasesTakenOver }), 1)
+				rig.Equal(t, "takeovers", rig.Total(clients, func(s straws.Stats) uint64 { return s.LeasesTakenOver }), 1)
 				if during == "a refresh" {
-					equal(t, "misses", total(clients, misses), 0)
+					rig.Equal(t, "misses", rig.Total(clients, rig.Misses), 0)
 				}
 
 				if signal == syscall.SIGSTOP {
-					must(t, holder.Signal(syscall.SIGCONT))
+					rig.Must(t, holder.Signal(syscall.SIGCONT))
 					_, err := io.WriteString(holder.input, "\n")
-					must(t, err)
+					rig.Must(t, err)
 					holder.says(t, "commit_refused")
 					holder.says(t, "the holder's <nil>")
 				}
-				f.holds("v1", "k", clients[0])
-				equal(t, "loads", o.loads.Load(), 1)
+				f.Holds("v1", "k", clients[0])
+				rig.Equal(t, "loads", o.Loads.Load(), 1)
 			})
 		}
 	}

@@ -1,0 +1,38 @@
+package backoff
+
+import (
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/drawstraws/straws/internal/host"
+)
+
+func TestPausesBeginWithTheSecondFailureAndEndWithASuccessOrAQuietSpell(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		b := New(host.Real())
+		want := func(after string, least, most time.Duration) {
+			t.Helper()
+			pause, failing := b.Pause("k")
+			if sick, _ := b.Sick("k"); pause < least || pause > most || failing != (most > 0) || sick != failing {
+				t.Errorf("after %s: a pause of %v, failing %t, sick %t", after, pause, failing, sick)
+			}
+		}
+		fail := func(times int) {
+			for range times {
+				b.Record("k", true)
+			}
+		}
+		fail(1)
+		want("one failure", 0, 0)
+		fail(1)
+		want("two", firstPause/2, firstPause)
+		fail(30)
+		want("many", lastPause/2, lastPause)
+		b.Record("k", false)
+		want("a success", 0, 0)
+		fail(2)
+		time.Sleep(2 * forgetAfter)
+		want("a quiet spell", 0, 0)
+	})
+}

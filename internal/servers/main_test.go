@@ -1,0 +1,23 @@
+package servers_test
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"testing"
+
+	"github.com/drawstraws/straws/internal/redistest"
+)
+
+var ctx = context.Background()
+
+func TestMain(m *testing.M) {
+	redistest.Quiet()
+	if addr := os.Getenv(holderVariable); addr != "" {
+		runHolder(addr)
+	} else if redistest.RunsSlowTests() {
+		os.Exit(m.Run())
+	} else {
+		fmt.Println("set STRAWS_SLOW=1 to run these tests")
+	}
+}
