@@ -115,6 +115,7 @@ type loads struct {
 	wake     chan struct{}
 
 	todo    []attempt
+	first   *load
 	current *load // of todo[0]
 }
 
@@ -130,7 +131,7 @@ func (s *loads) Advance(ctx context.Context, loaded func(*driver.Flight, *rules.
 	for ; len(s.todo) > 0; s.todo = s.todo[1:] {
 		a := s.todo[0]
 		if a.results == nil && s.current == nil && !c.closed.Load() {
-			s.current = s.startLoad(ctx, a.flights, s.permit, s.wake)
+			s.current = s.startLoad(ctx, a.flights)
 		}
 		switch l := s.current; {
 		case a.results != nil:

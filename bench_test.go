@@ -4,7 +4,9 @@ import (
 	"context"
 	"fmt"
 	"runtime"
+	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -156,4 +158,49 @@ func classHits[K comparable](b *testing.B, keys []K) {
 		_, err := class.Get(ctx, key)
 		return err
 	})
+}
+
+// BenchmarkColdHerd is the library's own cost of callers who miss one key together.
+func BenchmarkColdHerd(b *testing.B) {
+	for _, n := range []int{1, 1000} {
+		b.Run(fmt.Sprint("callers=", n), func(b *testing.B) {
+			c, round := benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{})), 0
+			b.ReportAllocs()
+			for b.Loop() {
+				round++
+				key := strconv.Itoa(round)
+				load := func(context.Context) (string, error) {
+					for c.Stats().Misses < uint64(round*n) {
+						runtime.Gosched()
+					}
+					return "v", nil
+				}
+				var herd sync.WaitGroup
+				for range n {
+					herd.Go(func() {
+						if _, err := straws.Cache(ctx, key, load, straws.Options{Client: c}); err != nil {
+							b.Error(err)
+						}
+					})
+				}
+				herd.Wait()
+			}
+		})
+	}
+}
+
+func BenchmarkMemoryBatchOf100Misses(b *testing.B) {
+	opts, round := straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{}))}, 0
+	b.ReportAllocs()
+	for b.Loop() {
+		keys, values := make([]string, 100), make(map[string]string, 100)
+		for i := range keys {
+			round++
+			keys[i] = strconv.Itoa(round)
+			values[keys[i]] = "v"
+		}
+		if _, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]string, error) { return values, nil }, opts); err != nil {
+			b.Fatal(err)
+		}
+	}
 }

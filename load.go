@@ -30,6 +30,7 @@ type load struct {
 	ticket   uint64
 	permit   *limit.Permit
 	outer    *load // the load whose loader is waiting for this one
+	whole    *load // the one that it was split from, whose other keys wait for it; or itself
 
 	traced           context.Context // for its events
 	cancel           context.CancelFunc
@@ -58,9 +59,11 @@ type keyResult struct {
 }
 
 // startLoad calls the loader for flights, in a goroutine that it may keep for ever.
-func (j *job) startLoad(ctx context.Context, flights []*driver.Flight, permit *limit.Permit, wake chan struct{}) *load {
-	c, first := j.client, flights[0]
-	l := &load{job: j, ticket: first.Ticket, permit: permit, outer: scopeOf(ctx).load, done: make(chan struct{})}
+func (s *loads) startLoad(ctx context.Context, flights []*driver.Flight) *load {
+	j, c := s.job, s.client
+	l := &load{job: j, ticket: flights[0].Ticket, permit: s.permit, outer: scopeOf(ctx).load, done: make(chan struct{})}
+	s.first = cmp.Or(s.first, l)
+	l.whole = s.first
 	for _, f := range flights {
 		l.targets, l.tags = append(l.targets, f.Target), append(l.tags, f.EntryTags...)
 		l.replaces = append(l.replaces, f.Way <= rules.Aside && f.Seen.Kind == entry.KindValue)
@@ -69,7 +72,7 @@ func (j *job) startLoad(ctx context.Context, flights []*driver.Flight, permit *l
 	l.tags, l.started = entry.Distinct(l.tags), c.clock.Uptime()
 	ctx, l.cancel = context.WithTimeout(l.context(l.traced), j.timeout())
 	c.clock.Go(func() {
-		defer host.Signal(wake)
+		defer host.Signal(s.wake)
 		defer close(l.done)
 		c.clock.Block(func() { l.call(ctx) })
 	})

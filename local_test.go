@@ -2,6 +2,8 @@ package straws_test
 
 import (
 	"context"
+	"database/sql"
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -393,5 +395,43 @@ func TestWithoutHintsEachCopyIsCheckedOnceASecond(t *testing.T) {
 				})
 			})
 		}
+	}
+}
+
+func TestANotFoundHasALocalCopyLikeAnyValue(t *testing.T) {
+	for _, inv := range rig.Invalidations {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c, wire := wired(f, 0)
+			opts := rig.With(c, rig.Local)
+			opts.NotFoundAge, opts.NotFound = time.Minute, []error{sql.ErrNoRows}
+			items := newClass(f, straws.ClassConfig[int, string]{Options: opts, LoadMany: func(context.Context, []int) (map[int]string, error) { return nil, nil }})
+			readAll := func() {
+				_, err := straws.Cache(ctx, "k", rig.Fails(straws.ErrNotFound), opts)
+				rig.FailsWith(f, err, sql.ErrNoRows)
+				_, err = items.Get(ctx, 1)
+				rig.FailsWith(f, err, straws.ErrNotFound)
+				rig.Equal(f, "GetMany", fmt.Sprint(items.GetMany(ctx, []int{1, 2})), "map[] <nil>")
+				f.ExpectMany("map[]", []string{"k"}, &rig.BatchOrigin{}, opts)
+			}
+			for range 3 {
+				readAll()
+				time.Sleep(100 * time.Millisecond)
+			}
+			before := wire.gets.Load()
+			readAll()
+			rig.Equal(f, "reads", wire.gets.Load()-before, 0)
+
+			// To a loader it is about another key, as any "not found" is.
+			_, err := straws.Cache(ctx, "outer", madeOf("k", rig.Fails(rig.ErrOrigin), opts), straws.Options{Client: c, NotFoundAge: time.Hour})
+			rig.Equal(f, "nested", fmt.Sprint(errors.Is(err, sql.ErrNoRows), " ", f.State(c, "outer").State), "true absent")
+
+			rig.Must(f, inv.Do(f.Client(), rig.Tagged))
+			time.Sleep(time.Millisecond)
+			f.Expect("new", "k", rig.Returns("new"), opts)
+			time.Sleep(time.Minute)
+			loads := c.Stats().Loads
+			_, _ = items.Get(ctx, 1)
+			rig.Equal(f, "loads after NotFoundAge", c.Stats().Loads-loads, 1)
+		})
 	}
 }

@@ -42,8 +42,8 @@ func (c *call) setOwnKeysApart(ctx context.Context, snapshots []snapshot) (other
 	for i := range snapshots {
 		own := false
 		for l := range c.scope.load.running {
-			if l.has(c.client, &snapshots[i]) {
-				if own, asked[l] = true, asked[l]+1; asked[l] == len(l.targets) {
+			if own = own || l.whole.has(c.client, &snapshots[i]); l.has(c.client, &snapshots[i]) {
+				if asked[l]++; asked[l] == len(l.targets) {
 					c.fail(errRecursive)
 				}
 			}
@@ -72,7 +72,7 @@ func (c *call) setOwnKeysApart(ctx context.Context, snapshots []snapshot) (other
 func (c *call) patienceInABatch() time.Duration {
 	patience := host.Forever
 	for l := range c.scope.load.running {
-		if len(l.targets) > 1 {
+		if len(l.whole.targets) > 1 {
 			patience = min(patience, l.job.timeout()/2)
 		}
 	}
@@ -84,7 +84,7 @@ func (c *call) patienceInABatch() time.Duration {
 
 func (c *call) inABatchOfItsClass() bool {
 	for l := range c.scope.load.running {
-		if len(l.targets) > 1 && l.job.Name == c.Name && l.job.coder.pointer == c.coder.pointer {
+		if len(l.whole.targets) > 1 && l.job.Name == c.Name && l.job.coder.pointer == c.coder.pointer {
 			return true
 		}
 	}

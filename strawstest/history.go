@@ -38,6 +38,7 @@ type origin struct {
 	owner    *call   // the only one that may have it, if that is so
 	unfenced *node   // it was loaded there under CacheAside
 	part     *origin // of the value whose tags it has inherited
+	blind    *node   // that read the part without the store
 }
 
 type invalidation struct {
@@ -135,7 +136,9 @@ func (h *history) checkValue(c *call, key string, v value) {
 		if part.owner != nil && made.owner != c {
 			h.rec.violate("node %d was served %q with a part that was for another caller", c.node.index, key)
 		}
-		h.checkInvalidations(c, "a part of "+key, part)
+		if made.blind != c.node {
+			h.checkInvalidations(c, "a part of "+key, part)
+		}
 	}
 }
 

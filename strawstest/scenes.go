@@ -80,7 +80,9 @@ func (w *workload) page(n *node, name string, opts, part straws.Options, finish 
 		if page.part, err = w.get(ctx, inner, name+":part", finish); err == nil && page.part.owner != nil {
 			page.owner = c
 		}
-		c.bypassed = c.bypassed || inner.bypassed
+		if inner.bypassed {
+			page.blind = n
+		}
 		w.Sleep(w.upTo(w.trips(4)))
 		return err
 	})
@@ -179,8 +181,11 @@ func (w *workload) markedNewTag() {
 		w.Sleep(w.trips(2))
 		_ = w.anyNode().client.MarkTagStale(context.Background(), "marked") // it works in a calm run
 	})
-	read(func() {})
-	if w.Sleep(time.Second + w.trips(20)); read(func() {}) == old && calm() {
+	for range 3 { // a node may be at its MaxRefreshes
+		read(func() {})
+		w.Sleep(time.Second + w.trips(20))
+	}
+	if read(func() {}) == old && calm() {
 		w.record.violate("a value was not refreshed after its tag was marked")
 	}
 }
