@@ -91,9 +91,8 @@ func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 	client := c.client
 	var blind []*waiter
 	var watch placeholder.Watch
-	joining := slices.DeleteFunc(slices.Clone(waiters), func(w *waiter) bool { return w.Flight != nil })
-	for _, w := range joining {
-		if !w.Way.Bypass() {
+	for _, w := range waiters {
+		if !w.Way.Bypass() || w.Flight != nil {
 			continue
 		}
 		if c.meter.note(ctx, Event{Kind: EventBypass}); !errors.Is(w.Err, errInvalidationPending) {
@@ -104,10 +103,12 @@ func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 			watch.Add(&client.keys, w.Key, w.CallTags)
 		}
 	}
-	for i, digest := range watch.Read(ctx, c.meter.port) {
-		blind[i].Saw = digest
+	if len(blind) > 0 {
+		for i, digest := range watch.Read(ctx, c.meter.port) {
+			blind[i].Saw = digest
+		}
 	}
-	client.driver.Join(ctx, c, joining, false)
+	client.driver.Join(ctx, c, waiters, false)
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
 		if w.Flight == nil {
 			c.fail(ErrClosed)
@@ -153,7 +154,7 @@ func (c *call) serveOutcome(ctx context.Context, w *waiter) bool {
 		return c.serveRead(ctx, w.Snapshot, now, FromStore) // after a lost draw in the foreground
 	}
 	brought := &snapshot{Target: w.Target, View: rules.View{Entry: o.Entry, AsOf: w.Flight.CopyAsOf}}
-	switch {
+	switch brought.Stamp = o.Stamp; {
 	case o.Found:
 		brought.AsOf = o.AsOf
 	case o.AsOf.Tick == 0: // no load ran, and another process may have stored the value while this one queued

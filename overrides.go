@@ -44,7 +44,7 @@ func (l *load) overridesOf(i int) overrides {
 	if more := l.perKey[i]; more != nil {
 		return l.all.with(*more)
 	}
-	return l.all.with(overrides{})
+	return l.all
 }
 
 var (

@@ -22,6 +22,7 @@ type batch struct {
 	wake    chan struct{}
 	flights []*Flight // those that are not Done
 	runs    []*run
+	scratch []*Flight
 	counted bool // among the background refreshes
 
 	facts rules.Facts
@@ -36,8 +37,8 @@ type batchKind struct {
 }
 
 // batchFor returns the batch for a new flight, or nil if that would be one refresh
-// too many. It adds a new one to started.
-func (d *Driver) batchFor(job *Job, way rules.Way, refresh bool, started *[]*batch) *batch {
+// too many.
+func (d *Driver) batchFor(job *Job, way rules.Way, refresh bool) *batch {
 	kind := batchKind{job.Class, way, refresh}
 	if job.Class == nil || way == rules.Private {
 		kind.group = &job.own
@@ -53,7 +54,7 @@ func (d *Driver) batchFor(job *Job, way rules.Way, refresh bool, started *[]*bat
 		d.open = map[batchKind]*batch{}
 	}
 	d.batches.Add(1)
-	d.open[kind], *started = b, append(*started, b)
+	d.open[kind] = b
 	return b
 }
 
@@ -165,7 +166,7 @@ func (b *batch) tell(f *Flight, e rules.Event) {
 
 	notes := effects.Notes
 	if effects.Do == rules.Load {
-		f.run.loading = append(f.run.loading, f)
+		f.run.ready++
 	}
 	if notes&rules.NoLoad != 0 {
 		f.run = nil
@@ -221,7 +222,7 @@ func (b *batch) wakeAt(uptime time.Duration) { b.next = min(b.next, uptime) }
 // roundTrip does the most pressing thing that flights ask of the store, for all
 // those of one run, or of none, that ask for it.
 func (b *batch) roundTrip() {
-	var group []*Flight
+	group := b.scratch[:0]
 	for _, f := range b.flights {
 		switch do := f.todo.Do; {
 		case do == rules.Nothing || do > rules.Read:
@@ -231,34 +232,32 @@ func (b *batch) roundTrip() {
 			group = append(group, f)
 		}
 	}
-	if len(group) == 0 {
+	if b.scratch = group; len(group) == 0 {
 		return
 	}
-	var reply func(i int) rules.Event
-	switch group[0].todo.Do {
+	switch r := group[0].run; group[0].todo.Do {
 	case rules.Write:
-		reply = b.write(group)
+		writes, resends := make([]entry.Write, len(group)), b.Port.Resends()
+		for i, f := range group {
+			writes[i] = f.todo.Encode()
+		}
+		replies := b.Port.Write(b.ctx, writes)
+		resent := b.Port.MayHaveResent(resends)
+		b.reply(group, func(i int) rules.Event { return rules.Reply(&writes[i], replies[i].Data, replies[i].Err, resent) })
 	case rules.Pin:
-		reply = b.pin(group[0].run, group)
+		b.pin(r, group)
 	case rules.Stamp:
-		stamps := b.Work.Stamp(b.ctx, group, &group[0].run.pinned)
-		reply = func(i int) rules.Event { return rules.Event{Kind: rules.Stamped, Stamp: stamps[i]} }
+		stamps := b.Work.Stamp(b.ctx, group, &r.pinned)
+		b.reply(group, func(i int) rules.Event { return rules.Event{Kind: rules.Stamped, Stamp: stamps[i]} })
 	default:
 		snapshots := b.Work.Read(b.ctx, group)
-		reply = func(i int) rules.Event { return rules.Event{Kind: rules.Saw, View: &snapshots[i].View} }
-	}
-	b.look()
-	for i, f := range group {
-		b.tell(f, reply(i))
+		b.reply(group, func(i int) rules.Event { return rules.Event{Kind: rules.Saw, View: &snapshots[i].View} })
 	}
 }
 
-func (b *batch) write(flights []*Flight) func(int) rules.Event {
-	writes, resends := make([]entry.Write, len(flights)), b.Port.Resends()
+func (b *batch) reply(flights []*Flight, event func(i int) rules.Event) {
+	b.look()
 	for i, f := range flights {
-		writes[i] = f.todo.Encode()
+		b.tell(f, event(i))
 	}
-	replies := b.Port.Write(b.ctx, writes)
-	resent := b.Port.MayHaveResent(resends)
-	return func(i int) rules.Event { return rules.Reply(&writes[i], replies[i].Data, replies[i].Err, resent) }
 }

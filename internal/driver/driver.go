@@ -97,26 +97,31 @@ type Call interface {
 	Detach(ctx context.Context, background bool) context.Context
 }
 
-// Join gives each waiter a flight, and starts those that did not exist. They join
+// Join gives each waiter a flight unless it has one, and starts those that did not exist. They join
 // as one, so that a batch is not split up with another that overlaps it.
 //
 // For a refresh, only a waiter that leads gets a flight, and waits for it only in the
 // Foreground. Skipped is how many found MaxRefreshes under way.
 func (d *Driver) Join(ctx context.Context, call Call, waiters []*Waiter, refresh bool) (skipped int) {
-	var started []*batch
+	started := make([]*batch, 0, 1)
 	d.mu.Lock()
 	now := d.Clock.Now()
 	for _, w := range waiters {
+		if w.Flight != nil {
+			continue
+		}
 		f := d.find(w, now)
-		if w.Flight, w.Leads = nil, f == nil; w.Leads {
+		if w.Leads = f == nil; w.Leads {
 			job := call.Job(ctx)
 			if job == nil {
 				continue
 			}
-			b := d.batchFor(job, w.Way, refresh, &started)
+			b := d.batchFor(job, w.Way, refresh)
 			if b == nil {
 				skipped++
 				continue
+			} else if len(b.flights) == 0 {
+				started = append(started, b)
 			}
 			f = d.add(b, w)
 		}

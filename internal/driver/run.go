@@ -19,7 +19,8 @@ const repinEvery = 20 * time.Minute
 
 // run is the flights of a batch that share a permit, and then a load.
 type run struct {
-	preparing, loading []*Flight
+	flights []*Flight
+	ready   int // those of them that have asked for the load
 
 	askedAt         time.Duration // uptime
 	permit          *limit.Permit // nil without MaxLoads
@@ -45,17 +46,17 @@ func (b *batch) tendRuns() {
 			b.runs = append(b.runs, &run{askedAt: b.facts.Uptime})
 		}
 		f.run = b.runs[len(b.runs)-1]
-		f.run.preparing = append(f.run.preparing, f)
+		f.run.flights = append(f.run.flights, f)
 	}
 	b.runs = slices.DeleteFunc(b.runs, func(r *run) bool {
-		r.preparing = slices.DeleteFunc(r.preparing, func(f *Flight) bool { return f.run != r || !f.State.Preparing() })
+		r.flights = slices.DeleteFunc(r.flights, func(f *Flight) bool { return f.run != r })
 		switch {
-		case len(r.preparing) == 0 && len(r.loading) == 0:
+		case len(r.flights) == 0:
 			r.permit.Release(false)
 			return true
 		case !r.granted:
 			b.awaitPermit(r)
-		case len(r.preparing) == 0:
+		case r.ready == len(r.flights):
 			return !b.load(r)
 		}
 		return false
@@ -85,7 +86,7 @@ func (b *batch) awaitPermit(r *run) {
 	if b.MaxLoads > 0 {
 		var loans []*limit.Permit
 		d.mu.Lock()
-		for _, f := range r.preparing {
+		for _, f := range r.flights {
 			urgent, loans = urgent || f.Needy > 0, append(loans, f.loans...)
 		}
 		d.mu.Unlock()
@@ -95,27 +96,27 @@ func (b *batch) awaitPermit(r *run) {
 		state = r.permit.Update(urgent, loans)
 	}
 	note := func(kind rules.Notes, err error) {
-		b.Work.Note(b.ctx, Note{kind, len(r.preparing), b.facts.Uptime - r.askedAt, err, b.refresh})
+		b.Work.Note(b.ctx, Note{kind, len(r.flights), b.facts.Uptime - r.askedAt, err, b.refresh})
 	}
 	switch deadline := host.After(r.askedAt, d.QueueTimeout); {
 	case state == limit.Granted && (!r.queued || b.count(b.background()) || urgent):
 		if r.granted = true; r.queued {
 			note(LoadDequeued, nil)
 		}
-		b.tellAll(r.preparing, rules.Event{Kind: rules.Permitted})
+		b.tellAll(r.flights, rules.Event{Kind: rules.Permitted})
 	case state == limit.Granted:
 		note(Skipped, nil)
-		b.tellAll(r.preparing, rules.Event{Kind: rules.Shed})
+		b.tellAll(r.flights, rules.Event{Kind: rules.Shed})
 	case state == limit.Refused || b.facts.Uptime >= deadline:
 		err := b.Work.Overloaded()
 		note(LoadShed, err)
-		b.tellAll(r.preparing, rules.Event{Kind: rules.Shed, Err: err})
+		b.tellAll(r.flights, rules.Event{Kind: rules.Shed, Err: err})
 	case state == limit.Queued:
 		if !r.queued {
 			r.queued = b.count(false) // or one class's queue would keep all others from refreshing
 			note(LoadQueued, nil)
 		}
-		for _, f := range r.preparing {
+		for _, f := range r.flights {
 			f.slow()
 		}
 		fallthrough
@@ -126,7 +127,7 @@ func (b *batch) awaitPermit(r *run) {
 
 // pin reads the versions for r's flights. Those that cannot write to the store get
 // another way to learn of invalidations: hints, or else placeholders.
-func (b *batch) pin(r *run, flights []*Flight) func(int) rules.Event {
+func (b *batch) pin(r *run, flights []*Flight) {
 	d := b.driver
 	r.asOf = d.Clock.Moment()
 	if b.way == rules.Unwritable {
@@ -141,7 +142,8 @@ func (b *batch) pin(r *run, flights []*Flight) func(int) rules.Event {
 			}
 			digests = r.placeholders.Leave(b.ctx, b.Port, b.Settings)
 		}
-		return func(i int) rules.Event { return rules.Event{Kind: rules.Pinned, Stamp: digests[i]} }
+		b.reply(flights, func(i int) rules.Event { return rules.Event{Kind: rules.Pinned, Stamp: digests[i]} })
+		return
 	}
 
 	var tags []string
@@ -153,7 +155,7 @@ func (b *batch) pin(r *run, flights []*Flight) func(int) rules.Event {
 	}
 	r.need.Tags, r.upkeepAt = entry.Distinct(tags), r.asOf.Uptime+b.upkeepEvery()
 	r.pinned = d.Versions.Pin(b.ctx, b.Port, r.need)
-	return func(int) rules.Event { return rules.Event{Kind: rules.Pinned, Versions: &r.pinned} }
+	b.reply(flights, func(int) rules.Event { return rules.Event{Kind: rules.Pinned, Versions: &r.pinned} })
 }
 
 func (b *batch) upkeepEvery() time.Duration {
@@ -166,7 +168,7 @@ func (b *batch) upkeepEvery() time.Duration {
 // load starts r's loader or looks after it, and reports whether it still runs.
 func (b *batch) load(r *run) bool {
 	if r.loader == nil {
-		r.loader = b.Work.Load(r.loading, r.permit, b.gathers(), b.wake)
+		r.loader = b.Work.Load(r.flights, r.permit, b.gathers(), b.wake)
 	}
 	if r.upkeepAt != 0 && r.upkeepAt <= b.facts.Uptime {
 		if r.upkeepAt, b.next = b.facts.Uptime+b.upkeepEvery(), 0; b.way != rules.Unwritable {

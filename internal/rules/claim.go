@@ -119,11 +119,11 @@ func (s *step) claim() {
 	if h = h.Claimed(s.Ticket, seen.Crowded); s.Refresh && s.verdict().Servable() {
 		h = h.Drawn(s.Now + s.Terms.GraceOf(&h))
 	}
-	w := s.leaseWrite(&h) // a value stays, to be served meanwhile
-	if h.Kind == entry.KindNone {
-		w.Op, w.Value = entry.Put, (&entry.Entry{Header: h, Tags: s.EntryTags}).Encode(seen.At)
+	if ttl := s.extend(&h); h.Kind == entry.KindNone {
+		s.write(Claiming, entry.Write{Op: entry.Put, Value: (&entry.Entry{Header: h, Tags: s.EntryTags}).Encode(seen.At), TTL: ttl})
+	} else {
+		s.patch(Claiming, h, ttl) // the value stays, to be served meanwhile
 	}
-	s.write(Claiming, w)
 }
 
 // claimed is the reply to a claim, or to the write that confirms it.
@@ -150,7 +150,7 @@ func (s *step) claimed(e *Event) {
 		s.Ticket |= entry.Confirmed
 		h := s.Seen.Header
 		h.Ticket = s.Ticket
-		s.write(Confirming, entry.Write{Op: entry.Patch, Value: h.Head(s.Seen.At)})
+		s.patch(Confirming, h, 0)
 	default:
 		s.load(s.Ticket)
 	}

@@ -46,11 +46,10 @@ func (s *step) answer(storeFailed bool) {
 	if s.Outcome != nil {
 		return
 	}
-	r := *s.Result
-	o := &Outcome{Result: &r, AsOf: s.Began, Keep: s.storable() && (storeFailed || s.Way.Bypass()) && !s.changed}
-	if r.Stamp = s.stamp; len(r.Added) > 0 {
+	o := &Outcome{Result: s.Result, Stamp: s.stamp, AsOf: s.Began, Keep: s.storable() && (storeFailed || s.Way.Bypass()) && !s.changed}
+	if len(o.Added) > 0 {
 		if o.Checked = s.checked; s.checked == 0 || s.stamp == 0 {
-			o.Checked, r.Stamp = s.Began.Tick, 0
+			o.Checked, o.Stamp = s.Began.Tick, 0
 		}
 	}
 	if s.Outcome, s.Notes = o, s.Notes|Answer; s.storable() && s.Way <= Aside && !s.stores() {

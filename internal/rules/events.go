@@ -169,7 +169,8 @@ type Outcome struct {
 	Next    Way  // the best that they may take in that round
 	Found   bool // the Result was in the store, and is not from a load in this process
 
-	AsOf clock.Moment // from before the read or the load
+	Stamp uint64       // that the Result has in the store, or would have; zero if it has none
+	AsOf  clock.Moment // from before the read or the load
 	// Checked, if set, is when the Result was last known to stand, as far as a ticket
 	// cannot tell. A caller that began later cannot be sure of it.
 	Checked clock.Tick

@@ -43,9 +43,9 @@ const (
 	Done
 )
 
-// Preparing reports whether a flight in this state has asked for a permit, and has
+// preparing reports whether a flight in this state has asked for a permit, and has
 // yet to use it.
-func (s State) Preparing() bool { return s >= Queued && s < Loading }
+func (s State) preparing() bool { return s >= Queued && s < Loading }
 
 // Way is how a flight comes by its value. A caller starts with one of the first
 // two, and only ever moves down the list.
@@ -189,7 +189,7 @@ func (s *step) become(next State, do Action) {
 	if s.tries++; next != s.State {
 		s.tries = 0
 	}
-	if s.State.Preparing() && !next.Preparing() && next != Loading {
+	if s.State.preparing() && !next.preparing() && next != Loading {
 		s.Notes |= NoLoad
 	}
 	s.State, s.Do = next, do
@@ -204,4 +204,9 @@ func (s *step) wait(next State, pause time.Duration) {
 func (s *step) write(next State, w entry.Write) {
 	s.become(next, Write)
 	s.Write, s.Write.Key, s.Write.IfHead = w, s.Seen.At, s.Seen.Head
+}
+
+// patch is write for a new header over the same body, to be kept for ttl at least.
+func (s *step) patch(next State, h entry.Header, ttl time.Duration) {
+	s.write(next, entry.Write{Op: entry.Patch, Value: h.Head(s.Seen.At), TTL: ttl})
 }

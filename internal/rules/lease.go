@@ -48,13 +48,14 @@ func (s *step) renew() {
 	case s.Health == Down || s.Ticket == 0:
 		s.awaitLoader()
 	case s.holds:
-		s.write(Renewing, s.leaseWrite(&h))
+		ttl := s.extend(&h)
+		s.patch(Renewing, h, ttl)
 	case s.atGate() || s.Terms.Racy || damage != nil && len(seen.Head) > 0:
 		s.stay(true)
 	case len(seen.Head) == 0:
 		s.write(Renewing, s.Terms.Tombstone(seen.At, &other, s.Now, s.Random))
 	default:
-		s.write(Renewing, entry.Write{Op: entry.Patch, Value: other.Head(seen.At), TTL: s.fullLease().Duration()})
+		s.patch(Renewing, other, s.fullLease().Duration())
 	}
 }
 
@@ -81,17 +82,15 @@ func (s *step) stay(toDo bool) {
 	}
 }
 
-// leaseWrite gives h a new lease, and returns the write that does so in the store.
-func (s *step) leaseWrite(h *entry.Header) entry.Write {
+// extend gives h a new lease, and returns the time to live that its entry needs for that.
+func (s *step) extend(h *entry.Header) time.Duration {
 	// The extra lease of a large batch is a guess. Where the store is slower than
 	// that, the tickets that nobody has taken over must still be there for the commit.
 	lease, spare := s.lease(h), 10*s.extraLease()
-	*h = h.Renewed(s.Now + lease)
-	w := entry.Write{Op: entry.Patch, Value: h.Head(s.Seen.At)}
-	if h.Kind == entry.KindNone || h.ExpiresAt <= s.Now+2*lease+spare { // otherwise the store is spared a look
-		w.TTL = (lease + lease/9 + spare).Duration()
+	if *h = h.Renewed(s.Now + lease); h.Kind != entry.KindNone && h.ExpiresAt > s.Now+2*lease+spare {
+		return 0 // it has enough, and the store is spared a look
 	}
-	return w
+	return (lease + lease/9 + spare).Duration()
 }
 
 // lease returns for how long to hold the ticket on h from now.

@@ -69,7 +69,7 @@ func (s *step) decide() {
 	case seen.Err != nil:
 		s.end(Outcome{Next: Unwritable})
 	case verdict.Servable():
-		s.end(Outcome{Result: &Result{Entry: seen.Entry, Reach: Store}, Found: true, AsOf: seen.AsOf, Checked: seen.AsOf.Tick})
+		s.end(Outcome{Result: &Result{Entry: seen.Entry, Reach: Store}, Found: true, Stamp: seen.Stamp, AsOf: seen.AsOf, Checked: seen.AsOf.Tick})
 	case s.needless():
 		s.end(Outcome{})
 	case s.holders > maxHolders || s.refusals > maxRefusals || s.since != 0 && s.Uptime-s.since > patience:
@@ -78,9 +78,8 @@ func (s *step) decide() {
 		// A holder tells the fleet that it is done only if it finds this mark. On a
 		// racy store the write could undo the commit, and there are no hints.
 		stored, _ := entry.ParseHeader(seen.At, seen.Head)
-		stored = stored.Waited()
 		s.Notes |= Listen
-		s.write(Asking, entry.Write{Op: entry.Patch, Value: stored.Head(seen.At)})
+		s.patch(Asking, stored.Waited(), 0)
 	case verdict == entry.Held || s.gateFullUntil() != 0:
 		s.watch()
 	default:
