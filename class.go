@@ -24,6 +24,7 @@ type ClassConfig[K comparable, V any] struct {
 
 	// Load loads one value, and LoadMany several, as the loaders of [Cache] and
 	// [CacheMany] do. Either is enough. With both, Load is for loads of one key.
+	// If LoadMany fails for keys of several calls, it is asked again for fewer.
 	Load     func(context.Context, K) (V, error)
 	LoadMany func(context.Context, []K) (map[K]V, error)
 

@@ -9,7 +9,11 @@ import (
 	"github.com/drawstraws/straws/internal/backlog"
 )
 
-var errBacklogFull = errors.New("the backlog is full")
+var (
+	errBacklogFull = errors.New("the backlog is full")
+	// errTooLate is not ErrClosed, which tells an observer that the backlog has shrunk.
+	errTooLate = errors.New("the client has closed")
+)
 
 // maxLossesLogged bounds the invalidations that one line of the log names.
 const maxLossesLogged = 10_000
@@ -27,7 +31,7 @@ type losses struct {
 // lose reports an invalidation that is not carried out because of cause, and returns that.
 func (c *Client) lose(cause error, op backlog.Op, names []string) error {
 	if c.closed.Load() {
-		c.noteLost(ErrClosed, op, names)
+		c.noteLost(errTooLate, op, names)
 	} else {
 		c.noteLost(cause, op, names)
 	}

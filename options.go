@@ -69,6 +69,7 @@ type Options struct {
 	Tags []string
 	// InheritTags gives the value the tags of the cached values that its loader
 	// reads with its context, as [AddTags] would. A page then dies with its parts.
+	// A [DontStore] or [DontShare] by the loader of a part holds for the page too.
 	InheritTags bool
 	// Local is the longest time that this process serves its own copy without
 	// asking the store: a second at most, while it cannot hear of invalidations.

@@ -57,11 +57,13 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 // CacheMany is [Cache] for many keys, with which it shares entries and tickets.
 // It reads the keys together, calls fn once with those that this caller is to
 // load, and waits for those that others are loading. Fn is called again only
-// for a refresh, or for keys whose holder failed.
+// for a refresh, for keys whose holder failed or whose loads keep failing, and as below.
 //
 // Keys that fn leaves out are not found, and are left out of the result. With
 // an error, the result holds the values that could be had. An error from fn
-// fails all the keys that it was asked for.
+// fails all the keys that it was asked for. But if other calls wait for some of
+// them, or the error is [ErrNotFound], fn is asked again for fewer keys at a time, to
+// find those that the error is about.
 func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Context, missing []string) (map[string]T, error), opts Options) (map[string]T, error) {
 	p := policy{Options: &opts}
 	client, err := p.admit(ctx, keys...)

@@ -23,6 +23,12 @@ func (w *workload) scenes() []func() {
 
 func (w *workload) anyNode() *node { return w.node(w.rand.IntN(w.Size())) }
 
+func (w *workload) newGuest() *node {
+	n, _ := w.boot(w.Size()) // the same Config was accepted before
+	n.guest = true
+	return n
+}
+
 // calm returns a test of whether counts and times can be relied on, from now until it is called.
 func (w *workload) calm() func() bool {
 	since := time.Now().Add(-2 * time.Second)
@@ -72,9 +78,9 @@ func (w *workload) get(ctx context.Context, c *call, key string, finish func(con
 }
 
 // page reads a page that is made of one part, whose load ends in finish.
-func (w *workload) page(n *node, name string, opts, part straws.Options, finish func(context.Context, *value) error) *origin {
+func (w *workload) page(n *node, key, name string, opts, part straws.Options, finish func(context.Context, *value) error) *origin {
 	c := w.begin(n, opts)
-	made, _ := w.get(context.Background(), c, name+":page", func(ctx context.Context, v *value) (err error) {
+	made, _ := w.get(context.Background(), c, key+":page", func(ctx context.Context, v *value) (err error) {
 		inner, page := w.begin(n, part), w.origins[v.Origin]
 		inner.stale = []string{name + ":part"} // if it has a StaleIfError
 		if page.part, err = w.get(ctx, inner, name+":part", finish); err == nil && page.part.owner != nil {
@@ -83,26 +89,27 @@ func (w *workload) page(n *node, name string, opts, part straws.Options, finish 
 		if inner.bypassed {
 			page.blind = n
 		}
-		w.Sleep(w.upTo(w.trips(4)))
+		w.Sleep(w.upTo(200 * time.Millisecond))
 		return err
 	})
 	return made
 }
 
-// pageOfADeletedPart has pages begin to load in the middle of a DeleteTag of their part.
+// pageOfADeletedPart has pages begin to load in the middle of a DeleteTag of their
+// part. The writer is far from the store, and one reader is near it and gets no hints.
 func (w *workload) pageOfADeletedPart() {
 	page, part := straws.Options{InheritTags: true, Timeout: loadTimeout}, straws.Options{Tags: []string{"deleted"}}
-	for range 3 {
-		_, _ = w.get(context.Background(), w.begin(w.anyNode(), part), "deleted:part", nil) // get has checked it
-		w.together(3, w.trips(4), func(i int) {
-			if c := w.begin(w.anyNode(), part); i == 0 {
-				w.invalidated(c, "DeleteTag", "deleted", c.opts.Client.DeleteTag(c.context(), "deleted"))
-			} else {
-				w.page(c.node, "deleted", page, part, nil)
-			}
-		})
-		w.page(w.anyNode(), "deleted", page, part, nil)
-		_ = w.anyNode().client.DeleteTag(context.Background(), "deleted") // so that the next round has a page to load
+	writer, reader := w.newGuest(), w.newGuest()
+	defer reader.client.Close()
+	writer.latency, reader.latency = 100*time.Millisecond, time.Millisecond
+	_, _ = w.get(context.Background(), w.begin(w.anyNode(), part), "deleted:part", nil) // get has checked it
+	w.Go(func() {
+		defer func() { writer.leaving = true; _ = writer.client.Close() }()
+		c := w.begin(writer, part)
+		w.invalidated(c, "DeleteTag", "deleted", writer.client.DeleteTag(c.context(), "deleted"))
+	})
+	for _, node := range []func() *node{func() *node { return reader }, w.anyNode} {
+		w.together(8, 500*time.Millisecond, func(i int) { w.page(node(), fmt.Sprint("deleted", i), "deleted", page, part, nil) })
 	}
 }
 
@@ -112,10 +119,10 @@ func (w *workload) pageOfAStalePart() {
 	part := straws.Options{MaxAge: time.Second, StaleIfError: time.Minute}
 	old, _ := w.get(context.Background(), w.begin(w.anyNode(), part), "stale:part", nil)
 	w.Sleep(2 * time.Second)
-	last := w.page(w.anyNode(), "stale", page, part, func(context.Context, *value) error { return errOrigin })
+	last := w.page(w.anyNode(), "stale", "stale", page, part, func(context.Context, *value) error { return errOrigin })
 	for range 3 {
 		w.Sleep(time.Second + w.trips(20))
-		last = w.page(w.anyNode(), "stale", page, part, nil)
+		last = w.page(w.anyNode(), "stale", "stale", page, part, nil)
 	}
 	if calm() && last.part == old {
 		w.record.violate("a page still has a part that stood in once")
@@ -127,7 +134,7 @@ func (w *workload) pageOfAPrivatePart() {
 	opts, private, began := straws.Options{InheritTags: true, Timeout: loadTimeout}, w.chance(0.5), 0
 	read := func(int) {
 		n := w.anyNode()
-		made := w.page(n, "private", opts, straws.Options{}, func(ctx context.Context, v *value) error {
+		made := w.page(n, "private", "private", opts, straws.Options{}, func(ctx context.Context, v *value) error {
 			if w.origins[v.Origin].private = private; !private {
 				straws.DontStore(ctx)
 			}
@@ -150,6 +157,7 @@ func (w *workload) previous() {
 		if old, ok := straws.Previous[value](ctx); ok {
 			*v = old
 		}
+		w.Sleep(w.upTo(w.trips(4)))
 		return nil
 	}
 	for range 4 {
@@ -244,8 +252,7 @@ func (w *workload) notFound() {
 // visit has one more node take part in the mix, and shut down in the middle of its calls.
 func (w *workload) visit() {
 	w.Sleep(w.upTo(6 * time.Second))
-	n, _ := w.boot(w.Size()) // the same Config was accepted before
-	n.guest = true
+	n := w.newGuest()
 	var shutDown error
 	var cutOff bool
 	w.together(12, 50*time.Millisecond+w.trips(8), func(i int) {

@@ -5,11 +5,13 @@ import "slices"
 // bounds has the scenarios that each value of -bound adds. docs/testing.md gives their sizes.
 var bounds = [][]string{
 	slices.Concat(
-		// Two callers in two processes, with an invalidation or a fault.
+		// Two callers in two processes, with an invalidation or a fault, and in a refresh with both.
 		every("a1 b1", "cold|due", "Delete@C|DeleteTag@C|Set@C|MarkStale@C|late|doubled|death"),
-		every("a1 b1 cold", "hints|may-fail hints|may-close hints|limit may-leave|Remove@C death"),
-		// Both, with the callers in one process.
+		every("a1 b1 cold", "hints|may-fail hints|may-close hints|limit may-leave|Remove@C death|breaker Delete@C"),
+		every("a1 b1 due Delete@C", "late|doubled|death"),
+		// Two callers in one process.
 		every("a1 a2 cold", "Remove@B doubled|Delete@A outage|added-tag DeleteTag@B|aside Delete@B doubled"),
+		every("a1 a2 cold", "Delete@B Delete@B renewals|Delete@B DeleteTag@B added-tag|Delete@B may-fail"),
 		every("a1 a2 cold foreground may-leave may-fail added-tag outage two-faults"),
 		// One caller, and more that happens to it.
 		every("a1 cold Delete@B", "Set@B Delete@C late|Delete@B renewals pause|Delete@B added-tag may-fail|not-found"),
@@ -20,7 +22,8 @@ var bounds = [][]string{
 		// Three callers and a Delete. This is the largest, so it goes first.
 		every("a1 a2 b1 cold Delete@C"),
 		// Two callers in two processes, with an invalidation and a fault.
-		every("a1 b1", "cold|due", "Delete@C|DeleteTag@C|Set@C|MarkStale@C", "late|doubled|death"),
+		every("a1 b1 cold Delete@C", "late|doubled|death"),
+		every("a1 b1", "cold|due", "DeleteTag@C|Set@C|MarkStale@C", "late|doubled|death"),
 		every("a1 b1", "cold|due|expired", "Delete@A|DeleteTag@C|Set@C|MarkStale@C", "hints"),
 		every("a1 b1 cold aside", "Delete@A|Set@C", "late|doubled"),
 		// Three processes with a caller each.

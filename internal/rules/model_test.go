@@ -125,7 +125,7 @@ func newWorld(text string) *world {
 	return w
 }
 
-var words = strings.Fields(`cold due expired aside foreground not-found may-fail may-leave may-close hints renewals
+var words = strings.Fields(`cold due expired aside foreground not-found may-fail may-leave may-close hints renewals breaker
 	late doubled death pause eviction outage`)
 
 func (w *world) now() entry.Millis { return epoch + entry.ToMillis(w.uptime) }

@@ -379,6 +379,9 @@ func (w *world) step(old *flight, e rules.Event) *flight {
 	f := w.change(old)
 	facts := rules.Facts{Moment: w.moment(f.process), Now: w.now(), Random: f.id | (f.draws+1)<<1, Hearing: w.has["hints"]}
 	facts.Orphaned = w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
+	if w.has["breaker"] {
+		facts.Health = rules.ReadOnly
+	}
 	effects := f.Step(&e, &facts)
 	if seen := &transitions[old.State][f.State]; !seen.Load() {
 		seen.Store(true)

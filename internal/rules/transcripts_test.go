@@ -100,20 +100,31 @@ func checkDiagram(t *testing.T) {
 	for _, arrow := range regexp.MustCompile(`(?m)^ +(\w+ --> \w+)`).FindAllSubmatch(page, -1) {
 		drawn[string(arrow[1])] = true
 	}
+	stage := func(s rules.State) string {
+		firsts := []rules.State{rules.New, rules.Queued, rules.Loading, rules.Stamping, rules.Done}
+		n, _ := slices.BinarySearch(firsts, s+1)
+		return []string{"watch", "claim", "lease", "commit", "Done"}[n-1]
+	}
+	seen := map[string]bool{}
 	for from := range rules.Done {
 		for to := range rules.Done + 1 {
-			// The page says in words that a flight may stay in its state, or end before it loads.
-			if !transitions[from][to].Load() || from == to || from < rules.Loading && to >= rules.Releasing {
-				continue
+			switch {
+			case !transitions[from][to].Load() || from == to:
+			case stage(from) == stage(to):
+				seen[stateNames[from]+" --> "+stateNames[to]] = true
+			default:
+				seen[stage(from)+" --> "+stage(to)] = true
 			}
-			arrow := stateNames[from] + " --> " + stateNames[to]
-			if !drawn[arrow] {
-				t.Errorf("docs/code.md lacks %s", arrow)
-			}
-			delete(drawn, arrow)
+		}
+	}
+	for arrow := range seen {
+		if !drawn[arrow] {
+			t.Errorf("docs/code.md lacks %s", arrow)
 		}
 	}
 	for arrow := range drawn {
-		t.Errorf("docs/code.md has %s, which never happened", arrow)
+		if !seen[arrow] {
+			t.Errorf("docs/code.md has %s, which never happened", arrow)
+		}
 	}
 }
