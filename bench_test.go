@@ -169,11 +169,11 @@ func BenchmarkColdHerd(b *testing.B) {
 			for b.Loop() {
 				round++
 				key := strconv.Itoa(round)
-				load := func(context.Context) (string, error) {
+				load := func(ctx context.Context) (string, error) {
 					for c.Stats().Misses < uint64(round*n) {
 						runtime.Gosched()
 					}
-					return "v", nil
+					return "v", ctx.Err()
 				}
 				var herd sync.WaitGroup
 				for range n {

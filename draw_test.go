@@ -2,6 +2,7 @@ package straws_test
 
 import (
 	"context"
+	"fmt"
 	"math"
 	"slices"
 	"strconv"
@@ -360,5 +361,20 @@ func TestAPlainBackendDecidesBySettling(t *testing.T) {
 		time.Sleep(time.Second)
 		rig.Equal(f, "refreshes", refreshes.Load(), 1)
 		f.Holds("new", "k", clients[0])
+	})
+}
+
+func TestDrawsThatAreLostLeaveNothingBehind(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		loser, wire := wired(f, 0, func(cfg *straws.Config) { cfg.MaxRefreshes = 1 })
+		wire.beforeWrite = func(w straws.Write) error { f.Plant(w.Key, nil); return nil }
+		for _, key := range rig.Numbered(3) {
+			dueEntry(f, key, rig.With(f.Client(), minuteAges))
+			_, err := straws.Cache(ctx, key, rig.Returns("new"), rig.With(loser, minuteAges))
+			rig.Must(f, err)
+			time.Sleep(time.Second)
+		}
+		rig.Equal(f, "draws lost, and skipped", fmt.Sprint(loser.Stats().DrawsLost, loser.Stats().RefreshesSkipped), "3 0")
+		rig.AtMost(f, "Shutdown", rig.Takes(func() { rig.Must(f, loser.Shutdown(ctx)) }), 0)
 	})
 }

@@ -96,7 +96,6 @@ func (w *workload) trees() {
 			},
 		}
 	})
-	calm := w.calm()
 	w.together(7, 30*time.Millisecond, func(i int) {
 		want := ""
 		for id := i + 1; id > 0; id /= 2 {
@@ -104,7 +103,7 @@ func (w *workload) trees() {
 		}
 		began := time.Now()
 		got, err := paths(w.node(w.rand.IntN(2)%w.Size())).Get(context.Background(), i+1)
-		if err == nil && got != want || calm() && (err != nil || time.Since(began) > 30*time.Second) {
+		if err == nil && got != want || w.harmless() && (err != nil || time.Since(began) > 30*time.Second) {
 			w.record.violate("the path %s is %q, %v, after %v", want, got, err, time.Since(began))
 		}
 	})

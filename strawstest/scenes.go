@@ -157,8 +157,7 @@ func (w *workload) previous() {
 		if old, ok := straws.Previous[value](ctx); ok {
 			*v = old
 		}
-		w.Sleep(w.upTo(w.trips(4)))
-		return nil
+		return w.sleep(ctx, w.upTo(w.trips(4)))
 	}
 	for range 4 {
 		_, _ = w.get(context.Background(), w.begin(w.anyNode(), opts), "previous", reuse) // get has checked it

@@ -151,6 +151,7 @@ type Fleet struct {
 
 	// The scheduler's turns guard these.
 	closing    bool
+	drains     bool // the clients end with Shutdown, since the script has no loader that takes for ever
 	fullUntil  time.Time
 	clockError time.Duration
 	logEnded   time.Time // when so many calls of DeleteTag last came at once that their log could not keep up
@@ -185,7 +186,14 @@ func (f *Fleet) play(script func(*Fleet)) {
 	f.closing = true
 
 	for _, n := range f.nodes {
-		f.Go(func() { _ = n.client.Close() }) // it has no error to return
+		f.Go(func() {
+			ctx, cancel := context.WithTimeout(context.Background(), time.Hour)
+			defer cancel()
+			if f.drains && n.client.Shutdown(ctx) != nil {
+				f.record.violate("node %d was still busy an hour after its last call", n.index)
+			}
+			_ = n.client.Close() // it has no error to return
+		})
 	}
 	f.host.Block(f.running.Wait)
 	f.record.checkNoTicketLeft(f.store)

@@ -50,6 +50,7 @@ func runWorkload(f *Fleet, mixed int) {
 			})
 		}
 	}
+	f.drains = w.chance(0.5)
 	f.Go(w.burst)
 	f.Go(w.avalanche)
 	f.Go(w.deploy)

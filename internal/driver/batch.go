@@ -82,6 +82,9 @@ func (b *batch) drive() {
 		b.gather()
 	}
 	for b.start(); len(b.flights)+len(b.runs) > 0; {
+		if b.next > 0 {
+			d.Clock.WaitUntil(b.next, b.wake, closing.Done())
+		}
 		b.look()
 		b.next = host.Forever
 		if closing.Err() != nil {
@@ -91,9 +94,6 @@ func (b *batch) drive() {
 		b.tendRuns()
 		b.roundTrip()
 		b.flights = slices.DeleteFunc(b.flights, func(f *Flight) bool { return f.State == rules.Done })
-		if b.next > 0 {
-			d.Clock.WaitUntil(b.next, b.wake, closing.Done())
-		}
 	}
 }
 

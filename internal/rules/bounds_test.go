@@ -10,8 +10,9 @@ var bounds = [][]string{
 		every("a1 b1 cold", "hints|may-fail hints|may-close hints|limit may-leave|Remove@C death|breaker Delete@C"),
 		every("a1 b1 due Delete@C", "late|doubled|death"),
 		// Two callers in one process.
-		every("a1 a2 cold", "Remove@B doubled|Delete@A outage|added-tag DeleteTag@B|aside Delete@B doubled"),
-		every("a1 a2 cold", "Delete@B Delete@B renewals|Delete@B DeleteTag@B added-tag|Delete@B may-fail"),
+		every("a1 a2 cold", "Remove@B doubled|added-tag DeleteTag@B|aside Delete@B doubled"),
+		every("a1 a2 cold", "Set@B Delete@B|Delete@A outage two-faults"),
+		every("a1 a2 crowded", "Delete@B renewals|DeleteTag@B added-tag|may-fail"),
 		every("a1 a2 cold foreground may-leave may-fail added-tag outage two-faults"),
 		// One caller, and more that happens to it.
 		every("a1 cold Delete@B", "Set@B Delete@C late|Delete@B renewals pause|Delete@B added-tag may-fail|not-found"),

@@ -113,6 +113,10 @@ func newWorld(text string) *world {
 	for i := range w.processes {
 		w.processes[i].ticks = 2
 	}
+	if sc.has["crowded"] {
+		tombstone := settings.Tombstone(entryKey, &entry.Header{LeaseEnd: epoch + 1000}, epoch, 1)
+		w.entry = item{tombstone.Value, tombstone.TTL}
+	}
 	if sc.has["due"] || sc.has["expired"] {
 		created := epoch - ages.MinAge
 		if sc.has["expired"] {
@@ -125,7 +129,7 @@ func newWorld(text string) *world {
 	return w
 }
 
-var words = strings.Fields(`cold due expired aside foreground not-found may-fail may-leave may-close hints renewals breaker
+var words = strings.Fields(`cold crowded due expired aside foreground not-found may-fail may-leave may-close hints renewals breaker
 	late doubled death pause eviction outage`)
 
 func (w *world) now() entry.Millis { return epoch + entry.ToMillis(w.uptime) }

@@ -51,11 +51,12 @@ func replay(text string) string {
 				return !moved && m.actor+" "+m.verb == line ||
 					goesOn && m.actor == actor && (slices.Contains(ordinary, m.verb) || m.verb == "wakes" && actor[0] >= 'a')
 			})
-			if i >= 0 {
+			switch {
+			case i >= 0:
 				w = w.after(moves[i])
-			} else if moved {
+			case moved:
 				return effects
-			} else {
+			default:
 				return []string{"THAT CANNOT HAPPEN NOW"}
 			}
 		}
