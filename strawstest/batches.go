@@ -103,7 +103,7 @@ func (w *workload) trees() {
 		}
 		began := time.Now()
 		got, err := paths(w.node(w.rand.IntN(2)%w.Size())).Get(context.Background(), i+1)
-		if err == nil && got != want || w.harmless() && (err != nil || time.Since(began) > 30*time.Second) {
+		if err == nil && got != want || w.harmless() && (err != nil || time.Since(began) > 3*time.Second+w.trips(100)) {
 			w.record.violate("the path %s is %q, %v, after %v", want, got, err, time.Since(began))
 		}
 	})

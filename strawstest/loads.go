@@ -124,11 +124,7 @@ func (w *workload) overtake() {
 		w.Go(func() { w.readCounted(w.begin(n, opts), key, key, takes, func(int) {}) })
 		w.Sleep(w.upTo(takes / 4))
 
-		older := w.begin(&node{fleet: w.Fleet, index: -1}, opts)
-		keys := entry.NewKeyspace(w.sim.Config.Namespace)
-		hint := hints.New(hints.Config{}).Text(hints.Key, key)
-		_, err := w.store.Write(context.Background(), []straws.Write{{Op: straws.Remove, Key: keys.Entry(key), Force: true, Channel: keys.Root, Hint: hint}})
-		w.invalidated(older, "Delete", key, err)
+		w.removeAtOnce(key, hints.New(hints.Config{}).Text(hints.Key, key))
 		w.Sleep(takes/2 + w.upTo(takes))
 		w.readCounted(w.begin(n, opts), key, key, 0, func(int) {})
 	}
@@ -174,4 +170,11 @@ func (w *workload) resetUnheard() {
 	for _, key := range keys {
 		read(key, time.Minute)
 	}
+}
+
+// removeAtOnce is the Delete of an older release that is right beside the store.
+func (w *workload) removeAtOnce(key, hint string) {
+	older, keys := w.begin(&node{fleet: w.Fleet, index: -1}, straws.Options{}), entry.NewKeyspace(w.sim.Config.Namespace)
+	_, err := w.store.Write(context.Background(), []straws.Write{{Op: straws.Remove, Key: keys.Entry(key), Force: true, Channel: keys.Root, Hint: hint}})
+	w.invalidated(older, "Delete", key, err)
 }

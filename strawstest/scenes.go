@@ -157,18 +157,20 @@ func (w *workload) previous() {
 		if old, ok := straws.Previous[value](ctx); ok {
 			*v = old
 		}
-		return w.sleep(ctx, w.upTo(w.trips(4)))
+		return w.sleep(ctx, w.upTo(100*time.Millisecond))
 	}
+	reader := w.newGuest()
+	defer reader.client.Close()
+	reader.latency = max(w.sim.Faults.Latency, 5*time.Millisecond)
 	for range 4 {
-		_, _ = w.get(context.Background(), w.begin(w.anyNode(), opts), "previous", reuse) // get has checked it
+		_, _ = w.get(context.Background(), w.begin(reader, opts), "previous", reuse) // get has checked it
 		w.Sleep(2 * time.Second)
-		n := w.anyNode()
-		w.together(6, w.trips(3), func(i int) {
-			if c := w.begin(w.anyNode(), opts); i == 0 {
-				w.invalidated(c, "Delete", "previous", c.opts.Client.Delete(c.context(), "previous"))
-			} else {
-				_, _ = w.get(context.Background(), w.begin(n, opts), "previous", reuse)
+		w.together(12, 4*reader.latency, func(i int) {
+			if i > 0 {
+				_, _ = w.get(context.Background(), w.begin(reader, opts), "previous", reuse)
+				return
 			}
+			w.removeAtOnce("previous", "")
 		})
 	}
 }
