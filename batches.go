@@ -2,6 +2,7 @@ package straws
 
 import (
 	"context"
+	"errors"
 	"reflect"
 	"slices"
 	"strings"
@@ -114,9 +115,10 @@ type loads struct {
 	gathered bool // the flights are from separate calls
 	wake     chan struct{}
 
-	todo    []attempt
-	first   *load
-	current *load // of todo[0]
+	todo        []attempt
+	first, last *load // to begin, and to end
+	current     *load // of todo[0]
+	halt        error // why no more loads are to begin
 }
 
 // Load implements driver.Work.
@@ -127,21 +129,23 @@ func (j *job) Load(flights []*driver.Flight, permit *limit.Permit, gathered bool
 // Advance implements driver.Loader.
 func (s *loads) Advance(ctx context.Context, loaded func(*driver.Flight, *rules.Result)) (time.Duration, bool) {
 	c := s.client
-	var overdue *load
 	for ; len(s.todo) > 0; s.todo = s.todo[1:] {
 		a := s.todo[0]
-		if a.results == nil && s.current == nil && !c.closed.Load() {
+		if c.closed.Load() {
+			s.halt = ErrClosed
+		}
+		if a.results == nil && s.current == nil && s.halt == nil {
 			s.current = s.startLoad(ctx, a.flights)
 		}
 		switch l := s.current; {
 		case a.results != nil:
 		case l == nil:
-			a.results, a.excused = slices.Repeat([]keyResult{{err: ErrClosed}}, len(a.flights)), true
-		case !host.Fired(l.done) && c.clock.Uptime() < l.deadline() && !c.closed.Load():
+			a.results, a.excused = slices.Repeat([]keyResult{{err: s.halt}}, len(a.flights)), c.closed.Load()
+		case !host.Fired(l.done) && c.clock.Uptime() < l.deadline() && s.halt == nil:
 			return l.deadline(), true
 		default:
-			if a, s.current = l.end(a.flights), nil; !host.Fired(l.done) {
-				overdue = l
+			if a, s.current, s.last = l.end(a.flights), nil, l; errors.Is(a.results[0].err, context.DeadlineExceeded) {
+				s.halt = a.results[0].err // the origin is slow, and its callers have waited long enough
 			}
 			if s.failedAsAWhole(&a) {
 				s.todo = append(s.todo, a) // how its other half fares will tell what to make of that
@@ -159,8 +163,8 @@ func (s *loads) Advance(ctx context.Context, loaded func(*driver.Flight, *rules.
 		}
 	}
 	// A loader that ignores its context is still a burden on the origin.
-	if overdue == nil || s.permit == nil || !c.workers.Go(func() {
-		s.permit.Release(c.clock.Wait(s.timeout(), overdue.done, c.workers.Context().Done()) == host.Ready)
+	if s.permit == nil || s.last == nil || host.Fired(s.last.done) || !c.workers.Go(func() {
+		s.permit.Release(c.clock.Wait(s.timeout(), s.last.done, c.workers.Context().Done()) == host.Ready)
 	}) {
 		s.permit.Release(true)
 	}

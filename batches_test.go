@@ -321,3 +321,21 @@ func TestAPartOfASplitLoadMayNeedAKeyOfAnotherPart(t *testing.T) {
 		}), 100*time.Millisecond)
 	})
 }
+
+func TestALoadThatRunsOutOfTimeIsNotSplitAndEndsASplit(t *testing.T) {
+	for _, firstFailsAtOnce := range []bool{false, true} {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			var calls atomic.Int64
+			rows := newClass(f, straws.ClassConfig[int, string]{Options: straws.Options{Client: f.Client(), Timeout: time.Second}, BatchWait: time.Millisecond,
+				LoadMany: func(ctx context.Context, _ []int) (map[int]string, error) {
+					if calls.Add(1) == 1 && firstFailsAtOnce {
+						return nil, rig.ErrOrigin
+					}
+					deadline, _ := ctx.Deadline()
+					time.Sleep(time.Until(deadline) - time.Microsecond) // as a driver that sets the deadline on its socket
+					return nil, context.DeadlineExceeded
+				}})
+			rig.AtMost(f, "the wait", rig.Takes(func() { rig.Equal(f, "failed calls", len(eachGets(rows, 8)), 8) }), 1100*time.Millisecond)
+		})
+	}
+}

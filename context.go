@@ -23,6 +23,10 @@ type scopeKey struct{}
 // Until then, those are spared the look-up.
 var scopesMatter atomic.Bool
 
+// taggedLoads counts the loaders at work whose results will have tags. For as long as
+// there are any, a hit on a copy with tags has a use for its scope: see allowsCopyOf.
+var taggedLoads atomic.Int64
+
 func scopeOf(ctx context.Context) scope {
 	if s, ok := ctx.Value(scopeKey{}).(*scope); ok {
 		return *s
@@ -42,7 +46,7 @@ func (s scope) nested(notFound error) error {
 
 // context returns the context for l's loader.
 func (l *load) context(ctx context.Context) context.Context {
-	if l.job.InheritTags || len(l.tags) > 0 { // see allowsCopyOf
+	if l.job.InheritTags {
 		scopesMatter.Store(true)
 	}
 	return scope{load: l}.in(ctx)

@@ -85,6 +85,10 @@ func (j *job) loadEvent(kind EventKind, flights []*driver.Flight) Event {
 
 // call is the only place where the methods of the loader's values and errors are needed.
 func (l *load) call(ctx context.Context) {
+	if len(l.tags) > 0 {
+		taggedLoads.Add(1)
+		defer taggedLoads.Add(-1)
+	}
 	j, whole := l.job, keyResult{err: errExited, doubt: ofAnyKey}
 	defer func() {
 		if l.endedAt = j.client.clock.Uptime(); l.results == nil {

@@ -150,9 +150,9 @@ func byShortcut[T any](ctx context.Context, c *Client, l *localCopy, opts *Optio
 	}
 	value, ok := l.Value.(*T)
 	uptime := c.clock.Uptime()
-	if !ok || uptime-l.AsOf.Uptime >= opts.Local || c.clock.At(uptime) >= l.FreshUntil ||
+	if !ok || value == nil || uptime-l.AsOf.Uptime >= opts.Local || c.clock.At(uptime) >= l.FreshUntil ||
 		!c.hints.Live() || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) || c.interrupted(ctx) != nil ||
-		scopesMatter.Load() && ctx.Value(scopeKey{}) != nil {
+		(scopesMatter.Load() || len(l.Tags) > 0 && taggedLoads.Load() > 0) && ctx.Value(scopeKey{}) != nil {
 		return nil
 	}
 	if l.Terms.meter.noteHit(ctx, EventLocalHit)%64 == 0 {

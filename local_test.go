@@ -417,9 +417,9 @@ func TestANotFoundHasALocalCopyLikeAnyValue(t *testing.T) {
 				readAll()
 				time.Sleep(100 * time.Millisecond)
 			}
-			before := wire.gets.Load()
+			reads, hits := wire.gets.Load(), c.Stats().LocalHits
 			readAll()
-			rig.Equal(f, "reads", wire.gets.Load()-before, 0)
+			rig.Equal(f, "reads, and local hits", fmt.Sprint(wire.gets.Load()-reads, c.Stats().LocalHits-hits), "0 5")
 
 			// To a loader it is about another key, as any "not found" is.
 			_, err := straws.Cache(ctx, "outer", madeOf("k", rig.Fails(rig.ErrOrigin), opts), straws.Options{Client: c, NotFoundAge: time.Hour})

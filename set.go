@@ -74,27 +74,35 @@ func (c *call) set(ctx context.Context, targets []target, results []keyResult) e
 	return client.conclude(ctx, "Set", backlog.Delete, keys, errs)
 }
 
-// overwrite is the two writes of set: see rules.Settings.Prepare.
+// overwrite is the two writes of set: see rules.Settings.Prepare. They are made again
+// for a key that is gone in between, but not for ever: it may be deleted again and again.
 func (c *call) overwrite(ctx context.Context, targets []target, results []keyResult, pinned versions.Set) []error {
 	client, port := c.client, c.meter.port
-	places := port.Edit(ctx, len(targets), nil, func(i int, head []byte) (entry.Write, bool) {
-		return client.settings.Prepare(client.keys.Entry(targets[i].Key), head, client.clock.Now(), client.clock.ID())
-	})
-	errs := make([]error, len(targets))
-	edits := port.Edit(ctx, len(targets), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (entry.Write, bool) {
-		t, now := &targets[i], client.clock.Now()
-		e := c.newEntry(&results[i], t.CallTags, now)
-		e.ID = client.clock.ID()
-		e.Stamp, errs[i] = pinned.Stamp(t.CallTags) // if a version is missing, so will the value be
-		if errs[i] = cmp.Or(places[i].Err, errs[i]); errs[i] == nil {
-			c.storeOutline(&e)
+	errs, done := make([]error, len(targets)), make([]bool, len(targets))
+	for tries := 0; tries < 3 && slices.Contains(done, false); tries++ {
+		places := port.Edit(ctx, len(targets), nil, func(i int, head []byte) (entry.Write, bool) {
+			w, needed := client.settings.Prepare(client.keys.Entry(targets[i].Key), head, client.clock.Now(), client.clock.ID())
+			return w, needed && !done[i]
+		})
+		doneBefore := slices.Clone(done)
+		for i, edited := range port.Edit(ctx, len(targets), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (entry.Write, bool) {
+			if doneBefore[i] {
+				return entry.Write{}, false
+			}
+			t, now := &targets[i], client.clock.Now()
+			e := c.newEntry(&results[i], t.CallTags, now)
+			e.ID = client.clock.ID()
+			e.Stamp, errs[i] = pinned.Stamp(t.CallTags) // if a version is missing, so will the value be
+			if errs[i] = cmp.Or(places[i].Err, errs[i]); errs[i] == nil {
+				c.storeOutline(&e)
+			}
+			w := client.settings.Set(client.keys.Entry(t.Key), head, e, c.ages.StaleIfError, now)
+			w.Hint, done[i] = client.hints.Text(hints.Key, t.Key), w.Op == entry.Put
+			return w, errs[i] == nil
+		}) {
+			errs[i] = cmp.Or(errs[i], edited.Err)
+			done[i] = done[i] || errs[i] != nil
 		}
-		w := client.settings.Set(client.keys.Entry(t.Key), head, e, c.ages.StaleIfError, now)
-		w.Hint = client.hints.Text(hints.Key, t.Key)
-		return w, errs[i] == nil
-	})
-	for i, e := range edits {
-		errs[i] = cmp.Or(errs[i], e.Err)
 	}
 	return errs
 }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -85,5 +86,21 @@ func TestShutdownWaitsForASetThatIsOnItsWay(t *testing.T) {
 		time.AfterFunc(time.Millisecond, func() { _ = c.Shutdown(ctx) })
 		rig.Must(f, straws.Set(ctx, "k", "v", straws.Options{Client: c}))
 		f.Holds("v", "k", f.Client())
+	})
+}
+
+func TestASetWhoseKeyVanishesBetweenItsWritesIsStored(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, 0)
+		rig.Must(f, straws.Set(ctx, "k", "old", straws.Options{Client: c}))
+		evict := sync.OnceFunc(func() { f.Plant("straws:test:e:k", nil) })
+		wire.beforeWrite = func(w straws.Write) error {
+			if strings.HasSuffix(string(w.Value), "new") {
+				evict()
+			}
+			return nil
+		}
+		rig.Must(f, straws.Set(ctx, "k", "new", straws.Options{Client: c}))
+		f.Holds("new", "k", c)
 	})
 }

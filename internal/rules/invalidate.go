@@ -65,7 +65,7 @@ func (s *Settings) holdPlace(storeKey string, head []byte, old *entry.Header, no
 func (s *Settings) Set(storeKey string, head []byte, e entry.Entry, linger, now entry.Millis) entry.Write {
 	old, _ := entry.ParseHeader(storeKey, head)
 	if leftByDelete(head, &old) {
-		return entry.Write{Op: entry.Patch, Key: storeKey} // a Delete has overtaken it since Prepare
+		return entry.Write{Op: entry.Patch, Key: storeKey} // the key has been removed since Prepare
 	}
 	if old.Crowded(false, now) {
 		e.Header = e.CrowdedUntil(old.LeaseEnd)
