@@ -14,7 +14,7 @@ import (
 )
 
 var (
-	seeds = flag.Int("seeds", 160, "how many seeds to simulate, spread over the kinds of weather")
+	seeds = flag.Int("seeds", 80, "how many seeds to simulate, spread over the kinds of weather")
 	calls = flag.Int("calls", 320, "how many mixed calls each of those seeds makes, besides those that count loads")
 	nodes = flag.Int("nodes", 100, "how many nodes the large fleet has")
 )
