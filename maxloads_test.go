@@ -214,3 +214,16 @@ func TestALoaderThatIgnoresItsTimeoutKeepsItsPermit(t *testing.T) {
 		rig.Equal(f, "loads at once", peak, 1)
 	})
 }
+
+func TestASlotThatComesToAProcessWithNoUseForItIsPassedOn(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		busy, gone := rig.With(f.Client(), limited(1)), rig.With(f.Client(), limited(1))
+		first := rig.Async(ctx, "a", (&rig.Origin{Takes: 300 * time.Millisecond}).Load, busy)
+		time.Sleep(10 * time.Millisecond)
+		impatient, cancel := context.WithTimeout(ctx, 50*time.Millisecond)
+		defer cancel()
+		rig.Async(impatient, "b", rig.Returns("v"), gone)
+		rig.AtMost(f, "the wait", rig.Takes(func() { f.Expect("v", "c", rig.Returns("v"), busy) }), 500*time.Millisecond)
+		f.Yields("v1", first)
+	})
+}

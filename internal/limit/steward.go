@@ -293,13 +293,15 @@ func (s *steward) ask(p *plan, taken []int, n, held int, urgent bool) {
 }
 
 // publish tells the class how many permits may be out. It ends a class that
-// has neither slots nor loads. Undecided says that loads are still Pending.
+// has no slots, requests or loads. Undecided says that loads are still Pending.
 func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
-	held, goodTill := 0, host.Forever
+	held, inLine, goodTill := 0, false, host.Forever
 	for i := range s.keys {
+		current := s.slot(i, now)
+		inLine = inLine || current.next.client == s.ID // the slot may yet come, and would lie idle without a steward
 		// A slot that was passed on at the end of its lease has to be renewed first.
-		if current := s.slot(i, now); current.owner == s.ID && current.leaseEnd-now > s.lease()/3 {
+		if current.owner == s.ID && current.leaseEnd-now > s.lease()/3 {
 			held, goodTill = held+1, min(goodTill, uptime+(current.leaseEnd-now).Duration())
 		}
 	}
@@ -326,7 +328,7 @@ func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	if c.queued() == 0 {
 		s.shortSince = 0
 	}
-	if needed = held > 0 || c.running+c.queued() > 0; !needed {
+	if needed = held > 0 || inLine || c.running+c.queued() > 0; !needed {
 		delete(s.classes, c.name)
 	}
 	return needed, c.queued() > 0 && !c.full
