@@ -58,7 +58,7 @@ func (j *job) Stamp(ctx context.Context, flights []*driver.Flight, pinned *versi
 	}
 	deleted := pinned.DeletedSince(ctx, j.meter.port)
 	// The log does not show a DeleteTag that was half done when the load began, but
-	// the stamp of a part does: testdata/page_of_a_deleted_part.txt.
+	// the stamp of a part does: testdata/races/page_of_a_deleted_part.txt.
 	outdated := func(part rules.Part) bool {
 		stamp, _ := later.Stamp(part.Tags)
 		return stamp != part.Stamp
@@ -103,7 +103,7 @@ func Previous[T any](ctx context.Context) (value T, ok bool) {
 }
 
 // readPrevious returns the entry of l's ith key, as it was at some time after l began.
-// What the flight saw before its claim will not do: testdata/previous.txt.
+// What the flight saw before its claim will not do: testdata/races/previous.txt.
 func (l *load) readPrevious(ctx context.Context, i int) *snapshot {
 	if len(l.targets) > 1 && l.previous.CompareAndSwap(nil, new([]snapshot)) {
 		all := make([]snapshot, len(l.targets))
