@@ -173,6 +173,15 @@ func TestAFrozenNodeHoldsUpOnlyItsOwnKeys(t *testing.T) {
 				frozen.Freeze()
 				defer frozen.Thaw()
 				stuck := rig.Async(ctx, own[0], rig.Returns("loaded"), opts)
+				// One timeout opens the breaker only if the node has answered nothing since its
+				// request left, and a check of the generation may have been on its way.
+				var more sync.WaitGroup
+				defer more.Wait()
+				more.Go(func() {
+					for tries := 0; tries < 3 && !c.Stats().BreakerOpen; tries++ {
+						_, _, _ = straws.Peek[string](ctx, own[0], opts)
+					}
+				})
 				for done := false; !done; time.Sleep(10 * time.Millisecond) {
 					done = c.Stats().BreakerOpen
 					for _, key := range others {
