@@ -19,7 +19,8 @@ type waiter = driver.Waiter
 
 func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
 	w := &waiter{Snapshot: s, Caller: rules.Caller{Ages: &c.ages, Began: c.began}, Loan: c.scope.load.permitOn(c.client)}
-	if w.Needy = !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now); c.Strategy == CacheAside {
+	w.Needy = !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now)
+	if c.Strategy == CacheAside {
 		w.Way = rules.Aside
 	}
 	w.See(&s.View, now, c.client.driver.Health(s.At))
@@ -95,7 +96,8 @@ func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 		if !w.Way.Bypass() || w.Flight != nil {
 			continue
 		}
-		if c.meter.note(ctx, Event{Kind: EventBypass}); !errors.Is(w.Err, errInvalidationPending) {
+		c.meter.note(ctx, Event{Kind: EventBypass})
+		if !errors.Is(w.Err, errInvalidationPending) {
 			client.link.Bypassed(c.began.Tick)
 		}
 		if w.Way == rules.Unwritable && w.Saw == 0 && client.driver.Blind() {
@@ -126,7 +128,8 @@ func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
 		defer func() { w.Flight = nil }()
 		f, until, ready := w.Flight, circleAt, w.Flight.Answered
 		if !w.Needy {
-			if ready = f.Slow; c.StaleWait > 0 {
+			ready = f.Slow
+			if c.StaleWait > 0 {
 				until = min(until, host.After(c.began.Uptime, c.StaleWait))
 			}
 		}
@@ -139,7 +142,8 @@ func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
 			return c.serveOutcome(ctx, w)
 		}
 		c.client.driver.Leave(w, ended != host.Stopped)
-		if w.Needy = true; ended == host.TimedOut && until == circleAt {
+		w.Needy = true
+		if ended == host.TimedOut && until == circleAt {
 			w.Way = rules.Private
 			return false
 		}
@@ -154,13 +158,15 @@ func (c *call) serveOutcome(ctx context.Context, w *waiter) bool {
 		return c.serveRead(ctx, w.Snapshot, now, FromStore) // after a lost draw in the foreground
 	}
 	brought := &snapshot{Target: w.Target, View: rules.View{Entry: o.Entry, AsOf: w.Flight.CopyAsOf}}
-	switch brought.Stamp = o.Stamp; {
+	brought.Stamp = o.Stamp
+	switch {
 	case o.Found:
 		brought.AsOf = o.AsOf
 	case o.AsOf.Tick == 0: // no load ran, and another process may have stored the value while this one queued
 		c.readAgain(ctx, []*waiter{w})
 	default:
-		if c.scope.passOn(o.Result); o.Stamp == 0 && o.AsOf.Tick < c.began.Tick {
+		c.scope.passOn(o.Result)
+		if o.Stamp == 0 && o.AsOf.Tick < c.began.Tick {
 			brought.Stamp = unknownStamp
 		}
 	}

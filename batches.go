@@ -74,7 +74,8 @@ func batchLoader[K comparable, V any](fn func(context.Context, []K) (map[K]V, er
 		spellings := sync.OnceValue(func() map[string]bool { return spellingsOf(values) })
 		for i := range results {
 			if r := &results[i]; r.kind == entry.KindNotFound && (anyMisspelt || spellings()[spelling(keys[i])]) {
-				if r.dontStore = true; hasLoad {
+				r.dontStore = true
+				if hasLoad {
 					r.doubt = misspelt
 				}
 			}
@@ -144,7 +145,8 @@ func (s *loads) Advance(ctx context.Context, loaded func(*driver.Flight, *rules.
 		case !host.Fired(l.done) && c.clock.Uptime() < l.deadline() && s.halt == nil:
 			return l.deadline(), true
 		default:
-			if a, s.current, s.last = l.end(a.flights), nil, l; errors.Is(a.results[0].err, context.DeadlineExceeded) {
+			a, s.current, s.last = l.end(a.flights), nil, l
+			if errors.Is(a.results[0].err, context.DeadlineExceeded) {
 				s.halt = a.results[0].err // the origin is slow, and its callers have waited long enough
 			}
 			if s.failedAsAWhole(&a) {

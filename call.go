@@ -151,7 +151,8 @@ func newCall[T any](ctx context.Context, client *Client, p *policy, found func(*
 	c.options, c.client, c.meter, c.coder = *p.Options, client, client.meter(p.Name), coder
 	c.policy = policy{&c.options, p.ages}
 	c.ownLists()
-	if c.Name = c.meter.name; c.Name != p.Name { // beyond maxMeters
+	c.Name = c.meter.name
+	if c.Name != p.Name { // beyond maxMeters
 		c.Name = strings.Clone(p.Name)
 	}
 	c.variant = variantOf(coder.shape, c.Tags)

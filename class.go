@@ -226,7 +226,8 @@ func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 		if err != nil {
 			return nil, err
 		}
-		if byText[k.text] = append(byText[k.text], key); len(byText[k.text]) == 1 {
+		byText[k.text] = append(byText[k.text], key)
+		if len(byText[k.text]) == 1 {
 			distinct = append(distinct, k)
 		}
 	}

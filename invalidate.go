@@ -98,7 +98,8 @@ func (c *Client) conclude(ctx context.Context, method string, op backlog.Op, nam
 	m := c.meter("")
 	var lost []string
 	for i, name := range names {
-		if m.note(ctx, Event{Kind: EventInvalidated}); errs[i] != nil {
+		m.note(ctx, Event{Kind: EventInvalidated})
+		if errs[i] != nil {
 			if added, kept := c.backlog.Add(op, name); added {
 				m.note(ctx, Event{Kind: EventInvalidationDeferred, Err: errs[i]})
 			} else if !kept {
@@ -126,7 +127,8 @@ func (c *Client) replay(op backlog.Op, names []string) []bool {
 	}
 	if len(reachable) > 0 {
 		for i, err := range c.apply(c.workers.Context(), op, reachable) {
-			if done[places[i]] = err == nil; err == nil {
+			done[places[i]] = err == nil
+			if err == nil {
 				c.changed(what, reachable[i])
 			}
 		}

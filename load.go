@@ -91,13 +91,15 @@ func (l *load) call(ctx context.Context) {
 	}
 	j, whole := l.job, keyResult{err: errExited, doubt: ofAnyKey}
 	defer func() {
-		if l.endedAt = j.client.clock.Uptime(); l.results == nil {
+		l.endedAt = j.client.clock.Uptime()
+		if l.results == nil {
 			l.results = slices.Repeat([]keyResult{whole}, len(l.targets))
 		}
 	}()
 	defer safe.Catch("the loader", &whole.err)
 	l.results, whole.err = j.loader.load(ctx, j, l.targets)
-	if whole.err = safe.Error("the loader", whole.err); saysNotFound(whole.err, j.NotFound) {
+	whole.err = safe.Error("the loader", whole.err)
+	if saysNotFound(whole.err, j.NotFound) {
 		whole.kind, whole.err = entry.KindNotFound, notFoundError(whole.err, j.NotFound)
 	}
 }
@@ -119,7 +121,8 @@ func (l *load) end(flights []*driver.Flight) attempt {
 	event := j.loadEvent(EventLoadEnded, flights)
 	for i := range a.results {
 		r := &a.results[i]
-		if r.overrides = l.overridesOf(i).with(r.overrides); r.kind == entry.KindNone {
+		r.overrides = l.overridesOf(i).with(r.overrides)
+		if r.kind == entry.KindNone {
 			if c.closed.Load() {
 				r.err = ErrClosed
 			}
@@ -127,7 +130,8 @@ func (l *load) end(flights []*driver.Flight) attempt {
 		}
 	}
 	event.Duration = a.took
-	switch j.meter.note(l.traced, event); {
+	j.meter.note(l.traced, event)
+	switch {
 	case event.Err == nil || c.closed.Load():
 	case event.Refresh:
 		event.Kind = EventRefreshFailed
@@ -157,7 +161,8 @@ func (j *job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 	result.Parts = slices.DeleteFunc(r.parts, func(p rules.Part) bool { return !entry.Overlap(result.Added, p.Tags) })
 	age := result.ExpiresAt - result.CreatedAt
 	if r.kind == entry.KindValue {
-		if result.Linger = j.ages.StaleIfErrorOf(&result.Header); r.wantsPrevious {
+		result.Linger = j.ages.StaleIfErrorOf(&result.Header)
+		if r.wantsPrevious {
 			result.Linger = max(result.Linger, age, entry.ToMillis(time.Minute))
 		}
 	}
@@ -191,7 +196,8 @@ func (j *job) newEntry(r *keyResult, declared []string, now entry.Millis) entry.
 		e.Flags, e.StaleIfError = e.Flags|entry.FlagOwnStale, *r.staleIfError
 	}
 	e.Shape = e.Flags.Shape(j.coder.shape)
-	if e.Added = entry.Without(r.tags, declared); len(e.Added) > 0 {
+	e.Added = entry.Without(r.tags, declared)
+	if len(e.Added) > 0 {
 		e.Tags = entry.Distinct(declared, e.Added)
 	}
 	minAge, maxAge := r.minAge, r.maxAge

@@ -56,7 +56,8 @@ func (c *Client) noteLost(cause error, op backlog.Op, names []string) {
 		}
 		c.meter("").note(context.Background(), Event{Kind: EventInvalidationLost, Err: cause})
 		l.mu.Lock()
-		if l.cause = cause; len(l.names) < maxLossesLogged {
+		l.cause = cause
+		if len(l.names) < maxLossesLogged {
 			l.names = append(l.names, invalidations[op].method+" "+name)
 		} else {
 			l.omitted++

@@ -42,8 +42,10 @@ func (c *call) setOwnKeysApart(ctx context.Context, snapshots []snapshot) (other
 	for i := range snapshots {
 		own := false
 		for l := range c.scope.load.running {
-			if own = own || l.whole.has(c.client, &snapshots[i]); l.has(c.client, &snapshots[i]) {
-				if asked[l]++; asked[l] == len(l.targets) {
+			own = own || l.whole.has(c.client, &snapshots[i])
+			if l.has(c.client, &snapshots[i]) {
+				asked[l]++
+				if asked[l] == len(l.targets) {
 					c.fail(errRecursive)
 				}
 			}

@@ -18,8 +18,10 @@ import (
 func (s *scope) readPart(c *Client, h *entry.Header, tags []string, source Source) {
 	j, stale := s.load.job, source == FromStale || h.Flags&entry.FlagMarked != 0
 	_ = s.override(func(o *overrides) {
-		if o.marked = o.marked || stale; j.InheritTags && len(tags) > 0 {
-			if o.tags = append(o.tags, tags...); h.Stamp != 0 && c.versions.SameFleet(j.client.versions) {
+		o.marked = o.marked || stale
+		if j.InheritTags && len(tags) > 0 {
+			o.tags = append(o.tags, tags...)
+			if h.Stamp != 0 && c.versions.SameFleet(j.client.versions) {
 				o.parts = append(o.parts, rules.Part{Tags: tags, Stamp: h.Stamp})
 			}
 		}

@@ -58,7 +58,8 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 	// The store has just answered, so it may well take the invalidation now. That
 	// is better than a load without a ticket.
 	for tries := 0; tries < 4 && anyPending(snapshots); tries++ {
-		if j.client.backlog.AwaitAttempt(ctx); j.client.backlog.Replayed() == replayed {
+		j.client.backlog.AwaitAttempt(ctx)
+		if j.client.backlog.Replayed() == replayed {
 			break
 		}
 		for i := range snapshots {

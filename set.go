@@ -93,7 +93,8 @@ func (c *call) overwrite(ctx context.Context, targets []target, results []keyRes
 			e := c.newEntry(&results[i], t.CallTags, now)
 			e.ID = client.clock.ID()
 			e.Stamp, errs[i] = pinned.Stamp(t.CallTags) // if a version is missing, so will the value be
-			if errs[i] = cmp.Or(places[i].Err, errs[i]); errs[i] == nil {
+			errs[i] = cmp.Or(places[i].Err, errs[i])
+			if errs[i] == nil {
 				c.storeOutline(&e)
 			}
 			w := client.settings.Set(client.keys.Entry(t.Key), head, e, c.ages.StaleIfError, now)

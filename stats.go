@@ -174,7 +174,8 @@ func (m *meter) count(e *Event) uint64 {
 	n := uint64(1)
 	switch e.Kind {
 	case EventLoadEnded:
-		if m.loadTime.Add(int64(e.Duration)); e.Err != nil {
+		m.loadTime.Add(int64(e.Duration))
+		if e.Err != nil {
 			m.loadErrors.Add(1)
 		}
 	case EventLoadDequeued:

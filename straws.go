@@ -121,7 +121,8 @@ func (c *call) get(ctx context.Context, targets []target) {
 		case c.serveRead(ctx, s, now, FromStore):
 			c.meter.noteRead(ctx, true)
 		default:
-			if c.meter.noteRead(ctx, false); !c.serveIfSick(ctx, s, now) {
+			c.meter.noteRead(ctx, false)
+			if !c.serveIfSick(ctx, s, now) {
 				waiters = append(waiters, c.newWaiter(s, now))
 			}
 		}

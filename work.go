@@ -40,7 +40,8 @@ func (c *call) Job(ctx context.Context) *driver.Job {
 		Settings: &c.client.settings, Ages: c.ages, Shape: c.coder.shape, Life: c.life(c.ages.MaxAge), Timeout: c.timeout(), MaxLoads: c.MaxLoads,
 	}}
 	if b := c.batching; b != nil {
-		if c.plan.MaxBatch = b.size; b.Wait > 0 && !c.ages.Unmarked && !c.inABatchOfItsClass() {
+		c.plan.MaxBatch = b.size
+		if b.Wait > 0 && !c.ages.Unmarked && !c.inABatchOfItsClass() {
 			c.plan.Class = &b.Group
 		}
 	}
@@ -63,7 +64,8 @@ func (j *job) Replaced(f *driver.Flight, pinned clock.Moment) clock.Moment {
 	if f.Outcome.Stamp == 0 || f.Result.Reach != rules.Store {
 		return clock.Moment{} // the key was removed
 	}
-	if j.storeOutline(&f.Result.Entry); len(f.Result.Added) > 0 {
+	j.storeOutline(&f.Result.Entry)
+	if len(f.Result.Added) > 0 {
 		j.client.extraTags.Remember(f.Key, entry.Without(f.Result.Tags, f.Tags))
 	}
 	return clock.Moment{Tick: tick, Uptime: pinned.Uptime}

@@ -67,7 +67,8 @@ func (b *batch) count(in bool) bool {
 	if b.counted {
 		refreshes.Add(-1)
 	}
-	if b.counted = in; in && refreshes.Add(1) > int64(b.driver.MaxRefreshes) {
+	b.counted = in
+	if in && refreshes.Add(1) > int64(b.driver.MaxRefreshes) {
 		return !b.count(false)
 	}
 	return true
@@ -104,7 +105,8 @@ func (b *batch) gather() {
 	for open := true; open; {
 		early := d.Clock.WaitUntil(until, b.wake, d.Workers.Context().Done()) == host.Ready
 		d.mu.Lock()
-		if open = d.open[b.batchKind] == b; open && !early {
+		open = d.open[b.batchKind] == b
+		if open && !early {
 			delete(d.open, b.batchKind)
 			open = false
 		}
@@ -155,7 +157,8 @@ func (b *batch) tell(f *Flight, e rules.Event) {
 	d.mu.Lock()
 	effects := f.Step(&e, &b.facts)
 	if effects.Notes&rules.Answer != 0 && f.Way != rules.Private {
-		if d.unlist(f); f.Outcome.Keep {
+		d.unlist(f)
+		if f.Outcome.Keep {
 			d.keep(f)
 		}
 	}
@@ -232,7 +235,8 @@ func (b *batch) roundTrip() {
 			group = append(group, f)
 		}
 	}
-	if b.scratch = group; len(group) == 0 {
+	b.scratch = group
+	if len(group) == 0 {
 		return
 	}
 	switch r := group[0].run; group[0].todo.Do {

@@ -111,7 +111,8 @@ func (d *Driver) Join(ctx context.Context, call Call, waiters []*Waiter, refresh
 			continue
 		}
 		f := d.find(w, now)
-		if w.Leads = f == nil; w.Leads {
+		w.Leads = f == nil
+		if w.Leads {
 			job := call.Job(ctx)
 			if job == nil {
 				continue
@@ -126,7 +127,8 @@ func (d *Driver) Join(ctx context.Context, call Call, waiters []*Waiter, refresh
 			f = d.add(b, w)
 		}
 		if !refresh || w.Leads && !f.Background {
-			if w.Flight = f; w.Loan != nil && f.Outcome == nil {
+			w.Flight = f
+			if w.Loan != nil && f.Outcome == nil {
 				f.loans = append(f.loans, w.Loan)
 				host.Signal(f.wake)
 			}
@@ -141,7 +143,8 @@ func (d *Driver) Join(ctx context.Context, call Call, waiters []*Waiter, refresh
 	d.mu.Unlock()
 
 	for _, b := range started {
-		if b.ctx = context.Background(); !b.gathers() {
+		b.ctx = context.Background()
+		if !b.gathers() {
 			b.ctx = call.Detach(ctx, b.background())
 		}
 		if !d.Workers.Go(b.drive) {
@@ -170,7 +173,8 @@ func (d *Driver) add(b *batch, w *Waiter) *Flight {
 		},
 		Target: w.Target, variant: w.Variant, wake: b.wake, Answered: make(chan struct{}), Slow: make(chan struct{}),
 	}
-	if b.flights = append(b.flights, f); len(b.flights) == b.MaxBatch {
+	b.flights = append(b.flights, f)
+	if len(b.flights) == b.MaxBatch {
 		delete(d.open, b.batchKind)
 		host.Signal(b.wake)
 	}
@@ -190,7 +194,8 @@ func (d *Driver) list(f *Flight) {
 
 func (d *Driver) unlist(f *Flight) {
 	rest := slices.DeleteFunc(d.flights[f.Key], func(other *Flight) bool { return other == f })
-	if d.flights[f.Key] = rest; len(rest) == 0 {
+	d.flights[f.Key] = rest
+	if len(rest) == 0 {
 		delete(d.flights, f.Key)
 	}
 	for _, other := range rest {

@@ -16,7 +16,8 @@ func (d *Driver) keep(f *Flight) {
 	kept.todo.Until = d.Clock.Uptime() + d.KeepFor
 	d.list(kept)
 	d.kept, d.keptBytes = append(d.kept, kept), d.keptBytes+kept.size()
-	if d.dropKept(); !d.sweeping {
+	d.dropKept()
+	if !d.sweeping {
 		d.sweeping = d.Workers.Go(d.sweep)
 	}
 }
@@ -35,7 +36,8 @@ func (d *Driver) dropKept() {
 func (d *Driver) sweep() {
 	for more := true; more && d.Workers.Sleep(min(d.KeepFor, time.Second)); {
 		d.mu.Lock()
-		if d.dropKept(); len(d.kept) == 0 {
+		d.dropKept()
+		if len(d.kept) == 0 {
 			d.kept, d.sweeping, more = nil, false, false
 		}
 		d.mu.Unlock()

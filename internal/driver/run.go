@@ -100,7 +100,8 @@ func (b *batch) awaitPermit(r *run) {
 	}
 	switch deadline := host.After(r.askedAt, d.QueueTimeout); {
 	case state == limit.Granted && (!r.queued || b.count(b.background()) || urgent):
-		if r.granted = true; r.queued {
+		r.granted = true
+		if r.queued {
 			note(LoadDequeued, nil)
 		}
 		b.tellAll(r.flights, rules.Event{Kind: rules.Permitted})
@@ -136,7 +137,8 @@ func (b *batch) pin(r *run, flights []*Flight) {
 			d.Hints.AwaitLive(50 * time.Millisecond)
 		}
 		digests := make([]uint64, len(flights))
-		if r.upkeepAt = r.asOf.Uptime + b.upkeepEvery(); d.Blind() {
+		r.upkeepAt = r.asOf.Uptime + b.upkeepEvery()
+		if d.Blind() {
 			for _, f := range flights {
 				r.placeholders.Add(d.Keys, f.Key, f.Tags)
 			}
@@ -149,7 +151,8 @@ func (b *batch) pin(r *run, flights []*Flight) {
 	var tags []string
 	r.need = versions.Need{StoreKey: flights[0].Seen.At, Life: b.Life}
 	for i, f := range flights {
-		if r.need.After = max(r.need.After, f.Seen.AsOf.Tick); i == 0 || len(f.Seen.Tags) > 0 || !slices.Equal(f.Tags, flights[0].Tags) {
+		r.need.After = max(r.need.After, f.Seen.AsOf.Tick)
+		if i == 0 || len(f.Seen.Tags) > 0 || !slices.Equal(f.Tags, flights[0].Tags) {
 			tags = append(append(tags, f.Tags...), f.Seen.Tags...)
 		}
 	}
@@ -171,7 +174,8 @@ func (b *batch) load(r *run) bool {
 		r.loader = b.Work.Load(r.flights, r.permit, b.gathers(), b.wake)
 	}
 	if r.upkeepAt != 0 && r.upkeepAt <= b.facts.Uptime {
-		if r.upkeepAt, b.next = b.facts.Uptime+b.upkeepEvery(), 0; b.way != rules.Unwritable {
+		r.upkeepAt, b.next = b.facts.Uptime+b.upkeepEvery(), 0
+		if b.way != rules.Unwritable {
 			b.driver.Versions.Pin(b.ctx, b.Port, r.need)
 		} else if r.placeholders.Keep(b.ctx, b.Port, b.Settings); b.facts.Hearing {
 			b.driver.Hints.ListenFor(time.Second)
@@ -181,7 +185,8 @@ func (b *batch) load(r *run) bool {
 	deadline, running := r.loader.Advance(b.ctx, func(f *Flight, result *rules.Result) {
 		b.tell(f, rules.Event{Kind: rules.Loaded, Result: result})
 	})
-	if b.wakeAt(deadline); r.upkeepAt != 0 {
+	b.wakeAt(deadline)
+	if r.upkeepAt != 0 {
 		b.wakeAt(r.upkeepAt)
 	}
 	return running

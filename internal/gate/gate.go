@@ -134,7 +134,8 @@ func (g *Gate) Renew(ticket uint64, leaseEnd entry.Millis) { g.placeOf(ticket).l
 func (g *Gate) Leave(ticket uint64, hasResult, failed bool) bool {
 	own := g.placeOf(ticket)
 	number := own.number
-	if *own = (place{}); failed {
+	*own = place{}
+	if failed {
 		g.failures++
 	}
 	if hasResult {

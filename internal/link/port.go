@@ -81,7 +81,8 @@ func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next fu
 	const maxRounds = 12
 	edits, open := make([]Edited, n), make([]int, n)
 	for i := range edits {
-		if open[i] = i; first != nil {
+		open[i] = i
+		if first != nil {
 			edits[i].Head = first(i)
 		}
 	}
@@ -90,7 +91,8 @@ func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next fu
 		writes = writes[:0]
 		open = slices.DeleteFunc(open, func(i int) bool {
 			w, wanted := next(i, edits[i].Head)
-			if w.IfHead = edits[i].Head; wanted {
+			w.IfHead = edits[i].Head
+			if wanted {
 				writes = append(writes, w)
 			}
 			return !wanted
@@ -101,11 +103,13 @@ func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next fu
 			if e.Err = reply.Err; e.Err != nil {
 				continue
 			}
-			if e.Head, e.Applied = reply.Data, writes[j].Left(reply.Data); !e.Applied {
+			e.Head, e.Applied = reply.Data, writes[j].Left(reply.Data)
+			if !e.Applied {
 				refused = append(refused, open[j])
 			}
 		}
-		if open = refused; len(open) == 0 {
+		open = refused
+		if len(open) == 0 {
 			break
 		}
 	}

@@ -53,7 +53,8 @@ func (ch *Changes) TagChanged(tag string, at clock.Tick) {
 				}
 			}
 		}
-		if next.recent = append(next.recent, own); len(next.recent) > changesInASlot {
+		next.recent = append(next.recent, own)
+		if len(next.recent) > changesInASlot {
 			next.forgotten, next.recent = max(next.forgotten, next.recent[0].at), next.recent[1:]
 		}
 		if slot.CompareAndSwap(old, next) {

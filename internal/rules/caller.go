@@ -44,7 +44,8 @@ type Heard interface {
 func (c *Caller) See(v *View, now entry.Millis, health Health) bool {
 	g := gate.Parse(v.Gate)
 	answered, failures := g.Since(&c.gate)
-	switch c.Saw = v.Ticket; {
+	c.Saw = v.Ticket
+	switch {
 	case v.Err != nil:
 		c.Way = max(c.Way, Offline)
 	case health != Up && c.Ages.Judge(&v.Header, now) != entry.Held:

@@ -43,11 +43,13 @@ func (s *step) pinned(e *Event) {
 	if stamp, _ := e.Versions.Stamp(seen.Tags); stamp != seen.Stamp {
 		seen.Entry = entry.Entry{} // it was invalidated after the read
 	}
-	if s.EntryTags = s.Tags; !slices.Equal(seen.Declared(), s.Tags) {
+	s.EntryTags = s.Tags
+	if !slices.Equal(seen.Declared(), s.Tags) {
 		s.EntryTags = entry.Distinct(s.Tags, seen.Declared())
 	}
 	var err error
-	switch s.stamp, err = e.Versions.Stamp(s.EntryTags); {
+	s.stamp, err = e.Versions.Stamp(s.EntryTags)
+	switch {
 	case err != nil:
 		s.end(Outcome{Next: Unwritable})
 	case s.Way == Aside:
@@ -110,13 +112,16 @@ func (s *step) writeGate(next State, op entry.Op, g *gate.Gate) {
 func (s *step) claim() {
 	seen := &s.Seen
 	h := seen.Header
-	if s.crowdedTill = h.LeaseEnd; h.Kind == entry.KindNone {
+	s.crowdedTill = h.LeaseEnd
+	if h.Kind == entry.KindNone {
 		// Without a stamp the ticket is void from the start, but it still shows that a load runs.
-		if h = (entry.Header{ID: h.ID, Shape: s.Terms.Shape, Stamp: cmp.Or(s.stamp, s.Ticket)}); seen.Provisional() {
+		h = entry.Header{ID: h.ID, Shape: s.Terms.Shape, Stamp: cmp.Or(s.stamp, s.Ticket)}
+		if seen.Provisional() {
 			h.ID = s.Ticket
 		}
 	}
-	if h = h.Claimed(s.Ticket, seen.Crowded); s.Refresh && s.verdict().Servable() {
+	h = h.Claimed(s.Ticket, seen.Crowded)
+	if s.Refresh && s.verdict().Servable() {
 		h = h.Drawn(s.Now + s.Terms.GraceOf(&h))
 	}
 	if ttl := s.extend(&h); h.Kind == entry.KindNone {
@@ -129,7 +134,8 @@ func (s *step) claim() {
 // claimed is the reply to a claim, or to the write that confirms it.
 func (s *step) claimed(e *Event) {
 	first, created, lapsed := s.State == Claiming, len(s.Seen.Head) == 0, s.Seen.Ticket != 0
-	switch s.adopt(e.Head); {
+	s.adopt(e.Head)
+	switch {
 	case e.Err != nil:
 		s.end(Outcome{Next: Unwritable}) // and it releases the ticket, in case that has landed
 		return

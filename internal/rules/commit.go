@@ -6,7 +6,8 @@ import (
 )
 
 func (s *step) loaded(r *Result) {
-	switch s.Result = r; {
+	s.Result = r
+	switch {
 	case !s.stores() || len(r.Added) == 0 && r.Life == 0:
 		s.wrapUp()
 	case s.Health == Up:
@@ -48,11 +49,13 @@ func (s *step) answer(storeFailed bool) {
 	}
 	o := &Outcome{Result: s.Result, Stamp: s.stamp, AsOf: s.Began, Keep: s.storable() && (storeFailed || s.Way.Bypass()) && !s.changed}
 	if len(o.Added) > 0 {
-		if o.Checked = s.checked; s.checked == 0 || s.stamp == 0 {
+		o.Checked = s.checked
+		if s.checked == 0 || s.stamp == 0 {
 			o.Checked, o.Stamp = s.Began.Tick, 0
 		}
 	}
-	if s.Outcome, s.Notes = o, s.Notes|Answer; s.storable() && s.Way <= Aside && !s.stores() {
+	s.Outcome, s.Notes = o, s.Notes|Answer
+	if s.storable() && s.Way <= Aside && !s.stores() {
 		s.Notes |= NotStored
 	}
 }
@@ -82,7 +85,8 @@ func (s *step) wrapUp() {
 
 func (s *step) commit() {
 	e, old := s.Result.Entry, &s.Seen.Header
-	if e.ID, e.Stamp = old.ID, s.stamp; s.Ticket == 0 && old.Kind == entry.KindNone {
+	e.ID, e.Stamp = old.ID, s.stamp
+	if s.Ticket == 0 && old.Kind == entry.KindNone {
 		e.ID = s.Random
 	}
 	waited := old.Flags&entry.FlagWaited != 0

@@ -126,7 +126,8 @@ type Effects struct {
 func (e *Effects) Encode() entry.Write {
 	w := e.Write
 	if e.Then != nil {
-		if w.Value = e.Then.Encode(w.Key); len(e.Write.Value) > 0 {
+		w.Value = e.Then.Encode(w.Key)
+		if len(e.Write.Value) > 0 {
 			w.Value = slices.Concat(e.Write.Value, w.Value)
 		}
 	}

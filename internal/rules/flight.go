@@ -174,7 +174,8 @@ func (s *step) resume(e *Event) {
 // notice records news, and has a flight that is idle woken for it.
 func (s *step) notice(e *Event) {
 	callers := [...]int{Came: 1, Left: -1, Hinted: 0}[e.Kind]
-	if s.Waiting += callers; e.Needy {
+	s.Waiting += callers
+	if e.Needy {
 		s.Needy += callers
 	}
 	s.Background = s.Background || e.Background
@@ -186,7 +187,8 @@ func (s *step) notice(e *Event) {
 
 // become is the one place where the state changes.
 func (s *step) become(next State, do Action) {
-	if s.tries++; next != s.State {
+	s.tries++
+	if next != s.State {
 		s.tries = 0
 	}
 	if s.State.preparing() && !next.preparing() && next != Loading {

@@ -87,7 +87,8 @@ func (s *step) extend(h *entry.Header) time.Duration {
 	// The extra lease of a large batch is a guess. Where the store is slower than
 	// that, the tickets that nobody has taken over must still be there for the commit.
 	lease, spare := s.lease(h), 10*s.extraLease()
-	if *h = h.Renewed(s.Now + lease); h.Kind != entry.KindNone && h.ExpiresAt > s.Now+2*lease+spare {
+	*h = h.Renewed(s.Now + lease)
+	if h.Kind != entry.KindNone && h.ExpiresAt > s.Now+2*lease+spare {
 		return 0 // it has enough, and the store is spared a look
 	}
 	return (lease + lease/9 + spare).Duration()

@@ -43,7 +43,8 @@ func (s *step) read() {
 func (s *step) sawEntry(v *View) {
 	before, after := gate.Parse(s.Seen.Gate), gate.Parse(v.Gate)
 	news := v.Crowded && (!s.Seen.Crowded || after.HasNews(&before))
-	if s.Seen = *v; news && !s.verdict().Servable() {
+	s.Seen = *v
+	if news && !s.verdict().Servable() {
 		s.end(Outcome{}) // each caller has to look at the gate for itself
 	} else {
 		s.decide()
@@ -57,7 +58,8 @@ func (s *step) decide() {
 	seen, verdict := &s.Seen, s.verdict()
 	// In a crowded key it is the gate that counts: a holder that was invalidated has not failed.
 	if ticket := seen.Ticket | entry.Confirmed; verdict == entry.Held && ticket != s.awaited {
-		if s.awaited = ticket; !seen.Crowded {
+		s.awaited = ticket
+		if !seen.Crowded {
 			s.holders++
 		}
 	}

@@ -36,7 +36,8 @@ func (t *Tracker) Pin(ctx context.Context, port link.Port, need Need) Set {
 	t.pinned.Store(int64(uptime))
 	known := t.latest.Load()
 	if known == nil || known.asOf.Tick < max(need.After, t.Floor()) || uptime-known.asOf.Uptime >= justNow {
-		if known = nil; !need.Exact {
+		known = nil
+		if !need.Exact {
 			known = t.lastKnown(need.StoreKey)
 		}
 	}
