@@ -162,7 +162,7 @@ func (c *Client) apply(ctx context.Context, op backlog.Op, names []string) []err
 		edits = versions.MarkStale(ctx, port, names, func(tag string) string { return c.hints.Text(what, tag) })
 	case op == backlog.DeleteTag:
 		// Without the log, the tags on other servers are still worth removing.
-		err := versions.LogDeletion(ctx, port, names)
+		err := c.versions.LogDeletion(ctx, names)
 		errs = slices.Repeat([]error{err}, len(names))
 		if err != nil && c.link.OneServer() {
 			return errs

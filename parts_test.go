@@ -205,6 +205,34 @@ func TestDeletingOtherTagsVoidsNoLoadAndNoCopy(t *testing.T) {
 	})
 }
 
+func TestDeletingTagsAtOnceVoidsOnlyTheLoadsThatAddThem(t *testing.T) {
+	for _, test := range []struct {
+		processes, calls int
+		every            time.Duration
+	}{{1, 20, 0}, {1, 5000, 0}, {40, 40, 0}, {8, 5000, 100 * time.Microsecond}, {40, 5000, 100 * time.Microsecond}} {
+		t.Run(fmt.Sprint(test), func(t *testing.T) {
+			rig.InMemory(t, func(f *rig.Fleet) {
+				c := f.Client()
+				writers, _ := wiredFleet(f, test.processes)
+				deleteAll := func() {
+					rig.Steadily(test.calls, test.every, func(i int) {
+						if err := writers[i%len(writers)].DeleteTag(ctx, fmt.Sprint("order:", i)); err != nil {
+							f.Error(err)
+						}
+					})
+				}
+				// No hint gives the deletions away, so it is the log that tells.
+				reader, wire := wired(f, 0)
+				wire.deaf = true
+				opts, last := straws.Options{Client: reader}, fmt.Sprint("order:", test.calls-1)
+				f.Expect("v", "outer", tagging("v", func() { f.Expect("v", "inner", tagging("v", deleteAll, last), opts) }, "product"), opts)
+				f.Holds("v", "outer", c)
+				f.Holds("", "inner", c)
+			})
+		})
+	}
+}
+
 func TestAMarkOutlastsAVersionThatWasAboutToExpire(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c := f.Client()

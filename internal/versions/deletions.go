@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
 )
 
@@ -20,24 +21,76 @@ import (
 //
 // So DeleteTag first appends its tags to a log, and such a load looks through
 // what was appended while it ran. The end of the log is the id of a version,
-// which each deletion counts up; each record has a key of its own. Whatever is
+// which each record counts up; a record has a key of its own. Whatever is
 // missing counts as a deletion of every tag.
 
 const (
 	recordLife = 10 * time.Minute
 	maxRecords = 4096 // that a load looks through
+	maxRivals  = 64   // other processes' records that one record may find in its way
 )
 
-// LogDeletion is the first half of DeleteTag.
-func LogDeletion(ctx context.Context, port link.Port, tags []string) error {
-	if appended, err := appendRecord(ctx, port, tags); appended || err != nil {
-		return err
-	}
-	// The store is full, or others keep getting ahead. Ending the log says as much.
-	return port.Write(ctx, []entry.Write{{Op: entry.Remove, Key: port.Keys.Deletions, Force: true}})[0].Err
+// record is the calls of one process that share a place in the log. The whole fleet
+// can append about once in a round trip, so those that come meanwhile go together.
+type record struct {
+	data []byte // a random number, and the hashes of the tags
+	done chan struct{}
+	err  error // read it once done is closed
 }
 
-func appendRecord(ctx context.Context, port link.Port, tags []string) (appended bool, err error) {
+// LogDeletion is the first half of DeleteTag.
+func (t *Tracker) LogDeletion(ctx context.Context, tags []string) error {
+	r := t.joinRecord(tags)
+	if r == nil {
+		return t.link.Workers.Context().Err()
+	}
+	if t.link.Clock.Wait(host.Forever, r.done, ctx.Done()) != host.Ready {
+		return ctx.Err()
+	}
+	return r.err
+}
+
+// joinRecord adds tags to the next record, or returns nil if the client has closed.
+func (t *Tracker) joinRecord(tags []string) *record {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if !t.logging && !t.link.Workers.Go(t.writeRecords) {
+		return nil
+	}
+	t.logging = true
+	if t.record == nil {
+		t.record = &record{data: binary.BigEndian.AppendUint64(nil, t.link.Clock.ID()), done: make(chan struct{})}
+	}
+	for _, tag := range tags {
+		t.record.data = binary.BigEndian.AppendUint64(t.record.data, entry.Hash(tag))
+	}
+	return t.record
+}
+
+func (t *Tracker) writeRecords() {
+	ctx, port := t.link.Workers.Context(), t.link
+	for r := t.takeRecord(); r != nil; r = t.takeRecord() {
+		appended, err := appendRecord(ctx, port, r.data)
+		if !appended {
+			// The store is full, or others keep getting ahead. Ending the log says as much.
+			err = port.Write(ctx, []entry.Write{{Op: entry.Remove, Key: port.Keys.Deletions, Force: true}})[0].Err
+		}
+		r.err = err
+		close(r.done)
+	}
+}
+
+// takeRecord closes the next record to more calls. That has to come before the end
+// of the log is read, or a call's tags could be put before a load that it must void.
+func (t *Tracker) takeRecord() *record {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	r := t.record
+	t.record, t.logging = nil, r != nil
+	return r
+}
+
+func appendRecord(ctx context.Context, port link.Port, data []byte) (appended bool, err error) {
 	key := port.Keys.Deletions
 	current := port.Write(ctx, []entry.Write{{Op: entry.Patch, Key: key, Force: true}})[0] // unlike Get, never from a replica
 	end := entry.ParseVersion(current.Data).ID
@@ -45,17 +98,13 @@ func appendRecord(ctx context.Context, port link.Port, tags []string) (appended 
 		return true, current.Err // no load has seen a log, or it will find it gone
 	}
 
-	record := binary.BigEndian.AppendUint64(nil, port.Clock.ID())
-	for _, tag := range tags {
-		record = binary.BigEndian.AppendUint64(record, entry.Hash(tag))
-	}
 	for tries := 0; !appended; tries++ {
 		end++
-		reply := port.Write(ctx, []entry.Write{{Op: entry.Put, Key: port.Keys.Deletion(end), Value: record, TTL: recordLife}})[0]
-		if reply.Err != nil || tries == 16 {
+		reply := port.Write(ctx, []entry.Write{{Op: entry.Put, Key: port.Keys.Deletion(end), Value: data, TTL: recordLife}})[0]
+		if reply.Err != nil || tries == maxRivals {
 			return false, nil
 		}
-		appended = bytes.Equal(reply.Data, entry.HeadOf(record))
+		appended = bytes.Equal(reply.Data, entry.HeadOf(data))
 	}
 
 	return port.Edit(ctx, 1, func(int) []byte { return current.Data }, func(_ int, head []byte) (entry.Write, bool) {
@@ -81,11 +130,11 @@ func (s *Set) DeletedSince(ctx context.Context, port link.Port) func(tags []stri
 		keys[i] = port.Keys.Deletion(from + 1 + uint64(i))
 	}
 	deleted := map[uint64]bool{}
-	for _, record := range port.Get(ctx, keys) {
-		if len(record.Data) < 8 || len(record.Data)%8 != 0 {
+	for _, reply := range port.Get(ctx, keys) {
+		if len(reply.Data) < 8 || len(reply.Data)%8 != 0 {
 			return anyTag
 		}
-		for hash := range slices.Chunk(record.Data[8:], 8) {
+		for hash := range slices.Chunk(reply.Data[8:], 8) {
 			deleted[binary.BigEndian.Uint64(hash)] = true
 		}
 	}

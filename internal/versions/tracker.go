@@ -36,8 +36,10 @@ type Tracker struct {
 	checked atomic.Pointer[clock.Moment] // when the latest good check began
 	pinned  atomic.Int64                 // uptime of the latest Pin
 
-	mu    sync.Mutex // also orders the writers of latest
-	check *check     // the one under way
+	mu      sync.Mutex // also orders the writers of latest
+	check   *check     // the one under way
+	record  *record    // the next for the log of deletions
+	logging bool       // a worker is writing those
 }
 
 // reading is the keys that a namespace has one of.

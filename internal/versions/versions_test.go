@@ -51,18 +51,18 @@ func TestTheLogKnowsWhichTagsWereDeletedOrAssumesAll(t *testing.T) {
 		"the end lost":  {func(s *linktest.Store, p link.Port, _ uint64) { s.Set(p.Keys.Deletions, nil) }, "true true true"},
 		"a full store": {func(s *linktest.Store, p link.Port, _ uint64) {
 			s.Fail = func(w entry.Write) error { return map[bool]error{true: errors.New("OOM")}[w.Op == entry.Put] }
-			_ = LogDeletion(context.Background(), p, []string{"other"})
+			_ = New(p, func() {}).LogDeletion(context.Background(), []string{"other"})
 		}, "true true true"},
 	} {
 		store, ctx := linktest.New(), t.Context()
 		port := store.Port(t)
 		tracker := New(port, func() {})
 		tracker.Pin(ctx, port, Need{})
-		err := LogDeletion(ctx, port, []string{"before"})
+		err := tracker.LogDeletion(ctx, []string{"before"})
 		start := tracker.Read(ctx, port, nil)
 		var writers sync.WaitGroup
 		for i := range 8 {
-			writers.Go(func() { _ = LogDeletion(ctx, store.Port(t), []string{strconv.Itoa(i)}) })
+			writers.Go(func() { _ = New(store.Port(t), func() {}).LogDeletion(ctx, []string{strconv.Itoa(i)}) })
 		}
 		writers.Wait()
 		test.upset(store, port, entry.ParseVersion(start.deletions.Data).ID)
