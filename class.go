@@ -267,11 +267,11 @@ func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
 	if err != nil {
 		return c.cfg.Options.clientOrDefault().lose(err, backlog.Delete, textsOf(keys))
 	}
-	ordered := make([]V, len(keys))
+	tags, ordered := make([][]string, len(keys)), make([]V, len(keys))
 	for i, k := range keys {
-		ordered[i] = values[k.key]
+		tags[i], ordered[i] = k.tags, values[k.key]
 	}
-	return setAll(ctx, &c.cfg.Options, textsOf(keys), ordered, func(call *call, i int) target { return keys[i].target(call) })
+	return setAll(ctx, &c.cfg.Options, textsOf(keys), tags, ordered)
 }
 
 // Delete is [Client.Delete] for this class.

@@ -72,25 +72,27 @@ func (c *call) setOwnKeysApart(ctx context.Context, snapshots []snapshot) (other
 // itself: each may have the parent of a child in the other. Only time tells, since they
 // may be in different processes. Within one class that is likely enough not to wait long.
 func (c *call) patienceInABatch() time.Duration {
-	patience := host.Forever
-	for l := range c.scope.load.running {
-		if len(l.whole.targets) > 1 {
-			patience = min(patience, l.job.timeout()/2)
-		}
+	timeout, ofItsClass := c.batchesAbove()
+	switch {
+	case ofItsClass:
+		return min(timeout, c.client.cfg.Lease) / 4
+	case timeout == host.Forever:
+		return host.Forever
 	}
-	if c.inABatchOfItsClass() {
-		patience = min(patience/2, c.client.cfg.Lease/4)
-	}
-	return patience
+	return timeout / 2
 }
 
-func (c *call) inABatchOfItsClass() bool {
+// batchesAbove looks at the loads of several keys that wait for this call. It returns
+// the shortest of their timeouts, and whether one of them is of the call's class.
+func (c *call) batchesAbove() (timeout time.Duration, ofItsClass bool) {
+	timeout = host.Forever
 	for l := range c.scope.load.running {
-		if len(l.whole.targets) > 1 && l.job.Name == c.Name && l.job.coder.pointer == c.coder.pointer {
-			return true
+		if len(l.whole.targets) > 1 {
+			timeout = min(timeout, l.job.timeout())
+			ofItsClass = ofItsClass || l.job.Name == c.Name && l.job.coder.pointer == c.coder.pointer
 		}
 	}
-	return false
+	return timeout, ofItsClass
 }
 
 // loadsItself reports whether w waits for no load but the one that it has set off.

@@ -22,11 +22,20 @@ import (
 // encoded, the key is deleted. If the store fails or ctx ends, the client deletes
 // the key when it can: see [Client.Delete].
 func Set[T any](ctx context.Context, key string, value T, opts Options) error {
-	return setAll(ctx, &opts, []string{strings.Clone(key)}, []T{value}, func(c *call, _ int) target { return c.target(key) })
+	return setAll(ctx, &opts, []string{strings.Clone(key)}, [][]string{nil}, []T{value})
 }
 
-// setAll is Set for the values of keys, whose tags come from targetOf.
-func setAll[T any](ctx context.Context, opts *Options, keys []string, values []T, targetOf func(*call, int) target) error {
+// update is one key of a Set.
+type update struct {
+	key    string
+	tags   []string
+	result keyResult
+	stored bool
+	err    error
+}
+
+// setAll is Set for several keys, each of which may have tags besides those of opts.
+func setAll[T any](ctx context.Context, opts *Options, keys []string, tags [][]string, values []T) error {
 	p, client := policy{Options: opts}, opts.clientOrDefault()
 	defer client.holdShutdown()()
 	if _, err := p.admit(context.WithoutCancel(ctx), keys...); err != nil { // with an ended context it must still invalidate
@@ -34,76 +43,79 @@ func setAll[T any](ctx context.Context, opts *Options, keys []string, values []T
 	}
 	c, refusal := newCall[T](ctx, client, &p, nil)
 	if refusal != nil {
-		return cmp.Or(refusal, client.Delete(ctx, keys...))
+		_ = client.Delete(ctx, keys...) // if that fails too, the backlog has it
+		return refusal
 	}
-	var targets []target
-	var results []keyResult
-	var refused []string
-	for i, value := range values {
-		r := encode(ctx, &c.job, value)
+	var updates []*update
+	var accepted, refused []string
+	for i, key := range keys {
+		r := encode(ctx, &c.job, values[i])
 		if err := cmp.Or(r.err, client.checkSize(r.size)); err != nil {
-			refusal, refused = cmp.Or(refusal, err), append(refused, keys[i])
-		} else {
-			targets, results = append(targets, targetOf(c, i)), append(results, r)
+			refusal, refused = cmp.Or(refusal, err), append(refused, key)
+			continue
 		}
+		accepted = append(accepted, key)
+		updates = append(updates, &update{key: key, tags: entry.Distinct(c.Tags, tags[i]), result: r})
 	}
 	if len(refused) > 0 {
-		_ = client.Delete(ctx, refused...) // if that fails too, the backlog has it
+		_ = client.Delete(ctx, refused...)
 	}
-	return cmp.Or(refusal, c.set(ctx, targets, results))
+	err := c.set(ctx, updates)
+	errs := make([]error, len(updates))
+	for i, u := range updates {
+		errs[i] = cmp.Or(err, u.err)
+	}
+	return cmp.Or(refusal, client.conclude(ctx, "Set", backlog.Delete, accepted, errs))
 }
 
-// set stores values over whatever is there, tickets included.
-func (c *call) set(ctx context.Context, targets []target, results []keyResult) error {
+// set stores values over whatever is there, tickets included. It returns an error if
+// it could not begin, and otherwise leaves one in each update that has failed.
+func (c *call) set(ctx context.Context, updates []*update) error {
+	if len(updates) == 0 || ctx.Err() != nil {
+		return ctx.Err()
+	}
 	client := c.client
-	keys, tags := make([]string, len(targets)), []string(nil)
-	for i, t := range targets {
-		keys[i], tags = t.Key, append(tags, t.CallTags...)
+	need := versions.Need{StoreKey: client.keys.Entry(updates[0].key), Life: c.life(c.ages.MaxAge), After: c.began.Tick}
+	_, err := client.versions.Await(ctx, c.began.Uptime, 0) // for the clock
+	if err != nil && client.link.SameServer(need.StoreKey, client.keys.Generation) {
+		return err
 	}
-	errs := slices.Repeat([]error{ctx.Err()}, len(keys))
-	if len(keys) > 0 && ctx.Err() == nil {
-		storeKey := client.keys.Entry(keys[0])
-		_, err := client.versions.Await(ctx, c.began.Uptime, 0) // for the clock
-		if err == nil || !client.link.SameServer(storeKey, client.keys.Generation) {
-			need := versions.Need{StoreKey: storeKey, Tags: entry.Distinct(tags), Life: c.life(c.ages.MaxAge), After: c.began.Tick, Exact: err == nil}
-			errs = c.overwrite(ctx, targets, results, client.versions.Pin(ctx, c.meter.port, need))
-		} else {
-			errs = slices.Repeat([]error{err}, len(keys))
-		}
+	for _, u := range updates {
+		need.Tags = append(need.Tags, u.tags...)
 	}
-	return client.conclude(ctx, "Set", backlog.Delete, keys, errs)
+	need.Tags, need.Exact = entry.Distinct(need.Tags), err == nil
+	pinned := client.versions.Pin(ctx, c.meter.port, need)
+
+	// A key may be gone between the two writes. If that goes on, it is being deleted
+	// again and again, and this Set counts as having come before one of those.
+	left := slices.Clone(updates)
+	for tries := 0; tries < 3 && len(left) > 0; tries++ {
+		c.overwrite(ctx, left, &pinned)
+		left = slices.DeleteFunc(left, func(u *update) bool { return u.stored || u.err != nil })
+	}
+	return nil
 }
 
-// overwrite is the two writes of set: see rules.Settings.Prepare. They are made again
-// for a key that is gone in between, but not for ever: it may be deleted again and again.
-func (c *call) overwrite(ctx context.Context, targets []target, results []keyResult, pinned versions.Set) []error {
+// overwrite is the two writes of set: see rules.Settings.Prepare.
+func (c *call) overwrite(ctx context.Context, updates []*update, pinned *versions.Set) {
 	client, port := c.client, c.meter.port
-	errs, done := make([]error, len(targets)), make([]bool, len(targets))
-	for tries := 0; tries < 3 && slices.Contains(done, false); tries++ {
-		places := port.Edit(ctx, len(targets), nil, func(i int, head []byte) (entry.Write, bool) {
-			w, needed := client.settings.Prepare(client.keys.Entry(targets[i].Key), head, client.clock.Now(), client.clock.ID())
-			return w, needed && !done[i]
-		})
-		doneBefore := slices.Clone(done)
-		for i, edited := range port.Edit(ctx, len(targets), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (entry.Write, bool) {
-			if doneBefore[i] {
-				return entry.Write{}, false
-			}
-			t, now := &targets[i], client.clock.Now()
-			e := c.newEntry(&results[i], t.CallTags, now)
-			e.ID = client.clock.ID()
-			e.Stamp, errs[i] = pinned.Stamp(t.CallTags) // if a version is missing, so will the value be
-			errs[i] = cmp.Or(places[i].Err, errs[i])
-			if errs[i] == nil {
-				c.storeOutline(&e)
-			}
-			w := client.settings.Set(client.keys.Entry(t.Key), head, e, c.ages.StaleIfError, now)
-			w.Hint, done[i] = client.hints.Text(hints.Key, t.Key), w.Op == entry.Put
-			return w, errs[i] == nil
-		}) {
-			errs[i] = cmp.Or(errs[i], edited.Err)
-			done[i] = done[i] || errs[i] != nil
+	places := port.Edit(ctx, len(updates), nil, func(i int, head []byte) (entry.Write, bool) {
+		return client.settings.Prepare(client.keys.Entry(updates[i].key), head, client.clock.Now(), client.clock.ID())
+	})
+	edits := port.Edit(ctx, len(updates), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (entry.Write, bool) {
+		u, now := updates[i], client.clock.Now()
+		stamp, err := pinned.Stamp(u.tags) // if a version is missing, so will the value be
+		if u.err = cmp.Or(places[i].Err, err); u.err != nil {
+			return entry.Write{}, false
 		}
+		e := c.newEntry(&u.result, u.tags, now)
+		e.ID, e.Stamp = client.clock.ID(), stamp
+		c.storeOutline(&e)
+		w := client.settings.Set(client.keys.Entry(u.key), head, e, c.ages.StaleIfError, now)
+		w.Hint, u.stored = client.hints.Text(hints.Key, u.key), w.Op == entry.Put
+		return w, true
+	})
+	for i, u := range updates {
+		u.err = cmp.Or(u.err, edits[i].Err)
 	}
-	return errs
 }

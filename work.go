@@ -41,7 +41,7 @@ func (c *call) Job(ctx context.Context) *driver.Job {
 	}}
 	if b := c.batching; b != nil {
 		c.plan.MaxBatch = b.size
-		if b.Wait > 0 && !c.ages.Unmarked && !c.inABatchOfItsClass() {
+		if _, nested := c.batchesAbove(); b.Wait > 0 && !c.ages.Unmarked && !nested {
 			c.plan.Class = &b.Group
 		}
 	}

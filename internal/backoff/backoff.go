@@ -58,20 +58,23 @@ func (b *Backoff) Record(key string, failed bool) {
 	b.failures.Set(id, f)
 }
 
-// Pause reports whether key's loads keep failing, and how long the next has to wait.
-func (b *Backoff) Pause(key string) (_ time.Duration, failing bool) {
+// failing returns key's failures if there have lately been enough in a row to hold it back.
+func (b *Backoff) failing(key string) (failures, bool) {
 	f, _ := b.failures.GetIfPresent(entry.Hash(key))
-	if f.count < entry.SickAfter || b.host.Uptime()-f.retryAt > forgetAfter {
-		return 0, false
+	return f, f.count >= entry.SickAfter && b.host.Uptime()-f.retryAt <= forgetAfter
+}
+
+// Pause reports whether key's loads keep failing, and how long the next has to wait.
+func (b *Backoff) Pause(key string) (_ time.Duration, sick bool) {
+	if f, sick := b.failing(key); sick {
+		return f.loadAt - b.host.Uptime(), true
 	}
-	return f.loadAt - b.host.Uptime(), true
+	return 0, false
 }
 
 // Sick reports whether key's loads keep failing, and if so whether it is time for
 // another try in the background. It is for loads that leave no trace in the store.
 func (b *Backoff) Sick(key string) (sick, retry bool) {
-	f, _ := b.failures.GetIfPresent(entry.Hash(key))
-	late := b.host.Uptime() - f.retryAt
-	sick = f.count >= entry.SickAfter && late <= forgetAfter
-	return sick, sick && late >= 0
+	f, sick := b.failing(key)
+	return sick, sick && b.host.Uptime() >= f.retryAt
 }

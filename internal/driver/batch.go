@@ -47,7 +47,7 @@ func (d *Driver) batchFor(job *Job, way rules.Way, refresh bool) *batch {
 		return b
 	}
 	b := &batch{Job: job, batchKind: kind, driver: d, wake: make(chan struct{}, 1)}
-	if !b.count(b.background()) {
+	if !b.countRefresh() {
 		return nil
 	}
 	if d.open == nil {
@@ -61,24 +61,31 @@ func (d *Driver) batchFor(job *Job, way rules.Way, refresh bool) *batch {
 func (b *batch) gathers() bool    { return b.group.Wait > 0 }
 func (b *batch) background() bool { return b.refresh && !b.Foreground }
 
-// count puts b among the background refreshes, if there is room, or takes it out.
-func (b *batch) count(in bool) bool {
-	refreshes := &b.driver.refreshes
+// countRefresh puts a background refresh among those under way, and reports whether
+// MaxRefreshes had room for it.
+func (b *batch) countRefresh() bool {
+	if b.counted || !b.background() {
+		return true
+	}
+	b.counted = true
+	if b.driver.refreshes.Add(1) > int64(b.driver.MaxRefreshes) {
+		b.uncountRefresh()
+	}
+	return b.counted
+}
+
+func (b *batch) uncountRefresh() {
 	if b.counted {
-		refreshes.Add(-1)
+		b.counted = false
+		b.driver.refreshes.Add(-1)
 	}
-	b.counted = in
-	if in && refreshes.Add(1) > int64(b.driver.MaxRefreshes) {
-		return !b.count(false)
-	}
-	return true
 }
 
 // drive runs the batch until all its flights are done.
 func (b *batch) drive() {
 	d, closing := b.driver, b.driver.Workers.Context()
 	defer d.batches.Add(-1)
-	defer b.count(false)
+	defer b.uncountRefresh()
 	if b.gathers() {
 		b.gather()
 	}
@@ -103,13 +110,12 @@ func (b *batch) gather() {
 	d := b.driver
 	until := host.After(d.Clock.Uptime(), b.group.Wait)
 	for open := true; open; {
-		early := d.Clock.WaitUntil(until, b.wake, d.Workers.Context().Done()) == host.Ready
+		late := d.Clock.WaitUntil(until, b.wake, d.Workers.Context().Done()) != host.Ready
 		d.mu.Lock()
-		open = d.open[b.batchKind] == b
-		if open && !early {
+		if late && d.open[b.batchKind] == b {
 			delete(d.open, b.batchKind)
-			open = false
 		}
+		open = d.open[b.batchKind] == b
 		d.mu.Unlock()
 	}
 }

@@ -41,7 +41,7 @@ type Driver struct {
 	flights   map[string][]*Flight // that may be joined, oldest first
 	peak      int                  // of len(flights)
 	open      map[batchKind]*batch // that take more flights
-	kept      []*Flight            // oldest first; see kept.go
+	kept      []keptResult         // oldest first; see kept.go
 	keptBytes int
 	sweeping  bool
 }

@@ -9,13 +9,17 @@ import (
 // A result that the store could not take stays in the list for KeepFor, as a flight
 // that has ended. So the rules for joining and for hints apply to it as to any other.
 
+type keptResult struct {
+	*Flight
+	until time.Duration // uptime
+}
+
 func (f *Flight) size() int { return len(f.Key) + len(f.Outcome.Value) + 1200 }
 
 func (d *Driver) keep(f *Flight) {
 	kept := &Flight{Flight: rules.Flight{Key: f.Key, State: rules.Done, Outcome: f.Outcome}, variant: f.variant, Answered: f.Answered, Slow: f.Slow}
-	kept.todo.Until = d.Clock.Uptime() + d.KeepFor
 	d.list(kept)
-	d.kept, d.keptBytes = append(d.kept, kept), d.keptBytes+kept.size()
+	d.kept, d.keptBytes = append(d.kept, keptResult{kept, d.Clock.Uptime() + d.KeepFor}), d.keptBytes+kept.size()
 	d.dropKept()
 	if !d.sweeping {
 		d.sweeping = d.Workers.Go(d.sweep)
@@ -24,10 +28,10 @@ func (d *Driver) keep(f *Flight) {
 
 // dropKept lets go of the results that are too old or too many.
 func (d *Driver) dropKept() {
-	for len(d.kept) > 0 && (d.Clock.Uptime() >= d.kept[0].todo.Until || d.keptBytes > d.MaxKeptBytes) {
-		d.unlist(d.kept[0])
+	for len(d.kept) > 0 && (d.Clock.Uptime() >= d.kept[0].until || d.keptBytes > d.MaxKeptBytes) {
+		d.unlist(d.kept[0].Flight)
 		d.keptBytes -= d.kept[0].size()
-		d.kept[0], d.kept = nil, d.kept[1:]
+		d.kept[0], d.kept = keptResult{}, d.kept[1:]
 	}
 }
 

@@ -99,7 +99,7 @@ func (b *batch) awaitPermit(r *run) {
 		b.Work.Note(b.ctx, Note{kind, len(r.flights), b.facts.Uptime - r.askedAt, err, b.refresh})
 	}
 	switch deadline := host.After(r.askedAt, d.QueueTimeout); {
-	case state == limit.Granted && (!r.queued || b.count(b.background()) || urgent):
+	case state == limit.Granted && (!r.queued || b.countRefresh() || urgent):
 		r.granted = true
 		if r.queued {
 			note(LoadDequeued, nil)
@@ -114,7 +114,8 @@ func (b *batch) awaitPermit(r *run) {
 		b.tellAll(r.flights, rules.Event{Kind: rules.Shed, Err: err})
 	case state == limit.Queued:
 		if !r.queued {
-			r.queued = b.count(false) // or one class's queue would keep all others from refreshing
+			r.queued = true
+			b.uncountRefresh() // or one class's queue would keep all others from refreshing
 			note(LoadQueued, nil)
 		}
 		for _, f := range r.flights {
@@ -131,13 +132,13 @@ func (b *batch) awaitPermit(r *run) {
 func (b *batch) pin(r *run, flights []*Flight) {
 	d := b.driver
 	r.asOf = d.Clock.Moment()
+	r.upkeepAt = r.asOf.Uptime + b.upkeepEvery()
 	if b.way == rules.Unwritable {
 		if d.Reachable(flights[0].Seen.At) {
 			d.Hints.ListenFor(0)
 			d.Hints.AwaitLive(50 * time.Millisecond)
 		}
 		digests := make([]uint64, len(flights))
-		r.upkeepAt = r.asOf.Uptime + b.upkeepEvery()
 		if d.Blind() {
 			for _, f := range flights {
 				r.placeholders.Add(d.Keys, f.Key, f.Tags)
@@ -156,9 +157,24 @@ func (b *batch) pin(r *run, flights []*Flight) {
 			tags = append(append(tags, f.Tags...), f.Seen.Tags...)
 		}
 	}
-	r.need.Tags, r.upkeepAt = entry.Distinct(tags), r.asOf.Uptime+b.upkeepEvery()
+	r.need.Tags = entry.Distinct(tags)
 	r.pinned = d.Versions.Pin(b.ctx, b.Port, r.need)
 	b.reply(flights, func(int) rules.Event { return rules.Event{Kind: rules.Pinned, Versions: &r.pinned} })
+}
+
+// keepUp makes what pin has written last for longer.
+func (b *batch) keepUp(r *run) {
+	r.upkeepAt = b.facts.Uptime + b.upkeepEvery()
+	if b.way != rules.Unwritable {
+		b.driver.Versions.Pin(b.ctx, b.Port, r.need)
+	} else {
+		r.placeholders.Keep(b.ctx, b.Port, b.Settings)
+		if b.facts.Hearing {
+			b.driver.Hints.ListenFor(time.Second)
+		}
+	}
+	b.look()
+	b.wakeAt(0) // other things may have come due meanwhile
 }
 
 func (b *batch) upkeepEvery() time.Duration {
@@ -174,13 +190,7 @@ func (b *batch) load(r *run) bool {
 		r.loader = b.Work.Load(r.flights, r.permit, b.gathers(), b.wake)
 	}
 	if r.upkeepAt != 0 && r.upkeepAt <= b.facts.Uptime {
-		r.upkeepAt, b.next = b.facts.Uptime+b.upkeepEvery(), 0
-		if b.way != rules.Unwritable {
-			b.driver.Versions.Pin(b.ctx, b.Port, r.need)
-		} else if r.placeholders.Keep(b.ctx, b.Port, b.Settings); b.facts.Hearing {
-			b.driver.Hints.ListenFor(time.Second)
-		}
-		b.look()
+		b.keepUp(r)
 	}
 	deadline, running := r.loader.Advance(b.ctx, func(f *Flight, result *rules.Result) {
 		b.tell(f, rules.Event{Kind: rules.Loaded, Result: result})
