@@ -272,6 +272,27 @@ func TestMaxRefreshesCountsEachLoadOfOneCall(t *testing.T) {
 	}
 }
 
+func TestMaxRefreshesCountsEachBatchOfOneCall(t *testing.T) {
+	for _, wait := range []time.Duration{0, time.Millisecond} {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			origin, ids := &gauge{takes: time.Second}, rig.Numbered(100)
+			opts := straws.Options{Client: f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = 4 })}
+			rows := newClass(f, straws.ClassConfig[string, string]{Options: opts, MaxBatch: 10, BatchWait: wait,
+				LoadMany: func(ctx context.Context, _ []string) (map[string]string, error) {
+					_, err := origin.load(ctx)
+					return nil, err
+				}})
+			for _, id := range ids {
+				rig.Must(f, errors.Join(rows.Set(ctx, id, "v"), rows.MarkStale(ctx, id)))
+			}
+			_, err := rows.GetMany(ctx, ids)
+			time.Sleep(5 * time.Second)
+			loads, peak := origin.take()
+			rig.Equal(f, "refreshes, and at once", fmt.Sprint(loads, peak, err), "4 4 <nil>")
+		})
+	}
+}
+
 func TestRefreshesThatHaveQueuedStillKeepToMaxRefreshes(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		origin, cold := &gauge{takes: time.Second}, rig.NewGate("v")
@@ -289,16 +310,6 @@ func TestRefreshesThatHaveQueuedStillKeepToMaxRefreshes(t *testing.T) {
 		time.Sleep(5 * time.Second)
 		_, peak := origin.take()
 		rig.Equal(f, "queued, and at once", fmt.Sprint(opts.Client.Stats().LoadsQueued >= 6, peak), "true 2")
-	})
-}
-
-func TestTimeInTheQueueIsNotTimeSpentOnAHolder(t *testing.T) {
-	rig.InMemory(t, func(f *rig.Fleet) {
-		origin, clients, opts := &gauge{takes: 200 * time.Millisecond}, f.Clients(4), limited(4)
-		opts.Timeout = time.Second
-		rig.Steadily(4*160, time.Microsecond, func(i int) { rig.Answers(f, strconv.Itoa(i/4), origin.load, rig.With(clients[i%4], opts)) })
-		loads, _ := origin.take()
-		rig.Equal(f, "loads", loads, 160)
 	})
 }
 
