@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"time"
 
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
@@ -122,33 +123,43 @@ func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 // await waits for each flight and serves what it brings. It returns the waiters
 // that are still without an answer.
 func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
-	h := c.client.clock
-	circleAt := host.After(h.Uptime(), c.patienceInABatch())
+	circleAt := host.After(c.client.clock.Uptime(), c.patienceInABatch())
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
 		defer func() { w.Flight = nil }()
-		f, until, ready := w.Flight, circleAt, w.Flight.Answered
-		if !w.Needy {
-			ready = f.Slow
-			if c.StaleWait > 0 {
-				until = min(until, host.After(c.began.Uptime, c.StaleWait))
-			}
-		}
-		ended := h.WaitUntil(until, ready, ctx.Done())
-		for ended == host.TimedOut && until == circleAt && c.loadsItself(w) {
-			until = host.After(h.Uptime(), c.patienceInABatch())
-			circleAt, ended = until, h.WaitUntil(until, ready, ctx.Done())
-		}
-		if ended != host.Stopped && host.Fired(f.Answered) {
+		ended, inACircle := c.wait(ctx, w, &circleAt)
+		if ended != host.Stopped && host.Fired(w.Flight.Answered) {
 			return c.serveOutcome(ctx, w)
 		}
 		c.client.driver.Leave(w, ended != host.Stopped)
 		w.Needy = true
-		if ended == host.TimedOut && until == circleAt {
+		if inACircle {
 			w.Way = rules.Private
 			return false
 		}
 		return ended != host.Stopped && c.serveOld(ctx, w.Snapshot, nil) // or else its old value has just run out
 	})
+}
+
+// wait waits for w's answer, or until it had better take its old value. From the uptime
+// circleAt on, another's load is taken to be waiting for this call: see patienceInABatch.
+func (c *call) wait(ctx context.Context, w *waiter, circleAt *time.Duration) (_ host.Outcome, inACircle bool) {
+	ready, staleAt := w.Flight.Answered, host.Forever
+	if !w.Needy {
+		ready = w.Flight.Slow
+		if c.StaleWait > 0 {
+			staleAt = host.After(c.began.Uptime, c.StaleWait)
+		}
+	}
+	for {
+		ended := c.client.clock.WaitUntil(min(staleAt, *circleAt), ready, ctx.Done())
+		if ended != host.TimedOut || staleAt < *circleAt {
+			return ended, false
+		}
+		if !c.loadsItself(w) {
+			return ended, true
+		}
+		*circleAt = host.After(c.client.clock.Uptime(), c.patienceInABatch())
+	}
 }
 
 // serveOutcome answers w from what its flight has brought, if it can.
@@ -159,30 +170,32 @@ func (c *call) serveOutcome(ctx context.Context, w *waiter) bool {
 	}
 	brought := &snapshot{Target: w.Target, View: rules.View{Entry: o.Entry, AsOf: w.Flight.CopyAsOf}}
 	brought.Stamp = o.Stamp
+	loaded := !o.Found && o.AsOf.Tick != 0
 	switch {
 	case o.Found:
 		brought.AsOf = o.AsOf
-	case o.AsOf.Tick == 0: // no load ran, and another process may have stored the value while this one queued
-		c.readAgain(ctx, []*waiter{w})
-	default:
+	case loaded:
 		c.scope.passOn(o.Result)
 		if o.Stamp == 0 && o.AsOf.Tick < c.began.Tick {
 			brought.Stamp = unknownStamp
 		}
+	default: // it was shed, and another process may have stored the value while it queued
+		c.readAgain(ctx, []*waiter{w})
 	}
 	if o.Kind == entry.KindNotFound {
 		c.notFound = cmp.Or(c.notFound, o.Err)
 	}
-	switch {
-	case o.Kind == entry.KindNone && !c.serveOld(ctx, w.Snapshot, o.Err):
-		c.fail(o.Err)
-	case o.Kind == entry.KindNone || c.serve(ctx, brought, FromLoad):
-	case o.Found:
-		return false
-	default:
+	if o.Kind == entry.KindNone {
+		if !c.serveOld(ctx, w.Snapshot, o.Err) {
+			c.fail(o.Err)
+		}
+	} else if !c.serve(ctx, brought, FromLoad) {
+		if o.Found {
+			return false
+		}
 		c.fail(errors.New("straws: the codec could not decode what it had encoded"))
 	}
-	if o.Found || o.AsOf.Tick != 0 && !w.Leads {
+	if o.Found || loaded && !w.Leads {
 		c.meter.note(ctx, Event{Kind: EventSuppressed})
 	}
 	return true
@@ -195,8 +208,10 @@ func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
 	now, err := c.client.clock.Now(), c.client.interrupted(ctx)
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
 		w.Needy = w.Needy || !c.ages.StandsIn(&w.Header, now)
+		served := c.serveRead(ctx, w.Snapshot, now, FromLoad) ||
+			w.See(&w.View, now, c.client.driver.Health(w.At)) && c.serveFromGate(ctx, w)
 		switch {
-		case c.serveRead(ctx, w.Snapshot, now, FromLoad), w.See(&w.View, now, c.client.driver.Health(w.At)) && c.serveFromGate(ctx, w):
+		case served:
 			if !w.Leads {
 				c.meter.note(ctx, Event{Kind: EventSuppressed})
 			}

@@ -129,25 +129,14 @@ func (j *job) Load(flights []*driver.Flight, permit *limit.Permit, gathered bool
 
 // Advance implements driver.Loader.
 func (s *loads) Advance(ctx context.Context, loaded func(*driver.Flight, *rules.Result)) (time.Duration, bool) {
-	c := s.client
 	for ; len(s.todo) > 0; s.todo = s.todo[1:] {
 		a := s.todo[0]
-		if c.closed.Load() {
+		if s.client.closed.Load() {
 			s.halt = ErrClosed
 		}
-		if a.results == nil && s.current == nil && s.halt == nil {
-			s.current = s.startLoad(ctx, a.flights)
-		}
-		switch l := s.current; {
-		case a.results != nil:
-		case l == nil:
-			a.results, a.excused = slices.Repeat([]keyResult{{err: s.halt}}, len(a.flights)), c.closed.Load()
-		case !host.Fired(l.done) && c.clock.Uptime() < l.deadline() && s.halt == nil:
-			return l.deadline(), true
-		default:
-			a, s.current, s.last = l.end(a.flights), nil, l
-			if errors.Is(a.results[0].err, context.DeadlineExceeded) {
-				s.halt = a.results[0].err // the origin is slow, and its callers have waited long enough
+		if a.results == nil {
+			if !s.try(ctx, &a) {
+				return s.current.deadline(), true
 			}
 			if s.failedAsAWhole(&a) {
 				s.todo = append(s.todo, a) // how its other half fares will tell what to make of that
@@ -164,13 +153,44 @@ func (s *loads) Advance(ctx context.Context, loaded func(*driver.Flight, *rules.
 			s.todo = append(s.todo, attempt{flights: flights})
 		}
 	}
-	// A loader that ignores its context is still a burden on the origin.
-	if s.permit == nil || s.last == nil || host.Fired(s.last.done) || !c.workers.Go(func() {
-		s.permit.Release(c.clock.Wait(s.timeout(), s.last.done, c.workers.Context().Done()) == host.Ready)
-	}) {
-		s.permit.Release(true)
-	}
+	s.releasePermit()
 	return host.Forever, false
+}
+
+// try starts a's load or looks after it, and reports whether a has its results.
+func (s *loads) try(ctx context.Context, a *attempt) bool {
+	if s.current == nil && s.halt != nil {
+		a.results, a.excused = slices.Repeat([]keyResult{{err: s.halt}}, len(a.flights)), s.client.closed.Load()
+		return true
+	}
+	if s.current == nil {
+		s.current = s.startLoad(ctx, a.flights)
+	}
+	l := s.current
+	if !host.Fired(l.done) && s.client.clock.Uptime() < l.deadline() && s.halt == nil {
+		return false
+	}
+	*a = l.end(a.flights)
+	s.current, s.last = nil, l
+	if err := a.results[0].err; errors.Is(err, context.DeadlineExceeded) {
+		s.halt = err // the origin is slow, and its callers have waited long enough
+	}
+	return true
+}
+
+// releasePermit gives the permit back. A loader that ignores its context is still a
+// burden on the origin, so it keeps the permit for up to another Timeout.
+func (s *loads) releasePermit() {
+	c := s.client
+	if s.permit != nil && s.last != nil && !host.Fired(s.last.done) {
+		later := func() {
+			s.permit.Release(c.clock.Wait(s.timeout(), s.last.done, c.workers.Context().Done()) == host.Ready)
+		}
+		if c.workers.Go(later) {
+			return
+		}
+	}
+	s.permit.Release(true)
 }
 
 // failedAsAWhole counts a load that has just ended toward maxFailedBatches.
@@ -199,10 +219,10 @@ func (s *loads) split(a *attempt) [][]*driver.Flight {
 		return nil
 	case len(by[misspelt]) > 0:
 		return slices.Collect(slices.Chunk(by[misspelt], 1))
-	case len(by[ofAnyKey])+len(by[ofAnother]) < n:
+	case len(by[ofAnyKey])+len(by[ofAnother]) < n: // the load as a whole went well
 		return nil
 	case a.results[0].kind == entry.KindNone && (a.excused || s.meter.failedBatches.Load() >= maxFailedBatches || !s.shared(a.flights)):
-		return nil
+		return nil // the failure is not a key's, or nobody would gain from knowing whose
 	case len(by[ofAnyKey]) > 0 && len(by[ofAnother]) > 0:
 		return [][]*driver.Flight{by[ofAnother], by[ofAnyKey]}
 	default:

@@ -41,6 +41,8 @@ func (c *call) Job(ctx context.Context) *driver.Job {
 	}}
 	if b := c.batching; b != nil {
 		c.plan.MaxBatch = b.size
+		// A gathered batch goes by one call's ages, and has no call's context. Refresh has
+		// ages of its own, and a call from the class's own batch needs its context to tell a circle.
 		if _, nested := c.batchesAbove(); b.Wait > 0 && !c.ages.Unmarked && !nested {
 			c.plan.Class = &b.Group
 		}

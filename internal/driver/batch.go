@@ -156,7 +156,7 @@ func (b *batch) tellAll(flights []*Flight, e rules.Event) {
 	}
 }
 
-// tell moves f on by an event, and does at once what needs no reply.
+// tell moves f on by an event.
 func (b *batch) tell(f *Flight, e rules.Event) {
 	d := b.driver
 	b.facts.Health = d.Health(f.Seen.At)
@@ -172,11 +172,15 @@ func (b *batch) tell(f *Flight, e rules.Event) {
 	if effects.Do != rules.Nothing || f.State == rules.Done {
 		f.todo, b.next = effects, 0
 	}
-
-	notes := effects.Notes
 	if effects.Do == rules.Load {
 		f.run.ready++
 	}
+	b.heed(f, effects.Notes)
+}
+
+// heed carries out f's notes. The callers are let go last, so that they find all else done.
+func (b *batch) heed(f *Flight, notes rules.Notes) {
+	d := b.driver
 	if notes&rules.NoLoad != 0 {
 		f.run = nil
 	}
@@ -218,7 +222,8 @@ func (b *batch) wakeDue() {
 		early[f.State] = early[f.State] || due(f) && (f.State == rules.Watching || f.State == rules.Loading)
 	}
 	for _, f := range b.flights {
-		if f.woken.Swap(false) && (f.State == rules.Watching || f.State == rules.Queued) || due(f) || early[f.State] {
+		woken := f.woken.Swap(false) && (f.State == rules.Watching || f.State == rules.Queued)
+		if woken || due(f) || early[f.State] {
 			b.tell(f, rules.Event{Kind: rules.Woke})
 		} else if f.todo.Until != 0 {
 			b.wakeAt(f.todo.Until)
@@ -234,7 +239,7 @@ func (b *batch) roundTrip() {
 	group := b.scratch[:0]
 	for _, f := range b.flights {
 		switch do := f.todo.Do; {
-		case do == rules.Nothing || do > rules.Read:
+		case do == rules.Nothing || do > rules.Read: // nothing for the store
 		case len(group) == 0 || do < group[0].todo.Do:
 			group = append(group[:0], f)
 		case do == group[0].todo.Do && f.run == group[0].run:

@@ -121,18 +121,14 @@ func (d *Driver) Join(ctx context.Context, call Call, waiters []*Waiter, refresh
 			if b == nil {
 				skipped++
 				continue
-			} else if len(b.flights) == 0 {
+			}
+			if len(b.flights) == 0 {
 				started = append(started, b)
 			}
 			f = d.add(b, w)
 		}
 		if !refresh || w.Leads && !f.Background {
-			w.Flight = f
-			if w.Loan != nil && f.Outcome == nil {
-				f.loans = append(f.loans, w.Loan)
-				host.Signal(f.wake)
-			}
-			d.notify(f, rules.Event{Kind: rules.Came, Needy: w.Needy})
+			d.attach(w, f)
 		}
 	}
 	for _, b := range started {
@@ -162,6 +158,16 @@ func (d *Driver) find(w *Waiter, now entry.Millis) *Flight {
 		}
 	}
 	return nil
+}
+
+// attach makes w wait for f.
+func (d *Driver) attach(w *Waiter, f *Flight) {
+	w.Flight = f
+	if w.Loan != nil && f.Outcome == nil {
+		f.loans = append(f.loans, w.Loan)
+		host.Signal(f.wake)
+	}
+	d.notify(f, rules.Event{Kind: rules.Came, Needy: w.Needy})
 }
 
 // add starts a flight in b, which w leads.

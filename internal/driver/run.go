@@ -82,30 +82,18 @@ func (b *batch) behindOthers(f *Flight) bool {
 
 // awaitPermit tells r's flights if MaxLoads has room for them, or the queue is too slow.
 func (b *batch) awaitPermit(r *run) {
-	d, state, urgent := b.driver, limit.Granted, false
-	if b.MaxLoads > 0 {
-		var loans []*limit.Permit
-		d.mu.Lock()
-		for _, f := range r.flights {
-			urgent, loans = urgent || f.Needy > 0, append(loans, f.loans...)
-		}
-		d.mu.Unlock()
-		if r.permit == nil {
-			r.permit = d.Limits.Request(b.Name, b.MaxLoads, urgent, b.way.Bypass(), loans, b.wake)
-		}
-		state = r.permit.Update(urgent, loans)
-	}
+	state, urgent := b.askForPermit(r)
 	note := func(kind rules.Notes, err error) {
-		b.Work.Note(b.ctx, Note{kind, len(r.flights), b.facts.Uptime - r.askedAt, err, b.refresh})
+		b.Work.Note(b.ctx, Note{Notes: kind, Keys: len(r.flights), Waited: b.facts.Uptime - r.askedAt, Err: err, Refresh: b.refresh})
 	}
-	switch deadline := host.After(r.askedAt, d.QueueTimeout); {
+	switch deadline := host.After(r.askedAt, b.driver.QueueTimeout); {
 	case state == limit.Granted && (!r.queued || b.countRefresh() || urgent):
 		r.granted = true
 		if r.queued {
 			note(LoadDequeued, nil)
 		}
 		b.tellAll(r.flights, rules.Event{Kind: rules.Permitted})
-	case state == limit.Granted:
+	case state == limit.Granted: // a refresh that has queued, and now finds MaxRefreshes under way
 		note(Skipped, nil)
 		b.tellAll(r.flights, rules.Event{Kind: rules.Shed})
 	case state == limit.Refused || b.facts.Uptime >= deadline:
@@ -125,6 +113,24 @@ func (b *batch) awaitPermit(r *run) {
 	default:
 		b.wakeAt(deadline)
 	}
+}
+
+// askForPermit returns how r stands in the queue, and whether a caller has nothing else to serve.
+func (b *batch) askForPermit(r *run) (_ limit.State, urgent bool) {
+	if b.MaxLoads <= 0 {
+		return limit.Granted, false
+	}
+	d := b.driver
+	var loans []*limit.Permit
+	d.mu.Lock()
+	for _, f := range r.flights {
+		urgent, loans = urgent || f.Needy > 0, append(loans, f.loans...)
+	}
+	d.mu.Unlock()
+	if r.permit == nil {
+		r.permit = d.Limits.Request(b.Name, b.MaxLoads, urgent, b.way.Bypass(), loans, b.wake)
+	}
+	return r.permit.Update(urgent, loans), urgent
 }
 
 // pin reads the versions for r's flights. Those that cannot write to the store get

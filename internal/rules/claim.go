@@ -26,7 +26,7 @@ func (s *step) dequeued(e *Event) {
 		s.end(Outcome{})
 	case s.Orphaned && (limited || s.Waiting > 0):
 		s.end(Outcome{}) // those who still wait have loaders that work
-	case e.Kind == Woke:
+	case e.Kind == Woke: // it is still wanted, and stays in the queue
 	case s.Way == Ticketed || s.Way == Aside || s.Way == Unwritable:
 		s.become(Pinning, Pin)
 	default:
@@ -55,7 +55,8 @@ func (s *step) pinned(e *Event) {
 	case s.Way == Aside:
 		s.place()
 	default:
-		s.Ticket, s.gate = max(s.Random&^entry.Confirmed, 2), entry.HeadOf(seen.Gate)
+		s.Ticket = max(s.Random&^entry.Confirmed, 2) // zero would be no ticket
+		s.gate = entry.HeadOf(seen.Gate)
 		s.enter()
 	}
 }

@@ -47,8 +47,9 @@ func (s *step) answer(storeFailed bool) {
 	if s.Outcome != nil {
 		return
 	}
-	o := &Outcome{Result: s.Result, Stamp: s.stamp, AsOf: s.Began, Keep: s.storable() && (storeFailed || s.Way.Bypass()) && !s.changed}
-	if len(o.Added) > 0 {
+	o := &Outcome{Result: s.Result, Stamp: s.stamp, AsOf: s.Began}
+	o.Keep = s.storable() && (storeFailed || s.Way.Bypass()) && !s.changed
+	if len(o.Added) > 0 { // a caller that saw the ticket could not see whether these had been deleted
 		o.Checked = s.checked
 		if s.checked == 0 || s.stamp == 0 {
 			o.Checked, o.Stamp = s.Began.Tick, 0
@@ -113,7 +114,8 @@ func (s *step) release() {
 	if s.storable() && s.stamp == 0 {
 		old = old.CrowdedUntil(0) // it was invalidated, though its ticket was not
 	}
-	if _, expiresAt := s.Terms.Deadlines(&old); r != nil && r.Kind == entry.KindNone && !r.Excused && old.Kind == entry.KindValue {
+	if failed := r != nil && r.Kind == entry.KindNone && !r.Excused; failed && old.Kind == entry.KindValue {
+		_, expiresAt := s.Terms.Deadlines(&old)
 		old = old.LoadFailed(s.Now, expiresAt, s.Terms.GraceOf(&old), s.chance())
 	}
 	h := old.Released()

@@ -173,15 +173,26 @@ func (s *step) resume(e *Event) {
 
 // notice records news, and has a flight that is idle woken for it.
 func (s *step) notice(e *Event) {
-	callers := [...]int{Came: 1, Left: -1, Hinted: 0}[e.Kind]
-	s.Waiting += callers
-	if e.Needy {
-		s.Needy += callers
+	switch e.Kind {
+	case Came:
+		s.countCaller(+1, e.Needy)
+	case Left:
+		s.countCaller(-1, e.Needy)
+		s.Background = s.Background || e.Background
+	default:
+		s.hinted, s.changed = true, s.changed || e.Changed
 	}
-	s.Background = s.Background || e.Background
-	s.hinted, s.changed = s.hinted || e.Kind == Hinted, s.changed || e.Changed
-	if s.State == Watching && (s.hinted || s.needless()) || s.State == Queued && e.Kind != Hinted && s.Needy <= 1 {
+	// In the queue, the first needy caller moves it ahead, and the last to leave may end it.
+	reranked := s.State == Queued && e.Kind != Hinted && s.Needy <= 1
+	if reranked || s.State == Watching && (s.hinted || s.needless()) {
 		s.Notes |= Wake
+	}
+}
+
+func (s *step) countCaller(n int, needy bool) {
+	s.Waiting += n
+	if needy {
+		s.Needy += n
 	}
 }
 

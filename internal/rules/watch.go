@@ -66,7 +66,6 @@ func (s *step) decide() {
 	if sick, _ := seen.Sick(s.Now); sick {
 		s.Notes |= Slow
 	}
-	patience := (min(s.Terms.Timeout, math.MaxInt64/8) + s.Terms.Lease) * maxHolders
 	switch {
 	case seen.Err != nil:
 		s.end(Outcome{Next: Unwritable})
@@ -74,7 +73,7 @@ func (s *step) decide() {
 		s.end(Outcome{Result: &Result{Entry: seen.Entry, Reach: Store}, Found: true, Stamp: seen.Stamp, AsOf: seen.AsOf, Checked: seen.AsOf.Tick})
 	case s.needless():
 		s.end(Outcome{})
-	case s.holders > maxHolders || s.refusals > maxRefusals || s.since != 0 && s.Uptime-s.since > patience:
+	case s.outOfPatience():
 		s.end(Outcome{Next: Alone})
 	case verdict == entry.Held && seen.Flags&entry.FlagWaited == 0 && !s.Terms.Racy && s.Health == Up:
 		// A holder tells the fleet that it is done only if it finds this mark. On a
@@ -87,6 +86,12 @@ func (s *step) decide() {
 	default:
 		s.queue()
 	}
+}
+
+// outOfPatience reports whether the flight has waited long enough for others' loads.
+func (s *step) outOfPatience() bool {
+	longest := (min(s.Terms.Timeout, math.MaxInt64/8) + s.Terms.Lease) * maxHolders
+	return s.holders > maxHolders || s.refusals > maxRefusals || s.since != 0 && s.Uptime-s.since > longest
 }
 
 // needless reports whether nobody would gain from more waiting.
