@@ -63,7 +63,8 @@ type Config struct {
 	LocalBytes int
 
 	// Logger gets the failures that no caller sees, at most one line of each
-	// kind in ten seconds. Only a lost invalidation is logged with its key. Nil means [slog.Default].
+	// kind in ten seconds. Only a lost invalidation is logged with its key.
+	// Nil means [slog.Default].
 	Logger *slog.Logger
 	// Observer, if set, is told of every event.
 	Observer Observer

@@ -3,6 +3,7 @@ package rig
 import (
 	"context"
 	"errors"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"time"
@@ -79,7 +80,8 @@ func (s *Faulty) HoldNextRead() (held func() bool, release func()) {
 	var caught atomic.Bool
 	released := make(chan struct{})
 	s.AfterGet.Store(new(func(keys []string) {
-		if strings.HasSuffix(keys[0], ":e:k") && !caught.Swap(true) {
+		// A check of the generation may share the round trip, and come first in it.
+		if slices.ContainsFunc(keys, func(key string) bool { return strings.HasSuffix(key, ":e:k") }) && !caught.Swap(true) {
 			<-released
 		}
 	}))
