@@ -222,8 +222,10 @@ func (a *actor) pause(what, storeKey string) bool {
 
 func (a *actor) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	values, _ := a.MemoryStore.Get(ctx, keys) // it cannot fail
-	if !a.pause("the reply about", keys[0]) {
-		return nil, errRefused
+	for _, key := range keys {
+		if !a.pause("the reply about", key) {
+			return nil, errRefused
+		}
 	}
 	return values, nil
 }
