@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 )
 
@@ -128,9 +127,6 @@ func (n *node) apply(ctx context.Context, writes []straws.Write) ([][]byte, erro
 			f.record.log(n, "the store is full")
 			n.troubled.Store(true)
 			return nil, errFull
-		}
-		if w.Op == straws.Remove && w.Key == entry.NewKeyspace(f.sim.Config.Namespace).Deletions {
-			f.logEnded = time.Now()
 		}
 		sent := w
 		if f.torn && string(head(valueIn(f.store, w.Key))) == string(w.IfHead) {

@@ -201,7 +201,7 @@ func (w *workload) markedNewTag() {
 
 // otherTags deletes tags while a list with many others loads. It is stored all the same.
 func (w *workload) otherTags() {
-	calm, began, n, loads := w.calm(), time.Now(), w.anyNode(), 0
+	calm, n, loads := w.calm(), w.anyNode(), 0
 	names := func(prefix string) (all []string) {
 		for i := range 64 {
 			all = append(all, fmt.Sprint(prefix, i))
@@ -216,7 +216,7 @@ func (w *workload) otherTags() {
 			return nil
 		})
 	}
-	if loads > 1 && calm() && w.logEnded.Before(began.Add(-w.trips(4)-time.Second)) {
+	if loads > 1 && calm() {
 		w.record.violate("the deletion of other tags kept a list out of the store")
 	}
 }

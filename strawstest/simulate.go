@@ -154,7 +154,6 @@ type Fleet struct {
 	drains     bool // the clients end with Shutdown, since the script has no loader that takes for ever
 	fullUntil  time.Time
 	clockError time.Duration
-	logEnded   time.Time // when so many calls of DeleteTag last came at once that their log could not keep up
 
 	running sync.WaitGroup
 	mu      sync.Mutex
