@@ -47,23 +47,22 @@ func setAll[T any](ctx context.Context, opts *Options, keys []string, tags [][]s
 		return refusal
 	}
 	var updates []*update
-	var accepted, refused []string
+	var refused []string
 	for i, key := range keys {
 		r := encode(ctx, &c.job, values[i])
 		if err := cmp.Or(r.err, client.checkSize(r.size)); err != nil {
 			refusal, refused = cmp.Or(refusal, err), append(refused, key)
 			continue
 		}
-		accepted = append(accepted, key)
 		updates = append(updates, &update{key: key, tags: entry.Distinct(c.Tags, tags[i]), result: r})
 	}
 	if len(refused) > 0 {
 		_ = client.Delete(ctx, refused...)
 	}
 	err := c.set(ctx, updates)
-	errs := make([]error, len(updates))
+	accepted, errs := make([]string, len(updates)), make([]error, len(updates))
 	for i, u := range updates {
-		errs[i] = cmp.Or(err, u.err)
+		accepted[i], errs[i] = u.key, cmp.Or(err, u.err)
 	}
 	return cmp.Or(refusal, client.conclude(ctx, "Set", backlog.Delete, accepted, errs))
 }
