@@ -248,6 +248,29 @@ func TestAKeyDoesNotWaitForItsNeighboursQueue(t *testing.T) {
 	})
 }
 
+func TestAKeyOfAClassWaitsForNeitherTheQueueNorTheLoaderOfItsNeighbour(t *testing.T) {
+	for _, maxLoads := range []int{0, 1} {
+		for _, wait := range []time.Duration{0, time.Millisecond} {
+			rig.InMemory(t, func(f *rig.Fleet) {
+				opts, blocker := blocked(f)
+				opts.MaxLoads = maxLoads
+				rows := newClass(f, straws.ClassConfig[string, string]{Options: opts, BatchWait: wait, LoadMany: (&rig.BatchOrigin{Takes: 8 * time.Second}).Load})
+				x := rig.NewGate("x")
+				holder := rig.Async(ctx, "limited:x", x.Load, straws.Options{Client: f.Client()})
+				f.Until("another process loads x", x.Entered)
+				var both sync.WaitGroup
+				both.Go(func() { _, _ = rows.GetMany(ctx, []string{"x", "y"}) })
+				time.Sleep(10 * time.Millisecond)
+				time.AfterFunc(70*time.Millisecond, x.Open)
+				rig.AtMost(f, "the wait", rig.Takes(func() { rig.Equal(f, "x", fmt.Sprint(rows.Get(ctx, "x")), "x<nil>") }), 80*time.Millisecond)
+				f.Yields("x", holder)
+				blocker.Open()
+				both.Wait()
+			})
+		}
+	}
+}
+
 func TestMaxRefreshesCountsEachLoadOfOneCall(t *testing.T) {
 	for _, maxLoads := range []int{0, 100} {
 		rig.InMemory(t, func(f *rig.Fleet) {
