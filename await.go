@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"time"
 
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
@@ -19,7 +18,7 @@ import (
 type waiter = driver.Waiter
 
 func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
-	w := &waiter{Snapshot: s, Caller: rules.Caller{Ages: &c.ages, Began: c.began}, Loan: c.scope.load.permitOn(c.client)}
+	w := &waiter{Snapshot: s, Caller: rules.Caller{Ages: &c.ages, Began: c.began}}
 	w.Needy = !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now)
 	if c.Strategy == CacheAside {
 		w.Way = rules.Aside
@@ -74,6 +73,9 @@ func (c *call) draw(ctx context.Context, due []*snapshot, now entry.Millis) (awa
 		}
 		drawing = append(drawing, w)
 	}
+	if c.Foreground {
+		c.beginWait(ctx, drawing)
+	}
 	for range len(due) - len(drawing) + c.client.driver.Join(ctx, c, drawing, true) {
 		c.meter.note(ctx, Event{Kind: EventRefreshSkipped})
 	}
@@ -111,6 +113,7 @@ func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 			blind[i].Saw = digest
 		}
 	}
+	c.beginWait(ctx, waiters)
 	client.driver.Join(ctx, c, waiters, false)
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
 		if w.Flight == nil {
@@ -126,40 +129,22 @@ func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
 	circleAt := host.After(c.client.clock.Uptime(), c.patienceInABatch())
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
 		defer func() { w.Flight = nil }()
-		ended, inACircle := c.wait(ctx, w, &circleAt)
-		if ended != host.Stopped && host.Fired(w.Flight.Answered) {
+		end := c.wait(ctx, w, &circleAt)
+		if end != leaves && host.Fired(w.Flight.Answered) {
 			return c.serveOutcome(ctx, w)
 		}
-		c.client.driver.Leave(w, ended != host.Stopped)
+		wantsOld := end == takesOld || end == leaves && pastDeadline(ctx) && !w.Needy
+		c.client.driver.Leave(w, wantsOld || end == inACircle)
 		w.Needy = true
-		if inACircle {
+		switch end {
+		case inACircle:
 			w.Way = rules.Private
-			return false
+		case overdue:
+			w.Refusal = c.Overloaded()
+		default:
 		}
-		return ended != host.Stopped && c.serveOld(ctx, w.Snapshot, nil) // or else its old value has just run out
+		return wantsOld && c.serveOld(ctx, w.Snapshot, nil) // or else its old value has just run out
 	})
-}
-
-// wait waits for w's answer, or until it had better take its old value. From the uptime
-// circleAt on, another's load is taken to be waiting for this call: see patienceInABatch.
-func (c *call) wait(ctx context.Context, w *waiter, circleAt *time.Duration) (_ host.Outcome, inACircle bool) {
-	ready, staleAt := w.Flight.Answered, host.Forever
-	if !w.Needy {
-		ready = w.Flight.Slow
-		if c.StaleWait > 0 {
-			staleAt = host.After(c.began.Uptime, c.StaleWait)
-		}
-	}
-	for {
-		ended := c.client.clock.WaitUntil(min(staleAt, *circleAt), ready, ctx.Done())
-		if ended != host.TimedOut || staleAt < *circleAt {
-			return ended, false
-		}
-		if !c.loadsItself(w) {
-			return ended, true
-		}
-		*circleAt = host.After(c.client.clock.Uptime(), c.patienceInABatch())
-	}
 }
 
 // serveOutcome answers w from what its flight has brought, if it can.
@@ -180,7 +165,8 @@ func (c *call) serveOutcome(ctx context.Context, w *waiter) bool {
 			brought.Stamp = unknownStamp
 		}
 	default: // it was shed, and another process may have stored the value while it queued
-		c.readAgain(ctx, []*waiter{w})
+		w.Refusal = o.Err
+		return false
 	}
 	if o.Kind == entry.KindNotFound {
 		c.notFound = cmp.Or(c.notFound, o.Err)
@@ -215,8 +201,14 @@ func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
 			if !w.Leads {
 				c.meter.note(ctx, Event{Kind: EventSuppressed})
 			}
+		case w.Refusal != nil:
+			if !c.serveOld(ctx, w.Snapshot, w.Refusal) {
+				c.fail(w.Refusal)
+			}
 		case err != nil:
-			c.fail(err)
+			if !pastDeadline(ctx) || !c.serveOld(ctx, w.Snapshot, nil) {
+				c.fail(err)
+			}
 		default:
 			return c.serveIfSick(ctx, w.Snapshot, now)
 		}

@@ -12,7 +12,6 @@ import (
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/safe"
 )
@@ -112,7 +111,7 @@ type attempt struct {
 // loads is a driver.Loader: the load of some flights, and those that follow from it.
 type loads struct {
 	*job
-	permit   *limit.Permit
+	run      *driver.Run
 	gathered bool // the flights are from separate calls
 	wake     chan struct{}
 
@@ -123,8 +122,8 @@ type loads struct {
 }
 
 // Load implements driver.Work.
-func (j *job) Load(flights []*driver.Flight, permit *limit.Permit, gathered bool, wake chan struct{}) driver.Loader {
-	return &loads{job: j, permit: permit, gathered: gathered, wake: wake, todo: []attempt{{flights: flights}}}
+func (j *job) Load(flights []*driver.Flight, run *driver.Run, gathered bool, wake chan struct{}) driver.Loader {
+	return &loads{job: j, run: run, gathered: gathered, wake: wake, todo: []attempt{{flights: flights}}}
 }
 
 // Advance implements driver.Loader.
@@ -181,16 +180,17 @@ func (s *loads) try(ctx context.Context, a *attempt) bool {
 // releasePermit gives the permit back. A loader that ignores its context is still a
 // burden on the origin, so it keeps the permit for up to another Timeout.
 func (s *loads) releasePermit() {
-	c := s.client
-	if s.permit != nil && s.last != nil && !host.Fired(s.last.done) {
+	c, permit := s.client, s.run.Permit
+	if permit != nil && s.last != nil && !host.Fired(s.last.done) {
 		later := func() {
-			s.permit.Release(c.clock.Wait(s.timeout(), s.last.done, c.workers.Context().Done()) == host.Ready)
+			c.clock.Wait(s.timeout(), s.last.done, c.workers.Context().Done())
+			permit.Release()
 		}
 		if c.workers.Go(later) {
 			return
 		}
 	}
-	s.permit.Release(true)
+	permit.Release()
 }
 
 // failedAsAWhole counts a load that has just ended toward maxFailedBatches.

@@ -75,6 +75,7 @@ type call struct {
 	scope    scope
 	receiver receiver
 	plan     *driver.Job // made when it starts a flight, which then shares its job
+	paused   *driver.Run // of the loader that made the call, once that waits
 
 	value             any   // the latest that was served
 	notFound, failure error // the first of each

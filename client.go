@@ -188,7 +188,7 @@ func newClient(cfg Config) *Client {
 		},
 		OnError: func(err error) { note(EventStoreError, err) },
 	})
-	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, MaxWait: cfg.QueueTimeout})
+	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, Settle: cfg.Settle})
 	c.settings = rules.Settings{Keys: &c.keys, KeyHint: c.hints.Text(hints.Key, ""), Lease: cfg.Lease, Settle: cfg.Settle, Racy: c.link.Store.Racy}
 	c.driver = &driver.Driver{
 		Link: c.link, Changes: &c.local.Changes, Versions: c.versions, Hints: c.hints, Limits: c.limits, Backoff: backoff.New(machine),

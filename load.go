@@ -28,13 +28,14 @@ type load struct {
 	tags     []string // that their entries will have; sorted
 	replaces []bool   // for each target, whether there was a value
 	ticket   uint64
-	permit   *limit.Permit
+	run      *driver.Run
 	outer    *load // the load whose loader is waiting for this one
 	whole    *load // the one that it was split from, whose other keys wait for it; or itself
 
 	traced           context.Context // for its events
 	cancel           context.CancelFunc
-	started, endedAt time.Duration // uptimes; read endedAt and results once done is closed
+	stopped          <-chan struct{} // closed when the loader's context has ended
+	started, endedAt time.Duration   // uptimes; read endedAt and results once done is closed
 	results          []keyResult
 	done             chan struct{} // closed when the loader has returned
 
@@ -61,7 +62,7 @@ type keyResult struct {
 // startLoad calls the loader for flights, in a goroutine that it may keep for ever.
 func (s *loads) startLoad(ctx context.Context, flights []*driver.Flight) *load {
 	j, c := s.job, s.client
-	l := &load{job: j, ticket: flights[0].Ticket, permit: s.permit, outer: scopeOf(ctx).load, done: make(chan struct{})}
+	l := &load{job: j, ticket: flights[0].Ticket, run: s.run, outer: scopeOf(ctx).load, done: make(chan struct{})}
 	s.first = cmp.Or(s.first, l)
 	l.whole = s.first
 	for _, f := range flights {
@@ -71,6 +72,7 @@ func (s *loads) startLoad(ctx context.Context, flights []*driver.Flight) *load {
 	l.traced = j.meter.startLoad(ctx, j.loadEvent(EventLoadStarted, flights))
 	l.tags, l.started = entry.Distinct(l.tags), c.clock.Uptime()
 	ctx, l.cancel = context.WithTimeout(l.context(l.traced), j.timeout())
+	l.stopped = ctx.Done()
 	c.clock.Go(func() {
 		defer host.Signal(s.wake)
 		defer close(l.done)
@@ -130,6 +132,7 @@ func (l *load) end(flights []*driver.Flight) attempt {
 		}
 	}
 	event.Duration = a.took
+	l.tellLimit(&a)
 	j.meter.note(l.traced, event)
 	switch {
 	case event.Err == nil || c.closed.Load():
@@ -140,6 +143,18 @@ func (l *load) end(flights []*driver.Flight) attempt {
 		j.meter.log(l.traced, event) // so that someone sees it
 	}
 	return a
+}
+
+// tellLimit tells the class's limit how l has gone.
+func (l *load) tellLimit(a *attempt) {
+	if l.run.Permit == nil || a.excused {
+		return
+	}
+	awaited := func(f *driver.Flight) bool {
+		now := l.job.client.driver.Look(f)
+		return now.Waiting > 0 || now.Background
+	}
+	l.run.Permit.Loaded(limit.Result{Took: a.took, InVain: !slices.ContainsFunc(a.flights, awaited)})
 }
 
 // stop ends the loader's context. One whose Timeout is up is about to end by itself,

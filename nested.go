@@ -7,7 +7,6 @@ import (
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/rules"
 )
 
@@ -69,30 +68,33 @@ func (c *call) setOwnKeysApart(ctx context.Context, snapshots []snapshot) (other
 
 // patienceInABatch returns how long the call waits for another's load before it loads
 // in private. Loads of several keys can wait for each other although no key depends on
-// itself: each may have the parent of a child in the other. Only time tells, since they
-// may be in different processes. Within one class that is likely enough not to wait long.
+// itself: each may have the parent of a child in the other. If they are in different
+// processes, only time tells. Within one class that is likely enough not to wait long.
 func (c *call) patienceInABatch() time.Duration {
-	timeout, ofItsClass := c.batchesAbove()
-	switch {
-	case ofItsClass:
-		return min(timeout, c.client.cfg.Lease) / 4
-	case timeout == host.Forever:
-		return host.Forever
-	}
-	return timeout / 2
-}
-
-// batchesAbove looks at the loads of several keys that wait for this call. It returns
-// the shortest of their timeouts, and whether one of them is of the call's class.
-func (c *call) batchesAbove() (timeout time.Duration, ofItsClass bool) {
-	timeout = host.Forever
-	for l := range c.scope.load.running {
-		if len(l.whole.targets) > 1 {
-			timeout = min(timeout, l.job.timeout())
-			ofItsClass = ofItsClass || l.job.Name == c.Name && l.job.coder.pointer == c.coder.pointer
+	patience, cfg := host.Forever, &c.client.cfg
+	for l := range c.batchesAbove {
+		patience = min(patience, (l.deadline()-l.job.client.clock.Uptime())/2)
+		if c.isOfTheClassOf(l) {
+			patience = min(patience, min(l.job.timeout(), cfg.Lease)/4)
+		}
+		if l.run.Permit != nil { // other loads may be queueing until it ends
+			patience = min(patience, cfg.QueueTimeout/4)
 		}
 	}
-	return timeout, ofItsClass
+	return max(patience, time.Millisecond)
+}
+
+// batchesAbove calls yield with the loads of several keys that wait for this call.
+func (c *call) batchesAbove(yield func(*load) bool) {
+	for l := range c.scope.load.running {
+		if len(l.whole.targets) > 1 && !yield(l) {
+			return
+		}
+	}
+}
+
+func (c *call) isOfTheClassOf(l *load) bool {
+	return l.job.Name == c.Name && l.job.coder.pointer == c.coder.pointer
 }
 
 // loadsItself reports whether w waits for no load but the one that it has set off.
@@ -101,12 +103,22 @@ func (c *call) loadsItself(w *waiter) bool {
 		(w.Way != rules.Ticketed || c.client.driver.Look(w.Flight).State > rules.Watching)
 }
 
-// permitOn returns the permit that a call on c, from within l, can lend to a load.
-func (l *load) permitOn(c *Client) *limit.Permit {
-	for l := range l.running {
-		if l.job.client == c && l.permit != nil {
-			return l.permit
-		}
+// pause is for a call that is about to wait for loads. If it is a loader's, that holds no
+// permit meanwhile: the loads may need it, however indirectly.
+func (c *call) pause() {
+	if l := c.scope.load; l != nil && c.paused == nil && !host.Fired(l.done) {
+		c.paused = l.run
+		l.run.Pause()
 	}
-	return nil
+}
+
+// resume waits until the loader has its permit again, for as long as its load lasts. The
+// call's own context cannot end that wait, since the loader would go on to the origin.
+func (c *call) resume() {
+	if c.paused == nil {
+		return
+	}
+	if regained := c.paused.Resume(); regained != nil {
+		c.client.clock.Wait(host.Forever, regained, c.scope.load.stopped)
+	}
 }

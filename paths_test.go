@@ -74,6 +74,7 @@ func newGetter(f *rig.Fleet, name string, opts straws.Options, fn loader) getter
 		if !opts.Foreground { // which excludes it
 			cfg.BatchWait = time.Millisecond
 		}
+		cfg.MaxBatch = min(opts.MaxLoads, 1) // or batches would fill in the queue, and outlast their Timeout
 	}
 	return newClass(f, cfg).Get
 }

@@ -25,7 +25,9 @@ func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
 	if c.Local > 0 {
 		c.client.hints.ListenFor(0)
 	}
-	c.read(ctx, snapshots)
+	reading, cancel := c.timeForARead(ctx, targets)
+	defer cancel()
+	c.read(reading, snapshots)
 	if err := c.client.interrupted(ctx); err != nil {
 		c.fail(err)
 		return nil
@@ -37,6 +39,9 @@ func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
 		if c.Local > 0 {
 			c.consultCopy(&snapshots[i])
 		}
+	}
+	if c.Local > 0 && reading.Err() != nil {
+		return c.serveCopies(ctx, snapshots)
 	}
 	return snapshots
 }

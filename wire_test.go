@@ -132,16 +132,24 @@ type gauge struct {
 	loads, running, peak int
 }
 
-// enter counts a load, takes its time, and returns its error.
-func (g *gauge) enter() error {
-	g.mu.Lock()
-	g.loads, g.running = g.loads+1, g.running+1
-	g.peak = max(g.peak, g.running)
-	g.mu.Unlock()
-	time.Sleep(g.takes)
+// begin counts a load, which runs until the function that it returns is called.
+func (g *gauge) begin() (end func()) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.running--; g.failing.Load() {
+	g.loads, g.running = g.loads+1, g.running+1
+	g.peak = max(g.peak, g.running)
+	return func() {
+		g.mu.Lock()
+		defer g.mu.Unlock()
+		g.running--
+	}
+}
+
+// enter counts a load, takes its time, and returns its error.
+func (g *gauge) enter() error {
+	defer g.begin()()
+	time.Sleep(g.takes)
+	if g.failing.Load() {
 		return rig.ErrOrigin
 	}
 	return nil

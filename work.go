@@ -3,6 +3,7 @@ package straws
 import (
 	"context"
 	"fmt"
+	"slices"
 	"sync/atomic"
 
 	"github.com/drawstraws/straws/internal/clock"
@@ -43,7 +44,7 @@ func (c *call) Job(ctx context.Context) *driver.Job {
 		c.plan.MaxBatch = b.size
 		// A gathered batch goes by one call's ages, and has no call's context. Refresh has
 		// ages of its own, and a call from the class's own batch needs its context to tell a circle.
-		if _, nested := c.batchesAbove(); b.Wait > 0 && !c.ages.Unmarked && !nested {
+		if nested := slices.ContainsFunc(slices.Collect(c.batchesAbove), c.isOfTheClassOf); b.Wait > 0 && !c.ages.Unmarked && !nested {
 			c.plan.Class = &b.Group
 		}
 	}

@@ -17,7 +17,7 @@ import (
 func (w *workload) scenes() []func() {
 	return []func(){
 		w.pageOfADeletedPart, w.pageOfAStalePart, w.pageOfAPrivatePart, w.previous, w.markedNewTag, w.otherTags, w.notFound,
-		w.badRows, w.trees, w.neighbourQueues, w.longQueue, w.manyDue,
+		w.badRows, w.trees, w.neighbourQueues, w.longQueue, w.manyDue, w.graph,
 	}
 }
 

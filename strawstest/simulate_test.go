@@ -54,6 +54,15 @@ func TestPromisesHoldInAnyWeather(t *testing.T) {
 	}
 }
 
+func TestEveryCallInARandomGraphGetsItsValue(t *testing.T) {
+	for _, nodes := range []int{1, 3} {
+		t.Run(fmt.Sprint(nodes), func(t *testing.T) {
+			t.Parallel()
+			Simulate(t, Sim{Nodes: nodes, Seeds: *seeds / 2, Faults: weathers[0].faults}, func(f *Fleet) { (&workload{Fleet: f}).graph() })
+		})
+	}
+}
+
 func TestALargeFleet(t *testing.T) {
 	t.Parallel()
 	Simulate(t, Sim{Nodes: *nodes, Faults: storm}, Workload)

@@ -11,17 +11,23 @@ import (
 )
 
 // batch is flights that share round trips and loads: those of one call, or of the
-// calls that a Class has gathered. Once it takes no more, all of it is its goroutine's.
-// That goroutine blocks only for a round trip, so no flight waits for another's
-// holder, permit or loader.
+// calls that a Class has gathered. Its goroutine blocks only for a round trip, so no
+// flight waits for another's holder, permit or loader.
 type batch struct {
 	*Job
 	batchKind
-	driver  *Driver
-	ctx     context.Context
-	wake    chan struct{}
+	driver *Driver
+	ctx    context.Context
+	wake   chan struct{}
+
+	// Guarded by the driver's lock.
+	arrivals []*Flight // that have yet to start
+	size     int       // of all its flights
+	filling  bool      // BatchWait is over, but it takes more flights while it waits for a permit
+
+	// Its goroutine's.
 	flights []*Flight // those that are not Done
-	runs    []*run
+	runs    []*Run
 	scratch []*Flight
 	counted bool // among the background refreshes
 
@@ -89,7 +95,7 @@ func (b *batch) drive() {
 	if b.gathers() {
 		b.gather()
 	}
-	for b.start(); len(b.flights)+len(b.runs) > 0; {
+	for b.admit(b.filling); len(b.flights)+len(b.runs) > 0; {
 		if b.next > 0 {
 			d.Clock.WaitUntil(b.next, b.wake, closing.Done())
 		}
@@ -100,6 +106,9 @@ func (b *batch) drive() {
 		}
 		b.wakeDue()
 		b.tendRuns()
+		if b.filling {
+			b.admit(len(b.runs) > 0)
+		}
 		b.roundTrip()
 		b.flights = slices.DeleteFunc(b.flights, func(f *Flight) bool { return f.State == rules.Done })
 	}
@@ -109,29 +118,50 @@ func (b *batch) drive() {
 func (b *batch) gather() {
 	d := b.driver
 	until := host.After(d.Clock.Uptime(), b.group.Wait)
-	for open := true; open; {
+	for more := true; more; {
 		late := d.Clock.WaitUntil(until, b.wake, d.Workers.Context().Done()) != host.Ready
 		d.mu.Lock()
-		if late && d.open[b.batchKind] == b {
-			delete(d.open, b.batchKind)
-		}
-		open = d.open[b.batchKind] == b
+		open := d.open[b.batchKind] == b
+		more, b.filling = open && !late, open && late && b.MaxLoads > 0
 		d.mu.Unlock()
 	}
 }
 
-// start sets the flights going. Those whose loads keep failing start later, together.
+// admit starts the flights that have come, and reports whether there were any. Unless
+// the batch is to go on filling, they are its last.
+func (b *batch) admit(filling bool) bool {
+	d := b.driver
+	d.mu.Lock()
+	flights := b.arrivals
+	b.arrivals, b.filling = nil, filling
+	if !filling && d.open[b.batchKind] == b {
+		delete(d.open, b.batchKind)
+	}
+	d.mu.Unlock()
+	if len(flights) > 0 {
+		b.start(flights)
+	}
+	return len(flights) > 0
+}
+
+// start sets flights going. Those whose loads keep failing start later, together.
 // A draw has a pause of its own, in the entry.
-func (b *batch) start() {
+func (b *batch) start(flights []*Flight) {
 	var longest time.Duration
-	failing := make([]bool, len(b.flights))
-	for i, f := range b.flights {
+	failing := make([]bool, len(flights))
+	for i, f := range flights {
 		if pause, sick := b.driver.Backoff.Pause(f.Key); sick && (!b.refresh || b.way != rules.Ticketed) {
 			failing[i], longest = true, max(longest, pause)
 		}
 	}
+	if len(b.flights) == 0 {
+		b.flights = flights
+	} else {
+		b.flights = append(b.flights, flights...)
+	}
 	b.look()
-	for i, f := range b.flights {
+	b.wakeAt(0)
+	for i, f := range flights {
 		if failing[i] && longest > 0 {
 			f.todo.Until = b.facts.Uptime + longest
 		} else {
@@ -162,6 +192,7 @@ func (b *batch) tell(f *Flight, e rules.Event) {
 	b.facts.Health = d.Health(f.Seen.At)
 	d.mu.Lock()
 	effects := f.Step(&e, &b.facts)
+	f.waits.queued = f.waits.queued && f.State == rules.Queued
 	if effects.Notes&rules.Answer != 0 && f.Way != rules.Private {
 		d.unlist(f)
 		if f.Outcome.Keep {

@@ -1,7 +1,7 @@
 // Package driver carries out what package rules decides. It keeps the process's
 // flights and lets callers join them (this file), runs each batch of flights on a
-// goroutine (batch.go), and takes those that are to load through a permit to
-// the loader (run.go).
+// goroutine (batch.go), and takes those that are to load through a permit (permit.go)
+// to the loader (run.go), whose own calls are in nested.go.
 package driver
 
 import (
@@ -73,19 +73,25 @@ type Flight struct {
 	CopyAsOf       clock.Moment // for a local copy of the answer; zero if there must be none
 
 	variant uint64
-	wake    chan struct{}   // its batch's
-	woken   atomic.Bool     // it has asked for rules.Woke
-	loans   []*limit.Permit // of the loaders that wait for it; guarded by the lock
-	todo    rules.Effects   // the batch's
-	run     *run            // likewise
+	wake    chan struct{}       // its batch's
+	woken   atomic.Bool         // it has asked for rules.Woke
+	loading atomic.Pointer[Run] // until the loader has a result for it
+	depth   atomic.Int32        // see limit.Need
+	waits   waits               // guarded by the lock
+	todo    rules.Effects       // the batch's
+	run     *Run                // likewise
 }
 
 // Waiter is a caller in search of a flight.
 type Waiter struct {
 	rules.Caller
 	*Snapshot
-	Loan   *limit.Permit // it is a loader, which holds this
-	Flight *Flight       // from Join; nil if there is none to wait for
+	From     *Run          // if it is a loader, which has paused that
+	Deadline time.Duration // the uptime at which its context ends
+	Flight   *Flight       // from Join; nil if there is none to wait for
+	Refusal  error         // the queue had no room for its load
+
+	joinedAt time.Duration // uptime
 }
 
 // Call is whoever calls Join. It is asked only if a flight has to be started.
@@ -122,7 +128,7 @@ func (d *Driver) Join(ctx context.Context, call Call, waiters []*Waiter, refresh
 				skipped++
 				continue
 			}
-			if len(b.flights) == 0 {
+			if b.size == 0 {
 				started = append(started, b)
 			}
 			f = d.add(b, w)
@@ -162,9 +168,10 @@ func (d *Driver) find(w *Waiter, now entry.Millis) *Flight {
 
 // attach makes w wait for f.
 func (d *Driver) attach(w *Waiter, f *Flight) {
-	w.Flight = f
-	if w.Loan != nil && f.Outcome == nil {
-		f.loans = append(f.loans, w.Loan)
+	w.Flight, w.joinedAt = f, d.Clock.Uptime()
+	w.From.waitFor(f)
+	f.waits.joinedAt, f.waits.endBy = w.joinedAt, max(f.waits.endBy, w.Deadline)
+	if f.waits.queued {
 		host.Signal(f.wake)
 	}
 	d.notify(f, rules.Event{Kind: rules.Came, Needy: w.Needy})
@@ -179,9 +186,12 @@ func (d *Driver) add(b *batch, w *Waiter) *Flight {
 		},
 		Target: w.Target, variant: w.Variant, wake: b.wake, Answered: make(chan struct{}), Slow: make(chan struct{}),
 	}
-	b.flights = append(b.flights, f)
-	if len(b.flights) == b.MaxBatch {
+	b.arrivals = append(b.arrivals, f)
+	b.size++
+	if b.size == b.MaxBatch {
 		delete(d.open, b.batchKind)
+	}
+	if b.size == b.MaxBatch || b.filling {
 		host.Signal(b.wake)
 	}
 	if w.Way != rules.Private {

@@ -17,7 +17,6 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/linktest"
 	"github.com/drawstraws/straws/internal/local"
 	"github.com/drawstraws/straws/internal/rules"
@@ -49,7 +48,7 @@ func (*caller) Detach(ctx context.Context, _ bool) context.Context { return ctx 
 func (*caller) Orphaned() bool                                     { return false }
 func (*caller) Note(context.Context, Note)                         {}
 
-func (c *caller) Load(flights []*Flight, _ *limit.Permit, _ bool, _ chan struct{}) Loader {
+func (c *caller) Load(flights []*Flight, _ *Run, _ bool, _ chan struct{}) Loader {
 	var keys []string
 	for _, f := range flights {
 		keys = append(keys, f.Key)

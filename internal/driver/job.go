@@ -21,6 +21,7 @@ type Job struct {
 	MaxBatch   int    // zero for no limit
 	Class      *Group // if its flights share batches with those of other calls
 	own        Group
+	call       limit.Call
 }
 
 // Group is the calls whose flights may share a batch, which waits this long for more.
@@ -32,7 +33,7 @@ type Work interface {
 	// Read looks the flights' keys up.
 	Read(ctx context.Context, flights []*Flight) []Snapshot
 	// Load returns the loader of flights, which signals wake when it has news.
-	Load(flights []*Flight, permit *limit.Permit, gathered bool, wake chan struct{}) Loader
+	Load(flights []*Flight, run *Run, gathered bool, wake chan struct{}) Loader
 	// Stamp returns the stamps for the flights' results, whose load began under pinned.
 	Stamp(ctx context.Context, flights []*Flight, pinned *versions.Set) []uint64
 	// Replaced is told that f has changed its key, under versions from asOf. It

@@ -6,7 +6,6 @@ import (
 
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/placeholder"
 	"github.com/drawstraws/straws/internal/rules"
@@ -17,15 +16,18 @@ import (
 // get an hour for the load besides the life of the entry.
 const repinEvery = 20 * time.Minute
 
-// run is the flights of a batch that share a permit, and then a load.
-type run struct {
+// Run is the flights of a batch that share a permit, and then a load.
+type Run struct {
 	flights []*Flight
 	ready   int // those of them that have asked for the load
 
+	Permit          *limit.Permit // nil without a limit; it does not change once there is a loader
 	askedAt         time.Duration // uptime
-	permit          *limit.Permit // nil without MaxLoads
 	queued, granted bool
+	settles         bool            // it has yet to resume its permit after Settle
+	regained        <-chan struct{} // and may load when this is closed
 	loader          Loader
+	nest            nest
 	void            bool // it has been counted as such
 
 	// What it keeps in the store while it loads, besides the flights' leases.
@@ -43,16 +45,16 @@ func (b *batch) tendRuns() {
 			continue
 		}
 		if n := len(b.runs); n == 0 || b.runs[n-1].granted {
-			b.runs = append(b.runs, &run{askedAt: b.facts.Uptime})
+			b.runs = append(b.runs, &Run{askedAt: b.facts.Uptime})
 		}
 		f.run = b.runs[len(b.runs)-1]
 		f.run.flights = append(f.run.flights, f)
 	}
-	b.runs = slices.DeleteFunc(b.runs, func(r *run) bool {
+	b.runs = slices.DeleteFunc(b.runs, func(r *Run) bool {
 		r.flights = slices.DeleteFunc(r.flights, func(f *Flight) bool { return f.run != r })
 		switch {
 		case len(r.flights) == 0:
-			r.permit.Release(false)
+			r.Permit.Release()
 			return true
 		case !r.granted:
 			b.awaitPermit(r)
@@ -80,62 +82,9 @@ func (b *batch) behindOthers(f *Flight) bool {
 	return ahead >= 3
 }
 
-// awaitPermit tells r's flights if MaxLoads has room for them, or the queue is too slow.
-func (b *batch) awaitPermit(r *run) {
-	state, urgent := b.askForPermit(r)
-	note := func(kind rules.Notes, err error) {
-		b.Work.Note(b.ctx, Note{Notes: kind, Keys: len(r.flights), Waited: b.facts.Uptime - r.askedAt, Err: err, Refresh: b.refresh})
-	}
-	switch deadline := host.After(r.askedAt, b.driver.QueueTimeout); {
-	case state == limit.Granted && (!r.queued || b.countRefresh() || urgent):
-		r.granted = true
-		if r.queued {
-			note(LoadDequeued, nil)
-		}
-		b.tellAll(r.flights, rules.Event{Kind: rules.Permitted})
-	case state == limit.Granted: // a refresh that has queued, and now finds MaxRefreshes under way
-		note(Skipped, nil)
-		b.tellAll(r.flights, rules.Event{Kind: rules.Shed})
-	case state == limit.Refused || b.facts.Uptime >= deadline:
-		err := b.Work.Overloaded()
-		note(LoadShed, err)
-		b.tellAll(r.flights, rules.Event{Kind: rules.Shed, Err: err})
-	case state == limit.Queued:
-		if !r.queued {
-			r.queued = true
-			b.uncountRefresh() // or one class's queue would keep all others from refreshing
-			note(LoadQueued, nil)
-		}
-		for _, f := range r.flights {
-			f.slow()
-		}
-		fallthrough
-	default:
-		b.wakeAt(deadline)
-	}
-}
-
-// askForPermit returns how r stands in the queue, and whether a caller has nothing else to serve.
-func (b *batch) askForPermit(r *run) (_ limit.State, urgent bool) {
-	if b.MaxLoads <= 0 {
-		return limit.Granted, false
-	}
-	d := b.driver
-	var loans []*limit.Permit
-	d.mu.Lock()
-	for _, f := range r.flights {
-		urgent, loans = urgent || f.Needy > 0, append(loans, f.loans...)
-	}
-	d.mu.Unlock()
-	if r.permit == nil {
-		r.permit = d.Limits.Request(b.Name, b.MaxLoads, urgent, b.way.Bypass(), loans, b.wake)
-	}
-	return r.permit.Update(urgent, loans), urgent
-}
-
 // pin reads the versions for r's flights. Those that cannot write to the store get
 // another way to learn of invalidations: hints, or else placeholders.
-func (b *batch) pin(r *run, flights []*Flight) {
+func (b *batch) pin(r *Run, flights []*Flight) {
 	d := b.driver
 	r.asOf = d.Clock.Moment()
 	r.upkeepAt = r.asOf.Uptime + b.upkeepEvery()
@@ -169,7 +118,7 @@ func (b *batch) pin(r *run, flights []*Flight) {
 }
 
 // keepUp makes what pin has written last for longer.
-func (b *batch) keepUp(r *run) {
+func (b *batch) keepUp(r *Run) {
 	r.upkeepAt = b.facts.Uptime + b.upkeepEvery()
 	if b.way != rules.Unwritable {
 		b.driver.Versions.Pin(b.ctx, b.Port, r.need)
@@ -191,14 +140,23 @@ func (b *batch) upkeepEvery() time.Duration {
 }
 
 // load starts r's loader or looks after it, and reports whether it still runs.
-func (b *batch) load(r *run) bool {
+func (b *batch) load(r *Run) bool {
+	r.passOnDepth()
 	if r.loader == nil {
-		r.loader = b.Work.Load(r.flights, r.permit, b.gathers(), b.wake)
+		if has, gaveUp := b.regainPermit(r); !has {
+			return !gaveUp
+		}
+		r.nest.batch = len(r.flights) > 1
+		for _, f := range r.flights {
+			f.loading.Store(r)
+		}
+		r.loader = b.Work.Load(r.flights, r, b.gathers(), b.wake)
 	}
 	if r.upkeepAt != 0 && r.upkeepAt <= b.facts.Uptime {
 		b.keepUp(r)
 	}
 	deadline, running := r.loader.Advance(b.ctx, func(f *Flight, result *rules.Result) {
+		f.loading.Store(nil)
 		b.tell(f, rules.Event{Kind: rules.Loaded, Result: result})
 	})
 	b.wakeAt(deadline)

@@ -1,14 +1,14 @@
 // Package limit bounds the loads of a class in a whole fleet.
 //
 // A class has one key in the store for each load that may run: a slot. A process
-// leases slots and hands out a permit for each, with no round trip. It keeps an
-// idle slot for a while, unless another process asks for it (steward.go).
-// Without the store, it goes by its share of the fleet (census.go).
+// leases slots and hands out a permit for each, with no round trip (this file and
+// permit.go). It keeps an idle slot for a while, unless another process asks for it
+// (steward.go). Without the store, it goes by its share of the fleet (census.go).
+// The loads that find no permit wait (queue.go), unless that is in vain (overload.go).
 package limit
 
 import (
-	"cmp"
-	"container/list"
+	"math"
 	"slices"
 	"sync"
 	"time"
@@ -18,17 +18,21 @@ import (
 	"github.com/drawstraws/straws/internal/link"
 )
 
-// These bound the loads that wait for one class in one process.
-const maxUrgent, maxOthers = 10_000, 1000
+const (
+	// MaxDepth is the greatest Need.Depth. Nothing bounds the loaders that wait there.
+	MaxDepth = 64
+	// maxIdleClasses bounds the damage of a name that is not a constant.
+	maxIdleClasses = 1000
+	// stall is how long a depth is full before it takes one load more: see room.
+	stall = 50 * time.Millisecond
+)
 
 // Config is what the limits are made of.
 type Config struct {
-	Port  link.Port
-	Hints *hints.Subscription
-	ID    uint64 // of this client
-	Lease time.Duration
-	// MaxWait is the longest that a load may expect to queue.
-	MaxWait time.Duration
+	Port          link.Port
+	Hints         *hints.Subscription
+	ID            uint64 // of this client
+	Lease, Settle time.Duration
 }
 
 // Limits is the limits of one client's classes.
@@ -38,224 +42,162 @@ type Limits struct {
 
 	mu      sync.Mutex // guards the classes and their permits
 	classes map[string]*class
-	nests   map[[2]string]bool // a loader of the first class has waited for a load of the second
 }
 
 // New returns limits that do nothing until they are used.
-func New(cfg Config) *Limits {
-	return &Limits{Config: cfg, classes: map[string]*class{}, nests: map[[2]string]bool{}}
-}
+func New(cfg Config) *Limits { return &Limits{Config: cfg, classes: map[string]*class{}} }
 
-// class is this process's part in one limit. It exists while its steward runs.
+// class is this process's part in one limit.
 type class struct {
+	*Limits
 	name, firstKey string
 	wake           chan struct{} // the steward's
+	stewarded      bool          // one runs, as it does while the class has slots or loads
 
-	max      int
+	max int // the limit in force
+	slots
+
+	running  int       // permits that are out
+	peak     int       // of running, since the steward last looked
+	settling int       // loads that have begun without one: see fits
+	resuming queue     // loads that have begun, and need one now; they go first
+	depths   []*depth  // by Need.Depth
+	pending  []*Permit // those in the queues that may still be Pending
+	pace     pace
+}
+
+// slots is what a class and its steward tell each other.
+type slots struct {
 	capacity int           // permits that may be out at once, by the steward's last word
 	goodTill time.Duration // uptime after which that no longer holds
-	running  int           // permits that are out
-	peak     int           // of running, since the steward last looked
-	queues   [2]list.List  // of *Permit: the urgent ones, and the others
-	loadTime time.Duration // a running average
 	hinted   bool          // another process has changed a slot
 	full     bool          // the steward has looked, and there is no slot to be had now
 	asked    bool          // another process waits for one of this one's slots
 	owes     bool          // and is to have the next that comes free
 }
 
-func (c *class) queued() int { return c.queues[0].Len() + c.queues[1].Len() }
-
-// State is how far a permit has got.
-type State uint8
-
-// The states.
-const (
-	Pending State = iota // the steward has yet to look for a slot
-	Queued               // there was none
-	Granted
-	released
-	Refused // the state of no permit
-)
-
-// Permit is the right to run one load, or a place in the queue for it.
-type Permit struct {
-	limits *Limits
-	class  *class
-	wake   chan struct{} // is signalled when the state changes
-
-	state   State
-	queue   *list.List
-	place   *list.Element
-	granted time.Duration // uptime
-
-	// A loader that waits for another load lends it its permit. Otherwise the
-	// loaders could hold all permits while they wait for loads that need one.
-	lender     *Permit
-	borrower   *Permit
-	applicants []*Permit
+// depth is the loads of a class that have the same Need.Depth.
+type depth struct {
+	urgent, others   queue
+	underWay, paused int           // have had a permit and not ended; those of them that wait for the cache
+	startedAt        time.Duration // uptime at which the latest got its permit
 }
 
-// Request asks for a permit to load. An urgent load has callers who have nothing
-// else, and goes first. It returns nil if the queue is full, or would take too long.
-//
-// Bypass says that the load does without the store. Others may be going by their
-// shares by now, so this process does too until its steward knows better.
-func (l *Limits) Request(name string, maxLoads int, urgent, bypass bool, loans []*Permit, wake chan struct{}) *Permit {
-	l.mu.Lock()
-	defer l.mu.Unlock()
+// class returns the class of a name, for a load.
+func (l *Limits) class(name string) *class {
 	c := l.classes[name]
 	if c == nil {
-		c = &class{name: name, firstKey: l.Port.Keys.Slot(name, 0), wake: make(chan struct{}, 1)}
+		c = &class{Limits: l, name: name, firstKey: l.Port.Keys.Slot(name, 0), wake: make(chan struct{}, 1)}
 		l.classes[name] = c
+	}
+	if !c.stewarded {
+		c.stewarded, c.slots = true, slots{}
+		c.pace.forgetIfOld(l.Port.Clock.Uptime())
 		l.Port.Workers.Go((&steward{Limits: l, class: c}).run)
 	}
-	if c.max = maxLoads; bypass {
-		c.capacity = min(c.capacity, l.share(c.max))
-	}
-	ahead := c.queues[0].Len()
-	full := urgent && ahead >= maxUrgent || !urgent && c.queues[1].Len() >= maxOthers
-	if len(loans) == 0 && (full || time.Duration(ahead/maxLoads)*c.loadTime > l.MaxWait) {
-		return nil
-	}
-	p := &Permit{limits: l, class: c, wake: wake}
-	if c.full {
-		p.state = Queued
-	}
-	p.enqueue(urgent)
-	l.grant(c)
-	p.borrow(loans)
-	if p.state == Pending {
-		host.Signal(c.wake)
-	}
-	return p
+	return c
 }
 
-func (p *Permit) enqueue(urgent bool) {
-	queue := &p.class.queues[1]
-	if urgent {
-		queue = &p.class.queues[0]
+func (c *class) at(n int) *depth {
+	for len(c.depths) <= n {
+		c.depths = append(c.depths, &depth{})
 	}
-	if queue != p.queue {
-		p.dequeue()
-		p.queue, p.place = queue, queue.PushBack(p)
-	}
+	return c.depths[n]
 }
 
-func (p *Permit) dequeue() {
-	if p.queue != nil {
-		p.queue.Remove(p.place)
-		p.queue, p.place = nil, nil
+// room returns how many more loads may start at depth n, as far as the loaders that
+// wait for the cache go. Those hold no permit, but each may hold a connection.
+//
+// What a loader waits for is deeper than it is, so a full depth never keeps out a
+// load that it needs. That rests on Need.Depth, which other processes cannot raise.
+// So a full depth takes one more load now and then, ever more slowly.
+func (c *class) room(n int) int {
+	d, share := c.depths[n], c.share(c.max)
+	if d.paused == 0 || n == MaxDepth {
+		return math.MaxInt
 	}
+	room := max(min(c.capacity, c.max), share) + share - d.underWay
+	if room <= 0 && n > 0 && c.Port.Clock.Uptime()-d.startedAt >= time.Duration(1-room)*stall {
+		return 1
+	}
+	return max(room, 0)
 }
 
-func (p *Permit) setGranted() {
-	p.dequeue()
-	p.state, p.granted = Granted, p.limits.Port.Clock.Uptime()
-	host.Signal(p.wake)
+// next returns the queue of new loads whose turn it is, or nil. Those whose callers have
+// nothing else go first, and among equals the deepest.
+func (c *class) next() *queue {
+	var other *queue
+	for n, d := range slices.Backward(c.depths) {
+		switch {
+		case d.urgent.size+d.others.size == 0 || c.room(n) == 0:
+		case d.urgent.size > 0:
+			return &d.urgent
+		case other == nil:
+			other = &d.others
+		}
+	}
+	return other
 }
 
 // grant hands out the permits that there is room for.
-func (l *Limits) grant(c *class) {
-	if c.queued() == 0 {
-		return
-	}
+func (c *class) grant() {
 	capacity := min(c.capacity, c.max)
-	if !l.Port.Writable(c.firstKey) {
+	if !c.Port.Writable(c.firstKey) {
 		// At once, since the steward may be stuck in a round trip. The others are
 		// going by their shares too, whatever slots this process still has.
-		capacity = l.share(c.max)
-	} else if l.Port.Clock.Uptime() >= c.goodTill {
+		capacity = c.share(c.max)
+	} else if c.Port.Clock.Uptime() >= c.goodTill {
 		return
 	}
-	for c.running < capacity && c.queued() > 0 {
-		cmp.Or(c.queues[0].Front(), c.queues[1].Front()).Value.(*Permit).setGranted()
-		c.running++
-		c.peak = max(c.peak, c.running)
+	for c.running < capacity && c.resuming.size > 0 {
+		c.resuming.take(false).hold()
+	}
+	for q := c.next(); q != nil && c.fits(q.first(c.pace.overrun()), capacity); q = c.next() {
+		q.take(c.pace.overrun()).begin()
 	}
 }
 
-// borrow applies for the permits of loaders that wait for p's load. One of
-// another class will do only if the two classes have waited for each other.
-func (p *Permit) borrow(loans []*Permit) {
-	for _, lender := range loans {
-		if p.state >= Granted {
-			return
-		}
-		if from, to := lender.class.name, p.class.name; from != to {
-			if p.limits.nests[[2]string{from, to}] = true; !p.limits.nests[[2]string{to, from}] {
-				continue
-			}
-		}
-		if !slices.Contains(lender.applicants, p) {
-			lender.applicants = append(lender.applicants, p)
-		}
-		lender.lend()
+// fits reports whether p may begin. A load that settles needs no permit for that. It
+// begins early, by as much as keeps the permits in use, and no more: it has a ticket.
+func (c *class) fits(p *Permit, capacity int) bool {
+	if !p.Settles {
+		return c.running < capacity
 	}
+	return c.running+c.resuming.size+c.settling < capacity+c.pace.during(c.Settle+2*c.Port.RoundTrip(), capacity)
 }
 
-func (p *Permit) lend() {
-	for p.state == Granted && p.borrower == nil && len(p.applicants) > 0 {
-		next := p.applicants[0]
-		if p.applicants = p.applicants[1:]; next.state < Granted {
-			p.borrower, next.lender = next, p
-			next.setGranted()
-		}
-	}
-}
-
-// Update brings a waiting permit up to date with its callers, and returns its state.
-func (p *Permit) Update(urgent bool, loans []*Permit) State {
-	if p == nil {
-		return Refused
-	}
-	p.limits.mu.Lock()
-	defer p.limits.mu.Unlock()
-	if p.state < Granted {
-		p.enqueue(urgent)
-		p.borrow(loans)
-	}
-	return p.state
-}
-
-// Release gives the permit back, or leaves the queue. Used says that a loader
-// ran under it. It may be called again, and on nil.
-func (p *Permit) Release(used bool) {
-	if p == nil {
-		return
-	}
-	l, c := p.limits, p.class
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	held := p.state == Granted
-	p.state, p.applicants = released, nil
-	p.dequeue()
-	if held && used {
-		c.loadTime += (l.Port.Clock.Uptime() - p.granted - c.loadTime) / 8
-	}
-	if held && p.borrower == nil {
-		p.handBack()
-	}
-}
-
-// handBack frees the slot of a permit that neither its load nor a borrower uses.
-func (p *Permit) handBack() {
-	if lender := p.lender; lender != nil {
-		if lender.borrower = nil; lender.state == released {
-			lender.handBack()
-		}
-		lender.lend()
-		return
-	}
-	c := p.class
+// free takes a permit back.
+func (c *class) free() {
 	c.running--
-	p.limits.grant(c)
+	c.grant()
 	if c.running < c.capacity {
 		c.full = false
 	}
 	if c.asked && c.running < c.capacity || c.owes {
 		host.Signal(c.wake)
 	}
+}
+
+// demand is what the process needs, at one moment.
+type demand struct {
+	running, settling, paused int
+	queued, ready             int  // loads that wait, and those of them that lack only a slot
+	urgent                    bool // one of those is
+}
+
+// slots returns how many the process has a use for.
+func (d *demand) slots() int { return d.running + d.settling + d.ready }
+
+func (c *class) demand() demand {
+	n := c.resuming.size
+	d := demand{running: c.running, settling: c.settling, queued: n, ready: n, urgent: n > 0}
+	for n, at := range c.depths {
+		queued := at.urgent.size + at.others.size
+		ready := min(queued, c.room(n))
+		d.queued, d.ready, d.paused = d.queued+queued, d.ready+ready, d.paused+at.paused
+		d.urgent = d.urgent || ready > 0 && at.urgent.size > 0
+	}
+	return d
 }
 
 // Wake makes the stewards look at their slots.

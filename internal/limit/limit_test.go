@@ -1,7 +1,6 @@
 package limit
 
 import (
-	"fmt"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -31,7 +30,7 @@ func TestWhenABusyOwnerYieldsASlot(t *testing.T) {
 
 func join(t *testing.T, store *linktest.Store) *Limits {
 	port := store.Port(t)
-	l := New(Config{Port: port, Hints: hints.New(hints.Config{}), ID: port.Clock.ID(), Lease: time.Second, MaxWait: time.Minute})
+	l := New(Config{Port: port, Hints: hints.New(hints.Config{}), ID: port.Clock.ID(), Lease: time.Second, Settle: 25 * time.Millisecond})
 	l.Enrol()
 	return l
 }
@@ -55,28 +54,5 @@ func TestTheCensusFollowsTheFleetAndOutlivesAFlush(t *testing.T) {
 		fleet[3].Port.Workers.Stop()
 		time.Sleep(30 * time.Second)
 		expect(4, time.Minute)
-	})
-}
-
-func TestAPermitIsLentToOneLoadAtATimeAndFreedByTheLast(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		l := join(t, linktest.New())
-		request := func(loans ...*Permit) *Permit { return l.Request("class", 1, true, false, loans, nil) }
-		outer := request()
-		time.Sleep(100 * time.Millisecond)
-		stranger, first, second := request(), request(outer), request(outer)
-		expect := func(want string) {
-			t.Helper()
-			time.Sleep(100 * time.Millisecond)
-			if got := fmt.Sprint(stranger.Update(true, nil), first.Update(true, nil), second.Update(true, nil)); got != want {
-				t.Fatalf("the states are %s, want %s", got, want)
-			}
-		}
-		expect(fmt.Sprint(Queued, Granted, Queued))
-		first.Release(true)
-		outer.Release(true)
-		expect(fmt.Sprint(Queued, released, Granted))
-		second.Release(true)
-		expect(fmt.Sprint(Granted, released, released))
 	})
 }

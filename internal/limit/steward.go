@@ -43,10 +43,11 @@ type steward struct {
 	neededAt     time.Duration // uptime at which all its slots were last in use
 }
 
-// demand is what the process needs, at one moment.
-type demand struct {
-	running, queued, peak int
-	urgent, hinted        bool
+// outlook is what a round goes by.
+type outlook struct {
+	demand
+	peak   int
+	hinted bool
 }
 
 func (s *steward) run() {
@@ -105,7 +106,7 @@ func (s *steward) round(ctx context.Context) (pause time.Duration, needed bool) 
 	return s.Port.Clock.Jitter(pause), needed
 }
 
-func (s *steward) look() demand {
+func (s *steward) look() outlook {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := s.class
@@ -113,7 +114,7 @@ func (s *steward) look() demand {
 		s.keys, s.data, s.since = append(s.keys, s.Port.Keys.Slot(c.name, i)), append(s.data, nil), append(s.since, 0)
 	}
 	s.keys, s.data, s.since = s.keys[:c.max], s.data[:c.max], s.since[:c.max]
-	d := demand{running: c.running, queued: c.queued(), peak: c.peak, urgent: c.queues[0].Len() > 0, hinted: c.hinted}
+	d := outlook{demand: c.demand(), peak: c.peak, hinted: c.hinted}
 	c.peak, c.hinted = c.running, false
 	return d
 }
@@ -166,7 +167,7 @@ func (s *steward) passOn(p *plan, i int, next request) {
 }
 
 // plan decides a round's writes. More says that another round should follow soon.
-func (s *steward) plan(d demand) (p plan, more bool) {
+func (s *steward) plan(d outlook) (p plan, more bool) {
 	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
 	var own, free, taken []int
 	for n, first := 0, int(s.ID%uint64(len(s.keys))); n < len(s.keys); n++ {
@@ -179,25 +180,30 @@ func (s *steward) plan(d demand) (p plan, more bool) {
 			taken, s.since[i] = append(taken, i), 0
 		}
 	}
-	if d.peak+d.queued >= len(own) {
+	if d.peak+d.paused+d.queued >= len(own) {
 		s.neededAt = uptime
 	}
 	held := s.tend(&p, own, d)
 
 	// It takes free slots a share at a time. If the store has just lost them all,
 	// the other processes then get the chance to take back those that they are using.
-	wanted := d.running + d.queued - held
-	if uptime < s.cautiousTill {
-		wanted = min(wanted, s.share(len(s.keys))-held)
+	wanted, useful := d.slots()-held, d.slots()-held
+	if d.queued > d.ready { // more slots make more room for loaders that wait, but are not worth asking for
+		useful += d.paused + d.queued - d.ready
 	}
-	take := min(wanted, len(free), max(s.share(len(s.keys)), d.running-held))
+	if uptime < s.cautiousTill {
+		most := s.share(len(s.keys)) - held
+		wanted, useful = min(wanted, most), min(useful, most)
+	}
+	take := min(useful, len(free), max(s.share(len(s.keys)), d.running-held))
 	for _, i := range free[:max(take, 0)] {
 		s.set(&p, i, slot{owner: s.ID, leaseEnd: now + s.lease(), next: s.othersRequest(i, now)}, 0)
 	}
-	if more = take < min(wanted, len(free)); wanted <= 0 || take > 0 || held > 0 && len(own) > held {
+	more = take < min(useful, len(free))
+	if wanted <= 0 || take > 0 || held > 0 && len(own) > held {
 		s.waitingSince = 0
 	}
-	if !more && wanted > take {
+	if !more && wanted > max(take, 0) {
 		s.ask(&p, taken, wanted-take, held+take, d.urgent)
 	}
 	return p, more
@@ -211,7 +217,7 @@ func (s *steward) othersRequest(i int, now entry.Millis) request {
 }
 
 // tend renews the process's slots or gives them up, and returns how many it keeps.
-func (s *steward) tend(p *plan, own []int, d demand) (held int) {
+func (s *steward) tend(p *plan, own []int, d outlook) (held int) {
 	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
 	slices.SortStableFunc(own, func(a, b int) int { // those that others have asked for come first
 		rank := func(i int) uint64 {
@@ -228,8 +234,9 @@ func (s *steward) tend(p *plan, own []int, d demand) (held int) {
 	c := s.class
 	held, c.asked, c.owes = len(own), false, false
 	promised := 0 // slots that it gives up as soon as their loads end
+	d.demand = c.demand()
 	for _, i := range own {
-		next, spare := s.othersRequest(i, now), held > c.running+c.queued()
+		next, spare := s.othersRequest(i, now), held > d.slots()
 		leaving := spare && (next.client != 0 || uptime-s.neededAt >= linger && held > d.peak) ||
 			next.yields(held-promised, d.urgent, uptime-s.since[i] >= turn)
 		if leaving && held > c.running {
@@ -292,7 +299,7 @@ func (s *steward) ask(p *plan, taken []int, n, held int, urgent bool) {
 	}
 }
 
-// publish tells the class how many permits may be out. It ends a class that
+// publish tells the class how many permits may be out. It ends the steward of a class that
 // has no slots, requests or loads. Undecided says that loads are still Pending.
 func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
@@ -316,22 +323,24 @@ func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	} else if uptime < s.cautiousTill {
 		c.capacity = min(c.capacity, s.share(c.max))
 	}
-	s.grant(c)
-	if c.full = c.queued() > 0 && s.starved(more, uptime); c.full {
-		for i := range c.queues {
-			for e := c.queues[i].Back(); e != nil && e.Value.(*Permit).state == Pending; e = e.Prev() {
-				e.Value.(*Permit).state = Queued
-				host.Signal(e.Value.(*Permit).wake)
-			}
+	c.grant()
+	d := c.demand()
+	c.full = d.queued > 0 && s.starved(more, uptime)
+	c.pending = slices.DeleteFunc(c.pending, func(p *Permit) bool {
+		if p.state == Pending && c.full {
+			p.state = Queued
+			host.Signal(p.Wake)
 		}
-	}
-	if c.queued() == 0 {
+		return p.state != Pending
+	})
+	if d.queued == 0 {
 		s.shortSince = 0
 	}
-	if needed = held > 0 || inLine || c.running+c.queued() > 0; !needed {
+	c.stewarded = held > 0 || inLine || d.running+d.settling+d.paused+d.queued > 0
+	if !c.stewarded && len(s.classes) > maxIdleClasses {
 		delete(s.classes, c.name)
 	}
-	return needed, c.queued() > 0 && !c.full
+	return c.stewarded, d.queued > 0 && !c.full
 }
 
 // starved reports whether the loads that wait have no slot coming at once. A

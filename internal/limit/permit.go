@@ -1,0 +1,281 @@
+package limit
+
+import (
+	"container/list"
+	"time"
+
+	"github.com/drawstraws/straws/internal/host"
+)
+
+// State is how far a permit has got.
+type State uint8
+
+// The states.
+const (
+	Pending State = iota // the steward has yet to look for a slot
+	Queued               // there was none
+	Granted
+	paused // its load waits for something other than the origin
+	Refused
+	released
+)
+
+// Load is what stays the same about a load.
+type Load struct {
+	Name     string
+	MaxLoads int
+	Call     *Call
+	// Bypass says that it does without the store. Others may be going by their shares
+	// by now, so this process does too until its steward knows better.
+	Bypass bool
+	// Settles says that it waits for Settle before its loader starts. Its permit is
+	// granted as paused, and needs a Resume.
+	Settles bool
+	Wake    chan struct{} // is signalled when the state of its permit changes
+}
+
+// Need is what its callers ask of a load. It changes as they come and go.
+type Need struct {
+	Urgent bool // one of them has nothing else to serve
+	// Depth is zero if no loader waits for it, and otherwise one more than that of
+	// the deepest one that does.
+	Depth int
+	// The uptimes at which the last of them stops waiting for a permit, and for the value.
+	StartBy, EndBy time.Duration
+}
+
+// Result is how one call of a loader went.
+type Result struct {
+	Took   time.Duration
+	InVain bool // its callers had all left
+}
+
+// Permit is the right to run one load, or a place in the queue for it. A nil one
+// stands for no limit.
+type Permit struct {
+	Load
+	class *class
+
+	state   State
+	need    Need
+	awaited bool // it has been urgent
+	queue   *queue
+	place   *list.Element
+
+	// From when it is first granted.
+	depth       *depth
+	since, held time.Duration // the uptime of its latest grant, and how long it had it before that
+	pauses      int           // that have yet to end
+	among       *int          // the count of paused loads that it is in
+	resumed     chan struct{}
+}
+
+// Request asks for a permit.
+func (l *Limits) Request(load Load, need Need) *Permit {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	c := l.class(load.Name)
+	c.max = load.MaxLoads
+	if load.Bypass {
+		c.capacity = min(c.capacity, l.share(c.max))
+	}
+	p := &Permit{Load: load, class: c}
+	p.wait(p.queueFor(need))
+	switch {
+	case p.queue == nil:
+	case need.Urgent:
+		c.shed(p.queue, maxUrgent)
+	default:
+		c.shed(p.queue, maxOthers)
+	}
+	return p
+}
+
+func (p *Permit) queueFor(need Need) *queue {
+	p.need, p.awaited = need, p.awaited || need.Urgent
+	if need.Urgent {
+		return &p.class.at(need.Depth).urgent
+	}
+	return &p.class.at(need.Depth).others
+}
+
+// wait puts p in q, and has it granted if it can be.
+func (p *Permit) wait(q *queue) {
+	c := p.class
+	p.state = Pending
+	q.add(p)
+	c.grant()
+	switch {
+	case p.queue == nil:
+	case c.full && c.demand().ready != 1: // the steward knows that slots are wanted
+		p.state = Queued
+	default:
+		c.pending = append(c.pending, p)
+		host.Signal(c.wake)
+	}
+}
+
+// begin lets the load of p begin, which has left its queue.
+func (p *Permit) begin() {
+	c := p.class
+	p.depth = c.at(p.need.Depth)
+	p.depth.underWay++
+	p.depth.startedAt = c.Port.Clock.Uptime()
+	if p.Settles {
+		p.pauses = 1
+		p.pauseAmong(&c.settling)
+		host.Signal(p.Wake)
+	} else {
+		p.hold()
+	}
+}
+
+// hold gives p a slot.
+func (p *Permit) hold() {
+	c := p.class
+	p.state, p.since = Granted, c.Port.Clock.Uptime()
+	c.running++
+	c.peak = max(c.peak, c.running)
+	p.goOn()
+	host.Signal(p.Wake)
+}
+
+// goOn ends the wait of Resume's caller, if there is one.
+func (p *Permit) goOn() {
+	if p.resumed != nil {
+		close(p.resumed)
+		p.resumed = nil
+	}
+}
+
+// become takes p out of its queue or frees its slot, and leaves it in state.
+func (p *Permit) become(state State) {
+	was := p.state
+	p.state = state
+	if p.queue != nil {
+		p.queue.remove(p)
+	}
+	p.goOn()
+	if was == Granted {
+		p.held += p.class.Port.Clock.Uptime() - p.since
+		p.class.free()
+	}
+}
+
+func (p *Permit) refuse() {
+	p.become(Refused)
+	host.Signal(p.Wake)
+}
+
+// Update brings a permit that has yet to be granted up to date with its callers. It
+// returns its state, and the uptime by which to call again.
+func (p *Permit) Update(need Need) (State, time.Duration) {
+	c := p.class
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if p.queue != nil {
+		p.requeue(need)
+	}
+	switch p.state {
+	case Queued:
+		return Queued, p.lastChance()
+	case paused:
+		return Granted, host.Forever
+	default:
+		return p.state, host.Forever
+	}
+}
+
+func (p *Permit) requeue(need Need) {
+	// Where the newest go first, a new caller makes its load the newest.
+	joined := need.StartBy > p.need.StartBy && p.class.pace.overrun()
+	if q := p.queueFor(need); q != p.queue || joined {
+		p.queue.remove(p)
+		p.wait(q)
+	}
+	if p.tooLate(0) {
+		p.refuse()
+	}
+}
+
+// Pause frees the slot while the loader waits for the cache. Each call needs one of Resume.
+func (p *Permit) Pause() {
+	if p == nil {
+		return
+	}
+	p.class.mu.Lock()
+	defer p.class.mu.Unlock()
+	p.pauses++
+	if p.pauses == 1 && p.state != released {
+		p.pauseAmong(&p.depth.paused)
+	}
+}
+
+func (p *Permit) pauseAmong(count *int) {
+	p.among = count
+	*count++
+	p.become(paused)
+}
+
+// Resume ends a pause. The load may go on when the channel is closed, or at once if
+// that is nil. While another goroutine of the loader still waits for the cache, it
+// goes on without the permit, which that one's load may need.
+func (p *Permit) Resume() <-chan struct{} {
+	if p == nil {
+		return nil
+	}
+	p.class.mu.Lock()
+	defer p.class.mu.Unlock()
+	p.pauses--
+	if p.pauses > 0 || p.state == released {
+		return nil
+	}
+	*p.among--
+	p.wait(&p.class.resuming)
+	if p.state != Granted {
+		p.resumed = make(chan struct{})
+	}
+	return p.resumed
+}
+
+// Loaded tells of a call of the loader under this permit.
+func (p *Permit) Loaded(r Result) {
+	if p == nil {
+		return
+	}
+	c := p.class
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.pace.loaded(r.Took, c.Port.Clock.Uptime())
+	if p.awaited {
+		c.pace.record(r.InVain)
+	}
+}
+
+// Release gives the permit back, or leaves the queue. It may be called again.
+func (p *Permit) Release() {
+	if p == nil {
+		return
+	}
+	c := p.class
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case p.state == released:
+		return
+	case p.depth == nil:
+		p.become(released)
+		if p.awaited {
+			c.pace.record(true)
+		}
+		return
+	case p.state == paused:
+		*p.among--
+	}
+	p.depth.underWay--
+	p.become(released)
+	if p.held > 0 || !p.Settles { // a draw that was lost had no permit
+		c.pace.released(p.held)
+	}
+	c.grant() // its depth has room now
+}

@@ -1,0 +1,119 @@
+package straws
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"time"
+
+	"github.com/drawstraws/straws/internal/host"
+)
+
+// This file is for how long a caller waits.
+
+// waitEnd is why a caller has stopped waiting for a flight.
+type waitEnd uint8
+
+const (
+	takesOld  waitEnd = iota // it had better take its old value, unless the flight has answered
+	leaves                   // its context has ended
+	overdue                  // it has queued for QueueTimeout
+	inACircle                // the load may be waiting for this call; see patienceInABatch
+)
+
+// beginWait says who the waiters are, before they join their flights.
+func (c *call) beginWait(ctx context.Context, waiters []*waiter) {
+	c.pause()
+	deadline := c.deadline(ctx)
+	for _, w := range waiters {
+		w.From, w.Deadline = c.paused, deadline
+	}
+}
+
+// wait waits for w's answer, for as long as that makes sense. From the uptime
+// circleAt on, another's load is taken to be waiting for this call.
+func (c *call) wait(ctx context.Context, w *waiter, circleAt *time.Duration) waitEnd {
+	if w.InACircle() {
+		return inACircle
+	}
+	client := c.client
+	ready, oldAt, overdueAt := w.Flight.Answered, host.Forever, host.Forever
+	if !w.Needy {
+		ready, oldAt = w.Flight.Slow, c.lastMoment(w.Deadline)
+		if c.StaleWait > 0 {
+			oldAt = min(oldAt, host.After(c.began.Uptime, c.StaleWait))
+		}
+	}
+	if c.MaxLoads > 0 {
+		overdueAt = host.After(c.began.Uptime, client.cfg.QueueTimeout)
+	}
+	for {
+		until := min(oldAt, overdueAt, *circleAt)
+		switch ended := client.clock.WaitUntil(until, ready, ctx.Done()); {
+		case ended == host.Stopped:
+			return leaves
+		case ended == host.Ready || until == oldAt:
+			return takesOld
+		case until == overdueAt:
+			var over bool
+			if over, overdueAt = client.driver.Overdue(w); over {
+				return overdue
+			}
+		case c.loadsItself(w):
+			*circleAt = host.After(client.clock.Uptime(), c.patienceInABatch())
+		default:
+			return inACircle
+		}
+	}
+}
+
+// deadline returns the uptime at which ctx ends.
+func (c *call) deadline(ctx context.Context) time.Duration {
+	if at, ok := ctx.Deadline(); ok {
+		return host.After(c.client.clock.Uptime(), time.Until(at))
+	}
+	return host.Forever
+}
+
+func pastDeadline(ctx context.Context) bool { return errors.Is(ctx.Err(), context.DeadlineExceeded) }
+
+// lastMoment returns the uptime at which a caller takes its old value, so as to have
+// time to use it before its deadline. That is an eighth of the time that it came with.
+func (c *call) lastMoment(deadline time.Duration) time.Duration {
+	if deadline == host.Forever {
+		return deadline
+	}
+	const least, most = 10 * time.Millisecond, 500 * time.Millisecond
+	budget := deadline - c.began.Uptime
+	return deadline - min(max(budget/8, least), budget/2, most)
+}
+
+// timeForARead returns the context for a call's first read. That ends at the last moment
+// if local copies can stand in for all the targets.
+func (c *call) timeForARead(ctx context.Context, targets []target) (context.Context, context.CancelFunc) {
+	if c.Local == 0 {
+		return ctx, func() {}
+	}
+	left := c.lastMoment(c.deadline(ctx)) - c.began.Uptime
+	lacksACopy := func(t target) bool {
+		s := snapshot{Target: &t}
+		s.Err = context.DeadlineExceeded
+		c.consultCopy(&s)
+		return !c.ages.StandsIn(&s.Header, c.client.clock.Now())
+	}
+	if left/2 > c.client.cfg.StoreTimeout || slices.ContainsFunc(targets, lacksACopy) {
+		return ctx, func() {}
+	}
+	return context.WithTimeout(ctx, left)
+}
+
+// serveCopies answers the keys whose read there was no more time for, and returns the rest.
+func (c *call) serveCopies(ctx context.Context, snapshots []snapshot) []snapshot {
+	return slices.DeleteFunc(snapshots, func(s snapshot) bool {
+		served := s.Err != nil && c.serveOld(ctx, &s, nil)
+		if served {
+			c.meter.noteRead(ctx, false)
+		}
+		return served
+	})
+}
