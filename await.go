@@ -126,15 +126,15 @@ func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 // await waits for each flight and serves what it brings. It returns the waiters
 // that are still without an answer.
 func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
-	circleAt := host.After(c.client.clock.Uptime(), c.patienceInABatch())
+	circles := c.watchForCircles()
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
 		defer func() { w.Flight = nil }()
-		end := c.wait(ctx, w, &circleAt)
+		end := c.wait(ctx, w, &circles)
 		if end != leaves && host.Fired(w.Flight.Answered) {
 			return c.serveOutcome(ctx, w)
 		}
 		wantsOld := end == takesOld || end == leaves && pastDeadline(ctx) && !w.Needy
-		c.client.driver.Leave(w, wantsOld || end == inACircle)
+		state := c.client.driver.Leave(w, wantsOld || end == inACircle)
 		w.Needy = true
 		switch end {
 		case inACircle:
@@ -142,6 +142,9 @@ func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
 		case overdue:
 			w.Refusal = c.Overloaded()
 		default:
+		}
+		if !wantsOld && end != inACircle {
+			c.gaveUp(ctx, state, cmp.Or(w.Refusal, ctx.Err()))
 		}
 		return wantsOld && c.serveOld(ctx, w.Snapshot, nil) // or else its old value has just run out
 	})

@@ -135,7 +135,7 @@ func (p *policy) admit(ctx context.Context, keys ...string) (*Client, error) {
 	if p.Strategy == XFetch {
 		p.ages.Lead = entry.XFetchLead(cmp.Or(p.Beta, 1), c.clock.Float())
 	}
-	if p.MaxLoads > 0 {
+	if c.ceiling(p.MaxLoads) > 0 {
 		c.limits.Enrol()
 	}
 	return c, nil
@@ -151,6 +151,9 @@ func newCall[T any](ctx context.Context, client *Client, p *policy, found func(*
 	c.began, c.scope, c.receiver = client.clock.Moment(), scopeOf(ctx), receiverOf[T](found)
 	c.options, c.client, c.meter, c.coder = *p.Options, client, client.meter(p.Name), coder
 	c.policy = policy{&c.options, p.ages}
+	if n := int64(p.MaxLoads); n > 0 && n != c.meter.maxLoads.Load() {
+		c.meter.maxLoads.Store(n)
+	}
 	c.ownLists()
 	c.Name = c.meter.name
 	if c.Name != p.Name { // beyond maxMeters

@@ -177,7 +177,7 @@ func (c *Class[K, V]) Refresh(ctx context.Context, key K) (value V, err error) {
 	if err != nil {
 		return value, err
 	}
-	if err := c.cfg.Options.clientOrDefault().MarkStale(ctx, k.text); err != nil {
+	if err := c.cfg.Options.clientOrDefault().invalidate(ctx, c.cfg.Options.Name, backlog.MarkStale, []string{k.text}); err != nil {
 		return value, err
 	}
 	return c.get(ctx, k, true)
@@ -265,7 +265,8 @@ func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
 	keys, err := c.lookUpAll(slices.Collect(maps.Keys(values)))
 	slices.SortFunc(keys, func(a, b *classKey[K]) int { return cmp.Compare(a.text, b.text) })
 	if err != nil {
-		return c.cfg.Options.clientOrDefault().lose(err, backlog.Delete, textsOf(keys))
+		client := c.cfg.Options.clientOrDefault()
+		return client.lose(client.meter(c.cfg.Options.Name), err, backlog.Delete, textsOf(keys))
 	}
 	tags, ordered := make([][]string, len(keys)), make([]V, len(keys))
 	for i, k := range keys {
@@ -288,7 +289,7 @@ func (c *Class[K, V]) invalidate(ctx context.Context, op backlog.Op, keys []K) e
 	client := c.cfg.Options.clientOrDefault()
 	found, err := c.lookUpAll(keys)
 	if err != nil {
-		return client.lose(err, op, textsOf(found))
+		return client.lose(client.meter(c.cfg.Options.Name), err, op, textsOf(found))
 	}
-	return client.invalidate(ctx, op, textsOf(found))
+	return client.invalidate(ctx, c.cfg.Options.Name, op, textsOf(found))
 }

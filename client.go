@@ -48,8 +48,12 @@ type Config struct {
 	// KeepInOutage is how long a process reuses a result that it could not store.
 	// Zero means a second.
 	KeepInOutage time.Duration
-	// QueueTimeout is the longest that a load waits under [Options.MaxLoads].
-	// Zero means 10 s.
+	// AdaptLoads has the fleet find how many loads the origin takes at once, from how
+	// long they take and how they fail. Each [Options.Name] has a limit of its own, as
+	// have the calls without one. [Options.MaxLoads], if set, is the ceiling.
+	AdaptLoads bool
+	// QueueTimeout is the longest that a call waits for its load to start, under
+	// [Options.MaxLoads] or AdaptLoads. Zero means 10 s.
 	QueueTimeout time.Duration
 
 	// MaxRefreshes caps the background refreshes under way in this client. At
@@ -188,7 +192,7 @@ func newClient(cfg Config) *Client {
 		},
 		OnError: func(err error) { note(EventStoreError, err) },
 	})
-	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, Settle: cfg.Settle})
+	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, Settle: cfg.Settle, Adapt: cfg.AdaptLoads})
 	c.settings = rules.Settings{Keys: &c.keys, KeyHint: c.hints.Text(hints.Key, ""), Lease: cfg.Lease, Settle: cfg.Settle, Racy: c.link.Store.Racy}
 	c.driver = &driver.Driver{
 		Link: c.link, Changes: &c.local.Changes, Versions: c.versions, Hints: c.hints, Limits: c.limits, Backoff: backoff.New(machine),
@@ -196,8 +200,16 @@ func newClient(cfg Config) *Client {
 		KeepFor: cfg.KeepInOutage, MaxKeptBytes: 2 * max(min(cfg.MaxValueBytes, math.MaxInt/2), 32<<20),
 	}
 	c.backlog.Host, c.backlog.Workers, c.backlog.Replay = machine, c.workers, c.replay
-	c.backlog.OnReplayed = func() { note(EventInvalidationReplayed, nil) }
+	c.backlog.OnReplayed = func(class string) { c.meter(class).note(context.Background(), Event{Kind: EventInvalidationReplayed}) }
 	return c
+}
+
+// ceiling returns the most loads that a class with this MaxLoads may run, or zero for any number.
+func (c *Client) ceiling(maxLoads int) int {
+	if c.cfg.AdaptLoads {
+		return cmp.Or(maxLoads, maxMaxLoads)
+	}
+	return maxLoads
 }
 
 // interrupted returns why a call cannot go on, or nil.
@@ -218,9 +230,7 @@ func (c *Client) Close() error {
 	c.closed.Store(true)
 	c.workers.Stop()
 	c.closing.Do(c.link.Close)
-	for op, names := range c.backlog.Close() {
-		c.noteLost(ErrClosed, backlog.Op(op), names)
-	}
+	c.backlog.Close(func(op backlog.Op, name, class string) { c.noteLost(c.meter(class), ErrClosed, op, name) })
 	c.logLost()
 	return nil
 }

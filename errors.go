@@ -24,8 +24,9 @@ var (
 	// value over [Config.MaxValueBytes].
 	ErrTooLarge = errors.New("straws: too large")
 
-	// ErrOverloaded is wrapped by the error of a call whose load found the queue
-	// of [Options.MaxLoads] full, or would wait longer than [Config.QueueTimeout].
+	// ErrOverloaded is wrapped by the error of a call whose load has to queue under
+	// [Options.MaxLoads] or [Config.AdaptLoads], and would not start within
+	// [Config.QueueTimeout] or end before the call's deadline.
 	ErrOverloaded = errors.New("straws: overloaded")
 
 	// ErrClosed is returned by calls on a client that has been closed.

@@ -53,6 +53,8 @@ type Event struct {
 	// a draw, and whether the call that set it off has gone on without it.
 	Keys                int
 	Refresh, Background bool
+	// Limit is [Stats.LoadLimit], for [EventLoadStarted] and [EventLoadEnded].
+	Limit int
 }
 
 // EventKind says what happened. Later releases may add kinds.
@@ -90,6 +92,7 @@ const (
 	EventSideKey
 	EventUnaskedKeys // Keys says how many
 	EventDataLost
+	EventGaveUp // Duration is how long the call had waited
 
 	eventKinds
 )
@@ -100,7 +103,7 @@ var eventNames = [eventKinds]string{
 	"bad_entry", "too_large", "bypass", "store_error", "breaker_opened", "breaker_closed",
 	"load_queued", "load_dequeued", "load_shed", "load_void",
 	"invalidated", "invalidation_deferred", "invalidation_replayed", "invalidation_lost",
-	"side_key", "unasked_keys", "data_lost",
+	"side_key", "unasked_keys", "data_lost", "gave_up",
 }
 
 // String returns a name fit for a metric's label, such as "draw_won".
@@ -114,9 +117,15 @@ func (k EventKind) String() string {
 // logEvery is the least time between two log lines of one kind.
 const logEvery = 10 * time.Second
 
-// logLines has the message for each kind of event that is logged. The last
-// slot is for a panic in a hook.
-var logLines = [eventKinds + 1]string{
+// These are logged like events, and never observed.
+const (
+	logHookPanicked = eventKinds + iota
+	logSlowQueue
+	logStrainedOrigin
+)
+
+// logLines has the message for each kind of event that is logged.
+var logLines = [...]string{
 	EventLoadEnded:            "straws: a load failed that no caller may be waiting for",
 	EventRefreshFailed:        "straws: a refresh failed",
 	EventStaleServed:          "straws: serving a stale value",
@@ -130,9 +139,11 @@ var logLines = [eventKinds + 1]string{
 	EventInvalidationLost:     "straws: an invalidation was lost, so an old value may be served until it expires",
 	EventSideKey: "straws: readers keep finding an entry of another type, codec or set of tags, and load a value of their own; " +
 		"unless a deploy is under way, check that every Set and Cache of these keys agree",
-	EventUnaskedKeys: "straws: a batch loader returned keys that it was not asked for",
-	EventDataLost:    "straws: a value loses data in the cache",
-	eventKinds:       "straws: a hook panicked",
+	EventUnaskedKeys:  "straws: a batch loader returned keys that it was not asked for",
+	EventDataLost:     "straws: a value loses data in the cache",
+	logHookPanicked:   "straws: a hook panicked",
+	logSlowQueue:      "straws: overloaded: callers give up while their loads queue",
+	logStrainedOrigin: "straws: the origin may be overloaded: several loads run at once, and they fail or outlast their callers",
 }
 
 // sideKeyGrace is how many reads of side keys a class makes before that is logged.
@@ -210,7 +221,7 @@ func (m *meter) guard(ctx context.Context, hook string, call func()) {
 	var err error
 	defer func() {
 		if err != nil {
-			m.log(ctx, Event{Kind: eventKinds, Err: err})
+			m.log(ctx, Event{Kind: logHookPanicked, Err: err})
 		}
 	}()
 	defer safe.Catch(hook, &err)
@@ -231,6 +242,7 @@ func (m *meter) logNow(ctx context.Context, e Event, omitted int64, attrs ...slo
 	if e.Err != nil {
 		attrs = append(attrs, slog.Any("error", e.Err))
 	}
+	attrs = append(attrs, m.advice(e.Kind)...)
 	if omitted > 0 {
 		attrs = append(attrs, slog.Int64("omitted", omitted))
 	}

@@ -23,34 +23,34 @@ import (
 // may still see the keys. This client does not: it keeps the invalidation, obeys
 // it, and carries it out when the store is back. [Stats.Backlog] counts those.
 func (c *Client) Delete(ctx context.Context, keys ...string) error {
-	return c.invalidate(ctx, backlog.Delete, keys)
+	return c.invalidate(ctx, "", backlog.Delete, keys)
 }
 
 // DeleteTag does what [Client.Delete] does, for every value that carries one of
 // the tags. Its cost does not depend on how many there are.
 func (c *Client) DeleteTag(ctx context.Context, tags ...string) error {
-	return c.invalidate(ctx, backlog.DeleteTag, tags)
+	return c.invalidate(ctx, "", backlog.DeleteTag, tags)
 }
 
 // Reset does what [Client.Delete] does, for the whole namespace and with one
 // write: at once in this process, and within a second in the others. The old
 // entries stay in the store until they expire or are replaced.
 func (c *Client) Reset(ctx context.Context) error {
-	return c.invalidate(ctx, backlog.Reset, []string{""})
+	return c.invalidate(ctx, "", backlog.Reset, []string{""})
 }
 
 // MarkStale makes keys due: their values are still served, and the next reader
 // of each has it refreshed, whatever its strategy. A load that is under way
 // does not land, since it may have read the old data.
 func (c *Client) MarkStale(ctx context.Context, keys ...string) error {
-	return c.invalidate(ctx, backlog.MarkStale, keys)
+	return c.invalidate(ctx, "", backlog.MarkStale, keys)
 }
 
 // MarkTagStale makes every value with one of the tags due, so that a popular tag
 // is refreshed with nobody waiting. A load that is under way lands, and is due
 // at once.
 func (c *Client) MarkTagStale(ctx context.Context, tags ...string) error {
-	return c.invalidate(ctx, backlog.MarkTagStale, tags)
+	return c.invalidate(ctx, "", backlog.MarkTagStale, tags)
 }
 
 // invalidations describes each kind of invalidation.
@@ -62,14 +62,15 @@ var invalidations = [...]struct {
 	backlog.MarkStale: {"MarkStale", hints.Key}, backlog.MarkTagStale: {"MarkTagStale", hints.Tag},
 }
 
-func (c *Client) invalidate(ctx context.Context, op backlog.Op, names []string) error {
-	noun := "key"
+// invalidate carries out op, which counts for the class of this name.
+func (c *Client) invalidate(ctx context.Context, class string, op backlog.Op, names []string) error {
+	m, noun := c.meter(class), "key"
 	if invalidations[op].what == hints.Tag {
 		noun = "tag"
 	}
 	defer c.holdShutdown()()
 	if err := cmp.Or(checkKeys(noun, names...), c.interrupted(context.Background())); err != nil {
-		return c.lose(err, op, names)
+		return c.lose(m, err, op, names)
 	}
 	names = own.Strings(entry.Distinct(names)) // the backlog may keep them
 	if len(names) == 0 {
@@ -77,9 +78,9 @@ func (c *Client) invalidate(ctx context.Context, op backlog.Op, names []string) 
 	}
 	errs := slices.Repeat([]error{ctx.Err()}, len(names))
 	if ctx.Err() == nil {
-		errs = c.apply(ctx, op, names)
+		errs = c.apply(ctx, m.port, op, names)
 	}
-	return c.conclude(ctx, invalidations[op].method, op, names, errs)
+	return c.conclude(ctx, m, invalidations[op].method, op, names, errs)
 }
 
 // holdShutdown makes a Shutdown that has yet to begin wait for an invalidation,
@@ -94,13 +95,12 @@ func (c *Client) holdShutdown() func() {
 
 // conclude brings the process into line with an invalidation, keeps the part of
 // it that failed, and returns the call's error.
-func (c *Client) conclude(ctx context.Context, method string, op backlog.Op, names []string, errs []error) error {
-	m := c.meter("")
+func (c *Client) conclude(ctx context.Context, m *meter, method string, op backlog.Op, names []string, errs []error) error {
 	var lost []string
 	for i, name := range names {
 		m.note(ctx, Event{Kind: EventInvalidated})
 		if errs[i] != nil {
-			if added, kept := c.backlog.Add(op, name); added {
+			if added, kept := c.backlog.Add(op, name, m.name); added {
 				m.note(ctx, Event{Kind: EventInvalidationDeferred, Err: errs[i]})
 			} else if !kept {
 				lost = append(lost, name)
@@ -109,7 +109,7 @@ func (c *Client) conclude(ctx context.Context, method string, op backlog.Op, nam
 		c.changed(invalidations[op].what, name)
 	}
 	if len(lost) > 0 {
-		_ = c.lose(errBacklogFull, op, lost) // the caller is told what the store said
+		_ = c.lose(m, errBacklogFull, op, lost) // the caller is told what the store said
 	}
 	return c.storeFailure(ctx, method, cmp.Or(errs...))
 }
@@ -126,7 +126,7 @@ func (c *Client) replay(op backlog.Op, names []string) []bool {
 		}
 	}
 	if len(reachable) > 0 {
-		for i, err := range c.apply(c.workers.Context(), op, reachable) {
+		for i, err := range c.apply(c.workers.Context(), c.meter("").port, op, reachable) {
 			done[places[i]] = err == nil
 			if err == nil {
 				c.changed(what, reachable[i])
@@ -148,13 +148,13 @@ func (c *Client) storeKey(what hints.Kind, name string) string {
 }
 
 // apply carries out an invalidation in the store, and returns an error for each name.
-func (c *Client) apply(ctx context.Context, op backlog.Op, names []string) []error {
-	port, what := c.meter("").port, invalidations[op].what
+func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names []string) []error {
+	what := invalidations[op].what
 	errs := make([]error, len(names))
 	var edits []link.Edited
 	switch {
 	case op == backlog.MarkStale, op == backlog.Delete && !c.link.Store.Racy:
-		edits = c.voidEntries(ctx, names, op == backlog.MarkStale)
+		edits = c.voidEntries(ctx, port, names, op == backlog.MarkStale)
 	case op == backlog.MarkTagStale:
 		if _, err := c.versions.Await(ctx, c.clock.Uptime(), 0); err != nil { // for the clock
 			return slices.Repeat([]error{err}, len(names))
@@ -192,9 +192,9 @@ func (c *Client) apply(ctx context.Context, op backlog.Op, names []string) []err
 
 // voidEntries removes the entries of keys, or marks their values. Either way it
 // takes the tickets, and leaves word of the loads that were running.
-func (c *Client) voidEntries(ctx context.Context, keys []string, mark bool) []link.Edited {
+func (c *Client) voidEntries(ctx context.Context, port link.Port, keys []string, mark bool) []link.Edited {
 	setClock := sync.OnceFunc(func() { _, _ = c.versions.Await(ctx, c.clock.Uptime(), 0) }) // the last offset will do
-	return c.meter("").port.Edit(ctx, len(keys), nil, func(i int, head []byte) (entry.Write, bool) {
+	return port.Edit(ctx, len(keys), nil, func(i int, head []byte) (entry.Write, bool) {
 		at := c.keys.Entry(keys[i])
 		if old, _ := entry.ParseHeader(at, head); old.LeaseEnd != 0 {
 			setClock()

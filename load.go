@@ -82,7 +82,7 @@ func (s *loads) startLoad(ctx context.Context, flights []*driver.Flight) *load {
 }
 
 func (j *job) loadEvent(kind EventKind, flights []*driver.Flight) Event {
-	return Event{Kind: kind, Keys: len(flights), Refresh: flights[0].Refresh, Background: flights[0].Refresh && !j.Foreground}
+	return Event{Kind: kind, Keys: len(flights), Limit: j.meter.limit(), Refresh: flights[0].Refresh, Background: flights[0].Refresh && !j.Foreground}
 }
 
 // call is the only place where the methods of the loader's values and errors are needed.
@@ -132,7 +132,10 @@ func (l *load) end(flights []*driver.Flight) attempt {
 		}
 	}
 	event.Duration = a.took
-	l.tellLimit(&a)
+	l.tellLimit(&a, event.Err)
+	if event.Err != nil && !a.excused {
+		j.meter.strained(l.traced, logStrainedOrigin, event.Err)
+	}
 	j.meter.note(l.traced, event)
 	switch {
 	case event.Err == nil || c.closed.Load():
@@ -146,7 +149,7 @@ func (l *load) end(flights []*driver.Flight) attempt {
 }
 
 // tellLimit tells the class's limit how l has gone.
-func (l *load) tellLimit(a *attempt) {
+func (l *load) tellLimit(a *attempt, err error) {
 	if l.run.Permit == nil || a.excused {
 		return
 	}
@@ -154,7 +157,9 @@ func (l *load) tellLimit(a *attempt) {
 		now := l.job.client.driver.Look(f)
 		return now.Waiting > 0 || now.Background
 	}
-	l.run.Permit.Loaded(limit.Result{Took: a.took, InVain: !slices.ContainsFunc(a.flights, awaited)})
+	l.run.Permit.Loaded(limit.Result{
+		Took: a.took, Failed: err != nil, TimedOut: errors.Is(err, context.DeadlineExceeded), InVain: !slices.ContainsFunc(a.flights, awaited),
+	})
 }
 
 // stop ends the loader's context. One whose Timeout is up is about to end by itself,

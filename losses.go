@@ -29,11 +29,13 @@ type losses struct {
 }
 
 // lose reports an invalidation that is not carried out because of cause, and returns that.
-func (c *Client) lose(cause error, op backlog.Op, names []string) error {
+func (c *Client) lose(m *meter, cause error, op backlog.Op, names []string) error {
+	reason := cause
 	if c.closed.Load() {
-		c.noteLost(errTooLate, op, names)
-	} else {
-		c.noteLost(cause, op, names)
+		reason = errTooLate
+	}
+	for _, name := range names {
+		c.noteLost(m, reason, op, name)
 	}
 	l := &c.losses
 	l.mu.Lock()
@@ -48,21 +50,19 @@ func (c *Client) lose(cause error, op backlog.Op, names []string) error {
 	return cause
 }
 
-func (c *Client) noteLost(cause error, op backlog.Op, names []string) {
+func (c *Client) noteLost(m *meter, cause error, op backlog.Op, name string) {
+	if len(name) > maxKeyBytes {
+		return // nothing is stored under it
+	}
+	m.note(context.Background(), Event{Kind: EventInvalidationLost, Err: cause})
 	l := &c.losses
-	for _, name := range names {
-		if len(name) > maxKeyBytes {
-			continue // nothing is stored under it
-		}
-		c.meter("").note(context.Background(), Event{Kind: EventInvalidationLost, Err: cause})
-		l.mu.Lock()
-		l.cause = cause
-		if len(l.names) < maxLossesLogged {
-			l.names = append(l.names, invalidations[op].method+" "+name)
-		} else {
-			l.omitted++
-		}
-		l.mu.Unlock()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.cause = cause
+	if len(l.names) < maxLossesLogged {
+		l.names = append(l.names, invalidations[op].method+" "+name)
+	} else {
+		l.omitted++
 	}
 }
 

@@ -3,7 +3,6 @@ package straws
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
@@ -64,43 +63,6 @@ func (c *call) setOwnKeysApart(ctx context.Context, snapshots []snapshot) (other
 		c.meter.noteRead(ctx, false)
 	}
 	return others, private
-}
-
-// patienceInABatch returns how long the call waits for another's load before it loads
-// in private. Loads of several keys can wait for each other although no key depends on
-// itself: each may have the parent of a child in the other. If they are in different
-// processes, only time tells. Within one class that is likely enough not to wait long.
-func (c *call) patienceInABatch() time.Duration {
-	patience, cfg := host.Forever, &c.client.cfg
-	for l := range c.batchesAbove {
-		patience = min(patience, (l.deadline()-l.job.client.clock.Uptime())/2)
-		if c.isOfTheClassOf(l) {
-			patience = min(patience, min(l.job.timeout(), cfg.Lease)/4)
-		}
-		if l.run.Permit != nil { // other loads may be queueing until it ends
-			patience = min(patience, cfg.QueueTimeout/4)
-		}
-	}
-	return max(patience, time.Millisecond)
-}
-
-// batchesAbove calls yield with the loads of several keys that wait for this call.
-func (c *call) batchesAbove(yield func(*load) bool) {
-	for l := range c.scope.load.running {
-		if len(l.whole.targets) > 1 && !yield(l) {
-			return
-		}
-	}
-}
-
-func (c *call) isOfTheClassOf(l *load) bool {
-	return l.job.Name == c.Name && l.job.coder.pointer == c.coder.pointer
-}
-
-// loadsItself reports whether w waits for no load but the one that it has set off.
-func (c *call) loadsItself(w *waiter) bool {
-	return w.Leads && (c.plan.Class == nil || w.Way == rules.Private) &&
-		(w.Way != rules.Ticketed || c.client.driver.Look(w.Flight).State > rules.Watching)
 }
 
 // pause is for a call that is about to wait for loads. If it is a loader's, that holds no

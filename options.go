@@ -45,7 +45,8 @@ type Options struct {
 	// MaxLoads is the most loads of this Name that run at once in the whole fleet.
 	// One call of a loader is one load, however many keys it has. The others
 	// queue, and get [ErrOverloaded] if that takes too long. It needs a Name, and
-	// should be the same wherever that is used. Zero means no limit.
+	// should be the same wherever that is used. A loader does not count while it waits
+	// for the cache. Zero means no limit, other than that of [Config.AdaptLoads].
 	MaxLoads int
 
 	// StaleIfError is how long past MaxAge the old value stands in when a load
@@ -53,7 +54,7 @@ type Options struct {
 	StaleIfError time.Duration
 	// StaleWait is how long a caller that has such an old value waits for the
 	// load. It then takes the old value, and the load goes on. Zero means until
-	// the load ends.
+	// the load ends or queues, or the caller's deadline is near.
 	StaleWait time.Duration
 	// OnStale is called on the caller's goroutine, before the call returns, for
 	// each value served past MaxAge.

@@ -18,7 +18,7 @@ const (
 	takesOld  waitEnd = iota // it had better take its old value, unless the flight has answered
 	leaves                   // its context has ended
 	overdue                  // it has queued for QueueTimeout
-	inACircle                // the load may be waiting for this call; see patienceInABatch
+	inACircle                // the load is waiting for this call; see circles.go
 )
 
 // beginWait says who the waiters are, before they join their flights.
@@ -30,9 +30,8 @@ func (c *call) beginWait(ctx context.Context, waiters []*waiter) {
 	}
 }
 
-// wait waits for w's answer, for as long as that makes sense. From the uptime
-// circleAt on, another's load is taken to be waiting for this call.
-func (c *call) wait(ctx context.Context, w *waiter, circleAt *time.Duration) waitEnd {
+// wait waits for w's answer, for as long as that makes sense.
+func (c *call) wait(ctx context.Context, w *waiter, circles *circleWatch) waitEnd {
 	if w.InACircle() {
 		return inACircle
 	}
@@ -44,11 +43,11 @@ func (c *call) wait(ctx context.Context, w *waiter, circleAt *time.Duration) wai
 			oldAt = min(oldAt, host.After(c.began.Uptime, c.StaleWait))
 		}
 	}
-	if c.MaxLoads > 0 {
+	if client.ceiling(c.MaxLoads) > 0 {
 		overdueAt = host.After(c.began.Uptime, client.cfg.QueueTimeout)
 	}
 	for {
-		until := min(oldAt, overdueAt, *circleAt)
+		until := min(oldAt, overdueAt, circles.next)
 		switch ended := client.clock.WaitUntil(until, ready, ctx.Done()); {
 		case ended == host.Stopped:
 			return leaves
@@ -59,9 +58,7 @@ func (c *call) wait(ctx context.Context, w *waiter, circleAt *time.Duration) wai
 			if over, overdueAt = client.driver.Overdue(w); over {
 				return overdue
 			}
-		case c.loadsItself(w):
-			*circleAt = host.After(client.clock.Uptime(), c.patienceInABatch())
-		default:
+		case c.lookForACircle(ctx, w, circles):
 			return inACircle
 		}
 	}

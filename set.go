@@ -39,11 +39,11 @@ func setAll[T any](ctx context.Context, opts *Options, keys []string, tags [][]s
 	p, client := policy{Options: opts}, opts.clientOrDefault()
 	defer client.holdShutdown()()
 	if _, err := p.admit(context.WithoutCancel(ctx), keys...); err != nil { // with an ended context it must still invalidate
-		return client.lose(err, backlog.Delete, keys)
+		return client.lose(client.meter(p.Name), err, backlog.Delete, keys)
 	}
 	c, refusal := newCall[T](ctx, client, &p, nil)
 	if refusal != nil {
-		_ = client.Delete(ctx, keys...) // if that fails too, the backlog has it
+		_ = client.invalidate(ctx, p.Name, backlog.Delete, keys) // if that fails too, the backlog has it
 		return refusal
 	}
 	var updates []*update
@@ -57,14 +57,14 @@ func setAll[T any](ctx context.Context, opts *Options, keys []string, tags [][]s
 		updates = append(updates, &update{key: key, tags: entry.Distinct(c.Tags, tags[i]), result: r})
 	}
 	if len(refused) > 0 {
-		_ = client.Delete(ctx, refused...)
+		_ = client.invalidate(ctx, p.Name, backlog.Delete, refused)
 	}
 	err := c.set(ctx, updates)
 	accepted, errs := make([]string, len(updates)), make([]error, len(updates))
 	for i, u := range updates {
 		accepted[i], errs[i] = u.key, cmp.Or(err, u.err)
 	}
-	return cmp.Or(refusal, client.conclude(ctx, "Set", backlog.Delete, accepted, errs))
+	return cmp.Or(refusal, client.conclude(ctx, c.meter, "Set", backlog.Delete, accepted, errs))
 }
 
 // set stores values over whatever is there, tickets included. It returns an error if

@@ -24,11 +24,21 @@ type Stats struct {
 	Loads, LoadErrors uint64
 	LoadTime          time.Duration
 
-	// LoadsQueued counts loads that had to wait under [Options.MaxLoads], and
-	// QueueTime is how long those that then ran had waited. LoadsShed counts those
-	// that were refused with [ErrOverloaded].
+	// LoadsRunning is the loaders now under way in this client, those that wait for the
+	// cache included, and LoadsPeak the most that there have been at once.
+	LoadsRunning, LoadsPeak int
+	// LoadLimit is how many may be at work in the whole fleet: [Options.MaxLoads], or
+	// what [Config.AdaptLoads] has found. Zero means any number.
+	LoadLimit int
+
+	// LoadsQueued counts loads that had to wait for that limit, and QueueTime is how
+	// long those that then ran had waited. LoadsShed counts those that were refused
+	// with [ErrOverloaded].
 	LoadsQueued, LoadsShed uint64
 	QueueTime              time.Duration
+	// CallersGaveUp counts calls that left a load without a value: their context ended,
+	// or they had queued for [Config.QueueTimeout] while later calls waited on.
+	CallersGaveUp uint64
 	// VoidLoads counts loads that were in vain as far as the store goes: see
 	// CommitsRefused, which counts their keys.
 	VoidLoads uint64
@@ -76,12 +86,13 @@ type Stats struct {
 	BreakerOpen bool
 }
 
-// Stats returns the totals over all key classes.
+// Stats returns the totals over all key classes. Its LoadLimit is the sum of those that have one.
 func (c *Client) Stats() Stats {
 	total := c.gauges()
 	for _, m := range c.monitor.all() {
 		m.addTo(&total)
 	}
+	total.LoadsPeak = int(c.monitor.loads.peak.Load())
 	return total
 }
 
@@ -109,7 +120,18 @@ type monitor struct {
 	unnamed *meter
 	named   sync.Map // name to *meter
 	meters  atomic.Int64
+	loads   gauge
 	logs    [len(logLines)]struct{ next, omitted atomic.Int64 }
+}
+
+// gauge is a number that goes up and down, and the highest that it has been.
+type gauge struct{ now, peak atomic.Int64 }
+
+func (g *gauge) add(n int64) {
+	now := g.now.Add(n)
+	for peak := g.peak.Load(); peak < now && !g.peak.CompareAndSwap(peak, now); {
+		peak = g.peak.Load()
+	}
 }
 
 func (m *monitor) all() []*meter {
@@ -159,6 +181,9 @@ type meter struct {
 	warned      sync.Map                // the messages of warnOnce
 
 	counts              [eventKinds]atomic.Uint64
+	loads               gauge
+	maxLoads            atomic.Int64 // of the latest call that had one
+	strain              strain
 	loadErrors          atomic.Uint64
 	failedBatches       atomic.Int64 // loads of several keys that have failed since any load last worked
 	loadTime, queueTime atomic.Int64
@@ -173,7 +198,12 @@ type meter struct {
 func (m *meter) count(e *Event) uint64 {
 	n := uint64(1)
 	switch e.Kind {
+	case EventLoadStarted:
+		m.loads.add(1)
+		m.client.monitor.loads.add(1)
 	case EventLoadEnded:
+		m.loads.add(-1)
+		m.client.monitor.loads.add(-1)
 		m.loadTime.Add(int64(e.Duration))
 		if e.Err != nil {
 			m.loadErrors.Add(1)
@@ -194,11 +224,23 @@ func (m *meter) countHit(kind EventKind) uint64 {
 	return m.hits[stack*0x9e3779b97f4a7c15>>59].byKind[kind].Add(1)
 }
 
+// limit returns the class's limit in force, or zero.
+func (m *meter) limit() int {
+	if ceiling := m.client.ceiling(int(m.maxLoads.Load())); ceiling > 0 {
+		return m.client.limits.InForce(m.name, ceiling)
+	}
+	return 0
+}
+
 func (m *meter) addTo(s *Stats) {
 	for i := range m.hits {
 		local := m.hits[i].byKind[EventLocalHit].Load()
 		s.Hits += m.hits[i].byKind[EventHit].Load() + local
 		s.LocalHits += local
+	}
+	s.LoadsRunning, s.LoadsPeak = s.LoadsRunning+int(m.loads.now.Load()), int(m.loads.peak.Load())
+	if m.name != "" || m.counts[EventMiss].Load() > 0 { // otherwise it stands only for the client
+		s.LoadLimit += m.limit()
 	}
 	s.LoadErrors += m.loadErrors.Load()
 	s.LoadTime += time.Duration(m.loadTime.Load())
@@ -211,7 +253,7 @@ func (m *meter) addTo(s *Stats) {
 		EventBadEntry: &s.BadEntries, EventTooLarge: &s.TooLarge, EventBypass: &s.Bypasses,
 		EventStoreError: &s.StoreErrors, EventLoadQueued: &s.LoadsQueued, EventLoadShed: &s.LoadsShed, EventLoadVoid: &s.VoidLoads,
 		EventInvalidated: &s.Invalidations, EventInvalidationDeferred: &s.InvalidationsDeferred, EventInvalidationLost: &s.InvalidationsLost,
-		EventSideKey: &s.SideKeyReads, EventUnaskedKeys: &s.UnaskedKeys, EventDataLost: &s.DataLost,
+		EventSideKey: &s.SideKeyReads, EventUnaskedKeys: &s.UnaskedKeys, EventDataLost: &s.DataLost, EventGaveUp: &s.CallersGaveUp,
 	} {
 		if field != nil {
 			*field += m.counts[kind].Load()

@@ -3,7 +3,6 @@ package straws
 import (
 	"context"
 	"fmt"
-	"slices"
 	"sync/atomic"
 
 	"github.com/drawstraws/straws/internal/clock"
@@ -38,13 +37,14 @@ func (c *call) Job(ctx context.Context) *driver.Job {
 		c.leader = &leader{cancelled: ctx.Done()}
 	}
 	c.plan = &driver.Job{Work: &c.job, Port: c.meter.port, Name: c.Name, Foreground: c.Foreground, Terms: rules.Terms{
-		Settings: &c.client.settings, Ages: c.ages, Shape: c.coder.shape, Life: c.life(c.ages.MaxAge), Timeout: c.timeout(), MaxLoads: c.MaxLoads,
+		Settings: &c.client.settings, Ages: c.ages, Shape: c.coder.shape, Life: c.life(c.ages.MaxAge), Timeout: c.timeout(),
+		MaxLoads: c.client.ceiling(c.MaxLoads),
 	}}
 	if b := c.batching; b != nil {
 		c.plan.MaxBatch = b.size
 		// A gathered batch goes by one call's ages, and has no call's context. Refresh has
 		// ages of its own, and a call from the class's own batch needs its context to tell a circle.
-		if nested := slices.ContainsFunc(slices.Collect(c.batchesAbove), c.isOfTheClassOf); b.Wait > 0 && !c.ages.Unmarked && !nested {
+		if b.Wait > 0 && !c.ages.Unmarked && !c.inItsOwnBatch() {
 			c.plan.Class = &b.Group
 		}
 	}
@@ -58,6 +58,9 @@ func (j *job) Orphaned() bool {
 
 // Overloaded implements driver.Work.
 func (j *job) Overloaded() error {
+	if limit := j.client.limits.InForce(j.Name, j.client.ceiling(j.MaxLoads)); limit != j.MaxLoads {
+		return fmt.Errorf("%w: %q is at the %d loads that AdaptLoads allows it", ErrOverloaded, j.Name, limit)
+	}
 	return fmt.Errorf("%w: %q is at its MaxLoads of %d", ErrOverloaded, j.Name, j.MaxLoads)
 }
 

@@ -62,6 +62,8 @@ func Example_prometheus() {
 	// straws_breakers_open 0
 	// straws_hits_total{name="product",tier="store"} 2
 	// straws_load_duration_seconds_count{failed="false",name="product",refresh="false"} 1
+	// straws_loads_peak{name="product"} 1
+	// straws_loads_running{name="product"} 0
 	// straws_loads_total{name="product"} 1
 	// straws_misses_total{name="product"} 1
 }

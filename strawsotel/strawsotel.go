@@ -59,8 +59,9 @@ var counters = map[straws.EventKind]struct {
 	straws.EventBypass:         {name: "bypasses", description: "Misses that had to do without the store."},
 	straws.EventStoreError:     {name: "store.errors", description: "Operations that the store failed or left unanswered."},
 
-	straws.EventLoadQueued:           {name: "loads.queued", description: "Loads that had to wait under MaxLoads."},
+	straws.EventLoadQueued:           {name: "loads.queued", description: "Loads that had to wait for their limit."},
 	straws.EventLoadShed:             {name: "loads.shed", description: "Loads refused with ErrOverloaded."},
+	straws.EventGaveUp:               {name: "callers.gave_up", description: "Calls that left a load without a value."},
 	straws.EventLoadVoid:             {name: "loads.void", description: "Loads whose result was invalidated before it could be stored."},
 	straws.EventInvalidated:          {name: "invalidations", description: "Keys and tags deleted, set or marked, and resets."},
 	straws.EventInvalidationDeferred: {name: "invalidations.deferred", description: "Invalidations that the store did not take at once."},
@@ -79,6 +80,7 @@ type observer struct {
 	breakers   metric.Int64UpDownCounter
 	backlog    metric.Int64UpDownCounter
 	storeSpans bool
+	loads      loadGauges
 	labels     sync.Map // series to []metric.AddOption, which are costly to make for each hit
 }
 
@@ -113,7 +115,7 @@ func NewObserver(cfg Config) (straws.Observer, error) {
 	o.backlog, err = meter.Int64UpDownCounter("straws.invalidations.backlog", metric.WithDescription("Invalidations that wait for the store."))
 	errs = errors.Join(errs, err)
 	o.breakers, err = meter.Int64UpDownCounter("straws.breakers.open", metric.WithDescription("Breakers that are open. Any number above zero means that calls do without the store."))
-	if errs = errors.Join(errs, err); errs != nil {
+	if errs = errors.Join(errs, err, o.observeLoads(meter)); errs != nil {
 		return nil, fmt.Errorf("strawsotel: %w", errs)
 	}
 	o.breakers.Add(context.Background(), 0, metric.WithAttributes(o.common...)) // so that an alert has a series to watch
@@ -143,7 +145,10 @@ func (o *observer) attributes(name string, more ...attribute.KeyValue) []attribu
 
 func (o *observer) Observe(ctx context.Context, e straws.Event) {
 	switch e.Kind {
+	case straws.EventLoadStarted:
+		o.loads.add(e, 1)
 	case straws.EventLoadEnded:
+		o.loads.add(e, -1)
 		o.endLoad(ctx, e)
 	case straws.EventBreakerOpened:
 		o.breakers.Add(ctx, 1, metric.WithAttributes(o.common...))

@@ -3,6 +3,7 @@ package strawsotel_test
 import (
 	"context"
 	"errors"
+	"fmt"
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
@@ -18,6 +19,7 @@ import (
 	"go.opentelemetry.io/otel/codes"
 	otelprom "go.opentelemetry.io/otel/exporters/prometheus"
 	"go.opentelemetry.io/otel/sdk/metric"
+	"go.opentelemetry.io/otel/sdk/metric/metricdata"
 	sdktrace "go.opentelemetry.io/otel/sdk/trace"
 	"go.opentelemetry.io/otel/sdk/trace/tracetest"
 	"go.opentelemetry.io/otel/trace"
@@ -68,6 +70,42 @@ func TestEveryKindOfEventShowsInAScrape(t *testing.T) {
 			t.Errorf("%s is missing from:\n%s", want, page)
 		}
 	}
+}
+
+func TestTheLoadsOfAClassShowWithTheirLimitAndARecentPeak(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		reader := metric.NewManualReader()
+		client := must(straws.New(straws.Config{
+			Store:    straws.NewMemoryStore(straws.MemoryConfig{}),
+			Observer: must(strawsotel.NewObserver(strawsotel.Config{MeterProvider: metric.NewMeterProvider(metric.WithReader(reader))})),
+		}))
+		defer client.Close()
+		for i := range 4 {
+			go straws.Cache(t.Context(), fmt.Sprint(i), func(context.Context) (int, error) { //nolint:errcheck // the gauges show how it went
+				time.Sleep(time.Second)
+				return i, nil
+			}, straws.Options{Client: client, Name: "a", MaxLoads: 3})
+		}
+		for _, step := range []struct {
+			after time.Duration
+			want  string
+		}{{1500 * time.Millisecond, "map[limit:3 peak:3 running:1]"}, {time.Minute, "map[limit:3 peak:3 running:0]"}, {time.Minute, "map[limit:3 peak:0 running:0]"}} {
+			time.Sleep(step.after)
+			var data metricdata.ResourceMetrics
+			if err := reader.Collect(t.Context(), &data); err != nil {
+				t.Fatal(err)
+			}
+			got := map[string]int64{}
+			for _, m := range data.ScopeMetrics[0].Metrics {
+				if gauge, ok := m.Data.(metricdata.Gauge[int64]); ok {
+					got[strings.TrimPrefix(m.Name, "straws.loads.")] = gauge.DataPoints[0].Value
+				}
+			}
+			if fmt.Sprint(got) != step.want {
+				t.Errorf("the gauges are %v, want %s", got, step.want)
+			}
+		}
+	})
 }
 
 func TestALoadIsAChildAndABackgroundRefreshIsLinked(t *testing.T) {

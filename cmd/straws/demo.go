@@ -23,10 +23,10 @@ const (
 	hotKeys     = 4
 	requestRate = 300 // a second, over all servers and keys
 	coldHerd    = 100 // requests at once for a key that is not cached
-	coldKeys    = 100 // keys that are missing at once, as after a flush
+	coldKeys    = 200 // keys that are missing at once, as after a flush
 
-	poolSize   = 4
-	maxWaiting = 46 // queries that can wait for a connection in the avalanche
+	poolSize   = 8
+	maxWaiting = 42 // queries that can wait for a connection in the avalanche
 	queryTime  = 80 * time.Millisecond
 	slowAfter  = queryTime / 2
 
@@ -58,15 +58,15 @@ func openCacheAside(rdb redis.UniversalClient, namespace string) (lookup, func()
 }
 
 func openStraws(rdb redis.UniversalClient, namespace string) (lookup, func(), error) {
-	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: namespace, QueueTimeout: time.Minute})
-	opts := straws.Options{Client: client, Name: "page", MaxLoads: poolSize, MinAge: minAge, MaxAge: maxAge}
+	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: namespace, AdaptLoads: true, QueueTimeout: time.Minute})
+	opts := straws.Options{Client: client, Name: "page", MinAge: minAge, MaxAge: maxAge}
 	get := func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error) {
 		return straws.Cache(ctx, key, query, opts)
 	}
 	return get, func() {
 		_ = client.Close()
 		keys := entry.NewKeyspace(namespace)
-		for _, key := range []string{keys.Generation, keys.Deletions, keys.Census} { // those that would stay
+		for _, key := range []string{keys.Generation, keys.Deletions, keys.Census, keys.Limit(opts.Name)} { // those that would stay
 			rdb.Del(context.Background(), key)
 		}
 	}, err

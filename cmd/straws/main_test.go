@@ -277,7 +277,7 @@ func TestTheDemoComparesBothApproaches(t *testing.T) {
 		drawn.Steady.OriginCalls == 0 || drawn.Steady.OriginCalls >= aside.Steady.OriginCalls {
 		t.Errorf("cache-aside: %+v %+v\nstraws: %+v %+v", aside.Cold, aside.Steady, drawn.Cold, drawn.Steady)
 	}
-	if drawn.Avalanche.AtOnce > poolSize || drawn.Avalanche.Failed > 0 || aside.Avalanche.AtOnce <= poolSize {
+	if drawn.Avalanche.AtOnce >= aside.Avalanche.AtOnce || drawn.Avalanche.Failed > 0 || aside.Avalanche.AtOnce <= poolSize {
 		t.Errorf("the avalanche was %+v under cache-aside, and %+v under straws", aside.Avalanche, drawn.Avalanche)
 	}
 	sum := 0

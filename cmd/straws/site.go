@@ -184,7 +184,7 @@ func (s *site) measure(ctx context.Context, duration time.Duration, progress io.
 	}
 	_, _ = fmt.Fprint(progress, " and an avalanche")
 	s.strict.Store(true)
-	avalanche, err := s.load(ctx, coldKeys, time.Millisecond, func(i int) { s.visit(ctx, i, fmt.Sprint("flushed/", i)) })
+	avalanche, err := s.load(ctx, coldKeys, time.Millisecond/2, func(i int) { s.visit(ctx, i, fmt.Sprint("flushed/", i)) })
 	return measurement{
 		Cold: cold.tally(), Steady: steady.tally(), Timeline: steady.timeline(duration),
 		Avalanche: avalanche.tally(), AvalancheTimeline: avalanche.timeline(avalancheTime),

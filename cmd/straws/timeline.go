@@ -12,7 +12,7 @@ import (
 const steps = 45
 
 // avalancheTime is how much of the avalanche is drawn.
-const avalancheTime = 2250 * time.Millisecond
+const avalancheTime = 2700 * time.Millisecond
 
 // comparison is the demo's result.
 type comparison struct {
@@ -121,7 +121,7 @@ func setting() string {
 }
 
 func avalancheSetting() string {
-	return fmt.Sprintf("For the %d cold keys, the origin refuses more than %d calls at once. straws has a MaxLoads of %d", coldKeys, poolSize+maxWaiting, poolSize)
+	return fmt.Sprintf("For the %d cold keys, the origin refuses more than %d calls at once. straws is not told that: it has AdaptLoads", coldKeys, poolSize+maxWaiting)
 }
 
 // avalanche returns c with the avalanche in the place of the steady traffic.

@@ -40,12 +40,12 @@ type Backlog struct {
 	// Replay carries out op for names, and reports for each whether that worked.
 	Replay func(op Op, names []string) []bool
 	// OnReplayed is called for each name that leaves the backlog that way.
-	OnReplayed func()
+	OnReplayed func(class string)
 
 	size, replayed atomic.Int64 // changed under mu
 
 	mu                sync.Mutex
-	names             [ops]map[string]uint64 // to the number of the Add that last had it
+	names             [ops]map[string]item
 	adds              uint64
 	bytes             int
 	replaying, closed bool
@@ -55,6 +55,11 @@ type Backlog struct {
 	trying            chan struct{} // the same, for the attempt under way
 }
 
+type item struct {
+	add   uint64 // the number of the Add that last had it
+	class string // of the first
+}
+
 // Len returns the number of invalidations that wait.
 func (b *Backlog) Len() int { return int(b.size.Load()) }
 
@@ -62,21 +67,22 @@ func (b *Backlog) Len() int { return int(b.size.Load()) }
 func (b *Backlog) Replayed() int64 { return b.replayed.Load() }
 
 // Add keeps an invalidation. It reports whether that is a new one, and whether there was room.
-func (b *Backlog) Add(op Op, name string) (added, kept bool) {
+func (b *Backlog) Add(op Op, name, class string) (added, kept bool) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if _, known := b.names[op][name]; !known {
+	old, known := b.names[op][name]
+	if !known {
 		if b.closed || b.Len() >= maxItems || b.bytes+len(name) > maxBytes {
 			return false, false
 		}
 		if b.names[op] == nil {
-			b.names[op] = map[string]uint64{}
+			b.names[op] = map[string]item{}
 		}
-		added, b.bytes = true, b.bytes+len(name)
+		old.class, b.bytes = class, b.bytes+len(name)
 		b.size.Add(1)
 	}
 	b.adds++
-	b.names[op][name] = b.adds
+	b.names[op][name] = item{b.adds, old.class}
 	// While the store is failing, trying everything again for each new name would
 	// take time that grows with their square.
 	if b.untried == nil && !b.failing {
@@ -87,15 +93,15 @@ func (b *Backlog) Add(op Op, name string) (added, kept bool) {
 		b.wake = make(chan struct{}, 1)
 		b.replaying = b.Workers.Go(b.replay)
 	}
-	return added, true
+	return !known, true
 }
 
 // Covers reports whether an invalidation waits that would remove key with these tags.
 func (b *Backlog) Covers(key string, tags []string) bool {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return len(b.names[Reset]) > 0 || b.names[Delete][key] != 0 ||
-		slices.ContainsFunc(tags, func(tag string) bool { return b.names[DeleteTag][tag] != 0 })
+	return len(b.names[Reset]) > 0 || b.names[Delete][key].add != 0 ||
+		slices.ContainsFunc(tags, func(tag string) bool { return b.names[DeleteTag][tag].add != 0 })
 }
 
 // AwaitAttempt waits until everything in the backlog has been tried once. That is
@@ -109,16 +115,18 @@ func (b *Backlog) AwaitAttempt(ctx context.Context) {
 	}
 }
 
-// Close empties the backlog for good, and returns the names that each Op had in it.
-func (b *Backlog) Close() (lost [ops][]string) {
+// Close empties the backlog for good, and calls lost with what was in it.
+func (b *Backlog) Close(lost func(op Op, name, class string)) {
 	b.mu.Lock()
-	defer b.mu.Unlock()
-	for op, names := range b.names {
-		lost[op] = slices.Sorted(maps.Keys(names))
-	}
-	b.names, b.bytes, b.closed = [ops]map[string]uint64{}, 0, true
+	all := b.names
+	b.names, b.bytes, b.closed = [ops]map[string]item{}, 0, true
 	b.size.Store(0)
-	return lost
+	b.mu.Unlock()
+	for op, names := range all {
+		for _, name := range slices.Sorted(maps.Keys(names)) {
+			lost(Op(op), name, names[name].class)
+		}
+	}
 }
 
 func (b *Backlog) replay() {
@@ -155,23 +163,26 @@ func (b *Backlog) replayAll(op Op) bool {
 	}
 	results := b.Replay(op, names)
 	for i, done := range results {
-		if done && b.remove(op, names[i], asOf) {
-			b.OnReplayed()
+		if done {
+			b.remove(op, names[i], asOf)
 		}
 	}
 	return !slices.Contains(results, false)
 }
 
 // remove takes name out, unless it was added again after the replay began.
-func (b *Backlog) remove(op Op, name string, asOf uint64) bool {
+func (b *Backlog) remove(op Op, name string, asOf uint64) {
 	b.mu.Lock()
-	defer b.mu.Unlock()
-	if added := b.names[op][name]; added == 0 || added > asOf {
-		return false
+	it, known := b.names[op][name]
+	leaves := known && it.add <= asOf
+	if leaves {
+		delete(b.names[op], name)
+		b.bytes -= len(name)
+		b.replayed.Add(1)
+		b.size.Add(-1)
 	}
-	delete(b.names[op], name)
-	b.bytes -= len(name)
-	b.replayed.Add(1)
-	b.size.Add(-1)
-	return true
+	b.mu.Unlock()
+	if leaves {
+		b.OnReplayed(it.class)
+	}
 }

@@ -231,10 +231,12 @@ func (d *Driver) notify(f *Flight, e rules.Event) {
 }
 
 // Leave is for a waiter that stops waiting. GoOn says that it still wants the load to happen.
-func (d *Driver) Leave(w *Waiter, goOn bool) {
+// It returns what the flight was waiting for.
+func (d *Driver) Leave(w *Waiter, goOn bool) rules.State {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	d.notify(w.Flight, rules.Event{Kind: rules.Left, Needy: w.Needy, Background: goOn})
+	return w.Flight.State
 }
 
 // Look returns f as it is now.

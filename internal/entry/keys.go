@@ -54,5 +54,13 @@ func (k *Keyspace) Slot(class string, n int) string {
 	return fmt.Sprintf("%s:m:{%016x}:%d", k.Root, Mix(Hash(k.Root), Hash(class)), n)
 }
 
+// Limit is where the fleet keeps what it has learnt of a class's origin, beside its slots.
+func (k *Keyspace) Limit(class string) string {
+	return strings.TrimSuffix(k.Slot(class, 0), "0") + "limit"
+}
+
+// Waits is where the loader that has this ticket says whose it is waiting for.
+func (k *Keyspace) Waits(ticket uint64) string { return fmt.Sprintf("%s:w:%016x", k.Root, ticket|Confirmed) }
+
 // Outline is where tools find the field names of the entries with this shape.
 func (k *Keyspace) Outline(shape uint64) string { return fmt.Sprintf("%s:o:%016x", k.Root, shape) }

@@ -5,6 +5,7 @@
 // permit.go). It keeps an idle slot for a while, unless another process asks for it
 // (steward.go). Without the store, it goes by its share of the fleet (census.go).
 // The loads that find no permit wait (queue.go), unless that is in vain (overload.go).
+// The fleet may find the limit for itself (learning.go).
 package limit
 
 import (
@@ -13,6 +14,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/drawstraws/straws/internal/adapt"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
@@ -33,6 +35,7 @@ type Config struct {
 	Hints         *hints.Subscription
 	ID            uint64 // of this client
 	Lease, Settle time.Duration
+	Adapt         bool // MaxLoads is only a ceiling
 }
 
 // Limits is the limits of one client's classes.
@@ -54,7 +57,8 @@ type class struct {
 	wake           chan struct{} // the steward's
 	stewarded      bool          // one runs, as it does while the class has slots or loads
 
-	max int // the limit in force
+	ceiling, max int // MaxLoads, and the limit in force
+	learning     learning
 	slots
 
 	running  int       // permits that are out
@@ -88,6 +92,7 @@ func (l *Limits) class(name string) *class {
 	c := l.classes[name]
 	if c == nil {
 		c = &class{Limits: l, name: name, firstKey: l.Port.Keys.Slot(name, 0), wake: make(chan struct{}, 1)}
+		c.learning = learning{record: record{State: adapt.New()}, key: l.Port.Keys.Limit(name), hurry: make(chan struct{}, 1)}
 		l.classes[name] = c
 	}
 	if !c.stewarded {

@@ -72,7 +72,7 @@ func (c *class) shed(q *queue, most int) {
 // waitBehind returns the least that a load is likely to wait for so many others. The
 // process may yet get all the slots, unless the queue has already overrun its callers.
 func (c *class) waitBehind(ahead int) time.Duration {
-	permits := c.max
+	permits := c.ceiling
 	if c.pace.overrun() {
 		permits = max(c.capacity, 1)
 	}

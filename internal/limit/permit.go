@@ -1,9 +1,11 @@
 package limit
 
 import (
+	"cmp"
 	"container/list"
 	"time"
 
+	"github.com/drawstraws/straws/internal/adapt"
 	"github.com/drawstraws/straws/internal/host"
 )
 
@@ -46,8 +48,9 @@ type Need struct {
 
 // Result is how one call of a loader went.
 type Result struct {
-	Took   time.Duration
-	InVain bool // its callers had all left
+	Took             time.Duration
+	Failed, TimedOut bool
+	InVain           bool // its callers had all left
 }
 
 // Permit is the right to run one load, or a place in the queue for it. A nil one
@@ -59,15 +62,18 @@ type Permit struct {
 	state   State
 	need    Need
 	awaited bool // it has been urgent
+	queued  bool // it has been Queued
 	queue   *queue
 	place   *list.Element
 
 	// From when it is first granted.
-	depth       *depth
-	since, held time.Duration // the uptime of its latest grant, and how long it had it before that
-	pauses      int           // that have yet to end
-	among       *int          // the count of paused loads that it is in
-	resumed     chan struct{}
+	depth               *depth
+	since, held         time.Duration // the uptime of its latest grant, and how long it had it before that
+	pausedAt, pausedFor time.Duration // the same for its loader's waits
+	rest                time.Duration // see adapt.State.Rest
+	pauses              int           // that have yet to end
+	among               *int          // the count of paused loads that it is in
+	resumed             chan struct{}
 }
 
 // Request asks for a permit.
@@ -75,7 +81,7 @@ func (l *Limits) Request(load Load, need Need) *Permit {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c := l.class(load.Name)
-	c.max = load.MaxLoads
+	c.ceiling, c.max = load.MaxLoads, c.limit(load.MaxLoads)
 	if load.Bypass {
 		c.capacity = min(c.capacity, l.share(c.max))
 	}
@@ -108,7 +114,7 @@ func (p *Permit) wait(q *queue) {
 	switch {
 	case p.queue == nil:
 	case c.full && c.demand().ready != 1: // the steward knows that slots are wanted
-		p.state = Queued
+		p.state, p.queued = Queued, true
 	default:
 		c.pending = append(c.pending, p)
 		host.Signal(c.wake)
@@ -134,6 +140,9 @@ func (p *Permit) begin() {
 func (p *Permit) hold() {
 	c := p.class
 	p.state, p.since = Granted, c.Port.Clock.Uptime()
+	if p.pausedAt != 0 {
+		p.pausedFor, p.pausedAt = p.pausedFor+p.since-p.pausedAt, 0
+	}
 	c.running++
 	c.peak = max(c.peak, c.running)
 	p.goOn()
@@ -207,6 +216,7 @@ func (p *Permit) Pause() {
 	defer p.class.mu.Unlock()
 	p.pauses++
 	if p.pauses == 1 && p.state != released {
+		p.pausedAt = cmp.Or(p.pausedAt, p.class.Port.Clock.Uptime())
 		p.pauseAmong(&p.depth.paused)
 	}
 }
@@ -250,6 +260,14 @@ func (p *Permit) Loaded(r Result) {
 	if p.awaited {
 		c.pace.record(r.InVain)
 	}
+	if c.Adapt && p.state == Granted { // otherwise it has timed out while it waited for the cache
+		atWork := max(r.Took-p.pausedFor, 0)
+		c.learn(adapt.Load{Took: atWork, Queued: p.queued, Failed: r.Failed, TimedOut: r.TimedOut})
+		p.pausedFor, p.rest = 0, 0
+		if r.Failed {
+			p.rest = c.learning.State.Rest(atWork)
+		}
+	}
 }
 
 // Release gives the permit back, or leaves the queue. It may be called again.
@@ -260,6 +278,15 @@ func (p *Permit) Release() {
 	c := p.class
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	rest := p.rest
+	p.rest = 0
+	if rest <= 0 || !c.Port.Workers.Go(func() { c.Port.Workers.Sleep(rest); p.Release() }) {
+		p.release()
+	}
+}
+
+func (p *Permit) release() {
+	c := p.class
 	switch {
 	case p.state == released:
 		return

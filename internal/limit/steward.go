@@ -87,7 +87,7 @@ func (s *steward) round(ctx context.Context) (pause time.Duration, needed bool) 
 	pollIsDue := uptime-s.readAt >= hintedPoll && (d.peak > 0 || !s.Hints.Live())
 	if ok && (d.hinted || d.queued > 0 || pollIsDue) {
 		s.readAt = uptime
-		ok = s.record(nil, s.Port.Get(ctx, s.keys))
+		ok = s.read(ctx)
 	}
 	var more bool
 	if ok {
@@ -110,13 +110,34 @@ func (s *steward) look() outlook {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := s.class
-	for i := len(s.keys); i < c.max; i++ {
-		s.keys, s.data, s.since = append(s.keys, s.Port.Keys.Slot(c.name, i)), append(s.data, nil), append(s.since, 0)
-	}
-	s.keys, s.data, s.since = s.keys[:c.max], s.data[:c.max], s.since[:c.max]
+	s.keepSlots(c.max)
 	d := outlook{demand: c.demand(), peak: c.peak, hinted: c.hinted}
 	c.peak, c.hinted = c.running, false
 	return d
+}
+
+// read reads the slots, and what the fleet has learnt. It reports whether that worked.
+func (s *steward) read(ctx context.Context) bool {
+	if !s.Adapt {
+		return s.record(nil, s.Port.Get(ctx, s.keys))
+	}
+	replies := s.Port.Get(ctx, slices.Concat([]string{s.class.learning.key}, s.keys))
+	ok := s.record(nil, replies[1:])
+	if r, intact := parseRecord(replies[0].Data); intact {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.class.adopt(r)
+		s.keepSlots(min(s.class.max, len(s.keys))) // any new ones are yet to be read
+	}
+	return ok
+}
+
+// keepSlots makes the steward look after the first n slots. Any others that it has lapse.
+func (s *steward) keepSlots(n int) {
+	for i := len(s.keys); i < n; i++ {
+		s.keys, s.data, s.since = append(s.keys, s.Port.Keys.Slot(s.class.name, i)), append(s.data, nil), append(s.since, 0)
+	}
+	s.keys, s.data, s.since = s.keys[:n], s.data[:n], s.since[:n]
 }
 
 // record takes in the replies for slots, or for all if that is nil. It reports
@@ -328,7 +349,7 @@ func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	c.full = d.queued > 0 && s.starved(more, uptime)
 	c.pending = slices.DeleteFunc(c.pending, func(p *Permit) bool {
 		if p.state == Pending && c.full {
-			p.state = Queued
+			p.state, p.queued = Queued, true
 			host.Signal(p.Wake)
 		}
 		return p.state != Pending

@@ -1,0 +1,148 @@
+package limit
+
+import (
+	"bytes"
+	"context"
+	"encoding/binary"
+	"time"
+
+	"github.com/drawstraws/straws/internal/adapt"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
+)
+
+// Under AdaptLoads, the fleet keeps an adapt.State for each class in the store. Each
+// process adds its loads to that, and takes the step that they call for. Each also has a
+// copy, which outlives a flush and carries on in an outage.
+
+// recordLife is how long the store keeps what a fleet has learnt.
+const recordLife = time.Hour
+
+// record is the value of that key, but for its checksum.
+type record struct {
+	Serial uint64 // counts the writes, so that a copy can tell whether it is behind
+	Writer uint64
+	State  adapt.State
+}
+
+func (r *record) encode() []byte {
+	data, _ := binary.Append(nil, binary.BigEndian, r) // it has a fixed size
+	return binary.BigEndian.AppendUint64(data, entry.Hash(string(data)))
+}
+
+func parseRecord(data []byte) (r record, ok bool) {
+	_, err := binary.Decode(data, binary.BigEndian, &r)
+	return r, err == nil && bytes.Equal(r.encode(), data)
+}
+
+// learning is this process's part in finding the limit of a class.
+type learning struct {
+	record
+	key       string
+	fresh     adapt.Loads   // that the record lacks
+	reporting bool          // a goroutine will add them
+	hurry     chan struct{} // wakes it
+}
+
+// limit returns the limit in force for a load with this MaxLoads.
+func (c *class) limit(maxLoads int) int {
+	if !c.Adapt {
+		return maxLoads
+	}
+	return min(int(c.learning.State.Limit), maxLoads)
+}
+
+// adopt takes in a record, unless the process has a later one.
+func (c *class) adopt(r record) {
+	l := &c.learning
+	if r.Serial < l.Serial {
+		return
+	}
+	if r.State.From != l.State.From {
+		l.fresh = adapt.Loads{}
+	}
+	l.record = r
+	if limit := c.limit(c.ceiling); limit != c.max {
+		c.max, c.full, c.hinted = limit, false, true
+		host.Signal(c.wake)
+	}
+}
+
+// learn notes how a load went.
+func (c *class) learn(load adapt.Load) {
+	l := &c.learning
+	if !l.State.Counts(c.Port.Clock.Now()) {
+		return
+	}
+	l.fresh.Record(load)
+	if load.Queued || load.Failed || l.fresh.Count() >= 32 {
+		host.Signal(l.hurry)
+	}
+	if !l.reporting {
+		l.reporting = c.Port.Workers.Go(c.keepReporting)
+	}
+}
+
+// keepReporting adds the process's loads to the record for as long as there are new ones:
+// once a second, or if they queue, fail or are many, several times in the span of a load.
+func (c *class) keepReporting() {
+	ctx, l := c.Port.Workers.Context(), &c.learning
+	for more := true; more && c.Port.Clock.Wait(time.Second, l.hurry, ctx.Done()) != host.Stopped; {
+		c.report(ctx)
+		c.mu.Lock()
+		writers := min(int(c.census.size.Load()), c.max)
+		pause := min(max(l.State.UsualTime()/3, 10*time.Millisecond, time.Duration(writers)*c.Port.RoundTrip()), 250*time.Millisecond)
+		c.mu.Unlock()
+		c.Port.Workers.Sleep(c.Port.Clock.Jitter(pause))
+		c.mu.Lock()
+		more = l.fresh.Count() > 0
+		l.reporting = more
+		c.mu.Unlock()
+	}
+}
+
+func (c *class) report(ctx context.Context) {
+	l := &c.learning
+	stored := c.Port.Get(ctx, []string{l.key})[0]
+	c.mu.Lock()
+	if r, ok := parseRecord(stored.Data); ok {
+		c.adopt(r)
+	}
+	loads := l.fresh
+	next := record{Serial: l.Serial + 1, Writer: c.ID, State: l.State.Step(loads, c.Port.Clock.Now(), c.ceiling)}
+	from := l.State.From
+	l.fresh = adapt.Loads{}
+	c.mu.Unlock()
+	if loads.Count() == 0 {
+		return
+	}
+
+	overtaken := false
+	if stored.Err == nil && c.Port.Writable(l.key) {
+		w := entry.Write{Op: entry.Put, Key: l.key, IfHead: entry.HeadOf(stored.Data), Value: next.encode(), TTL: recordLife}
+		reply := c.Port.Write(ctx, []entry.Write{w})[0]
+		overtaken = reply.Err == nil && !w.Left(reply.Data)
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	switch {
+	case !overtaken:
+		c.adopt(next)
+	case l.State.From == from:
+		l.fresh = l.fresh.Plus(loads)
+		host.Signal(l.hurry)
+	}
+}
+
+// InForce returns the limit of a class whose MaxLoads is this.
+func (l *Limits) InForce(name string, maxLoads int) int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c := l.classes[name]; c != nil {
+		return c.limit(maxLoads)
+	}
+	if l.Adapt {
+		return min(adapt.First, maxLoads)
+	}
+	return maxLoads
+}
