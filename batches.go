@@ -33,6 +33,9 @@ const (
 // put down to the origin and not to a key. It takes three to tell: a load and its halves.
 const maxFailedBatches = 3
 
+// maxRetries bounds how often a load is run again: see worthRetrying.
+const maxRetries = 4
+
 // batchLoader returns the loader for a user's function that loads many keys.
 // HasLoad says that another function loads single keys.
 func batchLoader[K comparable, V any](fn func(context.Context, []K) (map[K]V, error), keyOf func(*target) K, hasLoad bool) loaderFunc {
@@ -106,6 +109,7 @@ type attempt struct {
 	results       []keyResult
 	endedAt, took time.Duration // the values' ages count from that uptime
 	excused       bool          // see rules.Result
+	retryIn       time.Duration // if AdaptLoads may be to blame for its failure
 }
 
 // loads is a driver.Loader: the load of some flights, and those that follow from it.
@@ -119,6 +123,8 @@ type loads struct {
 	first, last *load // to begin, and to end
 	current     *load // of todo[0]
 	halt        error // why no more loads are to begin
+	retries     int
+	retryAt     time.Duration // uptime
 }
 
 // Load implements driver.Work.
@@ -134,8 +140,8 @@ func (s *loads) Advance(ctx context.Context, loaded func(*driver.Flight, *rules.
 			s.halt = ErrClosed
 		}
 		if a.results == nil {
-			if !s.try(ctx, &a) {
-				return s.current.deadline(), true
+			if again, ended := s.try(ctx, &a); !ended {
+				return again, true
 			}
 			if s.failedAsAWhole(&a) {
 				s.todo = append(s.todo, a) // how its other half fares will tell what to make of that
@@ -156,25 +162,42 @@ func (s *loads) Advance(ctx context.Context, loaded func(*driver.Flight, *rules.
 	return host.Forever, false
 }
 
-// try starts a's load or looks after it, and reports whether a has its results.
-func (s *loads) try(ctx context.Context, a *attempt) bool {
-	if s.current == nil && s.halt != nil {
+// try starts a's load or looks after it, and reports whether a has its results. If not,
+// it returns the uptime by which to call it again.
+func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended bool) {
+	uptime := s.client.clock.Uptime()
+	switch {
+	case s.current != nil:
+	case s.halt != nil:
 		a.results, a.excused = slices.Repeat([]keyResult{{err: s.halt}}, len(a.flights)), s.client.closed.Load()
-		return true
-	}
-	if s.current == nil {
+		return 0, true
+	case uptime < s.retryAt:
+		return s.retryAt, false
+	default:
 		s.current = s.startLoad(ctx, a.flights)
 	}
 	l := s.current
-	if !host.Fired(l.done) && s.client.clock.Uptime() < l.deadline() && s.halt == nil {
-		return false
+	if !host.Fired(l.done) && uptime < l.deadline() && s.halt == nil {
+		return l.deadline(), false
 	}
 	*a = l.end(a.flights)
 	s.current, s.last = nil, l
 	if err := a.results[0].err; errors.Is(err, context.DeadlineExceeded) {
 		s.halt = err // the origin is slow, and its callers have waited long enough
 	}
-	return true
+	if s.worthRetrying(a) {
+		s.retries++
+		s.retryAt = uptime + s.client.clock.Jitter(time.Duration(s.retries+1)*a.retryIn)
+		return s.retryAt, false
+	}
+	return 0, true
+}
+
+// worthRetrying reports whether to run a's load again. AdaptLoads finds some limits only by
+// going beyond them, and callers should not pay for that.
+func (s *loads) worthRetrying(a *attempt) bool {
+	r := &a.results[0]
+	return a.retryIn > 0 && s.retries < maxRetries && r.kind == entry.KindNone && r.doubt == ofAnyKey && !errors.Is(r.err, ErrOverloaded)
 }
 
 // releasePermit gives the permit back. A loader that ignores its context is still a

@@ -132,7 +132,7 @@ func (l *load) end(flights []*driver.Flight) attempt {
 		}
 	}
 	event.Duration = a.took
-	l.tellLimit(&a, event.Err)
+	a.retryIn = l.tellLimit(&a, event.Err)
 	if event.Err != nil && !a.excused {
 		j.meter.strained(l.traced, logStrainedOrigin, event.Err)
 	}
@@ -148,16 +148,16 @@ func (l *load) end(flights []*driver.Flight) attempt {
 	return a
 }
 
-// tellLimit tells the class's limit how l has gone.
-func (l *load) tellLimit(a *attempt, err error) {
+// tellLimit tells the class's limit how l has gone, and returns limit.Permit.Loaded.
+func (l *load) tellLimit(a *attempt, err error) (retryIn time.Duration) {
 	if l.run.Permit == nil || a.excused {
-		return
+		return 0
 	}
 	awaited := func(f *driver.Flight) bool {
 		now := l.job.client.driver.Look(f)
 		return now.Waiting > 0 || now.Background
 	}
-	l.run.Permit.Loaded(limit.Result{
+	return l.run.Permit.Loaded(limit.Result{
 		Took: a.took, Failed: err != nil, TimedOut: errors.Is(err, context.DeadlineExceeded), InVain: !slices.ContainsFunc(a.flights, awaited),
 	})
 }

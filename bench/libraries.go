@@ -27,6 +27,7 @@ type setup struct {
 	load           func(context.Context) (sample.Product, error)
 
 	processes int                   // in a fleet; zero means eight
+	adapt     bool                  // for straws
 	tune      func(*straws.Options) // may be nil
 	deleters  *[]func(key string)   // if set, gets the Delete of each process
 }
@@ -93,7 +94,7 @@ func (r *run) client(cfg straws.Config) *straws.Client {
 
 func openStraws(observer straws.Observer) func(setup, *redis.Client) reader {
 	return func(s setup, rdb *redis.Client) reader {
-		client := s.client(straws.Config{Store: straws.NewRedisStore(rdb), Observer: observer})
+		client := s.client(straws.Config{Store: straws.NewRedisStore(rdb), Observer: observer, AdaptLoads: s.adapt})
 		opts := straws.Options{Client: client, Name: "product", MinAge: s.minAge, MaxAge: s.maxAge}
 		if s.local {
 			opts.Local = s.maxAge

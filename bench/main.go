@@ -39,6 +39,7 @@ var sections = []section{
 	{"sick", (*run).sick},
 	{"outage", (*run).outage},
 	{"postgres", (*run).postgres},
+	{"adapt", (*run).adapt},
 	{"batches", (*run).batches},
 	{"replay", (*run).replay},
 	{"fleet", (*run).fleetCost},

@@ -7,37 +7,51 @@ import (
 	"math/rand/v2"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"slices"
 	"strconv"
 	"sync/atomic"
-	"syscall"
 	"time"
 
-	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/sample"
 )
 
+// These sections have separate processes in front of a real PostgreSQL, each with a pool of ten connections.
+
 const (
-	maxConnections = 40
 	// Each pool keeps as many connections as its process once used, so the limit leaves some spare.
 	postgresMaxLoads = 24
+
+	waitingQuery = "select pg_sleep(0.05)"
+	workingQuery = "select pg_sleep(0.02), (select sum(i) from generate_series(1, 20000) i)"
 
 	visitorVariable = "STRAWS_BENCH_VISITOR"
 )
 
-// visitorJob is what one process of the postgres section does.
+// visitorJob is what one of the processes does.
 type visitorJob struct {
-	Library, Redis, Postgres string
-	Keys, Calls              int
-	Start                    time.Time
-	Over                     time.Duration
+	Library, Redis, Postgres, Query string
+	MaxLoads                        int
+	Adapt                           bool
+	Keys                            int
+	Spells                          []spell
 }
 
-// runVisitor is such a process. It prints how many of its requests failed.
+// spell is some calls for random keys.
+type spell struct {
+	Start time.Time
+	Calls int
+	Over  time.Duration
+}
+
+// visitorReport is how a process's last spell went, or the worst of all of them.
+type visitorReport struct {
+	Failed    int64
+	P99, Took time.Duration
+}
+
+// runVisitor is such a process. It prints its report.
 func runVisitor(text string) {
 	r := &run{}
 	defer r.cleanUp()
@@ -45,93 +59,84 @@ func runVisitor(text string) {
 	r.must(json.Unmarshal([]byte(text), &job))
 	lib := fleetLibraries[slices.IndexFunc(fleetLibraries, func(lib library) bool { return lib.name == job.Library })]
 	product := sample.New(1)
-	s := setup{run: r, addr: job.Redis, minAge: time.Hour, maxAge: 2 * time.Hour, tune: withMaxLoads(postgresMaxLoads)}
+	s := setup{run: r, addr: job.Redis, minAge: time.Hour, maxAge: 2 * time.Hour, tune: withMaxLoads(job.MaxLoads), adapt: job.Adapt}
 	pool, err := pgxpool.New(ctx, job.Postgres+"&pool_max_conns=10")
 	r.must(err)
 	s.load = func(ctx context.Context) (sample.Product, error) {
 		ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 		defer cancel()
-		_, err := pool.Exec(ctx, "select pg_sleep(0.05)")
+		_, err := pool.Exec(ctx, job.Query)
 		return product, err
 	}
 	read, keys := s.start(lib), lib.keys(job.Keys)
-	time.Sleep(time.Until(job.Start))
-	t := send(job.Calls, job.Over, func(int) error { _, err := read(keys[rand.IntN(len(keys))]); return err })
-	fmt.Print(t.failed, " ", int64(quantile(t.waits, 0.99)))
+	var t traffic
+	for _, spell := range job.Spells {
+		time.Sleep(time.Until(spell.Start))
+		t = send(spell.Calls, spell.Over, func(int) error { _, err := read(keys[rand.IntN(len(keys))]); return err })
+	}
+	r.must(json.NewEncoder(os.Stdout).Encode(visitorReport{t.failed, quantile(t.waits, 0.99), t.took}))
 }
 
-// postgres flushes Redis under the traffic of separate processes, each with a pool
-// of ten connections to a real PostgreSQL.
-func (r *run) postgres() {
-	port := r.startPostgres()
-	admin, err := pgx.Connect(ctx, "postgres://admin@127.0.0.1:"+port+"/postgres")
-	r.must(err)
-	defer func() { _ = admin.Close(ctx) }()
-	_, err = admin.Exec(ctx, "create role web login")
-	r.must(err)
+// visit has the processes do job, and flushes Redis meanwhile. It also returns the most connections that they had.
+func (r *run) visit(db database, job visitorJob, flushAt time.Time) (all visitorReport, connections int) {
 	self, err := os.Executable()
 	r.must(err)
+	job.Redis, job.Postgres = r.server.Addr, db.url
+	text, err := json.Marshal(job)
+	r.must(err)
+	var ended atomic.Int64
+	reports := make([]visitorReport, processes)
+	go together(processes, func(i int) {
+		defer ended.Add(1)
+		cmd := exec.Command(self)
+		cmd.Env, cmd.Stderr = append(os.Environ(), visitorVariable+"="+string(text)), os.Stderr
+		output, err := cmd.Output()
+		r.must(err)
+		r.must(json.Unmarshal(output, &reports[i]))
+	})
+	time.AfterFunc(time.Until(flushAt), func() { r.server.Do("flushall") })
+	for ; ended.Load() < processes; time.Sleep(10 * time.Millisecond) {
+		connections = max(connections, r.connections(db))
+	}
+	for _, one := range reports {
+		all = visitorReport{all.Failed + one.Failed, max(all.P99, one.P99), max(all.Took, one.Took)}
+	}
+	return all, connections
+}
 
-	seconds := pick(r, 6, 1)
+// postgres flushes Redis under steady traffic.
+func (r *run) postgres() {
+	db, seconds := r.startPostgres(), pick(r, 6, 1)
 	header("Library", "Requests", "Failed", "Most connections, of 40", "Worst p99 of a process")
 	r.eachLibrary(func(r *run, lib library) {
-		job := visitorJob{
-			Library: lib.name, Redis: r.server.Addr, Postgres: "postgres://web@127.0.0.1:" + port + "/postgres?sslmode=disable",
-			Keys: pick(r, 1000, 50), Calls: 125 * seconds, Over: time.Duration(seconds) * time.Second,
-		}
+		job := visitorJob{Library: lib.name, Query: waitingQuery, MaxLoads: postgresMaxLoads, Keys: pick(r, 1000, 50)}
 		send(job.Keys, 200*time.Millisecond, visit([]reader{r.setup(1).start(lib)}, lib.keys(job.Keys)))
-		job.Start = time.Now().Add(500 * time.Millisecond)
-		text, err := json.Marshal(job)
-		r.must(err)
-		var failed, ended atomic.Int64
-		p99s := make([]time.Duration, processes)
-		go together(processes, func(i int) {
-			defer ended.Add(1)
-			cmd := exec.Command(self)
-			cmd.Env, cmd.Stderr = append(os.Environ(), visitorVariable+"="+string(text)), os.Stderr
-			output, err := cmd.Output()
-			r.must(err)
-			var n int64
-			_, err = fmt.Sscan(string(output), &n, &p99s[i])
-			r.must(err)
-			failed.Add(n)
-		})
-		time.AfterFunc(time.Until(job.Start)+job.Over/3, func() { r.server.Do("flushall") })
-		var most int
-		for ; ended.Load() < processes; time.Sleep(10 * time.Millisecond) {
-			var now int
-			r.must(admin.QueryRow(ctx, "select count(*) from pg_stat_activity where usename = 'web'").Scan(&now))
-			most = max(most, now)
-		}
-		row(lib.name, fmt.Sprint(processes*job.Calls), fmt.Sprint(failed.Load()), fmt.Sprint(most), millis(slices.Max(p99s)))
+		steady := spell{time.Now().Add(500 * time.Millisecond), 125 * seconds, time.Duration(seconds) * time.Second}
+		job.Spells = []spell{steady}
+		report, connections := r.visit(db, job, steady.Start.Add(steady.Over/3))
+		row(lib.name, fmt.Sprint(processes*steady.Calls), fmt.Sprint(report.Failed), fmt.Sprint(connections), millis(report.P99))
 	})
 }
 
-// startPostgres starts a new cluster on loopback, and returns its port.
-func (r *run) startPostgres() string {
-	debian, _ := filepath.Glob("/usr/lib/postgresql/*/bin/initdb") // the pattern is valid
-	bin, dir, port := filepath.Dir(redistest.Program(r, append([]string{"initdb"}, debian...)...)), r.TempDir(), redistest.FreePort()
-	command := func(name string, args ...string) *exec.Cmd {
-		cmd := exec.Command(filepath.Join(bin, name), append(args, "-D", filepath.Join(dir, "data"))...)
-		if cmd.Dir = dir; os.Getuid() == 0 { // it refuses to run as root
-			const nobody = 65534
-			r.must(os.Chown(dir, nobody, nobody))
-			cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
+// adapt has a trickle of misses, a flush, and then a rush of calls, under each kind of limit.
+func (r *run) adapt() {
+	db := r.startPostgres()
+	header("Query", "Limit", "Failed", "Healed after", "Most connections, of 40")
+	for _, query := range pick(r, []string{workingQuery, waitingQuery}, []string{workingQuery}) {
+		scenario := func(limit string, maxLoads int, adapt bool) {
+			r.alone(func(r *run) {
+				quiet := spell{time.Now().Add(500 * time.Millisecond), pick(r, 20, 2), pick(r, 2*time.Second, 200*time.Millisecond)}
+				rush := spell{quiet.Start.Add(quiet.Over + 300*time.Millisecond), pick(r, 600, 20), pick(r, time.Second, 100*time.Millisecond)}
+				report, connections := r.visit(db, visitorJob{
+					Library: strawsLib.name, Query: query, MaxLoads: maxLoads, Adapt: adapt, Keys: 2000, Spells: []spell{quiet, rush},
+				}, rush.Start)
+				row(map[string]string{workingQuery: "works", waitingQuery: "waits"}[query], limit, fmt.Sprint(report.Failed), millis(report.Took), fmt.Sprint(connections))
+			})
 		}
-		return cmd
+		scenario("none", 0, false)
+		for _, n := range pick(r, []int{4, 8, 16, 24, 32, 64}, []int{16}) {
+			scenario("MaxLoads "+strconv.Itoa(n), n, false)
+		}
+		scenario("AdaptLoads", 0, true)
 	}
-	if output, err := command("initdb", "-U", "admin", "-A", "trust", "--no-sync", "--no-locale").CombinedOutput(); err != nil {
-		r.Fatalf("initdb: %v\n%s", err, output)
-	}
-	server := command("postgres", "-h", "127.0.0.1", "-p", port, "-k", dir, "-F", "-N", strconv.Itoa(maxConnections+1), "-c", "superuser_reserved_connections=1")
-	r.must(server.Start())
-	r.Cleanup(func() {
-		_ = server.Process.Signal(syscall.SIGQUIT) // unlike a kill, this takes its children along
-		_ = server.Wait()
-	})
-	redistest.Eventually(r, "PostgreSQL is up", func() bool {
-		conn, err := pgx.Connect(ctx, "postgres://admin@127.0.0.1:"+port+"/postgres")
-		return err == nil && conn.Close(ctx) == nil
-	})
-	return port
 }

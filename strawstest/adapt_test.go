@@ -2,6 +2,7 @@ package strawstest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"math"
 	"testing"
@@ -157,11 +158,30 @@ func TestWhatAFleetHasLearntOutlivesAFlushAndReachesANewProcess(t *testing.T) {
 	})
 }
 
-func TestAnOriginThatRefusesAtOnceFailsFewCalls(t *testing.T) {
+func TestAnOriginThatRefusesAtOnceFailsHardlyACall(t *testing.T) {
 	onSite(t, 4, 1000, 20, func(s *site) {
 		failed, took := s.flush(20)
-		atMost(s, "calls that failed, of 1,200", failed, 120)
+		atMost(s, "calls that failed, of 1,200", failed, 4)
 		atMost(s, "the time to heal", took, 5500*time.Millisecond)
+	})
+}
+
+func TestOnlyALoadThatTheLimitMayHaveFailedIsRunAgain(t *testing.T) {
+	onSite(t, 1, 1000, 1000, func(s *site) {
+		s.opts = straws.Options{Name: "rows", MaxLoads: 4}
+		s.misses(40, 0)
+		for _, test := range []struct{ ahead, loads int }{{0, 1}, {20, 5}} {
+			s.Go(func() { s.misses(test.ahead, 0) })
+			s.Sleep(20 * time.Millisecond)
+			loads := 0
+			_, err := straws.Cache(context.Background(), fmt.Sprint("bad", test.ahead), func(context.Context) (string, error) {
+				loads++
+				return "", errOrigin
+			}, rig.With(s.Client(0), s.opts))
+			if !errors.Is(err, errOrigin) || loads != test.loads {
+				t.Errorf("behind %d others, it took %d loads to get %v", test.ahead, loads, err)
+			}
+		}
 	})
 }
 

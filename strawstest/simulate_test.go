@@ -54,6 +54,15 @@ func TestPromisesHoldInAnyWeather(t *testing.T) {
 	}
 }
 
+func TestPromisesHoldUnderAdaptLoads(t *testing.T) {
+	for _, faults := range []Faults{weathers[0].faults, storm} {
+		t.Run("", func(t *testing.T) {
+			t.Parallel()
+			Simulate(t, Sim{Nodes: 4, Seeds: max(*seeds/40, 1), Faults: faults, Config: straws.Config{AdaptLoads: true}}, Workload)
+		})
+	}
+}
+
 func TestEveryCallInARandomGraphGetsItsValue(t *testing.T) {
 	for _, nodes := range []int{1, 3} {
 		t.Run(fmt.Sprint(nodes), func(t *testing.T) {

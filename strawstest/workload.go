@@ -287,16 +287,17 @@ func (w *workload) load(ctx context.Context, c *call, keys []string) (map[string
 }
 
 func (w *workload) checkError(c *call, err error) {
+	limited := c.opts.MaxLoads > 0 || w.sim.Config.AdaptLoads
 	switch {
 	case err == nil, errors.Is(err, errOrigin), errors.Is(err, straws.ErrNotFound),
 		errors.Is(err, context.DeadlineExceeded), strings.Contains(err.Error(), loaderPanic):
-	case errors.Is(err, straws.ErrOverloaded) && c.opts.MaxLoads > 0:
+	case errors.Is(err, straws.ErrOverloaded) && limited:
 	case errors.Is(err, straws.ErrClosed) && (c.node.dead.Load() || c.node.leaving || w.closing):
 	default:
 		w.record.violate("node %d: a call failed with %v", c.node.index, err)
 	}
 	// Three loads that time out, and some time for the store and for backing off.
-	if took := time.Since(c.started); took > 4*loadTimeout && c.opts.MaxLoads == 0 && !c.node.troubled.Load() {
+	if took := time.Since(c.started); took > 4*loadTimeout && !limited && !c.node.troubled.Load() {
 		w.record.violate("node %d: a call took %v", c.node.index, took)
 	}
 }

@@ -79,10 +79,23 @@ func (s *State) UsualTime() time.Duration {
 	return max(time.Duration(s.Usual.Times.typical()*float64(time.Second))-blur, 0)
 }
 
-// Rest returns how long a load that failed after took keeps its permit. An origin refuses
+// Rest returns how long a load keeps its permit after it has ended. An origin refuses
 // quickly, so a few permits too many would otherwise fail the whole queue at once.
-func (s *State) Rest(took time.Duration) time.Duration {
-	return time.Duration(float64(min(s.UsualTime()-took, time.Second)) * (1 - s.Usual.Failures.rate()))
+func (s *State) Rest(load Load) time.Duration {
+	if !load.Failed {
+		return 0
+	}
+	return time.Duration(float64(min(max(s.UsualTime()-load.Took, 0), time.Second)) * (1 - s.Usual.Failures.rate()))
+}
+
+// RetryIn returns after how long to run a load again that may have been refused for the
+// limit being too high, or zero. That is so if failures are rare, and all permits were in
+// use or others have been refused.
+func (s *State) RetryIn(load Load) time.Duration {
+	if !load.Failed || load.TimedOut || s.Usual.Failures.rate() >= 0.05 || !load.Queued && s.Wall == 0 && !s.Trial.Failed {
+		return 0
+	}
+	return min(2*s.UsualTime(), time.Second)
 }
 
 // Step returns s after some more loads.
@@ -134,6 +147,8 @@ func (s *State) enough(now entry.Millis) bool {
 		return n >= 60
 	case s.Trial.Failed:
 		return n >= 30
+	case slowdown > tooSlow && slowdown < 2*tooSlow && n < max(16, s.Limit): // one stall of a process slows all its loads
+		return false
 	}
 	// It is clear which way the times point, or more of them would not make it so.
 	return slowdown+doubt/2 < tooSlow || slowdown > sure*doubt || doubt < tooSlow/sure || w.Times.N >= 2*usual.Times.N
@@ -143,8 +158,13 @@ func (s *State) enough(now entry.Millis) bool {
 func (s *State) judge(was *State, now entry.Millis) {
 	w, trial := was.Window, was.Trial
 	// A window in which failures look more common stays open for longer. If they still do, a trial will tell.
-	switch failing := w.Failures.over(s.Usual.Failures) > 1 || w.mostlyTimedOut(); {
-	case failing && trial.Failed && trial.Loads.Failures.rate() < 0.4: // had those been refusals, half the limit would have none
+	failing := w.Failures.over(s.Usual.Failures) > 1 || w.mostlyTimedOut()
+	// Where most loads are refused, a cut may well show no effect.
+	inVain := trial.Failed && trial.Loads.Failures.rate() < min(1.25*w.Failures.rate(), 0.4)
+	switch {
+	case failing && inVain && !trial.Second:
+		s.cutDeeper(w, &trial, now)
+	case failing && inVain:
 		s.Usual.Failures, s.Limit, s.Stride = w.Failures.plus(trial.Loads.Failures), trial.Limit, firstStride
 	case failing && s.Limit > least:
 		s.cut(w, s.Limit, 0.5, now)
@@ -153,8 +173,8 @@ func (s *State) judge(was *State, now entry.Millis) {
 		s.Usual.Failures, s.Wall, s.Stride = w.Failures, 0, longStride
 	case !trial.Failed:
 		s.judgeTimes(was, now)
-	case trial.Loads.Failures.above(w.Failures) || w.Failures.N == 0:
-		s.Wall, s.WallAt = trial.Limit, now
+	case w.Failures.rate() < trial.Loads.Failures.rate()/3:
+		s.Wall, s.WallAt = trial.AtOnce, now
 	default:
 		s.restore(&trial, w)
 	}
@@ -173,10 +193,7 @@ func (s *State) judgeTimes(was *State, now entry.Millis) {
 	case trial.Limit != 0 && slow && !passed(longest, trial.At, was.Opened): // loads from before the cut are still in it
 		s.Trial = trial
 	case inVain && slow && !trial.Second && s.Limit > least:
-		// To take an overload for the usual would be bad, and the window before may have seen
-		// only the start of one. A deep cut leaves no doubt.
-		s.cut(w, atOnce, 0.25, now)
-		s.Trial.Limit, s.Trial.Second = trial.Limit, true
+		s.cutDeeper(w, &trial, now)
 	case inVain && slow:
 		s.Usual.Times, s.Limit, s.Stride = w.Times, trial.Limit, longStride
 	case inVain:
@@ -198,6 +215,13 @@ func (s *State) cut(w Loads, atOnce, factor float64, now entry.Millis) {
 	s.Limit, s.Stride = max(math.Round(atOnce*factor), least), shortStride
 }
 
+// cutDeeper follows a cut that did not help. To take an overload for the usual would be
+// bad, and the window before that cut may have seen only the start of one.
+func (s *State) cutDeeper(w Loads, first *Trial, now entry.Millis) {
+	s.cut(w, s.Limit, 0.25, now)
+	s.Trial.Limit, s.Trial.Failed, s.Trial.Second = first.Limit, first.Failed, true
+}
+
 // helped reports whether times have fallen, in some proportion to the cut to limit.
 func (t *Trial) helped(times Times, limit float64) bool {
 	gain, doubt := t.Loads.Times.over(times)
@@ -217,7 +241,7 @@ func (s *State) grow(slowdown float64) {
 	case s.Wall == 0:
 		s.Limit, s.Stride = next, min(math.Pow(s.Stride, 1.5), longStride)
 	case s.Limit < 0.7*s.Wall:
-		s.Limit = max(math.Floor((s.Limit+s.Wall)/2), s.Limit)
+		s.Limit = math.Floor((s.Limit + s.Wall) / 2)
 	}
 }
 

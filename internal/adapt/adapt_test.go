@@ -49,7 +49,7 @@ func TestStep(t *testing.T) {
 		"slower, with hardly any load on it":    {windows: []Loads{idle(80), idle(80), idle(80), busy(80)}, want: "32 32 32 46"},
 
 		"refusals, and then a wall":  {windows: []Loads{refusing(30), busy(50), busy(50), busy(50), busy(50), busy(50), busy(50)}, want: "16 16 24 24 24 24 27"},
-		"some failures at any limit": {windows: []Loads{refusing(30), refusing(30), refusing(30)}, want: "16 32 48"},
+		"some failures at any limit": {windows: []Loads{refusing(30), refusing(30), refusing(30), refusing(30)}, want: "16 4 32 48"},
 		"many":                       {windows: []Loads{refusing(60), refusing(60), refusing(60), refusing(60), refusing(60), refusing(60)}, want: "16 8 4 2 2 3"},
 		"a few failures":             {windows: []Loads{refusing(2)}, want: "48"},
 		"it never climbs while loads time out": {
@@ -81,7 +81,7 @@ func TestAClockThatIsSetBackHoldsNothingUp(t *testing.T) {
 func TestAFailedLoadRestsOnlyIfFailuresAreUnusual(t *testing.T) {
 	for failed, want := range map[int]time.Duration{0: 40 * time.Millisecond, 75: 10 * time.Millisecond} {
 		s := State{Usual: refusing(failed)}
-		if got := s.Rest(10 * time.Millisecond).Round(time.Millisecond); got != want {
+		if got := s.Rest(Load{Took: 10 * time.Millisecond, Failed: true}).Round(time.Millisecond); got != want {
 			t.Errorf("with %d%% of failures, it rests for %v, want %v", failed, got, want)
 		}
 	}

@@ -101,14 +101,13 @@ func (f *fleet) tick() {
 
 func (f *fleet) end(q *query, timedOut bool) {
 	took := time.Duration((float64(f.now) - q.began) * float64(time.Millisecond))
-	q.freeAt = float64(f.now)
-	if q.err || timedOut {
-		q.freeAt += float64(f.Rest(took).Milliseconds())
-	} else {
+	load := Load{Took: took, Queued: q.queued, Failed: q.err || timedOut, TimedOut: timedOut}
+	q.freeAt = float64(f.now) + float64(f.Rest(load).Milliseconds())
+	if !load.Failed {
 		f.done++
 	}
 	if f.Counts(f.now) {
-		f.fresh.Record(Load{Took: took, Queued: q.queued, Failed: q.err || timedOut, TimedOut: timedOut})
+		f.fresh.Record(load)
 	}
 }
 

@@ -1,11 +1,16 @@
 package limit
 
 import (
+	"encoding/hex"
+	"fmt"
+	"os"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
 
 	"github.com/drawstraws/straws/internal/hints"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/linktest"
 )
 
@@ -55,4 +60,73 @@ func TestTheCensusFollowsTheFleetAndOutlivesAFlush(t *testing.T) {
 		time.Sleep(30 * time.Second)
 		expect(4, time.Minute)
 	})
+}
+
+func TestCallsTakeTurnsInAQueue(t *testing.T) {
+	for newestFirst, want := range map[bool]string{false: "last d0 behind 3; a0 b0 c0 d0 a1 c1 a2", true: "last a2 behind 5; d0 c0 b0 a0 c1 a1 a2"} {
+		var q queue
+		for i, loads := range []int{3, 1, 2, 1} {
+			call := new(Call)
+			for n := range loads {
+				q.add(&Permit{Load: Load{Name: fmt.Sprintf("%c%d", 'a'+i, n), Call: call}})
+			}
+		}
+		last, ahead := q.last(newestFirst)
+		got := fmt.Sprint("last ", last.Name, " behind ", ahead, ";")
+		for q.size > 0 {
+			got += " " + q.take(newestFirst).Name
+		}
+		if got != want || len(q.of) > 0 {
+			t.Errorf("newest first is %t: %s, want %s", newestFirst, got, want)
+		}
+	}
+}
+
+func TestAPausedPermitGoesToTheDeepestLoadAndComesBackFirst(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := join(t, linktest.New())
+		var permits []*Permit
+		for _, depth := range []int{0, 0, 1, 2} {
+			need := Need{Urgent: true, Depth: depth, StartBy: host.Forever, EndBy: host.Forever}
+			permits = append(permits, l.Request(Load{Name: "class", MaxLoads: 1, Call: new(Call)}, need))
+			time.Sleep(100 * time.Millisecond)
+		}
+		expect := func(granted int) {
+			t.Helper()
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			for i, p := range permits {
+				if (p.state == Granted) != (i == granted) {
+					t.Fatalf("permit %d is in state %d, where %d alone should be granted", i, p.state, granted)
+				}
+			}
+		}
+		expect(0)
+		permits[0].Pause()
+		expect(3)
+		resumed := permits[0].Resume()
+		for _, step := range [][2]int{{3, 0}, {0, 2}, {2, 1}} {
+			permits[step[0]].Release()
+			expect(step[1])
+		}
+		<-resumed
+	})
+}
+
+// Processes of all later releases share this key.
+func TestTheRecordOfALimitKeepsItsLayout(t *testing.T) {
+	golden, err := os.ReadFile("testdata/record.txt")
+	if err != nil {
+		t.Fatal(err)
+	}
+	text, want, _ := strings.Cut(strings.TrimSpace(string(golden)), "\n")
+	data, _ := hex.DecodeString(text)
+	r, intact := parseRecord(data)
+	if got := fmt.Sprintf("%+v", r); !intact || got != want {
+		t.Errorf("intact is %t, and the record is %s", intact, got)
+	}
+	data[20]++
+	if _, intact = parseRecord(data); intact {
+		t.Error("damage has gone unnoticed")
+	}
 }

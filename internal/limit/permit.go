@@ -71,6 +71,7 @@ type Permit struct {
 	since, held         time.Duration // the uptime of its latest grant, and how long it had it before that
 	pausedAt, pausedFor time.Duration // the same for its loader's waits
 	rest                time.Duration // see adapt.State.Rest
+	loaded              bool          // Loaded has been called
 	pauses              int           // that have yet to end
 	among               *int          // the count of paused loads that it is in
 	resumed             chan struct{}
@@ -248,11 +249,9 @@ func (p *Permit) Resume() <-chan struct{} {
 	return p.resumed
 }
 
-// Loaded tells of a call of the loader under this permit.
-func (p *Permit) Loaded(r Result) {
-	if p == nil {
-		return
-	}
+// Loaded tells of a call of the loader under this permit. If that has failed, and perhaps
+// only because the limit is too high, it returns after how long to try again.
+func (p *Permit) Loaded(r Result) (retryIn time.Duration) {
 	c := p.class
 	c.mu.Lock()
 	defer c.mu.Unlock()
@@ -260,14 +259,16 @@ func (p *Permit) Loaded(r Result) {
 	if p.awaited {
 		c.pace.record(r.InVain)
 	}
-	if c.Adapt && p.state == Granted { // otherwise it has timed out while it waited for the cache
-		atWork := max(r.Took-p.pausedFor, 0)
-		c.learn(adapt.Load{Took: atWork, Queued: p.queued, Failed: r.Failed, TimedOut: r.TimedOut})
-		p.pausedFor, p.rest = 0, 0
-		if r.Failed {
-			p.rest = c.learning.State.Rest(atWork)
-		}
+	if !c.Adapt || p.state != Granted { // if so, it has timed out while it waited for the cache
+		return 0
 	}
+	load := adapt.Load{Took: max(r.Took-p.pausedFor, 0), Queued: p.queued, Failed: r.Failed, TimedOut: r.TimedOut}
+	if !p.loaded { // later ones are for keys that have failed, and are no fair sample
+		p.loaded = true
+		c.learn(load)
+	}
+	p.pausedFor, p.rest = 0, c.learning.State.Rest(load)
+	return c.learning.State.RetryIn(load)
 }
 
 // Release gives the permit back, or leaves the queue. It may be called again.
