@@ -39,6 +39,7 @@ type load struct {
 	results          []keyResult
 	done             chan struct{} // closed when the loader has returned
 
+	inCache  atomic.Int64               // the time that its loader's calls have taken
 	previous atomic.Pointer[[]snapshot] // see Previous
 
 	mu     sync.Mutex
@@ -158,7 +159,8 @@ func (l *load) tellLimit(a *attempt, err error) (retryIn time.Duration) {
 		return now.Waiting > 0 || now.Background
 	}
 	return l.run.Permit.Loaded(limit.Result{
-		Took: a.took, Failed: err != nil, TimedOut: errors.Is(err, context.DeadlineExceeded), InVain: !slices.ContainsFunc(a.flights, awaited),
+		Took: a.took, AtWork: max(a.took-time.Duration(l.inCache.Load()), 0),
+		Failed: err != nil, TimedOut: errors.Is(err, context.DeadlineExceeded), InVain: !slices.ContainsFunc(a.flights, awaited),
 	})
 }
 

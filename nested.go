@@ -74,13 +74,15 @@ func (c *call) pause() {
 	}
 }
 
-// resume waits until the loader has its permit again, for as long as its load lasts. The
-// call's own context cannot end that wait, since the loader would go on to the origin.
+// resume is the end of a loader's call. It waits until that has its permit again, for as
+// long as its load lasts. The call's own context cannot end that wait, since the loader
+// would go on to the origin.
 func (c *call) resume() {
-	if c.paused == nil {
-		return
+	l, clock := c.scope.load, c.client.clock
+	if c.paused != nil {
+		if regained := c.paused.Resume(); regained != nil {
+			clock.Wait(host.Forever, regained, l.stopped)
+		}
 	}
-	if regained := c.paused.Resume(); regained != nil {
-		c.client.clock.Wait(host.Forever, regained, c.scope.load.stopped)
-	}
+	l.inCache.Add(int64(clock.Uptime() - c.began.Uptime))
 }

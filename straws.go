@@ -101,7 +101,9 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 func (c *call) get(ctx context.Context, targets []target) {
 	snapshots, waiters := c.setOwnKeysApart(ctx, c.firstRead(ctx, targets))
 	now := c.client.clock.Now()
-	defer c.resume()
+	if c.scope.load != nil {
+		defer c.resume()
+	}
 
 	// Due: draw straws. The winner refreshes in the background.
 	var due []*snapshot

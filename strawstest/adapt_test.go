@@ -185,6 +185,18 @@ func TestOnlyALoadThatTheLimitMayHaveFailedIsRunAgain(t *testing.T) {
 	})
 }
 
+func TestAFewLongLoadsDoNotShutOutTheRest(t *testing.T) {
+	onSite(t, 2, 1000, 1000, func(s *site) {
+		s.distance = 30 * time.Second
+		s.Go(func() { s.misses(5, 0) })
+		s.Sleep(2 * time.Second)
+		s.distance = 0
+		failed, took := s.misses(20, 0)
+		atMost(s, "calls that failed", failed, 0)
+		atMost(s, "their time", took, 3*time.Second)
+	})
+}
+
 func TestTimeSpentWaitingForAPartSaysNothingOfTheOrigin(t *testing.T) {
 	onSite(t, 1, 1000, 1000, func(s *site) {
 		c, lowest := s.Client(0), math.MaxInt

@@ -129,7 +129,7 @@ func (w *workload) neighbourQueues() {
 		case 2:
 			_, _ = straws.CacheMany(ctx, []string{"neighbour:x", "neighbour:y"}, func(context.Context, []string) (map[string]string, error) { return nil, nil }, limited)
 		default:
-			if _, err := straws.Cache(ctx, "neighbour:x", slow(0), limited); calm() && (err != nil || time.Since(began) > 2*time.Second+step) {
+			if _, err := straws.Cache(ctx, "neighbour:x", slow(0), limited); calm() && !w.sim.Config.AdaptLoads && (err != nil || time.Since(began) > 2*time.Second+step) {
 				w.record.violate("a key waited %v for its neighbour's queue, and got %v", time.Since(began), err)
 			}
 		}

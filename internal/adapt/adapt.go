@@ -22,6 +22,8 @@ const (
 	// First is the limit of a fleet that knows nothing yet.
 	First = 4
 	least = 2
+	// StallTime is for State.Stalled.
+	StallTime = time.Second
 
 	// Slowdowns are logarithms. One of 1.5 times calls for a cut, if it is this many
 	// standard errors: windows are judged again and again, and a wrong cut is costly.
@@ -50,6 +52,8 @@ type State struct {
 	// end before From ran mostly under the limit before, and are left out.
 	Window       Loads
 	Opened, From entry.Millis
+
+	HeardAt entry.Millis // of any load
 
 	Usual Loads // when the origin is not overloaded
 	Trial Trial
@@ -92,7 +96,7 @@ func (s *State) Rest(load Load) time.Duration {
 // limit being too high, or zero. That is so if failures are rare, and all permits were in
 // use or others have been refused.
 func (s *State) RetryIn(load Load) time.Duration {
-	if !load.Failed || load.TimedOut || s.Usual.Failures.rate() >= 0.05 || !load.Queued && s.Wall == 0 && !s.Trial.Failed {
+	if !load.Failed || load.TimedOut || !s.failuresAreRare() || !load.Pressed && s.Wall == 0 && !s.Trial.Failed {
 		return 0
 	}
 	return min(2*s.UsualTime(), time.Second)
@@ -100,7 +104,7 @@ func (s *State) RetryIn(load Load) time.Duration {
 
 // Step returns s after some more loads.
 func (s State) Step(more Loads, now entry.Millis, ceiling int) State {
-	s.Limit, s.Window = min(s.Limit, float64(ceiling)), s.Window.Plus(more)
+	s.Limit, s.Window, s.HeardAt = min(s.Limit, float64(ceiling)), s.Window.Plus(more), now
 	if now-s.WallAt >= wallLife || now < s.WallAt-longestWait {
 		s.Wall = 0
 	}
@@ -121,6 +125,19 @@ func (s State) Step(more Loads, now entry.Millis, ceiling int) State {
 	}
 	return next
 }
+
+// Stalled returns s after loads have queued for StallTime, and whether that has changed it.
+// If none has ended meanwhile, a few long ones may have all the permits of a small limit.
+// One more lets the others by, and they will tell how the origin is.
+func (s State) Stalled(now entry.Millis, ceiling int) (State, bool) {
+	if !passed(StallTime.Seconds(), s.HeardAt, now) || s.Limit >= min(4*First, float64(ceiling)) || s.Trial.Limit != 0 || !s.failuresAreRare() {
+		return s, false
+	}
+	s.Limit, s.HeardAt = s.Limit+1, now
+	return s, true
+}
+
+func (s *State) failuresAreRare() bool { return s.Usual.Failures.rate() < 0.05 }
 
 // passed reports whether so many seconds lie between two times.
 func passed(seconds float64, from, to entry.Millis) bool {
@@ -204,7 +221,7 @@ func (s *State) judgeTimes(was *State, now entry.Millis) {
 		s.Usual.Times = s.Usual.Times.atMost(2 * w.Times.N).plus(w.Times)
 	default:
 		s.learn(w)
-		if w.pressed() && w.Times.N > w.TimedOut {
+		if w.pressed() && w.Failures.N < w.Count() {
 			s.grow(slowdown + 1.3*doubt)
 		}
 	}

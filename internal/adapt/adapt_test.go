@@ -11,9 +11,9 @@ import (
 )
 
 // window returns 100 loads that took so many milliseconds. Some of them may have failed.
-func window(ms, failed int, queued, timedOut bool) (w Loads) {
+func window(ms, failed int, pressed, timedOut bool) (w Loads) {
 	for i := range 100 {
-		w.Record(Load{Took: time.Duration(ms) * time.Millisecond, Queued: queued, Failed: i < failed, TimedOut: timedOut})
+		w.Record(Load{Took: time.Duration(ms) * time.Millisecond, Pressed: pressed, Failed: i < failed, TimedOut: timedOut})
 	}
 	return w
 }
@@ -24,7 +24,7 @@ func refusing(percent int) Loads { return window(50, percent, true, false) }
 func timingOut() Loads           { return window(1000, 100, true, true) }
 
 func one(ms int) (w Loads) {
-	w.Record(Load{Took: time.Duration(ms) * time.Millisecond, Queued: true})
+	w.Record(Load{Took: time.Duration(ms) * time.Millisecond, Pressed: true})
 	return w
 }
 
@@ -83,6 +83,23 @@ func TestAFailedLoadRestsOnlyIfFailuresAreUnusual(t *testing.T) {
 		s := State{Usual: refusing(failed)}
 		if got := s.Rest(Load{Took: 10 * time.Millisecond, Failed: true}).Round(time.Millisecond); got != want {
 			t.Errorf("with %d%% of failures, it rests for %v, want %v", failed, got, want)
+		}
+	}
+}
+
+func TestAStallRaisesOnlyASmallLimitOfAHealthyOrigin(t *testing.T) {
+	for name, test := range map[string]struct {
+		state State
+		want  float64
+	}{
+		"no load has ended":    {State{Limit: 4}, 5},
+		"one has":              {State{Limit: 4, HeardAt: 99_500}, 4},
+		"the limit is large":   {State{Limit: 16}, 16},
+		"it has just been cut": {State{Limit: 4, Trial: Trial{Limit: 8}}, 4},
+		"loads time out":       {State{Limit: 2, Usual: timingOut()}, 2},
+	} {
+		if next, changed := test.state.Stalled(100_000, 100); next.Limit != test.want || changed != (test.want != test.state.Limit) {
+			t.Errorf("%s: the limit is %v, and changed is %t", name, next.Limit, changed)
 		}
 	}
 }

@@ -10,22 +10,23 @@ const blur = time.Millisecond
 
 // Load is how one load went.
 type Load struct {
-	Took                     time.Duration
-	Queued, Failed, TimedOut bool
+	Took             time.Duration
+	Failed, TimedOut bool
+	Pressed          bool // others were waiting for a permit when it ended
 }
 
 // Loads is how some loads went, in a form that the processes of a fleet can add up.
 type Loads struct {
-	Times            Times // of those that worked or timed out
-	Failures         Share
-	TimedOut, Queued float64
+	Times             Times // of those that the origin worked on
+	Failures          Share
+	TimedOut, Pressed float64
 }
 
 // Record adds a load.
 func (l *Loads) Record(load Load) {
 	l.Failures.Of++
-	if load.Queued {
-		l.Queued++
+	if load.Pressed {
+		l.Pressed++
 	}
 	if load.Failed {
 		l.Failures.N++
@@ -33,7 +34,8 @@ func (l *Loads) Record(load Load) {
 	if load.TimedOut {
 		l.TimedOut++
 	}
-	if !load.Failed || load.TimedOut { // a refusal is quick, and would look like a good sign
+	// A refusal is quick, and would look like a good sign. So would a load that has not been to the origin.
+	if load.TimedOut || !load.Failed && load.Took >= blur {
 		t := (load.Took + blur).Seconds()
 		l.Times = l.Times.plus(Times{N: 1, Roots: 1 / math.Sqrt(t), Inverses: 1 / t, Sum: t, Squares: t * t})
 	}
@@ -41,14 +43,14 @@ func (l *Loads) Record(load Load) {
 
 // Plus returns the loads of both.
 func (l Loads) Plus(more Loads) Loads {
-	return Loads{l.Times.plus(more.Times), l.Failures.plus(more.Failures), l.TimedOut + more.TimedOut, l.Queued + more.Queued}
+	return Loads{l.Times.plus(more.Times), l.Failures.plus(more.Failures), l.TimedOut + more.TimedOut, l.Pressed + more.Pressed}
 }
 
 // Count returns how many there are.
 func (l Loads) Count() float64 { return l.Failures.Of }
 
 // pressed reports whether the limit held them back.
-func (l Loads) pressed() bool { return l.Queued >= l.Count()/4 }
+func (l Loads) pressed() bool { return l.Pressed >= l.Count()/4 }
 
 func (l Loads) mostlyTimedOut() bool { return l.TimedOut > l.Count()/2 }
 
@@ -82,9 +84,10 @@ func (t Times) average() float64 { return t.Sum / max(t.N, 1) }
 func (t Times) running() float64 { return t.Squares / max(t.Sum, blur.Seconds()) }
 
 // scatter returns the variance that one load brings to the logarithm of typical, judged
-// by both sets of times. A few that agree may do so by chance, so it starts out high.
+// by both sets of times. A few that agree may do so by chance, so it starts out high,
+// though less so for slow loads: callers could not wait for many of those.
 func (t Times) scatter(u Times) float64 {
-	sum := 2.0
+	sum := 2 / max(t.plus(u).typical()/0.1, 1)
 	for _, s := range [...]Times{t, u} {
 		if s.N > 0 {
 			sum += 4 * s.N * max(s.Inverses*s.typical()/s.N-1, 0)

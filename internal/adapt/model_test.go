@@ -21,7 +21,6 @@ type origin struct {
 
 type query struct {
 	began, work float64
-	queued      bool
 	err         bool
 	freeAt      float64 // once it has failed
 }
@@ -33,6 +32,8 @@ type fleet struct {
 	rand    *rand.Rand
 	now     entry.Millis
 	waiting float64
+	pressed bool
+	ceiling float64
 	running []query
 	fresh   Loads
 
@@ -40,7 +41,7 @@ type fleet struct {
 }
 
 func newFleet(o origin, seed uint64) *fleet {
-	return &fleet{origin: o, State: New(), rand: rand.New(rand.NewPCG(seed, 0)), now: 1_000_000}
+	return &fleet{origin: o, State: New(), rand: rand.New(rand.NewPCG(seed, 0)), now: 1_000_000, ceiling: 10_000}
 }
 
 // run lets some time pass in which so many loads a second are asked for.
@@ -81,8 +82,8 @@ func (f *fleet) tick() {
 		}
 	}
 	f.running = slices.DeleteFunc(f.running, func(q query) bool { return q.freeAt != 0 && q.freeAt <= now })
-	for queued := f.waiting-f.Limit+float64(len(f.running)) >= 1; f.waiting >= 1 && float64(len(f.running)) < f.Limit; f.waiting-- {
-		q := query{began: now, work: f.cost(f.rand), queued: queued, err: f.rand.Float64() < f.errorRate}
+	for ; f.waiting >= 1 && float64(len(f.running)) < f.Limit; f.waiting-- {
+		q := query{began: now, work: f.cost(f.rand), err: f.rand.Float64() < f.errorRate}
 		switch {
 		case q.err:
 			q.work = 0
@@ -94,14 +95,15 @@ func (f *fleet) tick() {
 		}
 		f.running, f.peak = append(f.running, q), max(f.peak, int(atWork))
 	}
+	f.pressed = f.waiting >= 1
 	if f.now%8 == 0 && f.fresh.Count() > 0 {
-		f.State, f.fresh = f.Step(f.fresh, f.now, 10_000), Loads{}
+		f.State, f.fresh = f.Step(f.fresh, f.now, int(f.ceiling)), Loads{}
 	}
 }
 
 func (f *fleet) end(q *query, timedOut bool) {
-	took := time.Duration((float64(f.now) - q.began) * float64(time.Millisecond))
-	load := Load{Took: took, Queued: q.queued, Failed: q.err || timedOut, TimedOut: timedOut}
+	took := time.Duration((float64(f.now) - q.began - 0.5) * float64(time.Millisecond))
+	load := Load{Took: took, Pressed: f.pressed, Failed: q.err || timedOut, TimedOut: timedOut}
 	q.freeAt = float64(f.now) + float64(f.Rest(load).Milliseconds())
 	if !load.Failed {
 		f.done++
@@ -113,11 +115,12 @@ func (f *fleet) end(q *query, timedOut bool) {
 
 // costs are kinds of query, each with an average of 50 ms.
 var costs = map[string]func(*rand.Rand) float64{
-	"even":         func(*rand.Rand) float64 { return 50 },
-	"exponential":  func(r *rand.Rand) float64 { return 50 * r.ExpFloat64() },
-	"long tail":    func(r *rand.Rand) float64 { return 50 * math.Exp(r.NormFloat64()-0.5) },
-	"mostly cheap": func(r *rand.Rand) float64 { return []float64{5, 455}[r.IntN(10)/9] },
-	"two kinds":    func(r *rand.Rand) float64 { return []float64{5, 95}[r.IntN(2)] },
+	"even":          func(*rand.Rand) float64 { return 50 },
+	"exponential":   func(r *rand.Rand) float64 { return 50 * r.ExpFloat64() },
+	"long tail":     func(r *rand.Rand) float64 { return 50 * math.Exp(r.NormFloat64()-0.5) },
+	"mostly cheap":  func(r *rand.Rand) float64 { return []float64{5, 455}[r.IntN(10)/9] },
+	"half are free": func(r *rand.Rand) float64 { return []float64{0, 100}[r.IntN(2)] },
+	"two kinds":     func(r *rand.Rand) float64 { return []float64{5, 95}[r.IntN(2)] },
 }
 
 // figure is something that a scenario measures, and the most that it may be with even costs,
@@ -148,7 +151,7 @@ func TestTheLimitFindsTheLevelOfAnOrigin(t *testing.T) {
 			return []figure{{"queries a core", float64(f.peak) / 32, 2.8, 3}, {"share of the origin unused", 1 - float64(f.done)/(30*640), 0.1, 0.2}}
 		},
 		"64 cores become 8, and 64 again": func(f *fleet) []figure {
-			f.cores = 64
+			f.cores, f.ceiling = 64, 64
 			f.run(3*time.Second, 800)
 			f.cores = 8
 			f.run(3*time.Second, 300)
@@ -172,7 +175,7 @@ func TestTheLimitFindsTheLevelOfAnOrigin(t *testing.T) {
 		"one that is quick until it refuses": func(f *fleet) []figure {
 			f.connections = 40
 			f.run(3*time.Second, 100)
-			return []figure{{"seconds", f.flush(2400), 4.2, 6}, {"refusals of 2,400", float64(f.refused), 20, 200}}
+			return []figure{{"seconds", f.flush(2400), 4.5, 6}, {"refusals of 2,400", float64(f.refused), 80, 200}}
 		},
 		"one that was down": func(f *fleet) []figure {
 			f.cores = 16

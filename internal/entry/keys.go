@@ -60,7 +60,9 @@ func (k *Keyspace) Limit(class string) string {
 }
 
 // Waits is where the loader that has this ticket says whose it is waiting for.
-func (k *Keyspace) Waits(ticket uint64) string { return fmt.Sprintf("%s:w:%016x", k.Root, ticket|Confirmed) }
+func (k *Keyspace) Waits(ticket uint64) string {
+	return fmt.Sprintf("%s:w:%016x", k.Root, ticket|Confirmed)
+}
 
 // Outline is where tools find the field names of the entries with this shape.
 func (k *Keyspace) Outline(shape uint64) string { return fmt.Sprintf("%s:o:%016x", k.Root, shape) }

@@ -40,6 +40,7 @@ type learning struct {
 	record
 	key       string
 	fresh     adapt.Loads   // that the record lacks
+	stalled   bool          // it may have to be told of a stall
 	reporting bool          // a goroutine will add them
 	hurry     chan struct{} // wakes it
 }
@@ -75,7 +76,21 @@ func (c *class) learn(load adapt.Load) {
 		return
 	}
 	l.fresh.Record(load)
-	if load.Queued || load.Failed || l.fresh.Count() >= 32 {
+	c.haveReported(load.Pressed || load.Failed || l.fresh.Count() >= 32)
+}
+
+// checkForAStall is for when loads have been queueing for adapt.StallTime.
+func (c *class) checkForAStall() {
+	l := &c.learning
+	_, l.stalled = l.State.Stalled(c.Port.Clock.Now(), c.ceiling)
+	if l.stalled {
+		c.haveReported(true)
+	}
+}
+
+func (c *class) haveReported(hurry bool) {
+	l := &c.learning
+	if hurry {
 		host.Signal(l.hurry)
 	}
 	if !l.reporting {
@@ -95,7 +110,7 @@ func (c *class) keepReporting() {
 		c.mu.Unlock()
 		c.Port.Workers.Sleep(c.Port.Clock.Jitter(pause))
 		c.mu.Lock()
-		more = l.fresh.Count() > 0
+		more = l.fresh.Count() > 0 || l.stalled
 		l.reporting = more
 		c.mu.Unlock()
 	}
@@ -108,12 +123,16 @@ func (c *class) report(ctx context.Context) {
 	if r, ok := parseRecord(stored.Data); ok {
 		c.adopt(r)
 	}
-	loads := l.fresh
-	next := record{Serial: l.Serial + 1, Writer: c.ID, State: l.State.Step(loads, c.Port.Clock.Now(), c.ceiling)}
-	from := l.State.From
-	l.fresh = adapt.Loads{}
+	loads, from, now := l.fresh, l.State.From, c.Port.Clock.Now()
+	next, news := record{Serial: l.Serial + 1, Writer: c.ID}, loads.Count() > 0
+	if news {
+		next.State = l.State.Step(loads, now, c.ceiling)
+	} else if l.stalled {
+		next.State, news = l.State.Stalled(now, c.ceiling)
+	}
+	l.fresh, l.stalled = adapt.Loads{}, false
 	c.mu.Unlock()
-	if loads.Count() == 0 {
+	if !news {
 		return
 	}
 

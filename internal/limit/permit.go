@@ -1,7 +1,6 @@
 package limit
 
 import (
-	"cmp"
 	"container/list"
 	"time"
 
@@ -48,7 +47,7 @@ type Need struct {
 
 // Result is how one call of a loader went.
 type Result struct {
-	Took             time.Duration
+	Took, AtWork     time.Duration // in all, and outside its calls of the cache
 	Failed, TimedOut bool
 	InVain           bool // its callers had all left
 }
@@ -67,14 +66,13 @@ type Permit struct {
 	place   *list.Element
 
 	// From when it is first granted.
-	depth               *depth
-	since, held         time.Duration // the uptime of its latest grant, and how long it had it before that
-	pausedAt, pausedFor time.Duration // the same for its loader's waits
-	rest                time.Duration // see adapt.State.Rest
-	loaded              bool          // Loaded has been called
-	pauses              int           // that have yet to end
-	among               *int          // the count of paused loads that it is in
-	resumed             chan struct{}
+	depth       *depth
+	since, held time.Duration // the uptime of its latest grant, and how long it had it before that
+	rest        time.Duration // see adapt.State.Rest
+	loaded      bool          // Loaded has been called
+	pauses      int           // that have yet to end
+	among       *int          // the count of paused loads that it is in
+	resumed     chan struct{}
 }
 
 // Request asks for a permit.
@@ -141,9 +139,6 @@ func (p *Permit) begin() {
 func (p *Permit) hold() {
 	c := p.class
 	p.state, p.since = Granted, c.Port.Clock.Uptime()
-	if p.pausedAt != 0 {
-		p.pausedFor, p.pausedAt = p.pausedFor+p.since-p.pausedAt, 0
-	}
 	c.running++
 	c.peak = max(c.peak, c.running)
 	p.goOn()
@@ -217,7 +212,6 @@ func (p *Permit) Pause() {
 	defer p.class.mu.Unlock()
 	p.pauses++
 	if p.pauses == 1 && p.state != released {
-		p.pausedAt = cmp.Or(p.pausedAt, p.class.Port.Clock.Uptime())
 		p.pauseAmong(&p.depth.paused)
 	}
 }
@@ -262,12 +256,13 @@ func (p *Permit) Loaded(r Result) (retryIn time.Duration) {
 	if !c.Adapt || p.state != Granted { // if so, it has timed out while it waited for the cache
 		return 0
 	}
-	load := adapt.Load{Took: max(r.Took-p.pausedFor, 0), Queued: p.queued, Failed: r.Failed, TimedOut: r.TimedOut}
+	load := adapt.Load{Took: r.AtWork, Failed: r.Failed, TimedOut: r.TimedOut, Pressed: c.asked || c.full && c.demand().queued > 0}
 	if !p.loaded { // later ones are for keys that have failed, and are no fair sample
 		p.loaded = true
 		c.learn(load)
 	}
-	p.pausedFor, p.rest = 0, c.learning.State.Rest(load)
+	p.rest = c.learning.State.Rest(load)
+	load.Pressed = load.Pressed || p.queued
 	return c.learning.State.RetryIn(load)
 }
 

@@ -8,6 +8,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/drawstraws/straws/internal/adapt"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
@@ -356,6 +357,8 @@ func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	})
 	if d.queued == 0 {
 		s.shortSince = 0
+	} else if s.Adapt && uptime-s.shortSince >= adapt.StallTime {
+		c.checkForAStall()
 	}
 	c.stewarded = held > 0 || inLine || d.running+d.settling+d.paused+d.queued > 0
 	if !c.stewarded && len(s.classes) > maxIdleClasses {
