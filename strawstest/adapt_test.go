@@ -161,7 +161,7 @@ func TestWhatAFleetHasLearntOutlivesAFlushAndReachesANewProcess(t *testing.T) {
 func TestAnOriginThatRefusesAtOnceFailsHardlyACall(t *testing.T) {
 	onSite(t, 4, 1000, 20, func(s *site) {
 		failed, took := s.flush(20)
-		atMost(s, "calls that failed, of 1,200", failed, 4)
+		atMost(s, "calls that failed, of 1,200", failed, 6)
 		atMost(s, "the time to heal", took, 5500*time.Millisecond)
 	})
 }

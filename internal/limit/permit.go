@@ -69,7 +69,6 @@ type Permit struct {
 	depth       *depth
 	since, held time.Duration // the uptime of its latest grant, and how long it had it before that
 	rest        time.Duration // see adapt.State.Rest
-	loaded      bool          // Loaded has been called
 	pauses      int           // that have yet to end
 	among       *int          // the count of paused loads that it is in
 	resumed     chan struct{}
@@ -257,10 +256,7 @@ func (p *Permit) Loaded(r Result) (retryIn time.Duration) {
 		return 0
 	}
 	load := adapt.Load{Took: r.AtWork, Failed: r.Failed, TimedOut: r.TimedOut, Pressed: c.asked || c.full && c.demand().queued > 0}
-	if !p.loaded { // later ones are for keys that have failed, and are no fair sample
-		p.loaded = true
-		c.learn(load)
-	}
+	c.learn(load)
 	p.rest = c.learning.State.Rest(load)
 	load.Pressed = load.Pressed || p.queued
 	return c.learning.State.RetryIn(load)
