@@ -138,5 +138,6 @@ func (r *run) adapt() {
 			scenario("MaxLoads "+strconv.Itoa(n), n, false)
 		}
 		scenario("AdaptLoads", 0, true)
+		scenario("AdaptLoads, MaxLoads "+strconv.Itoa(postgresMaxLoads), postgresMaxLoads, true)
 	}
 }

@@ -31,7 +31,7 @@ type site struct {
 func onSite(t *testing.T, processes, cores, connections int, script func(*site)) {
 	t.Parallel()
 	sim := Sim{Nodes: processes, Seeds: max(*seeds/200, 1), Config: straws.Config{AdaptLoads: true}, Faults: Faults{Latency: 500 * time.Microsecond}}
-	Simulate(t, sim, func(f *Fleet) { script(&site{workload: &workload{Fleet: f}, db: rig.NewDatabase(cores, connections)}) })
+	Simulate(t, sim, func(f *Fleet) { script(&site{workload: newWorkload(f), db: rig.NewDatabase(cores, connections)}) })
 }
 
 func atMost[N int | time.Duration](s *site, what string, got, limit N) {

@@ -67,7 +67,7 @@ func TestEveryCallInARandomGraphGetsItsValue(t *testing.T) {
 	for _, nodes := range []int{1, 3} {
 		t.Run(fmt.Sprint(nodes), func(t *testing.T) {
 			t.Parallel()
-			Simulate(t, Sim{Nodes: nodes, Seeds: *seeds / 2, Faults: weathers[0].faults}, func(f *Fleet) { (&workload{Fleet: f}).graph() })
+			Simulate(t, Sim{Nodes: nodes, Seeds: *seeds / 2, Faults: weathers[0].faults}, func(f *Fleet) { newWorkload(f).graph() })
 		})
 	}
 }
@@ -106,7 +106,11 @@ func TestAStoreWithTornWritesIsCaught(t *testing.T) {
 	wanted := []string{"from a live holder", "no longer there", "loads of one key overlap", "with a MaxLoads of"}
 	missing := func(want string) bool { return !strings.Contains(found, want) }
 	for seed := uint64(0); seed < 200 && slices.ContainsFunc(wanted, missing); seed++ {
-		found += strings.Join(run(t, Sim{Nodes: 8, Faults: Faults{Latency: 20 * time.Millisecond}}, seed, true, func(f *Fleet) { runWorkload(f, 32) }).violations, "\n")
+		found += strings.Join(run(t, Sim{Nodes: 8, Faults: Faults{Latency: 20 * time.Millisecond}}, seed, true, func(f *Fleet) {
+			w := newWorkload(f)
+			f.Go(w.avalanche)
+			w.together(f.Size(), 10*time.Millisecond, func(i int) { w.readSteady(w.node(i)) })
+		}).violations, "\n")
 	}
 	for _, want := range wanted {
 		if missing(want) {

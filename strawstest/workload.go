@@ -26,12 +26,12 @@ var errOrigin = errors.New("strawstest: simulated origin failure")
 // invalidation, and an error is never the store's. Where no fault can cost a
 // lease, the loads are checked too. Beside all that, one more node joins and shuts
 // down, and a few scenes play at random times: pages of parts, batches with bad rows,
-// and loaders that call other classes.
+// and random graphs of loaders that call each other.
 func Workload(f *Fleet) { runWorkload(f, 320) }
 
 // runWorkload is Workload with about this many calls in its mix.
 func runWorkload(f *Fleet, mixed int) {
-	w := &workload{Fleet: f, history: history{rec: f.record, invalidations: map[string][]*invalidation{}}, running: map[string]int{}}
+	w := newWorkload(f)
 	for i, strategy := range []straws.Strategy{straws.DrawStraws, straws.DrawStraws, straws.XFetch, straws.LockOnly, straws.CacheAside} {
 		w.classes = append(w.classes, w.newClass(fmt.Sprint("class", i), strategy))
 	}
@@ -75,6 +75,10 @@ type workload struct {
 	running    map[string]int // loads under way, of the keys and names in loads.go
 	steadyDone time.Time      // when the latest load of the steady key ended
 	lastReset  time.Time
+}
+
+func newWorkload(f *Fleet) *workload {
+	return &workload{Fleet: f, history: history{rec: f.record, invalidations: map[string][]*invalidation{}}, running: map[string]int{}}
 }
 
 // class is some keys whose callers mostly agree on their options.
