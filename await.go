@@ -144,7 +144,7 @@ func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
 		default:
 		}
 		if !wantsOld && end != inACircle {
-			c.gaveUp(ctx, state, cmp.Or(w.Refusal, ctx.Err()))
+			c.gaveUp(ctx, w, state)
 		}
 		return wantsOld && c.serveOld(ctx, w.Snapshot, nil) // or else its old value has just run out
 	})

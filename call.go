@@ -79,6 +79,7 @@ type call struct {
 
 	value             any   // the latest that was served
 	notFound, failure error // the first of each
+	leftALoad         bool
 
 	// Most calls are for one key, and hit. They allocate none of this: see getOne.
 	target1   [1]target

@@ -207,7 +207,7 @@ func newClient(cfg Config) *Client {
 // ceiling returns the most loads that a class with this MaxLoads may run, or zero for any number.
 func (c *Client) ceiling(maxLoads int) int {
 	if c.cfg.AdaptLoads {
-		return cmp.Or(maxLoads, maxMaxLoads)
+		return cmp.Or(maxLoads, limit.Most)
 	}
 	return maxLoads
 }

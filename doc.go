@@ -1,12 +1,12 @@
 // Package straws keeps a fleet of servers from stampeding their database when a
 // cached value is missing or about to expire.
 //
-//	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: "shop"})
+//	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: "shop", AdaptLoads: true})
 //	...
 //	straws.SetDefault(client)
 //
 //	product, err := straws.Cache(ctx, "product:42", loadProduct, straws.Options{
-//		MinAge: 4 * time.Minute, MaxAge: 5 * time.Minute,
+//		Name: "product", MinAge: 4 * time.Minute, MaxAge: 5 * time.Minute, StaleIfError: time.Hour,
 //	})
 //
 // # The way of a call
@@ -22,8 +22,9 @@
 // began before them from bringing old data back.
 //
 // If the store fails, calls go on without it, coalesced within each process.
-// [Options.MaxLoads] bounds the loads of a whole fleet, whatever happens to the
-// store. A [Class] fixes the keys, types and options of its values in one place.
+// [Config.AdaptLoads] and [Options.MaxLoads] bound the loads of a whole fleet,
+// whatever happens to the store. A [Class] fixes the keys, types and options of its
+// values in one place.
 //
 // # Loaders are shared
 //

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/own"
 )
 
@@ -199,8 +200,8 @@ func (p *policy) resolve() error {
 	case entry.ToMillis(p.Grace) > p.ages.MaxAge-p.ages.MinAge && p.Strategy == DrawStraws:
 		return invalid("Grace (%v) is longer than the gap between MinAge (%v) and MaxAge (%v)",
 			p.Grace, p.ages.MinAge.Duration(), p.ages.MaxAge.Duration())
-	case p.MaxLoads < 0 || p.MaxLoads > maxMaxLoads:
-		return invalid("MaxLoads is %d, but must be from 0 to %d", p.MaxLoads, maxMaxLoads)
+	case p.MaxLoads < 0 || p.MaxLoads > limit.Most:
+		return invalid("MaxLoads is %d, but must be from 0 to %d", p.MaxLoads, limit.Most)
 	case p.MaxLoads > 0 && p.Name == "":
 		return invalid("MaxLoads needs a Name, which says whose loads to count")
 	case p.StaleWait != 0 && p.StaleIfError == 0:
@@ -210,9 +211,6 @@ func (p *policy) resolve() error {
 	}
 	return checkKeys("tag", p.Tags...)
 }
-
-// maxMaxLoads bounds MaxLoads, since each load that may run is a key in the store.
-const maxMaxLoads = 10_000
 
 // life returns the longest that an entry of this age can be kept, counted from
 // before its load or from when a long load last made its versions last.

@@ -1,6 +1,7 @@
 package straws
 
 import (
+	"cmp"
 	"context"
 	"log/slog"
 	"sync"
@@ -36,13 +37,17 @@ func (s *strain) add(uptime time.Duration) int {
 }
 
 // gaveUp reports a caller that has left a flight, which was in this state, without a value.
-func (c *call) gaveUp(ctx context.Context, state rules.State, cause error) {
+func (c *call) gaveUp(ctx context.Context, w *waiter, state rules.State) {
+	cause := cmp.Or(w.Refusal, ctx.Err())
 	c.meter.note(ctx, Event{Kind: EventGaveUp, Duration: c.client.clock.Uptime() - c.began.Uptime, Err: cause})
-	if state == rules.Queued {
+	switch {
+	case c.leftALoad: // a call is one sign, however many keys it has
+	case state == rules.Queued:
 		c.meter.strained(ctx, logSlowQueue, cause)
-	} else {
+	default:
 		c.meter.strained(ctx, logStrainedOrigin, cause)
 	}
+	c.leftALoad = true
 }
 
 // strained logs a line of this kind, if err and others like it look like overload.

@@ -131,6 +131,15 @@ func TestAdaptLoadsFollowsAnOriginThatShrinksAndGrows(t *testing.T) {
 	}
 }
 
+func TestAFleetThatHasNeverBeenCountedFindsALimitAllTheSame(t *testing.T) {
+	onSite(t, 2, 16, 64, func(s *site) {
+		s.fullUntil = time.Now().Add(time.Minute)
+		failed, took := s.flush(16)
+		atMost(s, "calls that failed", failed, 0)
+		atMost(s, "the time to heal", took, 4500*time.Millisecond)
+	})
+}
+
 func TestMaxLoadsIsTheCeilingOfAdaptLoads(t *testing.T) {
 	onSite(t, 4, 100, 100, func(s *site) {
 		s.opts = straws.Options{Name: "rows", MaxLoads: 10}

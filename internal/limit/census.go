@@ -49,13 +49,15 @@ func (l *Limits) Enrol() {
 	}
 }
 
-// share returns this process's part of n, by the last known size of the fleet.
-func (l *Limits) share(n int) int {
-	if l.Port.Store.Direct {
-		return n // it neither fails nor loses its keys
-	}
-	if size := int(l.census.size.Load()); size > 0 {
-		return max(n/size, 1)
+// share returns this process's part of the limit, by the last known size of the fleet.
+func (c *class) share() int {
+	switch size := int(c.census.size.Load()); {
+	case c.Port.Store.Direct: // it neither fails nor loses its keys
+		return c.max
+	case size > 0:
+		return max(c.max/size, 1)
+	case c.Adapt && c.ceiling == Most: // there is no number to keep to, and the origin will show what it takes
+		return c.max
 	}
 	return 1
 }

@@ -18,7 +18,7 @@ import (
 // recordLife is how long the store keeps what a fleet has learnt.
 const recordLife = time.Hour
 
-// record is the value of that key, but for its checksum.
+// record is what the store has of a class, but for a checksum.
 type record struct {
 	Serial uint64 // counts the writes, so that a copy can tell whether it is behind
 	Writer uint64
@@ -40,8 +40,8 @@ type learning struct {
 	record
 	key       string
 	fresh     adapt.Loads   // that the record lacks
-	stalled   bool          // it may have to be told of a stall
-	reporting bool          // a goroutine will add them
+	stalled   bool          // the record may have to be told of a stall
+	reporting bool          // a goroutine will tell it
 	hurry     chan struct{} // wakes it
 }
 
@@ -88,6 +88,7 @@ func (c *class) checkForAStall() {
 	}
 }
 
+// haveReported sees to it that a report follows.
 func (c *class) haveReported(hurry bool) {
 	l := &c.learning
 	if hurry {
@@ -116,6 +117,7 @@ func (c *class) keepReporting() {
 	}
 }
 
+// report adds what the process has to tell to the record, or keeps it if another process writes first.
 func (c *class) report(ctx context.Context) {
 	l := &c.learning
 	stored := c.Port.Get(ctx, []string{l.key})[0]

@@ -21,6 +21,8 @@ import (
 )
 
 const (
+	// Most is the highest limit, since each load that may run is a key in the store.
+	Most = 10_000
 	// MaxDepth is the greatest Need.Depth. Nothing bounds the loaders that wait there.
 	MaxDepth = 64
 	// maxIdleClasses bounds the damage of a name that is not a constant.
@@ -117,7 +119,7 @@ func (c *class) at(n int) *depth {
 // load that it needs. That rests on Need.Depth, which other processes cannot raise.
 // So a full depth takes one more load now and then, ever more slowly.
 func (c *class) room(n int) int {
-	d, share := c.depths[n], c.share(c.max)
+	d, share := c.depths[n], c.share()
 	if d.paused == 0 || n == MaxDepth {
 		return math.MaxInt
 	}
@@ -150,7 +152,7 @@ func (c *class) grant() {
 	if !c.Port.Writable(c.firstKey) {
 		// At once, since the steward may be stuck in a round trip. The others are
 		// going by their shares too, whatever slots this process still has.
-		capacity = c.share(c.max)
+		capacity = c.share()
 	} else if c.Port.Clock.Uptime() >= c.goodTill {
 		return
 	}

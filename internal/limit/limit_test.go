@@ -47,7 +47,7 @@ func TestTheCensusFollowsTheFleetAndOutlivesAFlush(t *testing.T) {
 		expect := func(want int, during time.Duration) {
 			t.Helper()
 			for end := time.Now().Add(during); time.Now().Before(end); time.Sleep(100 * time.Millisecond) {
-				if got := fleet[0].share(12); got != want {
+				if got := (&class{Limits: fleet[0], max: 12}).share(); got != want {
 					t.Fatalf("the share is %d, want %d", got, want)
 				}
 			}

@@ -81,7 +81,7 @@ func (l *Limits) Request(load Load, need Need) *Permit {
 	c := l.class(load.Name)
 	c.ceiling, c.max = load.MaxLoads, c.limit(load.MaxLoads)
 	if load.Bypass {
-		c.capacity = min(c.capacity, l.share(c.max))
+		c.capacity = min(c.capacity, c.share())
 	}
 	p := &Permit{Load: load, class: c}
 	p.wait(p.queueFor(need))
@@ -252,7 +252,7 @@ func (p *Permit) Loaded(r Result) (retryIn time.Duration) {
 	if p.awaited {
 		c.pace.record(r.InVain)
 	}
-	if !c.Adapt || p.state != Granted { // if so, it has timed out while it waited for the cache
+	if !c.Adapt || p.state != Granted { // a loader that ends while it waits for the cache says nothing of the origin
 		return 0
 	}
 	load := adapt.Load{Took: r.AtWork, Failed: r.Failed, TimedOut: r.TimedOut, Pressed: c.asked || c.full && c.demand().queued > 0}

@@ -47,8 +47,8 @@ type steward struct {
 // outlook is what a round goes by.
 type outlook struct {
 	demand
-	peak   int
-	hinted bool
+	peak, share int
+	hinted      bool
 }
 
 func (s *steward) run() {
@@ -112,7 +112,7 @@ func (s *steward) look() outlook {
 	defer s.mu.Unlock()
 	c := s.class
 	s.keepSlots(c.max)
-	d := outlook{demand: c.demand(), peak: c.peak, hinted: c.hinted}
+	d := outlook{demand: c.demand(), peak: c.peak, share: c.share(), hinted: c.hinted}
 	c.peak, c.hinted = c.running, false
 	return d
 }
@@ -214,10 +214,10 @@ func (s *steward) plan(d outlook) (p plan, more bool) {
 		useful += d.paused + d.queued - d.ready
 	}
 	if uptime < s.cautiousTill {
-		most := s.share(len(s.keys)) - held
+		most := d.share - held
 		wanted, useful = min(wanted, most), min(useful, most)
 	}
-	take := min(useful, len(free), max(s.share(len(s.keys)), d.running-held))
+	take := min(useful, len(free), max(d.share, d.running-held))
 	for _, i := range free[:max(take, 0)] {
 		s.set(&p, i, slot{owner: s.ID, leaseEnd: now + s.lease(), next: s.othersRequest(i, now)}, 0)
 	}
@@ -340,10 +340,10 @@ func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	c := s.class
 	c.capacity, c.goodTill = held-s.promised, goodTill
 	if !storeWorks {
-		c.capacity, c.goodTill, c.asked, c.owes = s.share(c.max), host.Forever, false, false
+		c.capacity, c.goodTill, c.asked, c.owes = c.share(), host.Forever, false, false
 		s.cautiousTill = uptime + caution
 	} else if uptime < s.cautiousTill {
-		c.capacity = min(c.capacity, s.share(c.max))
+		c.capacity = min(c.capacity, c.share())
 	}
 	c.grant()
 	d := c.demand()
