@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"sync"
 	"testing"
@@ -219,5 +220,31 @@ func TestAPartInTheForegroundHasItsLoadersPermit(t *testing.T) {
 		opts.Foreground = true
 		rig.Must(f, errors.Join(straws.Set(ctx, "part", "old", opts), opts.Client.MarkStale(ctx, "part")))
 		f.Expect("new", "page", via(0, "part", rig.Returns("new"), opts), opts)
+	})
+}
+
+// Without tickets, nothing in the store could show the circle.
+func TestBatchesThatWaitForEachOtherInAProcessFindThatAtOnce(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client()
+		var classes [2]*straws.Class[int, string]
+		for i := range classes {
+			opts := named(c, fmt.Sprint("class", i), 1)
+			opts.Strategy = straws.CacheAside
+			classes[i] = newClass(f, straws.ClassConfig[int, string]{Options: opts, LoadMany: func(ctx context.Context, ids []int) (_ map[int]string, err error) {
+				time.Sleep(10 * time.Millisecond)
+				values := map[int]string{0: "v"}
+				if slices.Contains(ids, 1) {
+					values[1], err = classes[1-i].Get(ctx, 0)
+				}
+				return values, err
+			}})
+		}
+		// Key 1 of each class needs key 0 of the other, which is in that one's batch.
+		took := allSucceed(f, 2, func(i int) (string, error) {
+			_, err := classes[i].GetMany(ctx, []int{0, 1})
+			return "", err
+		})
+		rig.AtMost(f, "the longest wait", took, 100*time.Millisecond)
 	})
 }

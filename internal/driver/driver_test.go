@@ -156,3 +156,16 @@ func TestKeptResultsAreBoundedAndSwept(t *testing.T) {
 		}
 	})
 }
+
+func TestWhatALoaderWaitsForStaysDeeperThanItIs(t *testing.T) {
+	outer, inner := &Flight{}, &Flight{wake: make(chan struct{}, 1)}
+	r := &Run{flights: []*Flight{outer}}
+	r.Pause()
+	r.waitFor(inner)
+	<-inner.wake
+	outer.putBelow(4)
+	r.passOnDepth()
+	if depth, woken := inner.depth.Load(), host.Fired(inner.wake); depth != 6 || !woken {
+		t.Errorf("the depth is %d, want 6; its batch was woken: %t", depth, woken)
+	}
+}

@@ -130,3 +130,27 @@ func TestTheRecordOfALimitKeepsItsLayout(t *testing.T) {
 		t.Error("damage has gone unnoticed")
 	}
 }
+
+func TestUnderAdaptLoadsAQuickFailureKeepsItsPermitForTheUsualTime(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		l := join(t, linktest.New())
+		l.Adapt = true
+		need := Need{Urgent: true, StartBy: host.Forever, EndBy: host.Forever}
+		request := func() *Permit { return l.Request(Load{Name: "class", MaxLoads: 1, Call: new(Call)}, need) }
+		for range 11 {
+			p := request()
+			time.Sleep(300 * time.Millisecond)
+			p.Loaded(Result{Took: 300 * time.Millisecond, AtWork: 300 * time.Millisecond})
+			p.Release()
+		}
+		failed, next := request(), request()
+		failed.Loaded(Result{Failed: true})
+		failed.Release()
+		for _, want := range []State{Queued, Granted} {
+			time.Sleep(200 * time.Millisecond)
+			if got, _ := next.Update(need); got != want {
+				t.Fatalf("the next permit is in state %d, want %d", got, want)
+			}
+		}
+	})
+}
