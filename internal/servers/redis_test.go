@@ -96,7 +96,7 @@ func TestAWriteThatGoRedisSendsTwiceCountsOnce(t *testing.T) {
 	rig.Equal(t, "replies dropped", proxy.Dropped.Load(), 4)
 	stats := c.Stats()
 	stats.LoadTime = 0
-	rig.Equal(t, "stats", stats, straws.Stats{Hits: 1, Misses: 1, Loads: 2, DrawsWon: 1, Invalidations: 2})
+	rig.Equal(t, "stats", stats, straws.Stats{Hits: 1, Misses: 1, Loads: 2, LoadsPeak: 1, DrawsWon: 1, Invalidations: 2})
 }
 
 func TestAUserWithoutChannelsOrTheClockStillSharesLoads(t *testing.T) {
