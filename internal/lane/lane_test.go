@@ -168,3 +168,24 @@ func TestATripGetsMoreTimeInABusyProcess(t *testing.T) {
 		t.Error("it never timed out")
 	}
 }
+
+func TestCloseWaitsBrieflyForATripThatIsOut(t *testing.T) {
+	for takes, want := range map[time.Duration]time.Duration{10 * time.Millisecond: 10 * time.Millisecond, time.Minute: closeGrace} {
+		synctest.Test(t, func(*testing.T) {
+			l := &Lane[string]{}
+			l.Host, l.Timeout = host.Real(), time.Hour
+			l.Send = func(context.Context, []string) ([][]byte, error) {
+				time.Sleep(takes)
+				return nil, errors.New("too late")
+			}
+			go Exchange(context.Background(), []string{"a"}, func(string) *Lane[string] { return l })
+			synctest.Wait()
+			began := time.Now()
+			l.Close()
+			if took := time.Since(began); took != want {
+				t.Errorf("Close took %v with a trip of %v, want %v", took, takes, want)
+			}
+			time.Sleep(takes)
+		})
+	}
+}

@@ -154,11 +154,19 @@ func (l *Lane[Q]) rest() {
 	l.idle, l.watchdog = nil, nil
 }
 
-// Close fails all requests and ends the lane's goroutines. A worker inside a
-// Send that ignores its context ends when that returns.
+// closeGrace is how long Close waits for the trips that are out. The store's client may be
+// closed next, and a go-redis Ring panics if that happens as a pipeline sets out.
+const closeGrace = 50 * time.Millisecond
+
+// Close fails all requests and ends the lane's goroutines. A worker inside a Send that
+// ignores its context for longer than closeGrace ends when that returns.
 func (l *Lane[Q]) Close() {
 	l.mu.Lock()
 	l.closed = true
+	var out []*worker
+	for _, t := range l.sent {
+		out = append(out, t.worker)
+	}
 	for _, t := range slices.Concat(l.sent, l.queue) {
 		l.abandon(t, ErrClosed)
 	}
@@ -176,6 +184,10 @@ func (l *Lane[Q]) Close() {
 
 	for _, w := range idle {
 		l.Host.Wait(host.Forever, w.gone, nil)
+	}
+	until := l.Host.Uptime() + closeGrace
+	for _, w := range out {
+		l.Host.WaitUntil(until, w.gone, nil)
 	}
 	if dog != nil {
 		close(dog.stop)
