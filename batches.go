@@ -1,6 +1,7 @@
 package straws
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"reflect"
@@ -168,8 +169,8 @@ func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended
 	uptime := s.client.clock.Uptime()
 	switch {
 	case s.current != nil:
-	case s.halt != nil:
-		a.results, a.excused = slices.Repeat([]keyResult{{err: s.halt}}, len(a.flights)), s.client.closed.Load()
+	case s.halt != nil || s.last != nil && s.Orphaned():
+		a.results, a.excused = slices.Repeat([]keyResult{{err: cmp.Or(s.halt, context.Canceled)}}, len(a.flights)), s.excused()
 		return 0, true
 	case uptime < s.retryAt:
 		return s.retryAt, false
@@ -194,10 +195,12 @@ func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended
 }
 
 // worthRetrying reports whether to run a's load again. AdaptLoads finds some limits only by
-// going beyond them, and callers should not pay for that.
+// going beyond them, and callers should not pay for that. A part has had its own retries,
+// which those of its page would multiply.
 func (s *loads) worthRetrying(a *attempt) bool {
 	r := &a.results[0]
-	return a.retryIn > 0 && s.retries < maxRetries && r.kind == entry.KindNone && r.doubt == ofAnyKey && !errors.Is(r.err, ErrOverloaded)
+	return a.retryIn > 0 && s.retries < maxRetries && r.kind == entry.KindNone && r.doubt == ofAnyKey &&
+		!s.last.partFailed.Load() && !errors.Is(r.err, safe.ErrPanic)
 }
 
 // releasePermit gives the permit back. A loader that ignores its context is still a

@@ -137,6 +137,31 @@ func TestInCacheManyABadRowAnswersForNoOtherCallAndIsNotRememberedForOtherKeys(t
 	}
 }
 
+func TestASplitLoadGoesNoFurtherOnceItsForegroundCallerHasLeft(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts, keys := straws.Options{Client: f.Client(), Foreground: true}, []string{"first", "second"}
+		request, leave := context.WithTimeout(ctx, 1500*time.Millisecond) // during the load of the first half
+		defer leave()
+		var loads atomic.Int64
+		rig.Steadily(2, time.Millisecond, func(i int) {
+			if i == 1 {
+				f.Expect("its own", "second", rig.Returns("its own"), opts)
+				return
+			}
+			_, err := straws.CacheMany(request, keys, func(_ context.Context, keys []string) (map[string]string, error) {
+				loads.Add(1)
+				time.Sleep(time.Second)
+				if len(keys) > 1 {
+					return nil, rig.ErrOrigin
+				}
+				return map[string]string{keys[0]: "v"}, nil
+			}, opts)
+			rig.FailsWith(f, err, context.DeadlineExceeded)
+		})
+		rig.Equal(f, "loads", loads.Load(), 2)
+	})
+}
+
 func TestARowInAnotherSpellingIsNotRememberedAsMissing(t *testing.T) {
 	lenient := func(_ context.Context, names []string) (map[string]string, error) {
 		rows := map[string]string{}

@@ -39,8 +39,9 @@ type load struct {
 	results          []keyResult
 	done             chan struct{} // closed when the loader has returned
 
-	inCache  atomic.Int64               // the time that its loader's calls have taken
-	previous atomic.Pointer[[]snapshot] // see Previous
+	inCache    atomic.Int64               // the time that its loader's calls have taken
+	partFailed atomic.Bool                // one of those has failed
+	previous   atomic.Pointer[[]snapshot] // see Previous
 
 	mu     sync.Mutex
 	index  map[string]int // into targets; built on demand
@@ -112,7 +113,7 @@ func (l *load) deadline() time.Duration { return host.After(l.started, l.job.tim
 // end returns the results of l, or that it has none in time, and reports them.
 func (l *load) end(flights []*driver.Flight) attempt {
 	j, c := l.job, l.job.client
-	a := attempt{flights: flights, endedAt: c.clock.Uptime(), excused: c.closed.Load() || j.Orphaned()}
+	a := attempt{flights: flights, endedAt: c.clock.Uptime(), excused: j.excused()}
 	if host.Fired(l.done) {
 		a.results, a.endedAt = l.results, l.endedAt
 	} else {

@@ -85,4 +85,7 @@ func (c *call) resume() {
 		}
 	}
 	l.inCache.Add(int64(clock.Uptime() - c.began.Uptime))
+	if c.failure != nil {
+		l.partFailed.Store(true)
+	}
 }

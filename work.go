@@ -56,6 +56,9 @@ func (j *job) Orphaned() bool {
 	return j.leader != nil && (j.leader.left.Load() || host.Fired(j.leader.cancelled))
 }
 
+// excused reports whether a load that fails now says nothing of its keys: see rules.Result.
+func (j *job) excused() bool { return j.client.closed.Load() || j.Orphaned() }
+
 // Overloaded implements driver.Work.
 func (j *job) Overloaded() error {
 	if limit := j.client.limits.InForce(j.Name, j.client.ceiling(j.MaxLoads)); limit != j.MaxLoads {

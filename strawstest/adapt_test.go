@@ -2,7 +2,6 @@ package strawstest
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"math"
 	"testing"
@@ -176,22 +175,48 @@ func TestAnOriginThatRefusesAtOnceFailsHardlyACall(t *testing.T) {
 }
 
 func TestOnlyALoadThatTheLimitMayHaveFailedIsRunAgain(t *testing.T) {
-	onSite(t, 1, 1000, 1000, func(s *site) {
-		s.opts = straws.Options{Name: "rows", MaxLoads: 4}
-		s.misses(40, 0)
-		for _, test := range []struct{ ahead, loads int }{{0, 1}, {20, 5}} {
-			s.Go(func() { s.misses(test.ahead, 0) })
-			s.Sleep(20 * time.Millisecond)
-			loads := 0
-			_, err := straws.Cache(context.Background(), fmt.Sprint("bad", test.ahead), func(context.Context) (string, error) {
-				loads++
-				return "", errOrigin
-			}, rig.With(s.Client(0), s.opts))
-			if !errors.Is(err, errOrigin) || loads != test.loads {
-				t.Errorf("behind %d others, it took %d loads to get %v", test.ahead, loads, err)
-			}
-		}
-	})
+	for name, test := range map[string]struct {
+		ahead, loads           int
+		panics, leaves, nested bool
+	}{
+		"the limit is not in use":        {ahead: 0, loads: 1},
+		"it is":                          {ahead: 20, loads: 5},
+		"the loader panics":              {ahead: 20, panics: true, loads: 1},
+		"a Foreground caller has left":   {ahead: 20, leaves: true, loads: 1},
+		"a part, and not its page again": {ahead: 20, nested: true, loads: 5},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onSite(t, 1, 1000, 1000, func(s *site) {
+				s.opts = straws.Options{Name: "rows", MaxLoads: 4, Foreground: test.leaves}
+				s.misses(40, 0)
+				s.Go(func() { s.misses(test.ahead, 0) })
+				s.Go(func() { s.Sleep(meanQuery); s.misses(5*test.ahead, 0) })
+				s.Sleep(20 * time.Millisecond)
+				request, leave := context.WithCancel(context.Background())
+				defer leave()
+				loads, opts := 0, rig.With(s.Client(0), s.opts)
+				bad := func(context.Context) (string, error) {
+					loads++
+					if test.panics {
+						panic(errOrigin)
+					}
+					if test.leaves {
+						s.Go(func() { s.Sleep(10 * time.Millisecond); leave() })
+					}
+					return "", errOrigin
+				}
+				load := bad
+				if test.nested {
+					load = func(ctx context.Context) (string, error) { return straws.Cache(ctx, "part", bad, opts) }
+				}
+				_, err := straws.Cache(request, "bad", load, opts)
+				s.Sleep(5 * time.Second)
+				if err == nil || loads != test.loads {
+					t.Errorf("it took %d loads to get %v, want %d", loads, err, test.loads)
+				}
+			})
+		})
+	}
 }
 
 func TestAFewLongLoadsDoNotShutOutTheRest(t *testing.T) {

@@ -7,10 +7,13 @@ import (
 	"runtime/debug"
 )
 
+// ErrPanic is in the errors that Catch makes.
+var ErrPanic = errors.New("panicked")
+
 // Catch turns a panic into an error that keeps the stack. Defer it.
 func Catch(what string, err *error) {
 	if p := recover(); p != nil {
-		*err = fmt.Errorf("straws: %s panicked: %v\n\n%s", what, p, debug.Stack())
+		*err = fmt.Errorf("straws: %s %w: %v\n\n%s", what, ErrPanic, p, debug.Stack())
 	}
 }
 
