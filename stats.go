@@ -7,6 +7,7 @@ import (
 	"time"
 	"unsafe"
 
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
 )
 
@@ -127,12 +128,7 @@ type monitor struct {
 // gauge is a number that goes up and down, and the highest that it has been.
 type gauge struct{ now, peak atomic.Int64 }
 
-func (g *gauge) add(n int64) {
-	now := g.now.Add(n)
-	for peak := g.peak.Load(); peak < now && !g.peak.CompareAndSwap(peak, now); {
-		peak = g.peak.Load()
-	}
-}
+func (g *gauge) add(n int64) { host.Raise(&g.peak, g.now.Add(n)) }
 
 func (m *monitor) all() []*meter {
 	all := []*meter{m.unnamed}

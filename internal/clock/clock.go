@@ -61,14 +61,10 @@ func (c *Clock) Adjust(storeTime time.Time, sent, received time.Duration) time.D
 }
 
 // Latest is the tick at which something last happened. It only moves forward.
-type Latest struct{ tick atomic.Uint64 }
+type Latest struct{ tick atomic.Int64 }
 
 // Tick returns the latest tick, or zero.
 func (l *Latest) Tick() Tick { return Tick(l.tick.Load()) }
 
 // Raise moves l to tick, unless it is later already.
-func (l *Latest) Raise(tick Tick) {
-	for old := l.tick.Load(); old < uint64(tick) && !l.tick.CompareAndSwap(old, uint64(tick)); {
-		old = l.tick.Load()
-	}
-}
+func (l *Latest) Raise(tick Tick) { host.Raise(&l.tick, int64(tick)) }

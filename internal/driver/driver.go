@@ -76,7 +76,7 @@ type Flight struct {
 	wake    chan struct{}       // its batch's
 	woken   atomic.Bool         // it has asked for rules.Woke
 	loading atomic.Pointer[Run] // until the loader has a result for it
-	depth   atomic.Int32        // see limit.Need
+	depth   atomic.Int64        // see limit.Need
 	waits   waits               // guarded by the lock
 	todo    rules.Effects       // the batch's
 	run     *Run                // likewise

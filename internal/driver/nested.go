@@ -13,7 +13,7 @@ type nest struct {
 	batch bool // the loader has several keys
 
 	mu      sync.Mutex
-	depth   int32
+	depth   int64
 	calls   int // between Pause and Resume
 	awaited []*Flight
 }
@@ -21,20 +21,24 @@ type nest struct {
 // Pause is for a call by r's loader that is about to wait for other loads.
 func (r *Run) Pause() {
 	r.nest.mu.Lock()
+	defer r.nest.mu.Unlock()
 	r.nest.calls++
-	r.nest.mu.Unlock()
-	r.Permit.Pause()
+	if r.nest.calls == 1 {
+		r.Permit.Pause()
+	}
 }
 
-// Resume is for when that wait is over. The loader may go on when the channel is
-// closed, or at once if that is nil.
+// Resume is for when that wait is over. The loader may go on when the channel is closed,
+// or at once if that is nil. While another goroutine of the loader still waits for the
+// cache, it goes on without the permit, which that one's load may need.
 func (r *Run) Resume() <-chan struct{} {
 	r.nest.mu.Lock()
+	defer r.nest.mu.Unlock()
 	r.nest.calls--
-	if r.nest.calls == 0 {
-		r.nest.awaited = nil
+	if r.nest.calls > 0 {
+		return nil
 	}
-	r.nest.mu.Unlock()
+	r.nest.awaited = nil
 	return r.Permit.Resume()
 }
 
@@ -83,7 +87,7 @@ func (r *Run) awaited() []*Flight {
 }
 
 // depth returns limit.Need.Depth.
-func (r *Run) depth() (depth int32) {
+func (r *Run) depth() (depth int64) {
 	for _, f := range r.flights {
 		depth = max(depth, f.depth.Load())
 	}
@@ -105,11 +109,8 @@ func (r *Run) passOnDepth() {
 }
 
 // putBelow makes f deeper than depth, if it is not.
-func (f *Flight) putBelow(depth int32) {
-	depth = min(depth+1, limit.MaxDepth)
-	for old := f.depth.Load(); old < depth; old = f.depth.Load() {
-		if f.depth.CompareAndSwap(old, depth) {
-			host.Signal(f.wake)
-		}
+func (f *Flight) putBelow(depth int64) {
+	if host.Raise(&f.depth, min(depth+1, limit.MaxDepth)) {
+		host.Signal(f.wake)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"math"
 	"math/rand/v2"
 	"runtime"
+	"sync/atomic"
 	"time"
 )
 
@@ -178,5 +179,17 @@ func Signal(ch chan<- struct{}) {
 	select {
 	case ch <- struct{}{}:
 	default:
+	}
+}
+
+// Raise moves n up to least, and reports whether it was lower.
+func Raise(n *atomic.Int64, least int64) bool {
+	for {
+		switch old := n.Load(); {
+		case old >= least:
+			return false
+		case n.CompareAndSwap(old, least):
+			return true
+		}
 	}
 }

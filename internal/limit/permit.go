@@ -69,7 +69,6 @@ type Permit struct {
 	depth       *depth
 	since, held time.Duration // the uptime of its latest grant, and how long it had it before that
 	rest        time.Duration // see adapt.State.Rest
-	pauses      int           // that have yet to end
 	among       *int          // the count of paused loads that it is in
 	resumed     chan struct{}
 }
@@ -126,7 +125,6 @@ func (p *Permit) begin() {
 	p.depth.underWay++
 	p.depth.startedAt = c.Port.Clock.Uptime()
 	if p.Settles {
-		p.pauses = 1
 		p.pauseAmong(&c.settling)
 		host.Signal(p.Wake)
 	} else {
@@ -202,15 +200,14 @@ func (p *Permit) requeue(need Need) {
 	}
 }
 
-// Pause frees the slot while the loader waits for the cache. Each call needs one of Resume.
+// Pause frees the slot while the loader waits for the cache. Resume must come before the next.
 func (p *Permit) Pause() {
 	if p == nil {
 		return
 	}
 	p.class.mu.Lock()
 	defer p.class.mu.Unlock()
-	p.pauses++
-	if p.pauses == 1 && p.state != released {
+	if p.state != released {
 		p.pauseAmong(&p.depth.paused)
 	}
 }
@@ -222,16 +219,14 @@ func (p *Permit) pauseAmong(count *int) {
 }
 
 // Resume ends a pause. The load may go on when the channel is closed, or at once if
-// that is nil. While another goroutine of the loader still waits for the cache, it
-// goes on without the permit, which that one's load may need.
+// that is nil.
 func (p *Permit) Resume() <-chan struct{} {
 	if p == nil {
 		return nil
 	}
 	p.class.mu.Lock()
 	defer p.class.mu.Unlock()
-	p.pauses--
-	if p.pauses > 0 || p.state == released {
+	if p.state == released {
 		return nil
 	}
 	*p.among--
