@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
 )
 
@@ -194,7 +195,8 @@ func TestAgesFollowTheStoresClock(t *testing.T) {
 }
 
 func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
-	const keys, limit, window = 50_000, 16, 10 * time.Minute
+	const limit, window = 16, 10 * time.Minute
+	keys := redistest.Size(10_000, 50_000)
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c := f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = limit })
 		opts := straws.Options{Client: c, MinAge: time.Hour, MaxAge: 2 * time.Hour, Jitter: window}
@@ -212,7 +214,7 @@ func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
 			perMinute[(in.NextCheck.Sub(warmed)-time.Hour)/time.Minute]++
 		}
 		for minute, n := range perMinute {
-			if math.Abs(float64(n-keys/10)) > 400 { // six standard deviations
+			if math.Abs(float64(n-keys/10)) > 6*math.Sqrt(0.09*float64(keys)) { // six standard deviations
 				f.Errorf("%d keys come due in minute %d, want about %d", n, minute, keys/10)
 			}
 		}

@@ -68,6 +68,14 @@ func start(tb TB, flags []string, config func() []string) *Server {
 // RunsSlowTests reports whether STRAWS_SLOW is set, as it is in CI.
 func RunsSlowTests() bool { return os.Getenv("STRAWS_SLOW") != "" }
 
+// Size returns how large a test is to be: quick, unless STRAWS_SLOW is set.
+func Size(quick, slow int) int {
+	if RunsSlowTests() {
+		return slow
+	}
+	return quick
+}
+
 // Slow skips a test that takes seconds of real time, unless STRAWS_SLOW is set.
 func Slow(tb TB) {
 	if tb.Helper(); !RunsSlowTests() {
