@@ -216,10 +216,21 @@ func TestALoaderMayWaitOnSeveralGoroutines(t *testing.T) {
 
 func TestAPartInTheForegroundHasItsLoadersPermit(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		opts := named(f.Client(), "db", 1)
+		// The refresh asks for the permit while the call is still busy with its other key.
+		slow := straws.ObserverFunc(func(_ context.Context, e straws.Event) {
+			if e.Kind == straws.EventHit {
+				time.Sleep(100 * time.Millisecond)
+			}
+		})
+		opts := named(f.Client(func(cfg *straws.Config) { cfg.Observer = slow }), "db", 1)
 		opts.Foreground = true
-		rig.Must(f, errors.Join(straws.Set(ctx, "part", "old", opts), opts.Client.MarkStale(ctx, "part")))
-		f.Expect("new", "page", via(0, "part", rig.Returns("new"), opts), opts)
+		rig.Must(f, errors.Join(straws.Set(ctx, "other", "v", opts), straws.Set(ctx, "part", "old", opts), opts.Client.MarkStale(ctx, "part")))
+		f.Expect("new", "page", func(ctx context.Context) (string, error) {
+			parts, err := straws.CacheMany(ctx, []string{"other", "part"}, func(context.Context, []string) (map[string]string, error) {
+				return map[string]string{"part": "new"}, nil
+			}, opts)
+			return parts["part"], err
+		}, opts)
 	})
 }
 
