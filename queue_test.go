@@ -296,19 +296,25 @@ func TestALargeCallStarvesNoSmallOne(t *testing.T) {
 
 // Four permits and loads of 5 ms are 800 loads a second.
 func TestADrawHoldsNoPermitWhileItSettles(t *testing.T) {
-	rig.InMemory(t, func(f *rig.Fleet) {
-		opts, g := rig.With(f.Client(), limited(4)), &gauge{takes: 5 * time.Millisecond}
-		opts.MinAge, opts.MaxAge = time.Second, time.Hour
-		for _, key := range rig.Numbered(1500) {
-			rig.Must(f, straws.Set(ctx, key, "v", opts))
-		}
-		time.Sleep(time.Second)
-		rig.Steadily(1500, 2*time.Millisecond/3, func(i int) { rig.Answers(f, strconv.Itoa(i), g.load, opts) })
-		loads, peak := g.take()
-		rig.Equal(f, "loads at once", peak, 4)
-		rig.AtMost(f, "loads short of 800 in a second", 800-loads, 60)
-		time.Sleep(2 * time.Second)
-	})
+	for _, test := range []struct {
+		maxLoads int
+		takes    time.Duration
+	}{{4, 5 * time.Millisecond}, {1, 30 * time.Millisecond}, {2, 35 * time.Millisecond}} {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			opts, g := rig.With(f.Client(), limited(test.maxLoads)), &gauge{takes: test.takes}
+			opts.MinAge, opts.MaxAge = time.Second, time.Hour
+			for _, key := range rig.Numbered(1500) {
+				rig.Must(f, straws.Set(ctx, key, "v", opts))
+			}
+			time.Sleep(time.Second)
+			perLoad := test.takes / time.Duration(test.maxLoads)
+			rig.Steadily(1500, perLoad*800/1500, func(i int) { rig.Answers(f, strconv.Itoa(i), g.load, opts) })
+			loads, peak := g.take()
+			rig.Equal(f, "loads at once", peak, test.maxLoads)
+			rig.AtMost(f, "loads short of the 800 that there was time for", 800-loads, 60)
+			time.Sleep(20 * time.Second)
+		})
+	}
 }
 
 func TestSlowDrawsDoNotPileUpAheadOfAMiss(t *testing.T) {

@@ -51,11 +51,12 @@ func (p *pace) loadTime() time.Duration { return slices.Min(p.times[:]) }
 func (p *pace) overrun() bool { return p.missed > 0.25 }
 
 // during returns how many loads some permits get through in d, or zero if that is not known.
+// A fifth of one counts: with few permits, rounding down would leave them idle half the time.
 func (p *pace) during(d time.Duration, permits int) int {
 	if p.held == 0 {
 		return 0
 	}
-	return int(min(float64(permits)*float64(d)/float64(p.held), maxOthers))
+	return int(min(float64(permits)*float64(d)/float64(p.held)+0.8, maxOthers))
 }
 
 // shed refuses the loads at the end of q that are too many, or would come too late.
