@@ -98,6 +98,7 @@ func TestUnderOverloadNearlyEveryLoadReachesACaller(t *testing.T) {
 				clients, _ := wiredFleet(f, test.processes)
 				var mu sync.Mutex
 				var loads, served, late int
+				var work time.Duration // with uneven loads, their number depends on which were chosen
 				var refusals []time.Duration
 				rig.Steadily(1200, time.Second/60, func(i int) {
 					request, cancel := context.WithTimeout(ctx, patience)
@@ -119,7 +120,7 @@ func TestUnderOverloadNearlyEveryLoadReachesACaller(t *testing.T) {
 					mu.Lock()
 					defer mu.Unlock()
 					if counts && loaded.Load() {
-						loads++
+						loads, work = loads+1, work+takes
 					}
 					switch {
 					case !counts:
@@ -132,8 +133,8 @@ func TestUnderOverloadNearlyEveryLoadReachesACaller(t *testing.T) {
 					}
 				})
 				time.Sleep(time.Second)
-				f.Logf("%d loads, %d served, %d refused, %d late", loads, served, len(refusals), late)
-				rig.AtMost(f, "loads that the origin had room for, and did not do", 300-loads, 30)
+				f.Logf("%d loads in %v, %d served, %d refused, %d late", loads, work, served, len(refusals), late)
+				rig.AtMost(f, "loads that the origin had room for, and did not do", 300-int(work/(100*time.Millisecond)), 30)
 				rig.AtMost(f, "loads in vain", loads-served, loads/20)
 				if !test.hangsUp { // nothing says when those will
 					slices.Sort(refusals)
