@@ -39,7 +39,7 @@ func TestADrawWritesATicketSettlesAndThenLoads(t *testing.T) {
 		time.Sleep(24 * time.Millisecond)
 		after := f.State(c, "k")
 		rig.Equal(f, "state", after.State, "refreshing")
-		rig.Equal(f, "next check", after.NextCheck.Sub(drawn), 20*time.Second)
+		rig.Equal(f, "next check", after.NextCheck.Sub(drawn), 2*time.Second)
 		rig.Equal(f, "createdAt", after.CreatedAt, before.CreatedAt)
 		rig.Equal(f, "expiry", after.ExpiresAt, before.ExpiresAt)
 		rig.Equal(f, "loads within Settle", g.Loads.Load(), 0)
@@ -94,7 +94,7 @@ func TestReadersWaitForARefreshThatOutlastsTheEntry(t *testing.T) {
 		opts := minuteAges
 		opts.Timeout = time.Hour
 		dueEntry(f, "k", rig.With(clients[0], opts))
-		for range 60 { // through three graces, up to the expiry
+		for range 60 { // through many graces, up to the expiry
 			for _, c := range clients {
 				f.Expect("old", "k", o.Load, rig.With(c, opts))
 			}
@@ -151,6 +151,25 @@ func TestFailingRefreshesAreLoggedAndBackOff(t *testing.T) {
 		rig.Equal(f, "the first pause", second.Sub(first), opts.Grace)
 		rig.Equal(f, "log lines", log.Count(rig.ErrOrigin.Error()), 1)
 		rig.Equal(f, "ticket", f.State(c, "k").Ticket, 0)
+	})
+}
+
+func TestByDefaultAFailedRefreshIsTriedAgainWithinSecondsHoweverLongTheGap(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{Client: f.Client(), MinAge: time.Minute, MaxAge: 24 * time.Hour}
+		dueEntry(f, "k", opts)
+		tries := make(chan time.Time, 1000)
+		for range 600 {
+			f.Expect("old", "k", func(context.Context) (string, error) {
+				tries <- time.Now()
+				return "", rig.ErrOrigin
+			}, opts)
+			time.Sleep(time.Second)
+		}
+		rig.AtMost(f, "tries in ten minutes", len(tries), 35)
+		rig.Equal(f, "at least one in 31 s", len(tries) >= 20, true)
+		first, second := <-tries, <-tries
+		rig.Equal(f, "the first pause", second.Sub(first), 2*time.Second)
 	})
 }
 

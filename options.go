@@ -27,7 +27,8 @@ type Options struct {
 	// MinAge, or five minutes if that is zero too.
 	MaxAge time.Duration
 	// Grace is the least time from one draw to the next, and so how soon a refresh
-	// that failed is tried again. Zero means a third of the gap between the two ages.
+	// that failed is tried again. Zero means two seconds, or a third of the gap between
+	// the two ages if that is less.
 	Grace time.Duration
 	// Jitter makes each write add one random span below it to both ages, so
 	// that keys written together do not come due together.

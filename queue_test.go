@@ -341,7 +341,7 @@ func TestADrawThatCannotRegainItsPermitGivesItsTicketBack(t *testing.T) {
 		time.Sleep(9 * time.Second)
 		rig.Equal(f, "the slow load has begun, and the key", fmt.Sprint(slow.Entered(), " ", f.State(opts.Client, "k").State), "true refreshing")
 		time.Sleep(2 * time.Second)
-		rig.Equal(f, "after QueueTimeout", f.State(opts.Client, "k").State, "fresh") // until the next draw
+		rig.Equal(f, "after QueueTimeout", f.State(opts.Client, "k").State, "due")
 		f.Holds("old", "k", opts.Client)
 		slow.Open()
 		f.Yields("slow", miss)

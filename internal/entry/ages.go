@@ -98,10 +98,13 @@ func (a *Ages) StaleIfErrorOf(h *Header) Millis {
 	return a.StaleIfError
 }
 
+// longestGrace bounds the default Grace, so that a refresh that fails is soon tried again.
+const longestGrace Millis = 2000
+
 // GraceOf returns the least time from one draw on this entry to the next.
 func (a *Ages) GraceOf(h *Header) Millis {
 	dueAt, expiresAt := a.Deadlines(h)
-	grace := (expiresAt - dueAt) / 3
+	grace := min((expiresAt-dueAt)/3, longestGrace)
 	// A loader may have set ages too close together for the caller's Grace.
 	if a.Grace != 0 && (h.Flags&FlagOwnAges == 0 || a.Grace <= expiresAt-dueAt) {
 		grace = a.Grace

@@ -83,6 +83,9 @@ func (h Header) Marked(id uint64, now Millis) Header {
 	return marked
 }
 
+// longestPause bounds the pauses between failed refreshes, unless the grace is longer.
+const longestPause Millis = 20_000
+
 // LoadFailed returns h after a load has failed to replace its value. After one
 // failure the next try is not put off. After more it is: by a growing number of
 // graces until the value expires, and by RetryPause from then on. Random is in [0, 1).
@@ -90,7 +93,7 @@ func (h Header) LoadFailed(now, expiresAt, grace Millis, random float64) Header 
 	switch h.Failures = min(h.Failures+1, 20); {
 	case h.Failures < SickAfter:
 	case now < expiresAt:
-		pause := float64(grace) * float64(int(1)<<(h.Failures-SickAfter)) * (1 + random/2)
+		pause := min(float64(grace)*float64(int(1)<<(h.Failures-SickAfter)), float64(max(grace, longestPause))) * (1 + random/2)
 		h.NextCheck = min(now+Millis(pause), h.ExpiresAt)
 	default:
 		h.NextCheck = now + RetryPause(int(h.Failures), random)
