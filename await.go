@@ -73,7 +73,7 @@ func (c *call) draw(ctx context.Context, due []*snapshot, now entry.Millis) (awa
 		}
 		drawing = append(drawing, w)
 	}
-	if c.Foreground {
+	if c.foreground() {
 		c.beginWait(ctx, drawing)
 	}
 	for range len(due) - len(drawing) + c.client.driver.Join(ctx, c, drawing, true) {

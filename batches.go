@@ -169,7 +169,7 @@ func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended
 	uptime := s.client.clock.Uptime()
 	switch {
 	case s.current != nil:
-	case s.halt != nil || s.last != nil && s.Orphaned():
+	case s.halt != nil || (s.last != nil || s.inline != nil) && s.Orphaned():
 		a.results, a.excused = slices.Repeat([]keyResult{{err: cmp.Or(s.halt, context.Canceled)}}, len(a.flights)), s.excused()
 		return 0, true
 	case uptime < s.retryAt:
@@ -199,7 +199,7 @@ func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended
 // which those of its page would multiply.
 func (s *loads) worthRetrying(a *attempt) bool {
 	r := &a.results[0]
-	return a.retryIn > 0 && s.retries < maxRetries && r.kind == entry.KindNone && r.doubt == ofAnyKey &&
+	return a.retryIn > 0 && s.inline == nil && s.retries < maxRetries && r.kind == entry.KindNone && r.doubt == ofAnyKey &&
 		!s.last.partFailed.Load() && !errors.Is(r.err, safe.ErrPanic)
 }
 

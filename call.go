@@ -10,6 +10,7 @@ import (
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/inline"
 )
 
 // job is what a call asks for, with its type erased: from here on values are
@@ -25,8 +26,9 @@ type job struct {
 	variant uint64 // of a target that has the tags of the options
 
 	loader   loader
-	batching *batching // nil unless the call is a Class's
-	leader   *leader   // made when a Foreground call starts a flight
+	batching *batching    // nil unless the call is a Class's
+	leader   *leader      // made when a Foreground call starts a flight
+	inline   *inline.Call // nil unless the caller does the work of its load
 }
 
 // loader is the user's loader, with its types erased.

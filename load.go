@@ -84,7 +84,7 @@ func (s *loads) startLoad(ctx context.Context, flights []*driver.Flight) *load {
 }
 
 func (j *job) loadEvent(kind EventKind, flights []*driver.Flight) Event {
-	return Event{Kind: kind, Keys: len(flights), Limit: j.meter.limit(), Refresh: flights[0].Refresh, Background: flights[0].Refresh && !j.Foreground}
+	return Event{Kind: kind, Keys: len(flights), Limit: j.meter.limit(), Refresh: flights[0].Refresh, Background: flights[0].Refresh && !j.foreground()}
 }
 
 // call is the only place where the methods of the loader's values and errors are needed.
@@ -132,6 +132,9 @@ func (l *load) end(flights []*driver.Flight) attempt {
 			}
 			event.Err = cmp.Or(event.Err, r.err)
 		}
+	}
+	if j.inline != nil && j.inline.Failed.Load() {
+		event.Err = cmp.Or(event.Err, errStoredFailure)
 	}
 	event.Duration = a.took
 	a.retryIn = l.tellLimit(&a, event.Err)

@@ -101,6 +101,9 @@ func Previous[T any](ctx context.Context) (value T, ok bool) {
 		return value, false
 	}
 	_ = s.override(func(o *overrides) { o.parts = append(o.parts, rules.Part{Tags: old.Tags, Stamp: old.Stamp}) })
+	if j.inline != nil {
+		j.inline.PreviousTags = old.Tags
+	}
 	return *decoded, true
 }
 

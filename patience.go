@@ -38,6 +38,9 @@ func (c *call) wait(ctx context.Context, w *waiter, circles *circleWatch) waitEn
 	client := c.client
 	ready, oldAt, overdueAt := w.Flight.Answered, host.Forever, host.Forever
 	if !w.Needy {
+		if c.inline != nil && w.Leads && c.holdOn(ctx, w) {
+			return takesOld
+		}
 		ready, oldAt = w.Flight.Slow, c.lastMoment(w.Deadline)
 		if c.StaleWait > 0 {
 			oldAt = min(oldAt, host.After(c.began.Uptime, c.StaleWait))
@@ -48,7 +51,7 @@ func (c *call) wait(ctx context.Context, w *waiter, circles *circleWatch) waitEn
 	}
 	for {
 		until := min(oldAt, overdueAt, circles.next)
-		switch ended := client.clock.WaitUntil(until, ready, ctx.Done()); {
+		switch ended := c.waitUntil(ctx, w, until, ready); {
 		case ended == host.Stopped:
 			return leaves
 		case ended == host.Ready || until == oldAt:

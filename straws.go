@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/inline"
 	"github.com/drawstraws/straws/internal/local"
 )
 
@@ -50,7 +51,7 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 	if err != nil {
 		return zero, err
 	}
-	c.loader = oneLoader[T](fn)
+	c.loader, c.inline = oneLoader[T](fn), inline.Of(ctx, key)
 	return getOne[T](ctx, c, c.target(key))
 }
 
@@ -103,6 +104,9 @@ func (c *call) get(ctx context.Context, targets []target) {
 	now := c.client.clock.Now()
 	if c.scope.load != nil {
 		defer c.resume()
+	}
+	if c.inline != nil && c.endsAtItsRead(ctx, snapshots, now) {
+		return
 	}
 
 	// Due: draw straws. The winner refreshes in the background.

@@ -33,10 +33,12 @@ func (c *call) Job(ctx context.Context) *driver.Job {
 		return nil
 	case c.plan != nil:
 		return c.plan
+	case c.inline != nil: // it does not return while its work goes on
+		c.leader = &leader{}
 	case c.Foreground:
 		c.leader = &leader{cancelled: ctx.Done()}
 	}
-	c.plan = &driver.Job{Work: &c.job, Port: c.meter.port, Name: c.Name, Foreground: c.Foreground, Terms: rules.Terms{
+	c.plan = &driver.Job{Work: &c.job, Port: c.meter.port, Name: c.Name, Foreground: c.foreground(), Terms: rules.Terms{
 		Settings: &c.client.settings, Ages: c.ages, Shape: c.coder.shape, Life: c.life(c.ages.MaxAge), Timeout: c.timeout(),
 		MaxLoads: c.client.ceiling(c.MaxLoads),
 	}}
