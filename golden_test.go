@@ -5,6 +5,7 @@ import (
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/http/httptest"
 	"net/netip"
@@ -165,6 +166,22 @@ func TestReleasedPagesOpen(t *testing.T) {
 		rig.Equal(f, "a private page", get("/private", english), "404  404 page not found, straws; fwd=bypass")
 		rig.Must(f, opts.Client.DeleteTag(ctx, "pages"))
 		rig.Equal(f, "after its tag", get("/?q=1", english), "404  404 page not found, straws; fwd=uri-miss; stored")
+	})
+}
+
+func TestPagesWithMarksAndPagesThatMustBeConfirmedOpen(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		plantAll(f, "testdata/format-v1-pages.json")
+		site := strawshttp.Middleware(strawshttp.Config{Options: straws.Options{Client: f.Client()}})(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.WriteHeader(http.StatusNotModified)
+		}))
+		for target, status := range map[string]string{"/public": "straws; hit", "/no-cache": "straws; fwd=stale; fwd-status=304; stored"} {
+			w := httptest.NewRecorder()
+			maps.Copy(w.Header(), http.Header{"X-Deleted": {"now"}, "X-Added": {"now"}, "Link": {"now"}})
+			site.ServeHTTP(w, httptest.NewRequest(http.MethodGet, target, nil))
+			got := fmt.Sprint(w.Code, " ", w.Body, w.Header()["X-Deleted"], w.Header()["X-Added"], w.Header()["Link"], w.Header()["Cache-Status"])
+			rig.Equal(f, target, got, "200 stored [] [now handler] [handler] ["+status+"]")
+		}
 	})
 }
 

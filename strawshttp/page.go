@@ -1,9 +1,7 @@
 package strawshttp
 
 import (
-	"bytes"
-	"crypto/sha256"
-	"fmt"
+	"maps"
 	"net/http"
 	"slices"
 	"strconv"
@@ -11,106 +9,118 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/own"
 )
 
-// page is a stored response. Its fields are a stored format: after a change,
-// releases no longer share their pages.
+// page is a stored response. Its fields are a stored format: after a change, even of
+// a name, releases no longer share their pages.
 type page struct {
-	// Pass says that the URL's responses are not for sharing, and that there is
-	// nothing else here. Requests that find it do not wait for each other.
+	// Pass says that no request may have it without asking the handler. With nothing else it
+	// is a note: the URL's responses are not for sharing, so its requests do not wait for each other.
 	Pass bool
 
 	Status int
-	Header map[string][]string
+	Header map[string][]string // what the handler changed of the header that outer middleware gave it
 	Body   []byte
 
-	// Vary is the request headers that the response depends on, and Variant a hash
-	// of their values. Asked has those values, but for credentials.
+	// Vary is the request headers that the response depends on, and Variant a hash of their values.
 	Vary    []string
 	Variant string
-	Asked   map[string][]string
+	// Asked has the marks as its keys. An earlier release keeps request headers
+	// here, and ignores keys whose values are nil.
+	Asked map[string][]string
 
 	// InitialAge is how old it was when the handler gave it. Lifetime is how long
 	// it is fresh, or zero if it does not say.
 	InitialAge, Lifetime int64 // seconds
 }
 
-// failedResponse is the error of a load whose handler answered with a 5xx.
-type failedResponse struct{ page }
+// withheld is the Status of a page that tells waiting requests to try again. It is never stored.
+const withheld = -1
 
-func (f *failedResponse) Error() string {
-	return fmt.Sprintf("strawshttp: the handler answered %d", f.Status)
+// The marks say how to make the handler's calls again. A header's name follows the first three.
+// Without one, a header replaces that of outer middleware, unless it is among the additive.
+const (
+	adds, sets, deletes = "adds ", "sets ", "deletes "
+	explicitStatus      = "explicit status"
+)
+
+func additive(name string) bool { return name == "Vary" || name == "Link" }
+
+func (p *page) marked(mark, name string) bool {
+	_, ok := p.Asked[mark+name]
+	return ok
 }
 
 // unstored is the headers that concern one connection, or this cache.
 var unstored = []string{
 	"Connection", "Keep-Alive", "Proxy-Connection", "Te", "Transfer-Encoding", "Upgrade",
-	"Proxy-Authenticate", "Proxy-Authentication-Info", "Age", "Cache-Tag",
+	"Proxy-Authenticate", "Proxy-Authentication-Info", "Proxy-Authorization", "Age", "Cache-Tag",
 }
 
-// newPage returns the page for a whole response to r.
-func newPage(r *http.Request, status int, header http.Header, body []byte, t terms) page {
-	p := page{Status: status, Body: body, InitialAge: int64(t.age / time.Second), Lifetime: int64(t.lifetime / time.Second)}
-	for _, name := range slices.Concat(unstored, listOf(header, "Connection")) {
-		header.Del(name)
+// page returns what rec has. Late is the header after outer middleware has seen the response begin.
+func (rec *recorder) page(t terms, late http.Header) *page {
+	p := &page{
+		Pass: t.stale, Status: rec.status, Header: map[string][]string{}, Body: rec.body, Asked: map[string][]string{},
+		InitialAge: int64(t.age / time.Second), Lifetime: int64(t.lifetime / time.Second),
 	}
-	if _, typed := header["Content-Type"]; !typed && len(body) > 0 && header["Content-Encoding"] == nil {
-		header.Set("Content-Type", http.DetectContentType(body))
+	if rec.explicit {
+		p.Asked[explicitStatus] = nil
 	}
-	if _, dated := header["Date"]; !dated {
-		header.Set("Date", time.Now().UTC().Format(http.TimeFormat))
-	}
-	if p.Header = header; status != http.StatusNoContent {
-		header.Set("Content-Length", strconv.Itoa(len(body)))
-	}
-	for _, name := range listOf(header, "Vary") {
-		p.Vary = append(p.Vary, http.CanonicalHeaderKey(name))
-	}
-	if slices.Sort(p.Vary); len(p.Vary) > 0 {
-		p.Variant, p.Asked = variantOf(p.Vary, r.Header), map[string][]string{}
-	}
-	for _, name := range p.Vary {
-		if name != "Cookie" && name != "Authorization" {
-			p.Asked[name] = r.Header[name]
+	sent := canonical(rec.sent)
+	omitted := slices.Concat(unstored, namesIn(sent["Connection"]))
+	for _, name := range slices.Concat(slices.Collect(maps.Keys(sent)), slices.Collect(maps.Keys(rec.outer.values))) {
+		if values, present := sent[name]; !slices.Contains(omitted, name) && (!present || rec.outer.changed(name, values)) {
+			p.keep(strings.Clone(name), rec.outer.values[name], values, present)
 		}
+	}
+	if _, dated := sent["Date"]; !dated {
+		p.Header["Date"] = []string{time.Now().UTC().Format(http.TimeFormat)}
+	}
+
+	p.Vary = namesIn(p.Header["Vary"])
+	for _, outer := range []http.Header{rec.outer.values, late} {
+		p.Vary = slices.AppendSeq(p.Vary, p.outerVary(outer))
+	}
+	slices.Sort(p.Vary)
+	p.Vary = own.Strings(slices.Compact(p.Vary))
+	if len(p.Vary) > 0 {
+		p.Variant = variantOf(p.Vary, rec.r.Header, asSent)
 	}
 	return p
 }
 
-// listOf returns the items of a header that is a list.
-func listOf(header http.Header, name string) (items []string) {
-	for item := range strings.SplitSeq(strings.Join(header[name], ","), ",") {
-		if item = strings.TrimSpace(item); item != "" {
-			items = append(items, item)
-		}
-	}
-	return items
-}
-
-func variantOf(vary []string, request http.Header) string {
-	text := make([]byte, 0, 256)
-	for _, name := range vary {
-		text = append(text, name...)
-		for _, value := range request[name] {
-			text = append(append(text, 0), value...)
-		}
-		text = append(text, '\n')
-	}
-	sum := sha256.Sum256(text)
-	return string(sum[:])
-}
-
-func (p *page) suits(r *http.Request) bool {
-	return len(p.Vary) == 0 || p.Variant == variantOf(p.Vary, r.Header)
-}
-
-// status returns the Cache-Status (RFC 9211) for p. Own says that this request's
-// handler made it.
-func (p *page) status(report straws.Report, miss string, own bool) string {
+// keep records that the handler has changed a header from outer to values.
+func (p *page) keep(name string, outer, values []string, present bool) {
+	extended := len(outer) > 0 && len(values) > len(outer) && slices.Equal(values[:len(outer)], outer)
 	switch {
-	case report.Source == straws.FromLoad && own:
-		return "straws; fwd=" + miss + "; stored"
-	case report.Source == straws.FromLoad:
+	case !present:
+		p.Asked[deletes+name] = nil
+	case extended:
+		values, p.Asked[adds+name] = values[len(outer):], nil
+	case len(outer) > 0 && additive(name):
+		p.Asked[sets+name] = nil
+	}
+	p.Header[name] = own.Strings(slices.Clone(values))
+}
+
+// apply does to a header what the handler did.
+func (p *page) apply(header http.Header) {
+	for name, values := range p.Header {
+		switch outer := header[name]; {
+		case len(values) == 0 && p.marked(deletes, name):
+			delete(header, name)
+		case len(outer) > 0 && (p.marked(adds, name) || additive(name) && !p.marked(sets, name)):
+			header[name] = slices.Concat(outer, values)
+		default:
+			header[name] = slices.Clip(values)
+		}
+	}
+}
+
+// cacheStatus returns the Cache-Status (RFC 9211) of p, for a request that has not made it.
+func (p *page) cacheStatus(report straws.Report, miss string) string {
+	if report.Source == straws.FromLoad {
 		return "straws; fwd=" + miss + "; collapsed"
 	}
 	status := "straws; hit"
@@ -121,38 +131,4 @@ func (p *page) status(report straws.Report, miss string, own bool) string {
 		status += "; detail=stale-if-error"
 	}
 	return status
-}
-
-// write sends p, which other requests may be sending too.
-func (p *page) write(w http.ResponseWriter, r *http.Request, age time.Duration, cacheStatus string) {
-	header := w.Header()
-	merge(header, p.Header)
-	header["Age"] = []string{strconv.FormatInt(p.InitialAge+int64(age/time.Second), 10)}
-	header["Cache-Status"] = append(header["Cache-Status"], cacheStatus)
-	if p.Status == http.StatusOK && isConditional(r) {
-		modified, _ := http.ParseTime(header.Get("Last-Modified")) // zero if it does not say
-		delete(header, "Content-Length")
-		http.ServeContent(w, r, "", modified, bytes.NewReader(p.Body))
-		return
-	}
-	if w.WriteHeader(p.Status); r.Method != http.MethodHead {
-		_, _ = w.Write(p.Body) // the client has gone
-	}
-}
-
-// merge adds a handler's headers to those that outer middleware has set.
-func merge(to, from map[string][]string) {
-	for name, values := range from {
-		if outer := to[name]; len(outer) > 0 && (name == "Vary" || name == "Set-Cookie" || name == "Link") {
-			values = slices.Concat(outer, values)
-		}
-		to[name] = slices.Clip(values)
-	}
-}
-
-// conditions is the request headers that ask for less than the whole response.
-var conditions = []string{"If-None-Match", "If-Modified-Since", "If-Match", "If-Unmodified-Since", "If-Range", "Range"}
-
-func isConditional(r *http.Request) bool {
-	return slices.ContainsFunc(conditions, func(name string) bool { return r.Header[name] != nil })
 }

@@ -2,178 +2,237 @@ package strawshttp
 
 import (
 	"bufio"
+	"cmp"
 	"context"
 	"errors"
-	"log/slog"
+	"io"
+	"maps"
 	"net"
 	"net/http"
-	"runtime/debug"
 	"slices"
 	"strconv"
 	"strings"
 	"sync/atomic"
-	"time"
-
-	"github.com/drawstraws/straws/internal/host"
 )
 
-var errNobodyLeft = errors.New("strawshttp: this response cannot be stored, and no request is waiting for it")
-
-// recorder is the ResponseWriter of a handler that runs as a load.
+// recorder is the ResponseWriter of a handler that has been asked for a whole response. It keeps
+// that for as long as it may be stored, and holds it back unless the handler flushes. Then it
+// makes the same calls of the request's own ResponseWriter, whose header it shares.
+//
+// It is not made with httpsnoop, which hooks only the methods that the next writer has.
+// http.ResponseController would unwrap it, and flush past what it holds.
 type recorder struct {
-	maxBody  int
-	cancel   context.CancelFunc // of the handler's context
-	timedOut atomic.Bool
+	exchange
+	ctx   context.Context
+	run   *run  // nil outside a load
+	stale *page // that the handler is asked about; may be nil
+	miss  string
+	outer outerHeader
 
-	decided chan struct{}            // closed when the handler has ended, or must pass
-	offer   chan http.ResponseWriter // the request's own
-	left    <-chan struct{}          // or it will make no offer
-	ended   chan struct{}
+	status    int
+	explicit  bool        // the handler has called WriteHeader
+	sent      http.Header // as it was then
+	body      []byte
+	confirmed bool // the response is the stale page
+	outdated  bool // which the handler has confirmed with another ETag
+	broken    bool // the handler has failed after it began
 
-	// The handler's goroutine sets these, and leaves them alone once decided is closed.
-	status  int
-	sent    http.Header // as it was when the status was written
-	terms   terms
-	body    []byte
-	passes  bool
-	crashed bool
-
-	// These are its own, but for panicked, which may be read once ended is closed.
-	header   http.Header
-	deadline *time.Time
-	direct   http.ResponseWriter // where the response goes once it passes; nil if nowhere
-	panicked any
+	released atomic.Bool // the header has been passed on
+	out      excerpt
+	written  int // of body
 }
 
-func newRecorder(maxBody int, cancel context.CancelFunc, left <-chan struct{}) *recorder {
-	return &recorder{
-		maxBody: maxBody, cancel: cancel, left: left, header: http.Header{},
-		decided: make(chan struct{}), offer: make(chan http.ResponseWriter, 1), ended: make(chan struct{}),
-	}
+func newRecorder(ctx context.Context, x exchange, stale *page, miss string) *recorder {
+	return &recorder{exchange: x, ctx: ctx, stale: stale, miss: miss, outer: outerHeaderOf(x.w.Header())}
 }
 
-func (rec *recorder) run(handler http.Handler, r *http.Request) {
-	defer close(rec.ended)
-	defer rec.cancel()
-	returned := false
+// record runs the handler.
+func (rec *recorder) record() {
+	r := rec.r.WithContext(rec.ctx)
+	r.Header, r.URL = rec.r.Header.Clone(), new(*r.URL) // a variant goes by them as they are now
+	askForAll(r.Header, rec.stale)
 	defer func() {
-		if !returned {
-			rec.panicked = describePanic(recover(), host.Fired(rec.left))
+		if !rec.out.cutOff {
+			return
 		}
-		if !rec.passes {
-			rec.crashed = !returned
-			close(rec.decided)
+		// That is how a proxy ends when it cannot write, but the client has all that it asked for.
+		if p := recover(); p != nil {
+			if err, _ := p.(error); !errors.Is(err, http.ErrAbortHandler) {
+				panic(p)
+			}
 		}
 	}()
-	handler.ServeHTTP(rec, r)
-
-	rec.WriteHeader(http.StatusOK)
-	length := rec.sent.Get("Content-Length")
-	if length != "" && length != strconv.Itoa(len(rec.body)) {
-		rec.pass() // it may be cut short
-	}
-	declared := listOf(rec.sent, "Trailer")
-	for name, values := range rec.header {
-		isTrailer := strings.HasPrefix(name, http.TrailerPrefix) || slices.ContainsFunc(declared, func(d string) bool { return strings.EqualFold(d, name) })
-		if isTrailer && rec.pass() {
-			rec.direct.Header()[name] = values
-		}
-	}
-	returned = true
+	rec.next.ServeHTTP(rec, r)
 }
 
-// describePanic returns what the request is to panic with, so that the server or
-// outer middleware deals with it as usual. It logs one that no request will.
-func describePanic(value any, nobodyLeft bool) any {
-	if err, _ := value.(error); value == nil || errors.Is(err, http.ErrAbortHandler) {
-		return http.ErrAbortHandler
-	}
-	if nobodyLeft {
-		slog.Error("strawshttp: a handler panicked in the background", "panic", value, "stack", string(debug.Stack()))
-	}
-	return value
-}
-
-// pass gives up on storing the response. It waits for the request's own
-// ResponseWriter, sends what there is so far, and reports whether there is one.
-func (rec *recorder) pass() bool {
-	if rec.passes {
-		return rec.direct != nil
-	}
-	rec.passes = true
-	close(rec.decided)
-	select {
-	case rec.direct = <-rec.offer:
-	case <-rec.left:
-		rec.cancel()
-		return false
-	}
-	if rec.deadline != nil {
-		_ = rec.SetWriteDeadline(*rec.deadline) // the handler was told that it had worked
-	}
-	if rec.status != 0 {
-		merge(rec.direct.Header(), rec.sent)
-		rec.direct.Header().Del("Cache-Tag")
-		if rec.direct.WriteHeader(rec.status); len(rec.body) > 0 {
-			_, _ = rec.direct.Write(rec.body) // the next write will fail too
-		}
-	}
-	return true
-}
-
-func (rec *recorder) Header() http.Header { return rec.header }
+func (rec *recorder) Header() http.Header { return rec.w.Header() }
 
 func (rec *recorder) WriteHeader(status int) {
-	if rec.status != 0 || rec.passes || status < http.StatusOK && status != http.StatusSwitchingProtocols {
+	switch {
+	case rec.status != 0:
+		rec.broken = rec.broken || status >= http.StatusBadRequest && status != rec.status
+	case status < http.StatusOK && status != http.StatusSwitchingProtocols:
+		rec.w.WriteHeader(status)
+	default:
+		rec.explicit = true
+		rec.begin(status)
+	}
+}
+
+func (rec *recorder) begin(status int) {
+	if rec.status != 0 {
 		return
 	}
-	rec.status, rec.sent = status, http.Header{}
-	for name, values := range rec.header { // a name in the wrong case must not hide a cookie
-		name = http.CanonicalHeaderKey(name)
-		rec.sent[name] = append(rec.sent[name], values...)
+	rec.status = status
+	if rec.stale != nil {
+		rec.takeConfirmation()
 	}
-	rec.terms = termsOf(status, rec.sent, time.Now())
-	length, _ := strconv.Atoi(rec.sent.Get("Content-Length")) // zero if it does not say
-	stream := rec.sent["Trailer"] != nil || strings.HasPrefix(rec.sent.Get("Content-Type"), "text/event-stream") || status < http.StatusOK
-	if rec.terms.personal || !rec.terms.storable && status < http.StatusInternalServerError || stream || length > rec.maxBody {
-		rec.pass()
+	rec.sent = maps.Clone(rec.Header())
+	if rec.run.undecided() {
+		rec.run.begun()
+	}
+	if !rec.run.undecided() && !rec.run.timedOut() {
+		rec.release()
 	}
 }
 
 func (rec *recorder) Write(data []byte) (int, error) {
-	if rec.WriteHeader(http.StatusOK); !rec.passes && len(rec.body)+len(data) <= rec.maxBody {
-		rec.body = append(rec.body, data...)
+	rec.begin(http.StatusOK)
+	switch {
+	case rec.confirmed:
 		return len(data), nil
+	case rec.run.timedOut():
+		return 0, http.ErrHandlerTimeout
+	case rec.run.undecided() && len(rec.body)+len(data) > rec.MaxBodyBytes:
+		rec.run.giveUp()
 	}
-	if !rec.pass() {
-		return 0, errNobodyLeft
+	if !rec.run.undecided() {
+		rec.release()
+		return rec.out.Write(data)
 	}
-	return rec.direct.Write(data)
+	// http.Error sets these two. Middleware between it and the cache may swallow its status.
+	rec.broken = rec.broken || rec.setSince("X-Content-Type-Options") && rec.setSince("Content-Type")
+	rec.body = append(rec.body, data...)
+	if rec.released.Load() {
+		rec.release()
+	}
+	return len(data), nil
 }
 
-// Flush makes a stream of the response.
+func (rec *recorder) setSince(name string) bool {
+	now := rec.Header()[name]
+	return len(now) > 0 && !identical(now, rec.sent[name])
+}
+
+// Flush implements http.Flusher.
 func (rec *recorder) Flush() { _ = rec.FlushError() }
 
 // FlushError is Flush for http.ResponseController.
 func (rec *recorder) FlushError() error {
-	if rec.WriteHeader(http.StatusOK); !rec.pass() {
-		return errNobodyLeft
+	rec.begin(http.StatusOK)
+	shared := rec.run.undecided()
+	if rec.run.timedOut() || shared && !rec.run.flushing() {
+		return nil
 	}
-	return http.NewResponseController(rec.direct).Flush()
+	rec.release()
+	err := http.NewResponseController(rec.w).Flush()
+	if shared && !errors.Is(err, http.ErrNotSupported) {
+		return nil // others want the rest, though this client may have gone
+	}
+	return err
 }
 
 // Hijack implements http.Hijacker.
 func (rec *recorder) Hijack() (net.Conn, *bufio.ReadWriter, error) {
-	if !rec.pass() {
-		return nil, nil, errNobodyLeft
+	if rec.run.undecided() {
+		rec.run.giveUp()
 	}
-	return http.NewResponseController(rec.direct).Hijack()
+	rec.release()
+	return http.NewResponseController(rec.w).Hijack()
 }
 
-// SetWriteDeadline is for http.ResponseController. A stream often starts with it.
-func (rec *recorder) SetWriteDeadline(deadline time.Time) error {
-	if rec.deadline = &deadline; rec.direct == nil {
-		return nil
+// CloseNotify implements http.CloseNotifier, which gin needs. It follows the handler's context,
+// so that one client's leaving does not cut a shared response short.
+func (rec *recorder) CloseNotify() <-chan bool {
+	closed := make(chan bool, 1)
+	context.AfterFunc(rec.ctx, func() { closed <- true })
+	return closed
+}
+
+// Unwrap is for the deadlines of http.ResponseController.
+func (rec *recorder) Unwrap() http.ResponseWriter { return rec.w }
+
+// release passes on what there is of the response.
+func (rec *recorder) release() { rec.releaseUpTo(len(rec.body)) }
+
+func (rec *recorder) releaseUpTo(size int) {
+	if rec.status == 0 {
+		return
 	}
-	return http.NewResponseController(rec.direct).SetWriteDeadline(deadline)
+	if !rec.released.Swap(true) {
+		header := rec.Header()
+		late := maps.Clone(header)
+		maps.DeleteFunc(late, func(name string, _ []string) bool { return !rec.setSince(name) })
+		defer maps.Copy(header, late) // for trailers, and for writers that look at the header last
+		clear(header)
+		maps.Copy(header, rec.sent)
+		header.Del("Cache-Tag")
+		header["Cache-Status"] = append(slices.Clip(header["Cache-Status"]), rec.cacheStatus())
+		rec.out = rec.beginExcerpt(rec.status, rec.explicit, rec.size())
+		if rec.confirmed && !rec.wantsBody() {
+			rec.out.w = io.Discard
+		}
+	}
+	if size = min(size, len(rec.body)); size > rec.written {
+		_, _ = rec.out.Write(rec.body[rec.written:size]) // the handler learns of that when the response is its request's alone
+		rec.written = size
+	}
+}
+
+func (rec *recorder) cacheStatus() string {
+	status := "straws; fwd=" + rec.miss
+	if rec.confirmed {
+		status += "; fwd-status=304"
+	}
+	if rec.run.undecided() && (rec.status < http.StatusInternalServerError || rec.run.call.Failed.Load()) {
+		status += "; stored"
+	}
+	return status
+}
+
+// discard makes way for another response.
+func (rec *recorder) discard() {
+	rec.outer.restore(rec.Header())
+	rec.status, rec.out = cmp.Or(rec.status, http.StatusOK), excerpt{w: io.Discard, left: all}
+	rec.released.Store(true)
+}
+
+// hasSet reports whether the handler has set one of these headers.
+func (rec *recorder) hasSet(names ...string) bool {
+	header := canonical(rec.sent)
+	return slices.ContainsFunc(names, func(name string) bool { return len(header[name]) > 0 && rec.outer.changed(name, header[name]) })
+}
+
+// size returns that of the whole body, or -1 if that is not known beforehand.
+func (rec *recorder) size() int64 {
+	if rec.confirmed {
+		return int64(len(rec.body))
+	}
+	if size, err := strconv.ParseInt(rec.sent.Get("Content-Length"), 10, 64); err == nil {
+		return size
+	}
+	return -1
+}
+
+func (rec *recorder) cutShort() bool {
+	return rec.size() >= 0 && rec.size() != int64(len(rec.body)) && rec.r.Method == http.MethodGet
+}
+
+func (rec *recorder) hasTrailers() bool {
+	for name := range rec.Header() {
+		if strings.HasPrefix(name, http.TrailerPrefix) {
+			return true
+		}
+	}
+	return false
 }

@@ -1,29 +1,22 @@
-// Package strawshttp caches whole HTTP responses with straws, so that a fleet
-// runs a handler once for a cold page, and refreshes a busy one in the background.
+// Package strawshttp caches whole HTTP responses with straws, so that a fleet runs a
+// handler once for a cold page, and once each time that a busy one is due.
 //
 //	handler = strawshttp.Middleware(strawshttp.Config{})(handler)
 //
 // It is a shared cache in the sense of RFC 9111, for GET and HEAD. A response that
-// sets a cookie or is marked private only ever goes to the request that it was
-// made for. A Cache-Tag header, with tags parted by commas, tags the response for
-// [straws.Client.DeleteTag].
+// sets a cookie or is marked private, by the handler or by outer middleware, only ever
+// goes to the request that it was made for. A Cache-Tag header, with tags parted by
+// commas, tags the response for [straws.Client.DeleteTag].
 //
-// The handler runs on a copy of the request, and may do so after that has ended.
-// What its response depends on must be in the URL or named in Vary.
+// The handler runs inside the request that it is given, and at most once. The cache
+// changes nothing of that request but its conditional and range headers. What a
+// response depends on must be in the URL or named in Vary.
 package strawshttp
 
 import (
 	"cmp"
-	"context"
-	"crypto/sha256"
-	"encoding/binary"
-	"errors"
-	"fmt"
-	"log/slog"
 	"net/http"
-	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 
 	"github.com/drawstraws/straws"
@@ -66,138 +59,72 @@ type cache struct {
 	next http.Handler
 }
 
+// exchange is one request, and where its response goes.
+type exchange struct {
+	*cache
+	w http.ResponseWriter
+	r *http.Request
+}
+
 func (c *cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	x := exchange{c, w, r}
 	switch r.Method {
 	case http.MethodGet, http.MethodHead:
 	case http.MethodOptions, http.MethodTrace, http.MethodConnect:
-		c.pass(w, r, "method")
+		x.pass("method")
 		return
 	default:
-		c.serveUnsafe(w, r)
+		x.serveUnsafe()
 		return
 	}
 
-	audience, cacheable := "", r.Header["Upgrade"] == nil && r.ContentLength == 0
-	if cacheable && (r.Header["Authorization"] != nil || r.Header["Cookie"] != nil) {
-		if cacheable = c.Credentials != nil; cacheable {
-			audience, cacheable = c.Credentials(r)
-		}
-	}
+	s, cacheable := x.shelf()
 	if !cacheable {
-		c.pass(w, r, "bypass")
+		x.pass("bypass")
 		return
 	}
 	if c.MayReload != nil {
 		if reload, dontStore := wishesOf(r); dontStore && c.MayReload(r) {
-			c.pass(w, r, "request")
+			x.pass("request")
 			return
 		} else if reload && c.MayReload(r) {
-			c.invalidate(r.Context(), targetOf(r))
+			x.invalidate(s.key)
 		}
 	}
-	c.serve(w, r, audience)
+	miss := x.search(s)
+	if miss != "" && r.Method == http.MethodHead {
+		s.heads = true
+		miss = x.search(s)
+	}
+	if miss != "" {
+		x.pass(miss)
+	}
+}
+
+// shelf returns where the request's pages are, unless it is not for the cache.
+func (x exchange) shelf() (s shelf, cacheable bool) {
+	asked, outer := x.r.Header, x.w.Header()
+	switch {
+	case asked["Upgrade"] != nil, x.r.ContentLength != 0,
+		asked["If-Match"] != nil, asked["If-Unmodified-Since"] != nil, // only the origin can tell
+		isPersonal(outer):
+		return s, false
+	case asked["Authorization"] == nil && asked["Cookie"] == nil:
+	case x.Credentials == nil:
+		return s, false
+	default:
+		if s.audience, cacheable = x.Credentials(x.r); !cacheable {
+			return s, false
+		}
+	}
+	hidden, cacheable := x.hiddenTerms(x.w)
+	s.key, s.publicKey = x.keys()
+	s.outerTerms = restrictionOf(outer) + hidden
+	return s, cacheable
 }
 
 // pass runs the handler as if there were no cache.
-func (c *cache) pass(w http.ResponseWriter, r *http.Request, why string) {
-	w.Header().Add("Cache-Status", "straws; fwd="+why)
-	c.next.ServeHTTP(w, r)
-}
-
-// maxProbes is how many entries besides the first a request looks at for its variant.
-const maxProbes = 4
-
-// serve answers r from the URL's first entry. If that is for another variant, it
-// goes on to a few of the others, which are numbered, from one that r's hash picks.
-func (c *cache) serve(w http.ResponseWriter, r *http.Request, audience string) {
-	target, others := targetOf(r), max(c.MaxVariants-1, 0)
-	var first uint64
-	for probe := range 1 + min(others, maxProbes) {
-		number := 0
-		if probe > 0 {
-			number = 1 + int((first+uint64(probe))%uint64(others))
-		}
-		other := c.serveEntry(w, r, target, audience, number)
-		if other == nil {
-			return
-		}
-		if probe == 0 {
-			first = binary.BigEndian.Uint64([]byte(variantOf(other.Vary, r.Header)))
-		}
-	}
-	c.pass(w, r, "vary-miss")
-}
-
-// serveEntry answers r from one entry, or returns that if it is for another variant.
-func (c *cache) serveEntry(w http.ResponseWriter, r *http.Request, target, audience string, number int) (other *page) {
-	key, opts := c.keyOf(target), c.Options
-	if audience != "" || number != 0 {
-		// These cannot be found from the URL alone, so its invalidation needs a tag.
-		opts.Tags = append(opts.Tags, key)
-		key = c.keyOf(fmt.Sprintf("%x/%d %s", sha256.Sum256([]byte(audience)), number, target))
-	}
-	x := newExchange(c, r)
-	defer x.leave()
-	var report straws.Report
-	p, err := straws.Cache(straws.WithReport(r.Context(), func(got straws.Report) { report = got }), key, x.load, opts)
-
-	miss := "uri-miss"
-	if number > 0 {
-		miss = "vary-miss"
-	}
-	failure, failed := errors.AsType[*failedResponse](err)
-	switch {
-	case err == nil && !p.Pass && !p.suits(r):
-		x.served.Store(p)
-		return p
-	case err == nil && !p.Pass:
-		p.write(w, r, report.Age, p.status(report, miss, x.started.Load()))
-	case r.Context().Err() != nil:
-		w.WriteHeader(http.StatusGatewayTimeout) // if anyone is left to see it
-	case x.takeOver(w, r, miss):
-	case failed && !failure.Pass && failure.suits(r):
-		failure.write(w, r, 0, "straws; fwd="+miss+"; fwd-status="+strconv.Itoa(failure.Status))
-	case err == nil, failed, errors.Is(err, straws.ErrClosed), errors.Is(err, straws.ErrTooLarge):
-		x.leave()
-		c.pass(w, r, "bypass")
-	default:
-		fail(w, r, err)
-	}
-	return nil
-}
-
-func fail(w http.ResponseWriter, r *http.Request, err error) {
-	status := http.StatusInternalServerError
-	switch {
-	case errors.Is(err, straws.ErrOverloaded):
-		status = http.StatusServiceUnavailable
-		w.Header().Set("Retry-After", "1")
-	case errors.Is(err, context.DeadlineExceeded):
-		status = http.StatusGatewayTimeout
-	case !errors.Is(err, errPanicked): // the request that it was for reports that
-		slog.ErrorContext(r.Context(), "strawshttp: a request failed", "error", err)
-	}
-	w.Header().Set("Cache-Control", "no-store")
-	http.Error(w, http.StatusText(status), status)
-}
-
-func (c *cache) keyOf(target string) string { return c.Options.Name + ":" + target }
-
-func originOf(r *http.Request) string {
-	if r.TLS != nil {
-		return "https://" + strings.ToLower(r.Host)
-	}
-	return "http://" + strings.ToLower(r.Host)
-}
-
-// targetOf returns the URL that r is for. If outer middleware has changed the
-// path, as http.StripPrefix does, it has both the old and the new.
-func targetOf(r *http.Request) string {
-	uri := r.URL.RequestURI()
-	if r.RequestURI != uri && r.RequestURI != "" {
-		if sent, err := url.ParseRequestURI(r.RequestURI); err != nil || sent.RequestURI() != uri {
-			return originOf(r) + r.RequestURI + " " + uri
-		}
-	}
-	return originOf(r) + uri
+func (x exchange) pass(why string) {
+	x.w.Header().Add("Cache-Status", "straws; fwd="+why)
+	x.next.ServeHTTP(x.w, x.r)
 }

@@ -1,93 +1,90 @@
 package strawshttp
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"slices"
-	"strconv"
-	"strings"
 	"time"
-
-	"github.com/pquerna/cachecontrol/cacheobject"
 
 	"github.com/drawstraws/straws"
 )
 
-// terms is what the status and headers of a response allow.
+// terms is what the status and headers of a response allow: RFC 9111, sections 3 and 4.2.
 type terms struct {
 	personal bool // nobody else may see it
 	storable bool
+	stale    bool // from the start: the handler has to confirm it for each request
 
 	explicit      bool // it has a lifetime of its own
 	lifetime, age time.Duration
+	longest       time.Duration // that it is served, whatever its lifetime
 	// Past its lifetime it may be served this long during a refresh, and this long
-	// after a failure. A negative ifError leaves that to the Options.
+	// after a failure. If ifError is unsaid, the Options decide.
 	whileRevalidating, ifError time.Duration
 }
 
 // heuristic is the statuses that may be stored without the response saying so.
 var heuristic = []int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414}
 
-func seconds(delta cacheobject.DeltaSeconds) time.Duration { return time.Duration(delta) * time.Second }
-
 func termsOf(status int, header http.Header, now time.Time) terms {
-	cc, err := cacheobject.ParseResponseCacheControl(strings.Join(header["Cache-Control"], ","))
-	if err != nil || cc.PrivatePresent || cc.NoStore || len(header["Set-Cookie"]) > 0 || slices.Contains(listOf(header, "Vary"), "*") {
+	d, targeted := directivesOf(header)
+	understood := http.StatusText(status) != ""
+	if d.private || d.garbled || d.noStore && (!d.mustUnderstand || !understood) || isPersonal(header) {
 		return terms{personal: true}
 	}
-	t := terms{explicit: true, whileRevalidating: max(seconds(cc.StaleWhileRevalidate), 0), ifError: seconds(cc.StaleIfError)}
-	date, err := http.ParseTime(header.Get("Date"))
-	if err != nil {
+	t := terms{explicit: true, longest: longest, whileRevalidating: max(d.whileRevalidating, 0), ifError: d.ifError}
+	date, dated := parseDate(header.Get("Date"))
+	if !dated {
 		date = now
 	}
-	switch expires, has := header["Expires"]; {
-	case cc.SMaxAge >= 0:
-		t.lifetime, t.ifError = seconds(cc.SMaxAge), max(t.ifError, 0) // it forbids stale values that it does not name
-	case cc.MaxAge >= 0:
-		t.lifetime = seconds(cc.MaxAge)
-	case has && len(expires) > 0:
-		if at, err := http.ParseTime(expires[0]); err == nil { // any other text means that it has expired
-			t.lifetime = max(at.Sub(date), 0)
+	switch expires := header["Expires"]; {
+	case d.sMaxAge != unsaid:
+		t.lifetime, t.ifError = d.sMaxAge, max(t.ifError, 0) // it forbids stale values that it does not name
+	case d.maxAge != unsaid:
+		t.lifetime = d.maxAge
+	case len(expires) > 0 && !targeted:
+		if at, ok := parseDate(expires[0]); ok && len(expires) == 1 { // anything else means that it has expired
+			t.lifetime = min(max(at.Sub(date), 0), longest)
 		}
 	default:
 		t.explicit = false
 	}
-	if cc.MustRevalidate || cc.ProxyRevalidate {
+	if d.mustRevalidate {
 		t.whileRevalidating, t.ifError = 0, 0
 	}
-	age, _ := strconv.ParseUint(header.Get("Age"), 10, 31) // zero if it does not say
-	t.age = max(time.Duration(age)*time.Second, now.Sub(date).Truncate(time.Second)-time.Second)
+	t.age = max(ageOf(header), now.Sub(date).Truncate(time.Second)-time.Second)
 
-	whole := status != http.StatusPartialContent && status != http.StatusNotModified && status < http.StatusInternalServerError
-	t.storable = whole && !cc.NoCachePresent && (slices.Contains(heuristic, status) || t.explicit || cc.Public) &&
-		(!t.explicit || t.lifetime+t.whileRevalidating > t.age)
+	whole := status >= http.StatusOK && status != http.StatusPartialContent && status != http.StatusNotModified
+	t.storable = whole && (understood || !d.mustUnderstand) && (slices.Contains(heuristic, status) || t.explicit || d.public)
+	t.stale = d.noCache || t.explicit && t.lifetime+t.whileRevalidating <= t.age
 	return t
+}
+
+// ageOf goes by the first item of Age, and is zero if that is invalid.
+func ageOf(header http.Header) time.Duration {
+	for first := range items(header["Age"]) {
+		if age, ok := parseSeconds(first); ok {
+			return age
+		}
+		break
+	}
+	return 0
 }
 
 // tell passes the terms on to straws, from within a loader.
 func (t terms) tell(ctx context.Context) error {
 	var err error
-	fresh := t.lifetime - t.age
-	switch {
+	switch fresh := min(t.lifetime-t.age, t.longest); {
+	case t.stale:
+		return cmp.Or(straws.SetAges(ctx, straws.Ages{MaxAge: time.Millisecond}), straws.SetStaleIfError(ctx, 0))
 	case t.explicit && t.whileRevalidating > 0:
 		err = straws.SetAges(ctx, straws.Ages{MinAge: max(fresh, time.Millisecond), MaxAge: max(fresh+t.whileRevalidating, 2*time.Millisecond)})
 	case t.explicit:
 		err = straws.SetAges(ctx, straws.Ages{MaxAge: max(fresh, time.Millisecond)})
 	}
-	if t.ifError >= 0 && err == nil {
+	if t.ifError != unsaid && err == nil {
 		err = straws.SetStaleIfError(ctx, max(t.ifError-t.whileRevalidating, 0))
 	}
 	return err
-}
-
-// wishesOf returns what a request's own Cache-Control asks for.
-func wishesOf(r *http.Request) (reload, dontStore bool) {
-	if r.Header["Cache-Control"] == nil {
-		return r.Header.Get("Pragma") == "no-cache", false
-	}
-	cc, err := cacheobject.ParseRequestCacheControl(strings.Join(r.Header["Cache-Control"], ","))
-	if err != nil {
-		return false, false
-	}
-	return cc.NoCache || cc.MaxAge == 0, cc.NoStore
 }

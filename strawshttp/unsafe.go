@@ -1,9 +1,11 @@
 package strawshttp
 
 import (
+	"cmp"
 	"context"
 	"io"
 	"net/http"
+	"net/url"
 	"slices"
 	"strings"
 	"sync"
@@ -15,18 +17,20 @@ import (
 
 // serveUnsafe passes on a request that may change things. If it succeeds, its URL
 // is invalidated before the client can learn of that.
-func (c *cache) serveUnsafe(w http.ResponseWriter, r *http.Request) {
-	target, status, written := targetOf(r), 0, 0
+func (x exchange) serveUnsafe() {
+	key, publicKey := x.keys()
+	sent, status, written := sentURL(x.r), 0, 0
 	invalidate := func() {
 		if status < http.StatusBadRequest {
-			c.invalidate(r.Context(), append(locations(r, w.Header()), target)...)
+			x.invalidate(append(x.locations(sent), key, cmp.Or(publicKey, key))...)
 		}
 	}
 	// A short response leaves when the handler returns. One that leaves earlier
 	// needs an invalidation then too.
 	const buffered = 2048
 	early := sync.OnceFunc(invalidate)
-	c.pass(httpsnoop.Wrap(w, httpsnoop.Hooks{
+	defer invalidate() // a handler that panics may have changed something too
+	x.w = httpsnoop.Wrap(x.w, httpsnoop.Hooks{
 		WriteHeader: func(next httpsnoop.WriteHeaderFunc) httpsnoop.WriteHeaderFunc {
 			return func(code int) {
 				if status == 0 && code >= http.StatusOK {
@@ -49,32 +53,30 @@ func (c *cache) serveUnsafe(w http.ResponseWriter, r *http.Request) {
 		Flush: func(next httpsnoop.FlushFunc) httpsnoop.FlushFunc {
 			return func() { early(); next() }
 		},
-	}), r, "method")
-	invalidate()
+	})
+	x.pass("method")
 }
 
-// locations returns the URLs of r's own origin that a response points to.
-func locations(r *http.Request, header http.Header) (targets []string) {
+// locations returns the keys of the URLs on the request's own host that its response points to.
+func (x exchange) locations(sent *url.URL) (keys []string) {
+	header := x.w.Header()
 	for _, location := range slices.Concat(header["Location"], header["Content-Location"]) {
-		if u, err := r.URL.Parse(location); err == nil && (u.Host == "" || strings.EqualFold(u.Host, r.Host)) {
-			targets = append(targets, originOf(r)+u.RequestURI())
+		if u, err := sent.Parse(location); err == nil && (u.Host == "" || strings.EqualFold(u.Host, x.r.Host)) {
+			keys = append(keys, x.keyOf(u.RequestURI()))
 		}
 	}
-	return targets
+	return keys
 }
 
-// invalidate removes every entry of the targets.
-func (c *cache) invalidate(ctx context.Context, targets ...string) {
-	keys := make([]string, len(targets))
-	for i, target := range targets {
-		keys[i] = c.keyOf(target)
-	}
-	client := c.Options.Client
+// invalidate removes every entry of the URLs that have these keys.
+func (x exchange) invalidate(keys ...string) {
+	keys = slices.Compact(keys)
+	client := x.Options.Client
 	if client == nil {
 		client = straws.Default()
 	}
 	// The client reports a failure, and tries again by itself.
-	ctx = context.WithoutCancel(ctx)
+	ctx := context.WithoutCancel(x.r.Context())
 	var both sync.WaitGroup
 	both.Go(func() { _ = client.DeleteTag(ctx, keys...) })
 	_ = client.Delete(ctx, keys...)

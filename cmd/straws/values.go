@@ -24,6 +24,9 @@ func asPage(value any) (page map[string]any, ok bool) {
 		return map[string]any{"pass": "its responses cannot be shared, so requests go straight to the handler"}, true
 	}
 	page = map[string]any{"status": status, "header": header, "body": body}
+	if pass {
+		page["pass"] = "the handler has to confirm it for each request"
+	}
 	if utf8.Valid(body) {
 		page["body"] = string(body)
 	}

@@ -1,0 +1,85 @@
+package strawshttp
+
+import (
+	"maps"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+)
+
+// This file is for asking the handler whether a stale page still holds: RFC 9111, section 4.3.
+
+// revalidates reports whether the handler can be asked about p.
+func (p *page) revalidates() bool {
+	return p.Status == http.StatusOK && (len(p.Header["Etag"]) > 0 || len(p.Header["Last-Modified"]) > 0)
+}
+
+// askForAll makes a request ask for the whole response, unless a stale page still holds.
+func askForAll(request http.Header, stale *page) {
+	for _, name := range conditions {
+		delete(request, name)
+	}
+	if stale == nil {
+		return
+	}
+	for validator, condition := range map[string]string{"Etag": "If-None-Match", "Last-Modified": "If-Modified-Since"} {
+		if values := stale.Header[validator]; len(values) > 0 {
+			request.Set(condition, values[0])
+		}
+	}
+}
+
+// revalidate answers a request for which p says Pass, outside any load.
+func (x exchange) revalidate(p *page) {
+	if !p.revalidates() || !mayAskForAll(x.r, x.MaxBodyBytes) {
+		x.pass("bypass")
+		return
+	}
+	newRecorder(x.r.Context(), x, p, "stale").record()
+}
+
+// ofTheBody is the headers that describe the stored bytes, so that nothing else can update them.
+var ofTheBody = []string{"Content-Length", "Content-Encoding", "Content-Range"}
+
+// takeConfirmation turns a response that confirms the stale page into that page, with its headers brought up to date.
+func (rec *recorder) takeConfirmation() {
+	header, stale := rec.Header(), rec.stale
+	news, old := canonical(header), http.Header(stale.Header)
+	maps.DeleteFunc(news, func(name string, values []string) bool { return len(values) == 0 || !rec.outer.changed(name, values) })
+	switch {
+	case rec.status == http.StatusNotModified:
+		rec.outdated = news["Etag"] != nil && old["Etag"] != nil && !sameETag(news.Get("Etag"), old.Get("Etag"))
+	case rec.status != http.StatusOK || rec.r.Method != http.MethodHead || !describes(news, stale):
+		return
+	}
+	rec.confirmed, rec.status, rec.explicit, rec.body = true, stale.Status, stale.marked(explicitStatus, ""), stale.Body
+	rec.outer.restore(header)
+	stale.apply(header)
+	if rec.outdated { // the handler cannot be run again, and it did say that the page would do
+		return
+	}
+	delete(header, "Date")
+	for name, values := range news {
+		switch {
+		case slices.Contains(ofTheBody, name):
+		case name == "Content-Type" && news["Date"] == nil: // net/http would drop it, so only another server can mean it
+		case name == "Vary": // the stored bytes depend on all that they did
+			known := namesIn(header[name])
+			added := slices.DeleteFunc(namesIn(values), func(name string) bool { return slices.Contains(known, name) })
+			header[name] = slices.Concat(header[name], added)
+		default:
+			header[name] = values
+		}
+	}
+}
+
+// describes reports whether the header of a response to HEAD is that of p.
+func describes(head http.Header, p *page) bool {
+	old, length := http.Header(p.Header), head.Get("Content-Length")
+	return head.Get("Etag") == old.Get("Etag") && head.Get("Last-Modified") == old.Get("Last-Modified") &&
+		(length == "" || length == strconv.Itoa(len(p.Body)))
+}
+
+// sameETag is the weak comparison.
+func sameETag(a, b string) bool { return strings.TrimPrefix(a, "W/") == strings.TrimPrefix(b, "W/") }

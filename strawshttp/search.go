@@ -1,0 +1,196 @@
+package strawshttp
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/inline"
+)
+
+const (
+	// maxProbes is how many entries besides the first a request looks at for its variant.
+	maxProbes = 4
+	// maxRounds is how many loads a request waits for whose responses are for others.
+	maxRounds = 3
+)
+
+// search answers the request from a shelf, or returns why it could not, for Cache-Status.
+// If the first entry is another variant's, it goes on to a few of the others, from one that
+// its headers pick. One that has expired is left to its variant, unless there is no other.
+func (x exchange) search(s shelf) (miss string) {
+	others, number, expired := max(x.MaxVariants-1, 0), 0, -1
+	var first uint64
+	for probe := range 1 + min(others, maxProbes) {
+		if probe > 0 {
+			number = 1 + int((first+uint64(probe))%uint64(others))
+		}
+		v, end := x.look(s, number, false)
+		switch {
+		case end == answered:
+			return ""
+		case end == absent:
+			return v.miss()
+		case probe == 0:
+			first = v.other.spread(x.r.Header, x.w.Header())
+		}
+		if expired < 0 && v.expired() {
+			expired = number
+		}
+	}
+	if expired >= 0 {
+		if _, end := x.look(s, expired, true); end == answered {
+			return ""
+		}
+	}
+	return "vary-miss"
+}
+
+// ending is how a visit has ended.
+type ending uint8
+
+const (
+	answered ending = iota
+	absent          // there is no page, and the request cannot make one
+	another         // variant has the entry
+	again           // it has waited for a response that was for another request
+)
+
+// visit is a request's call of straws.Cache for one entry.
+type visit struct {
+	exchange
+	shelf
+	number, round int
+	takesOver     bool // an expired page of another variant
+
+	call    inline.Call
+	report  straws.Report
+	found   inline.Entry // if that was not simply fresh
+	foundAt time.Time
+	other   *page // of another variant
+
+	*handover      // if it may load
+	run       *run // if it has
+}
+
+func (x exchange) look(s shelf, number int, takesOver bool) (v *visit, end ending) {
+	for round := range maxRounds {
+		v = &visit{exchange: x, shelf: s, number: number, round: round, takesOver: takesOver}
+		if end = v.answer(v.get()); end != again {
+			return v, end
+		}
+	}
+	return v, absent
+}
+
+func (v *visit) get() (*page, error) {
+	opts := v.Options
+	key, tags := v.entry(opts.Name, v.number)
+	opts.Tags = append(opts.Tags, tags...)
+	v.call.Caller, v.call.Key = v, key
+	defer v.leave()
+	ctx := straws.WithReport(v.call.In(v.r.Context()), func(report straws.Report) { v.report = report })
+	return straws.Cache(ctx, key, v.load, opts)
+}
+
+// Wants implements inline.Caller.
+func (v *visit) Wants(found inline.Entry) (wants bool) {
+	v.found, v.foundAt = found, time.Now()
+	switch p := v.foundPage(); {
+	case p != nil && !v.suits(p):
+		wants = v.takesOver && v.expired() && !v.borrows()
+	case p != nil && p.Pass && (found.Held || p.Status == 0 && v.r.Header["Range"] != nil):
+		// Another's response would be of no use, and the whole of this one may be huge.
+	case v.borrows():
+		wants = p != nil && v.expired() && p.revalidates()
+	default:
+		wants = true
+	}
+	if !wants || !mayAskForAll(v.r, v.MaxBodyBytes) {
+		return false
+	}
+	v.handover = newHandover()
+	v.call.Loads = make(chan context.Context)
+	return true
+}
+
+// borrows reports whether this is a HEAD at the entry of a GET, which it can only confirm.
+func (v *visit) borrows() bool { return v.r.Method == http.MethodHead && !v.heads }
+
+func (v *visit) foundPage() *page {
+	if p, ok := v.found.Value.(**page); ok {
+		return *p
+	}
+	return nil
+}
+
+func (v *visit) expired() bool { return v.found.Value != nil && v.found.Left == 0 }
+
+// miss returns why the handler is needed, for Cache-Status.
+func (v *visit) miss() string {
+	switch {
+	case v.found.Value != nil && !v.takesOver:
+		return "stale"
+	case v.number > 0 || v.takesOver:
+		return "vary-miss"
+	}
+	return "uri-miss"
+}
+
+// answer acts on what straws.Cache has returned.
+func (v *visit) answer(p *page, err error) ending {
+	if v.run != nil {
+		v.run.finish(p, err)
+		return answered
+	}
+	failure, failed := errors.AsType[*failedResponse](err)
+	unwanted := errors.Is(err, inline.ErrUnwanted)
+	switch {
+	case unwanted:
+		p = v.foundPage()
+	case failed:
+		p = failure.page
+	}
+
+	switch {
+	case p != nil && p.Status == withheld, errors.Is(err, errLate), errors.Is(err, errRequestOver):
+		return again
+	case p != nil && !v.suits(p):
+		v.other = p
+		return another
+	case p != nil && p.Pass:
+		v.revalidate(p)
+	case unwanted:
+		return absent
+	case failed:
+		v.send(p, 0, "straws; fwd="+v.miss()+"; fwd-status="+strconv.Itoa(p.Status))
+	case p != nil:
+		v.send(p, v.report.Age, p.cacheStatus(v.report, v.miss()))
+	case v.r.Context().Err() != nil:
+		v.w.WriteHeader(http.StatusGatewayTimeout) // if anyone is left to see it
+	case errors.Is(err, straws.ErrClosed), errors.Is(err, straws.ErrTooLarge):
+		v.pass("bypass")
+	default:
+		v.fail(err)
+	}
+	return answered
+}
+
+func (x exchange) fail(err error) {
+	status := http.StatusInternalServerError
+	switch {
+	case errors.Is(err, straws.ErrOverloaded):
+		status = http.StatusServiceUnavailable
+		x.w.Header().Set("Retry-After", "1")
+	case errors.Is(err, context.DeadlineExceeded):
+		status = http.StatusGatewayTimeout
+	case !errors.Is(err, errBrokenOff): // the request that it was for shows that
+		slog.ErrorContext(x.r.Context(), "strawshttp: a request failed", "error", err)
+	}
+	x.w.Header().Set("Cache-Control", "no-store")
+	http.Error(x.w, http.StatusText(status), status)
+}
