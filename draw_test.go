@@ -130,20 +130,26 @@ func TestAForegroundWinnerReturnsTheNewValue(t *testing.T) {
 	})
 }
 
+// failingRefreshes reads a due key again and again, and returns when its loader was tried.
+func failingRefreshes(f *rig.Fleet, opts straws.Options, reads int, every time.Duration) <-chan time.Time {
+	dueEntry(f, "k", opts)
+	tries := make(chan time.Time, 1000)
+	for range reads {
+		f.Expect("old", "k", func(context.Context) (string, error) {
+			tries <- time.Now()
+			return "", rig.ErrOrigin
+		}, opts)
+		time.Sleep(every)
+	}
+	return tries
+}
+
 func TestFailingRefreshesAreLoggedAndBackOff(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		var log rig.LogBuffer
 		c := f.Client(log.Attach)
 		opts := straws.Options{Client: c, MinAge: time.Minute, MaxAge: time.Hour, Grace: time.Second}
-		dueEntry(f, "k", opts)
-		tries := make(chan time.Time, 1000)
-		for range 900 {
-			f.Expect("old", "k", func(context.Context) (string, error) {
-				tries <- time.Now()
-				return "", rig.ErrOrigin
-			}, opts)
-			time.Sleep(10 * time.Millisecond)
-		}
+		tries := failingRefreshes(f, opts, 900, 10*time.Millisecond)
 		time.Sleep(time.Second) // a draw may be settling
 		rig.Equal(f, "tries in nine seconds, after pauses of 1, 1, 2 and 4 graces at least", len(tries) == 4 || len(tries) == 5, true)
 		rig.Equal(f, "failed refreshes", c.Stats().RefreshesFailed, uint64(len(tries)))
@@ -157,15 +163,7 @@ func TestFailingRefreshesAreLoggedAndBackOff(t *testing.T) {
 func TestByDefaultAFailedRefreshIsTriedAgainWithinSecondsHoweverLongTheGap(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		opts := straws.Options{Client: f.Client(), MinAge: time.Minute, MaxAge: 24 * time.Hour}
-		dueEntry(f, "k", opts)
-		tries := make(chan time.Time, 1000)
-		for range 600 {
-			f.Expect("old", "k", func(context.Context) (string, error) {
-				tries <- time.Now()
-				return "", rig.ErrOrigin
-			}, opts)
-			time.Sleep(time.Second)
-		}
+		tries := failingRefreshes(f, opts, 600, time.Second)
 		rig.AtMost(f, "tries in ten minutes", len(tries), 35)
 		rig.Equal(f, "at least one in 31 s", len(tries) >= 20, true)
 		first, second := <-tries, <-tries

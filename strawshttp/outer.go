@@ -48,7 +48,7 @@ func isPersonal(header http.Header) bool {
 // restrictionOf returns the directives of outer middleware, if those keep a response from being
 // shared. The handler may replace them. Whether it does or not says nothing of other requests.
 func restrictionOf(outer http.Header) string {
-	if outer["Cache-Control"] == nil && outer["Cdn-Cache-Control"] == nil && outer["Expires"] == nil {
+	if !slices.ContainsFunc(freshness, func(name string) bool { return outer[name] != nil }) {
 		return ""
 	}
 	if t := termsOf(http.StatusOK, outer, time.Now()); t.storable && !t.stale {

@@ -24,6 +24,9 @@ type terms struct {
 	whileRevalidating, ifError time.Duration
 }
 
+// freshness is the headers that say whether a response may be reused.
+var freshness = []string{"Cache-Control", "Cdn-Cache-Control", "Expires"}
+
 // heuristic is the statuses that may be stored without the response saying so.
 var heuristic = []int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414}
 

@@ -27,7 +27,6 @@ func (x exchange) serveUnsafe() {
 	}
 	// A short response leaves when the handler returns. One that leaves earlier
 	// needs an invalidation then too.
-	const buffered = 2048
 	early := sync.OnceFunc(invalidate)
 	defer invalidate() // a handler that panics may have changed something too
 	x.w = httpsnoop.Wrap(x.w, httpsnoop.Hooks{
@@ -41,7 +40,7 @@ func (x exchange) serveUnsafe() {
 		},
 		Write: func(next httpsnoop.WriteFunc) httpsnoop.WriteFunc {
 			return func(data []byte) (int, error) {
-				if written += len(data); written >= buffered {
+				if written += len(data); written >= headSize {
 					early()
 				}
 				return next(data)

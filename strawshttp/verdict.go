@@ -38,9 +38,6 @@ func (f *failedResponse) Error() string {
 // refusals is the statuses that concern one request, whatever their headers say.
 var refusals = []int{401, 403, 407, 408, 412, 416, 417, 421, 425, 428, 429, 431, 511}
 
-// freshness is the headers that say whether a response may be reused.
-var freshness = []string{"Cache-Control", "Cdn-Cache-Control", "Expires"}
-
 const (
 	// A response that has been flushed is a stream if it goes on for longer than this. Its own
 	// request has it as it comes, so this is only how long the others wait.
