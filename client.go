@@ -20,6 +20,7 @@ import (
 	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/local"
+	"github.com/drawstraws/straws/internal/repeat"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
 )
@@ -35,6 +36,12 @@ type Config struct {
 	// StrictValues makes it an error to cache a value that does not come back whole,
 	// as one with data in unexported fields. Otherwise that is logged and counted.
 	StrictValues bool
+
+	// OriginLag is how far the loaders' reads may be behind a write, as those from a
+	// replica are. Each invalidation is repeated that long after it was made, for the
+	// values that were loaded meanwhile. Set it in all the clients of a fleet. Zero
+	// means that loaders see a write as soon as it is committed.
+	OriginLag time.Duration
 
 	// Settle is the wait between writing a ticket in a draw and looking whether
 	// it is still there. Zero means 25 ms.
@@ -79,7 +86,7 @@ type Config struct {
 func (cfg *Config) resolve() error {
 	if err := firstNegative([]setting{
 		{"Settle", cfg.Settle}, {"Lease", cfg.Lease}, {"StoreTimeout", cfg.StoreTimeout},
-		{"KeepInOutage", cfg.KeepInOutage}, {"QueueTimeout", cfg.QueueTimeout},
+		{"KeepInOutage", cfg.KeepInOutage}, {"QueueTimeout", cfg.QueueTimeout}, {"OriginLag", cfg.OriginLag},
 	}); err != nil {
 		return err
 	}
@@ -137,6 +144,7 @@ type Client struct {
 	local     *local.Tier[copyTerms]
 	extraTags local.ExtraTags
 	backlog   backlog.Backlog
+	repeats   repeat.Queue
 	losses    losses
 	monitor   monitor
 
@@ -201,6 +209,7 @@ func newClient(cfg Config) *Client {
 	}
 	c.backlog.Host, c.backlog.Workers, c.backlog.Replay = machine, c.workers, c.replay
 	c.backlog.OnReplayed = func(class string) { c.meter(class).note(context.Background(), Event{Kind: EventInvalidationReplayed}) }
+	c.repeats.Host, c.repeats.Workers, c.repeats.Lag, c.repeats.Repeat = machine, c.workers, cfg.OriginLag, c.repeat
 	return c
 }
 
@@ -224,25 +233,39 @@ func (c *Client) interrupted(ctx context.Context) error {
 // client's goroutines. Calls that were waiting, and later ones, return
 // [ErrClosed]. The store, and the Redis client under it, stay open.
 //
-// Invalidations that have yet to reach the store are lost, and reported as
-// [EventInvalidationLost]. The error is always nil.
+// Invalidations that have yet to reach the store, or to be repeated for
+// [Config.OriginLag], are lost, and reported as [EventInvalidationLost]. The error
+// is always nil.
 func (c *Client) Close() error {
 	c.closed.Store(true)
 	c.workers.Stop()
 	c.closing.Do(c.link.Close)
 	c.backlog.Close(func(op backlog.Op, name, class string) { c.noteLost(c.meter(class), ErrClosed, op, name) })
+	for _, it := range c.repeats.Close() {
+		c.noteLost(c.meter(it.Class), errTooLate, it.Op, it.Name)
+	}
 	c.logLost()
 	return nil
 }
 
-// Shutdown is [Client.Close] after the loads and invalidations under way have ended
-// and the backlog has reached the store. Meanwhile hits are served, and calls that
-// would start a load return [ErrClosed]. If ctx ends first, Shutdown closes the
-// client all the same and returns the context's error.
+// Shutdown is [Client.Close] after the loads and invalidations under way have ended,
+// [Config.OriginLag] has passed since the last of those, and the backlog has reached
+// the store. Meanwhile hits are served, and calls that would start a load return
+// [ErrClosed]. If ctx ends first, Shutdown closes the client all the same and returns
+// the context's error.
 func (c *Client) Shutdown(ctx context.Context) error {
 	c.draining.Store(true)
 	defer c.Close()
-	for pause := time.Millisecond; c.driver.Busy() || c.invalidating.Load() > 0 || c.backlog.Len() > 0; pause = min(2*pause, 20*time.Millisecond) {
+	busy := func() bool { return c.driver.Busy() || c.invalidating.Load() > 0 || c.backlog.Len() > 0 }
+	if err := c.waitWhile(ctx, busy); err != nil {
+		return err
+	}
+	repeating := c.repeats.Pending() // not those that come later, or steady traffic could hold it up for ever
+	return c.waitWhile(ctx, func() bool { return repeating() || busy() })
+}
+
+func (c *Client) waitWhile(ctx context.Context, busy func() bool) error {
+	for pause := time.Millisecond; busy(); pause = min(2*pause, 20*time.Millisecond) {
 		if c.clock.Wait(pause, nil, ctx.Done()) == host.Stopped {
 			return ctx.Err()
 		}

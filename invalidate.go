@@ -22,6 +22,9 @@ import (
 // If the store fails or ctx ends, Delete returns the error, and other processes
 // may still see the keys. This client does not: it keeps the invalidation, obeys
 // it, and carries it out when the store is back. [Stats.Backlog] counts those.
+//
+// Call it after the change is committed. If loaders read from replicas, set
+// [Config.OriginLag].
 func (c *Client) Delete(ctx context.Context, keys ...string) error {
 	return c.invalidate(ctx, "", backlog.Delete, keys)
 }
@@ -59,7 +62,7 @@ var invalidations = [...]struct {
 	what   hints.Kind
 }{
 	backlog.Delete: {"Delete", hints.Key}, backlog.DeleteTag: {"DeleteTag", hints.Tag}, backlog.Reset: {"Reset", hints.Reset},
-	backlog.MarkStale: {"MarkStale", hints.Key}, backlog.MarkTagStale: {"MarkTagStale", hints.Tag},
+	backlog.MarkStale: {"MarkStale", hints.Key}, backlog.MarkTagStale: {"MarkTagStale", hints.Tag}, backlog.Set: {"Set", hints.Key},
 }
 
 // invalidate carries out op, which counts for the class of this name.
@@ -80,7 +83,7 @@ func (c *Client) invalidate(ctx context.Context, class string, op backlog.Op, na
 	if ctx.Err() == nil {
 		errs = c.apply(ctx, m.port, op, names)
 	}
-	return c.conclude(ctx, m, invalidations[op].method, op, names, errs)
+	return c.conclude(ctx, m, op, names, errs)
 }
 
 // holdShutdown makes a Shutdown that has yet to begin wait for an invalidation,
@@ -93,47 +96,37 @@ func (c *Client) holdShutdown() func() {
 	return func() { c.invalidating.Add(-1) }
 }
 
-// conclude brings the process into line with an invalidation, keeps the part of
-// it that failed, and returns the call's error.
-func (c *Client) conclude(ctx context.Context, m *meter, method string, op backlog.Op, names []string, errs []error) error {
+// conclude is the end of a call that has tried op, with an error for each name. It
+// returns the call's own.
+func (c *Client) conclude(ctx context.Context, m *meter, op backlog.Op, names []string, errs []error) error {
 	var lost []string
 	for i, name := range names {
 		m.note(ctx, Event{Kind: EventInvalidated})
-		if errs[i] != nil {
-			if added, kept := c.backlog.Add(op, name, m.name); added {
-				m.note(ctx, Event{Kind: EventInvalidationDeferred, Err: errs[i]})
-			} else if !kept {
-				lost = append(lost, name)
-			}
+		if !c.obey(ctx, m, op, name, errs[i]) {
+			lost = append(lost, name)
 		}
-		c.changed(invalidations[op].what, name)
 	}
 	if len(lost) > 0 {
 		_ = c.lose(m, errBacklogFull, op, lost) // the caller is told what the store said
 	}
-	return c.storeFailure(ctx, method, cmp.Or(errs...))
+	if lost := c.repeats.Add(op, m.name, names); len(lost) > 0 {
+		_ = c.lose(m, errTooManyRepeats, op, lost)
+	}
+	return c.storeFailure(ctx, invalidations[op].method, cmp.Or(errs...))
 }
 
-// replay is backlog.Backlog.Replay.
-func (c *Client) replay(op backlog.Op, names []string) []bool {
-	what := invalidations[op].what
-	done := make([]bool, len(names))
-	var reachable []string
-	var places []int
-	for i, name := range names {
-		if c.link.Reachable(c.storeKey(what, name)) {
-			reachable, places = append(reachable, name), append(places, i)
-		}
+// obey brings the process into line with an invalidation, and keeps that if the store
+// has failed it with err. It returns false if the backlog had no room.
+func (c *Client) obey(ctx context.Context, m *meter, op backlog.Op, name string, err error) bool {
+	defer c.changed(invalidations[op].what, name)
+	if err == nil {
+		return true
 	}
-	if len(reachable) > 0 {
-		for i, err := range c.apply(c.workers.Context(), c.meter("").port, op, reachable) {
-			done[places[i]] = err == nil
-			if err == nil {
-				c.changed(what, reachable[i])
-			}
-		}
+	added, kept := c.backlog.Add(op.Amends(), name, m.name)
+	if added {
+		m.note(ctx, Event{Kind: EventInvalidationDeferred, Err: err})
 	}
-	return done
+	return kept
 }
 
 func (c *Client) storeKey(what hints.Kind, name string) string {
@@ -148,13 +141,14 @@ func (c *Client) storeKey(what hints.Kind, name string) string {
 }
 
 // apply carries out an invalidation in the store, and returns an error for each name.
+// For a Set, that is its repeat.
 func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names []string) []error {
 	what := invalidations[op].what
 	errs := make([]error, len(names))
 	var edits []link.Edited
 	switch {
-	case op == backlog.MarkStale, op == backlog.Delete && !c.link.Store.Racy:
-		edits = c.voidEntries(ctx, port, names, op == backlog.MarkStale)
+	case op == backlog.MarkStale, op == backlog.Set, op == backlog.Delete && !c.link.Store.Racy:
+		edits = c.voidEntries(ctx, port, op, names)
 	case op == backlog.MarkTagStale:
 		if _, err := c.versions.Await(ctx, c.clock.Uptime(), 0); err != nil { // for the clock
 			return slices.Repeat([]error{err}, len(names))
@@ -177,7 +171,7 @@ func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names
 		if edits != nil {
 			errs[i] = edits[i].Err
 		}
-		if edits == nil || op == backlog.Delete && errs[i] != nil && len(edits[i].Head) > 0 {
+		if edits == nil || op.Amends() == backlog.Delete && errs[i] != nil && len(edits[i].Head) > 0 {
 			w := entry.Write{Op: entry.Remove, Key: c.storeKey(what, name), Force: true, Hint: c.hints.Text(what, name)}
 			places, writes = append(places, i), append(writes, w)
 		}
@@ -190,16 +184,21 @@ func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names
 	return errs
 }
 
-// voidEntries removes the entries of keys, or marks their values. Either way it
-// takes the tickets, and leaves word of the loads that were running.
-func (c *Client) voidEntries(ctx context.Context, port link.Port, keys []string, mark bool) []link.Edited {
+// voidEntries carries out op on the entries of keys. Whatever becomes of their values,
+// it takes the tickets, and leaves word of the loads that were running.
+func (c *Client) voidEntries(ctx context.Context, port link.Port, op backlog.Op, keys []string) []link.Edited {
 	setClock := sync.OnceFunc(func() { _, _ = c.versions.Await(ctx, c.clock.Uptime(), 0) }) // the last offset will do
 	return port.Edit(ctx, len(keys), nil, func(i int, head []byte) (entry.Write, bool) {
 		at := c.keys.Entry(keys[i])
 		if old, _ := entry.ParseHeader(at, head); old.LeaseEnd != 0 {
 			setClock()
 		}
-		w := c.settings.Delete(at, head, mark, c.clock.Now(), c.clock.ID())
+		var w entry.Write
+		if now, id := c.clock.Now(), c.clock.ID(); op == backlog.Set {
+			w = c.settings.DeleteLoaded(at, head, now, id)
+		} else {
+			w = c.settings.Delete(at, head, op == backlog.MarkStale, now, id)
+		}
 		w.Hint = c.hints.Text(hints.Key, keys[i]) // even with no entry, there may be copies
 		return w, true
 	})

@@ -183,7 +183,7 @@ func (j *job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 		Entry: j.newEntry(r, f.EntryTags, c.clock.At(a.endedAt)), Err: r.err,
 		Excused: a.excused && r.kind == entry.KindNone, DontStore: r.dontStore,
 	}
-	result.LoadTime = a.took
+	result.LoadTime = max(a.took, time.Microsecond)
 	result.Parts = slices.DeleteFunc(r.parts, func(p rules.Part) bool { return !entry.Overlap(result.Added, p.Tags) })
 	age := result.ExpiresAt - result.CreatedAt
 	if r.kind == entry.KindValue {

@@ -60,7 +60,7 @@ func (c *Client) noteLost(m *meter, cause error, op backlog.Op, name string) {
 	defer l.mu.Unlock()
 	l.cause = cause
 	if len(l.names) < maxLossesLogged {
-		l.names = append(l.names, invalidations[op].method+" "+name)
+		l.names = append(l.names, invalidations[op.Amends()].method+" "+name)
 	} else {
 		l.omitted++
 	}

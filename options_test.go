@@ -97,6 +97,7 @@ func TestABadConfigNamesItsFields(t *testing.T) {
 		"Lease 10ms":               {Store: store, Settle: 1, Lease: 2},
 		"StoreTimeout":             {Store: store, StoreTimeout: -1},
 		"StoreTimeout millisecond": {Store: store, StoreTimeout: 500},
+		"OriginLag":                {Store: store, OriginLag: -1},
 		"MaxRefreshes":             {Store: store, MaxRefreshes: -1},
 		"MaxValueBytes":            {Store: store, MaxValueBytes: -1},
 		"LocalBytes":               {Store: store, LocalBytes: -1},

@@ -64,7 +64,7 @@ func setAll[T any](ctx context.Context, opts *Options, keys []string, tags [][]s
 	for i, u := range updates {
 		accepted[i], errs[i] = u.key, cmp.Or(err, u.err)
 	}
-	return cmp.Or(refusal, client.conclude(ctx, c.meter, "Set", backlog.Delete, accepted, errs))
+	return cmp.Or(refusal, client.conclude(ctx, c.meter, backlog.Set, accepted, errs))
 }
 
 // set stores values over whatever is there, tickets included. It returns an error if

@@ -73,7 +73,8 @@ type Stats struct {
 	// Invalidations counts the keys and tags that were deleted, set or marked, and
 	// resets. InvalidationsDeferred is those that the store did not take at once,
 	// and InvalidationsLost those that it never will: the backlog was full, the
-	// client closed, or the call had bad input. The log names their keys.
+	// client closed, or the call had bad input. The log names their keys. A repeat
+	// for [Config.OriginLag] counts only if it is deferred or lost.
 	Invalidations, InvalidationsDeferred, InvalidationsLost uint64
 	// Backlog is how many now wait for the store. It is the same for every key class.
 	Backlog int

@@ -30,8 +30,17 @@ const (
 	Reset
 	MarkStale
 	MarkTagStale
+	Set // the backlog has no values, so it takes what Amends returns
 	ops
 )
+
+// Amends returns what makes up for op if that has failed.
+func (op Op) Amends() Op {
+	if op == Set {
+		return Delete
+	}
+	return op
+}
 
 // Backlog is safe for concurrent use. Set the exported fields first.
 type Backlog struct {

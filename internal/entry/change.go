@@ -71,16 +71,21 @@ func (h Header) Named(id uint64) Header {
 // Tombstone reports whether h only holds a place. It has no stamp, so it is never valid.
 func (h *Header) Tombstone() bool { return h.ID != 0 && h.Stamp == 0 }
 
-// Marked returns h after MarkStale. The new id leaves the side entries behind,
-// which cannot be found to be marked.
-func (h Header) Marked(id uint64, now Millis) Header {
-	marked := h.Released()
-	marked.ID, marked.Failures, marked.NextCheck = id, 0, h.DueAt
-	marked.Flags |= FlagMarked
+// Disowned returns h with its value, and without what loads have done to it since. The
+// new id leaves the side entries behind, which cannot be found.
+func (h Header) Disowned(id uint64, now Millis) Header {
+	bare := h.Released()
+	bare.ID, bare.Failures, bare.NextCheck = id, 0, h.DueAt
 	if now < h.LeaseEnd {
-		return marked.CrowdedUntil(h.LeaseEnd)
+		return bare.CrowdedUntil(h.LeaseEnd)
 	}
-	return marked
+	return bare
+}
+
+// Marked returns h after MarkStale.
+func (h Header) Marked(id uint64, now Millis) Header {
+	h.Flags |= FlagMarked
+	return h.Disowned(id, now)
 }
 
 // longestPause bounds the pauses between failed refreshes, unless the grace is longer.

@@ -119,7 +119,7 @@ type Header struct {
 	// is until when others may still be busy with the key: see Voided.
 	LeaseEnd Millis
 
-	LoadTime time.Duration // to the microsecond, and 71 minutes at most
+	LoadTime time.Duration // to the microsecond, and 71 minutes at most; zero if the value is from a Set
 	bodySum  uint32
 
 	// StaleIfError is for FlagOwnStale. It is kept in the body, so ParseHeader leaves it zero.

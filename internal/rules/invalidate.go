@@ -20,6 +20,18 @@ func (s *Settings) Delete(storeKey string, head []byte, mark bool, now entry.Mil
 	return s.Removal(storeKey, &old, now, id)
 }
 
+// DeleteLoaded returns the write that repeats a Set. That is a Delete of all that loads
+// have stored or may yet store. A value from a Set, which has no load time, stays.
+func (s *Settings) DeleteLoaded(storeKey string, head []byte, now entry.Millis, id uint64) entry.Write {
+	old, _ := entry.ParseHeader(storeKey, head)
+	if old.Kind != entry.KindValue || old.LoadTime != 0 {
+		return s.Delete(storeKey, head, false, now, id)
+	}
+	old, _ = old.Plausible(now, now+s.Horizon())
+	kept := old.Disowned(id, now)
+	return entry.Write{Op: entry.Patch, Key: storeKey, Value: kept.Head(storeKey)}
+}
+
 // Removal returns the write that does away with the entry whose header is old.
 func (s *Settings) Removal(storeKey string, old *entry.Header, now entry.Millis, id uint64) entry.Write {
 	if old.Crowded(false, now) && !s.Racy {
