@@ -28,10 +28,10 @@ func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
 }
 
 // wantsRefresh reports whether a caller that saw s should draw for a refresh:
-// because the value is due, or because it is time to try a sick key again.
+// because the value is due or to be audited, or because it is time to try a sick key again.
 func (c *call) wantsRefresh(s *snapshot, now entry.Millis) bool {
 	if verdict := c.ages.Judge(&s.Header, now); verdict.Servable() {
-		return verdict == entry.Due && s.Err == nil
+		return verdict == entry.Due && s.Err == nil || s == c.audited
 	}
 	_, retry := c.sickness(s, now)
 	return retry
@@ -69,7 +69,7 @@ func (c *call) draw(ctx context.Context, due []*snapshot, now entry.Millis) (awa
 			if w.Way.Bypass() {
 				continue
 			}
-			w.Way = rules.Ticketed // even for CacheAside, after MarkStale
+			w.Way = rules.Ticketed // even for CacheAside, after MarkStale or for an audit
 		}
 		drawing = append(drawing, w)
 	}
@@ -80,7 +80,10 @@ func (c *call) draw(ctx context.Context, due []*snapshot, now entry.Millis) (awa
 		c.meter.note(ctx, Event{Kind: EventRefreshSkipped})
 	}
 	for _, w := range drawing {
-		if w.Flight != nil {
+		if w.Flight != nil && w.Snapshot == c.audited {
+			c.audit(*w.Snapshot, w.Flight)
+		}
+		if w.Flight != nil && c.foreground() {
 			if awaited == nil {
 				awaited = map[*snapshot]*waiter{}
 			}

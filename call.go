@@ -78,6 +78,7 @@ type call struct {
 	receiver receiver
 	plan     *driver.Job // made when it starts a flight, which then shares its job
 	paused   *driver.Run // of the loader that made the call, once that waits
+	audited  *snapshot   // the hit that it has refreshed early, if any
 
 	value             any   // the latest that was served
 	notFound, failure error // the first of each

@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/drawstraws/straws/internal/audit"
 	"github.com/drawstraws/straws/internal/backlog"
 	"github.com/drawstraws/straws/internal/backoff"
 	"github.com/drawstraws/straws/internal/clock"
@@ -74,8 +75,8 @@ type Config struct {
 	LocalBytes int
 
 	// Logger gets the failures that no caller sees, at most one line of each
-	// kind in ten seconds. Only a lost invalidation is logged with its key.
-	// Nil means [slog.Default].
+	// kind in ten seconds, and a line for each audit that finds a wrong value. Only
+	// those and lost invalidations are logged with their keys. Nil means [slog.Default].
 	Logger *slog.Logger
 	// Observer, if set, is told of every event.
 	Observer Observer
@@ -145,6 +146,7 @@ type Client struct {
 	extraTags local.ExtraTags
 	backlog   backlog.Backlog
 	repeats   repeat.Queue
+	watches   audit.Watches
 	losses    losses
 	monitor   monitor
 

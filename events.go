@@ -93,6 +93,8 @@ const (
 	EventUnaskedKeys // Keys says how many
 	EventDataLost
 	EventGaveUp // Duration is how long the call had waited
+	EventAudited
+	EventAuditWrong // about a second after its EventAudited
 
 	eventKinds
 )
@@ -103,7 +105,7 @@ var eventNames = [eventKinds]string{
 	"bad_entry", "too_large", "bypass", "store_error", "breaker_opened", "breaker_closed",
 	"load_queued", "load_dequeued", "load_shed", "load_void",
 	"invalidated", "invalidation_deferred", "invalidation_replayed", "invalidation_lost",
-	"side_key", "unasked_keys", "data_lost", "gave_up",
+	"side_key", "unasked_keys", "data_lost", "gave_up", "audited", "audit_wrong",
 }
 
 // String returns a name fit for a metric's label, such as "draw_won".
@@ -141,6 +143,7 @@ var logLines = [...]string{
 		"unless a deploy is under way, check that every Set and Cache of these keys agree",
 	EventUnaskedKeys:  "straws: a batch loader returned keys that it was not asked for",
 	EventDataLost:     "straws: a value loses data in the cache",
+	EventAuditWrong:   "straws: a cached value differed from the origin's, and nothing invalidated it",
 	logHookPanicked:   "straws: a hook panicked",
 	logSlowQueue:      "straws: overloaded: callers give up while their loads queue",
 	logStrainedOrigin: "straws: the origin may be overloaded: several loads run at once, and they fail or outlast their callers",
@@ -154,7 +157,8 @@ func (m *meter) note(ctx context.Context, e Event) {
 	e.Name = m.name
 	count := m.count(&e)
 	switch {
-	case logLines[e.Kind] == "", e.Kind == EventLoadEnded, e.Kind == EventDataLost, e.Kind == EventInvalidationLost: // the last three have rules of their own
+	case logLines[e.Kind] == "":
+	case e.Kind == EventLoadEnded, e.Kind == EventDataLost, e.Kind == EventInvalidationLost, e.Kind == EventAuditWrong: // these have rules of their own
 	case e.Kind == EventSideKey && count <= sideKeyGrace:
 	case e.Kind == EventBreakerClosed && m.client.closed.Load(): // the store is not back
 	default:

@@ -230,6 +230,7 @@ func (c *Client) changed(what hints.Kind, name string) {
 	case hints.Key:
 		c.local.Drop(name)
 		c.driver.Hint(name, true)
+		c.watches.Changed(name)
 		return
 	case hints.Tag:
 		c.local.TagChanged(name, c.clock.Tick())

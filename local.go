@@ -58,6 +58,9 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string,
 	if m.name != p.Name {
 		m = c.meter(p.Name)
 	}
+	if p.Audit > 0 && m.auditor.sendsToStore(l, uptime, p.Audit) {
+		return nil, false
+	}
 	m.noteHit(ctx, EventLocalHit)
 	scope.served(c, key, &l.Header, l.Tags, FromLocal)
 	return value, true
@@ -128,7 +131,7 @@ func (c *call) keepCopy(s *snapshot, decoded any) {
 func sameTerms(a, b *Options) bool {
 	return a.Name == b.Name && a.Strategy == b.Strategy && a.Beta == b.Beta && a.Foreground == b.Foreground && a.MaxLoads == b.MaxLoads &&
 		(a.MinAge^b.MinAge)|(a.MaxAge^b.MaxAge)|(a.Grace^b.Grace)|(a.Jitter^b.Jitter)|(a.Timeout^b.Timeout)|
-			(a.StaleIfError^b.StaleIfError)|(a.StaleWait^b.StaleWait)|(a.NotFoundAge^b.NotFoundAge)|(a.Local^b.Local) == 0
+			(a.StaleIfError^b.StaleIfError)|(a.StaleWait^b.StaleWait)|(a.NotFoundAge^b.NotFoundAge)|(a.Local^b.Local)|(a.Audit^b.Audit) == 0
 }
 
 // terms returns the job's options in a copy that its class can share.
@@ -152,6 +155,7 @@ func byShortcut[T any](ctx context.Context, c *Client, l *localCopy, opts *Optio
 	uptime := c.clock.Uptime()
 	if !ok || value == nil || uptime-l.AsOf.Uptime >= opts.Local || c.clock.At(uptime) >= l.FreshUntil ||
 		!c.hints.Live() || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) || c.interrupted(ctx) != nil ||
+		opts.Audit > 0 && l.Terms.meter.auditor.Due(uptime, opts.Audit) ||
 		(scopesMatter.Load() || len(l.Tags) > 0 && taggedLoads.Load() > 0) && ctx.Value(scopeKey{}) != nil {
 		return nil
 	}

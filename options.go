@@ -79,6 +79,11 @@ type Options struct {
 	// Callers share that copy and must not change it.
 	// Zero means no local copy.
 	Local time.Duration
+	// Audit is how often this process checks one hit of this Name against the origin,
+	// by an early refresh. If the value differs and no invalidation of it follows within
+	// a second, that counts in [Stats.AuditsWrong], and the log names the key and the
+	// field. A type's own Equal method, if it has one, says what differs. Zero means never.
+	Audit time.Duration
 
 	// Codec encodes the value. Nil means [Config.Codec].
 	Codec Codec
@@ -178,10 +183,10 @@ func (p *policy) resolve() error {
 		StaleIfError: entry.ToMillis(p.StaleIfError), NotFoundAge: entry.ToMillis(p.NotFoundAge),
 		Draws: p.Strategy == DrawStraws, XFetch: p.Strategy == XFetch, AnyAge: p.MinAge == 0,
 	}
-	if p.Grace|p.Jitter|p.Timeout|p.StaleIfError|p.StaleWait|p.NotFoundAge|p.Local < 0 {
+	if p.Grace|p.Jitter|p.Timeout|p.StaleIfError|p.StaleWait|p.NotFoundAge|p.Local|p.Audit < 0 {
 		return firstNegative([]setting{
 			{"Grace", p.Grace}, {"Jitter", p.Jitter}, {"Timeout", p.Timeout}, {"StaleIfError", p.StaleIfError},
-			{"StaleWait", p.StaleWait}, {"NotFoundAge", p.NotFoundAge}, {"Local", p.Local},
+			{"StaleWait", p.StaleWait}, {"NotFoundAge", p.NotFoundAge}, {"Local", p.Local}, {"Audit", p.Audit},
 		})
 	}
 	neverDraws := p.Strategy == LockOnly || p.Strategy == CacheAside

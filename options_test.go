@@ -24,6 +24,7 @@ func TestBadOptionsNameTheirFieldsAndTouchNothing(t *testing.T) {
 		"StaleWait":               {StaleIfError: s, StaleWait: -s},
 		"NotFoundAge":             {NotFoundAge: -s},
 		"Local":                   {Local: -s},
+		"Audit":                   {Audit: -s},
 		"Beta":                    {Strategy: straws.XFetch, Beta: -1},
 		"Beta NaN":                {Strategy: straws.XFetch, Beta: math.NaN()},
 		"Beta Inf":                {Strategy: straws.XFetch, Beta: math.Inf(1)},

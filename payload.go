@@ -206,9 +206,14 @@ func (j *job) reportLoss(ctx context.Context, path string) error {
 	return nil
 }
 
-func decode[T any](j *job, data []byte, flags entry.Flags) (v *T, err error) {
+func decode[T any](j *job, data []byte, flags entry.Flags) (*T, error) {
+	v := new(T)
+	return v, j.decodeInto(v, data, flags)
+}
+
+// decodeInto takes a pointer to a zero value of the job's type.
+func (j *job) decodeInto(v any, data []byte, flags entry.Flags) (err error) {
 	defer safe.Catch("decoding", &err)
-	v = new(T)
 	unmarshal := func(data []byte) error {
 		if flags&entry.FlagExact != 0 {
 			return value.UnmarshalExact(data, v, false)
@@ -216,9 +221,9 @@ func decode[T any](j *job, data []byte, flags entry.Flags) (v *T, err error) {
 		return j.codec().Unmarshal(data, v)
 	}
 	if flags&entry.FlagCompressed != 0 {
-		return v, safe.Error("the codec", value.Decompressed(data, j.client.cfg.MaxValueBytes, unmarshal))
+		return safe.Error("the codec", value.Decompressed(data, j.client.cfg.MaxValueBytes, unmarshal))
 	}
-	return v, safe.Error("the codec", unmarshal(data))
+	return safe.Error("the codec", unmarshal(data))
 }
 
 func (c *Client) checkSize(size int) error {

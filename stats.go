@@ -79,6 +79,11 @@ type Stats struct {
 	// Backlog is how many now wait for the store. It is the same for every key class.
 	Backlog int
 
+	// Audits counts the hits that were compared with the origin under [Options.Audit].
+	// AuditsWrong is those that differed with no invalidation to account for it, so
+	// their ratio is the share of hits that are out of date.
+	Audits, AuditsWrong uint64
+
 	// Bypasses counts misses that had to do without the store.
 	Bypasses uint64
 	// StoreErrors counts operations that the store failed or left unanswered.
@@ -162,6 +167,7 @@ func (c *Client) meter(name string) *meter {
 func (c *Client) newMeter(name string) *meter {
 	m := &meter{name: name, client: c, observer: c.cfg.Observer}
 	m.storeTracer, _ = m.observer.(StoreTracer)
+	m.auditor.Host, m.auditor.Hits = c.clock.Host, func() uint64 { return m.hitsOf(EventHit) + m.hitsOf(EventLocalHit) }
 	m.port = link.Port{Link: c.link, Reporter: m}
 	return m
 }
@@ -176,6 +182,7 @@ type meter struct {
 	terms       atomic.Pointer[Options] // of the class's latest local copy
 	keyType     atomic.Value            // the reflect.Type of the first Class of this name
 	warned      sync.Map                // the messages of warnOnce
+	auditor     auditor
 
 	counts              [eventKinds]atomic.Uint64
 	loads               gauge
@@ -229,12 +236,16 @@ func (m *meter) limit() int {
 	return 0
 }
 
-func (m *meter) addTo(s *Stats) {
+func (m *meter) hitsOf(kind EventKind) (sum uint64) {
 	for i := range m.hits {
-		local := m.hits[i].byKind[EventLocalHit].Load()
-		s.Hits += m.hits[i].byKind[EventHit].Load() + local
-		s.LocalHits += local
+		sum += m.hits[i].byKind[kind].Load()
 	}
+	return sum
+}
+
+func (m *meter) addTo(s *Stats) {
+	local := m.hitsOf(EventLocalHit)
+	s.Hits, s.LocalHits = s.Hits+m.hitsOf(EventHit)+local, s.LocalHits+local
 	s.LoadsRunning, s.LoadsPeak = s.LoadsRunning+int(m.loads.now.Load()), int(m.loads.peak.Load())
 	if m.name != "" || m.counts[EventMiss].Load() > 0 { // otherwise it stands only for the client
 		s.LoadLimit += m.limit()
@@ -251,6 +262,7 @@ func (m *meter) addTo(s *Stats) {
 		EventStoreError: &s.StoreErrors, EventLoadQueued: &s.LoadsQueued, EventLoadShed: &s.LoadsShed, EventLoadVoid: &s.VoidLoads,
 		EventInvalidated: &s.Invalidations, EventInvalidationDeferred: &s.InvalidationsDeferred, EventInvalidationLost: &s.InvalidationsLost,
 		EventSideKey: &s.SideKeyReads, EventUnaskedKeys: &s.UnaskedKeys, EventDataLost: &s.DataLost, EventGaveUp: &s.CallersGaveUp,
+		EventAudited: &s.Audits, EventAuditWrong: &s.AuditsWrong,
 	} {
 		if field != nil {
 			*field += m.counts[kind].Load()

@@ -105,6 +105,9 @@ func (c *call) get(ctx context.Context, targets []target) {
 	if c.scope.load != nil {
 		defer c.resume()
 	}
+	if c.Audit > 0 {
+		c.audited = c.pickForAudit(snapshots, now)
+	}
 	if c.inline != nil && c.endsAtItsRead(ctx, snapshots, now) {
 		return
 	}

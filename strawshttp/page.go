@@ -1,6 +1,7 @@
 package strawshttp
 
 import (
+	"bytes"
 	"maps"
 	"net/http"
 	"slices"
@@ -33,6 +34,13 @@ type page struct {
 	// InitialAge is how old it was when the handler gave it. Lifetime is how long
 	// it is fresh, or zero if it does not say.
 	InitialAge, Lifetime int64 // seconds
+}
+
+// Equal is what an audit goes by. Headers such as Date differ from one response to the
+// next, and a page that says Pass is never served unasked.
+func (p *page) Equal(other *page) bool {
+	return p.Pass || other.Pass || p.Status == other.Status && bytes.Equal(p.Body, other.Body) &&
+		slices.Equal(p.Header["Location"], other.Header["Location"])
 }
 
 // withheld is the Status of a page that tells waiting requests to try again. It is never stored.

@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"net/http"
 	"strconv"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -124,5 +126,51 @@ func TestAnUnsafeRequestInvalidatesEvenIfItPanics(t *testing.T) {
 			s.send(1, http.MethodDelete, "/")
 		}()
 		s.expect("run 3", "/")
+	})
+}
+
+func TestAnAuditComparesTheStatusAndTheBodyOfAPage(t *testing.T) {
+	var price atomic.Int64
+	cfg := strawshttp.Config{Options: straws.Options{MaxAge: time.Hour, Local: time.Hour, Audit: time.Minute}}
+	onSite(t, cfg, func(w http.ResponseWriter, _ *http.Request, run int64) {
+		w.Header().Set("X-Request-Id", fmt.Sprint(run))
+		_, _ = fmt.Fprint(w, price.Load())
+	}, func(s *site) {
+		audit := func(want string) {
+			s.Helper()
+			for runs := s.runs.Load(); s.runs.Load() == runs; time.Sleep(2 * time.Second) {
+				s.send(0, http.MethodGet, "/")
+			}
+			stats := s.clients[0].Stats()
+			if got := fmt.Sprint(stats.AuditsWrong, " of ", stats.Audits); got != want {
+				s.Fatalf("wrong audits: %s, want %s", got, want)
+			}
+		}
+		s.expect("0", "/")
+		audit("0 of 1")
+		price.Store(5)
+		audit("1 of 2")
+		s.expect("5", "/")
+	})
+}
+
+func TestAHandlerCanKeepItsPagesOutOfTheCacheAndWithinMaxLoads(t *testing.T) {
+	var running, peak atomic.Int64
+	onSite(t, strawshttp.Config{Options: straws.Options{MaxLoads: 1}}, func(w http.ResponseWriter, r *http.Request, run int64) {
+		straws.DontStore(r.Context())
+		peak.Store(max(peak.Load(), running.Add(1)))
+		defer running.Add(-1)
+		answering(http.StatusOK)(w, r, run)
+	}, func(s *site) {
+		for range 2 {
+			var requests sync.WaitGroup
+			for i := range 3 {
+				requests.Go(func() { s.send(i, http.MethodGet, fmt.Sprint("/", i)) })
+			}
+			requests.Wait()
+		}
+		if s.runs.Load() != 6 || peak.Load() != 1 {
+			s.Errorf("%d runs, and %d at once", s.runs.Load(), peak.Load())
+		}
 	})
 }

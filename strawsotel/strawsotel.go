@@ -69,6 +69,8 @@ var counters = map[straws.EventKind]struct {
 	straws.EventSideKey:              {name: "side_key.reads", description: "Reads that found an entry of another type or set of tags."},
 	straws.EventUnaskedKeys:          {name: "keys.unasked", description: "Keys that a batch loader returned without being asked."},
 	straws.EventDataLost:             {name: "values.data_lost", description: "Values that came back from the codec with less than they had."},
+	straws.EventAudited:              {name: "audits", description: "Hits that were compared with the origin."},
+	straws.EventAuditWrong:           {name: "audits.wrong", description: "Audited hits that were out of date, with no invalidation to account for it."},
 }
 
 type observer struct {

@@ -12,19 +12,20 @@ import (
 )
 
 // A scene has keys of its own, and brings together things that the mix seldom does.
-// The scenes here are about freshness, and those in batches.go about keys that share a load.
+// The scenes here are about freshness, those in batches.go about keys that share a load, and
+// those in truth.go about an origin that changes.
 
 func (w *workload) scenes() []func() {
 	return []func(){
 		w.pageOfADeletedPart, w.pageOfAStalePart, w.pageOfAPrivatePart, w.previous, w.markedNewTag, w.otherTags, w.notFound,
-		w.badRows, w.trees, w.neighbourQueues, w.longQueue, w.manyDue, w.graph,
+		w.badRows, w.trees, w.neighbourQueues, w.longQueue, w.manyDue, w.graph, w.honestWriter, w.laggingReplica,
 	}
 }
 
 func (w *workload) anyNode() *node { return w.node(w.rand.IntN(w.Size())) }
 
 func (w *workload) newGuest() *node {
-	n, _ := w.boot(w.Size()) // the same Config was accepted before
+	n, _ := w.boot(w.Size(), w.sim.Config) // the same Config was accepted before
 	n.guest = true
 	return n
 }

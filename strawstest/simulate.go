@@ -162,7 +162,7 @@ type Fleet struct {
 
 func (f *Fleet) play(script func(*Fleet)) {
 	for i := range cmp.Or(f.sim.Nodes, 3) {
-		n, err := f.boot(i)
+		n, err := f.boot(i, f.sim.Config)
 		if err != nil {
 			f.record.violate("%v", err)
 			return
@@ -209,11 +209,10 @@ func (f *Fleet) every(group *host.Group, mean time.Duration, strike func()) {
 	}
 }
 
-func (f *Fleet) boot(index int) (*node, error) {
+func (f *Fleet) boot(index int, cfg straws.Config) (*node, error) {
 	faults := f.sim.Faults
 	n := &node{fleet: f, index: index, process: &process{scheduler: f.sched}, latency: f.upTo(faults.Latency)}
 	n.host = host.Simulate(n.process, f.upTo(2*faults.ClockSkew)-faults.ClockSkew)
-	cfg := f.sim.Config
 	cfg.Store, cfg.Observer = n, n
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
@@ -270,7 +269,7 @@ func (f *Fleet) Crash(node int) {
 	f.record.log(old, "crash")
 	old.troubled.Store(true)
 	old.dead.Store(true)
-	fresh, _ := f.boot(node) // the same Config was accepted before
+	fresh, _ := f.boot(node, f.sim.Config) // the same Config was accepted before
 	f.mu.Lock()
 	f.nodes[node] = fresh
 	f.mu.Unlock()

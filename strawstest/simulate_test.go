@@ -73,6 +73,19 @@ func TestEveryCallInARandomGraphGetsItsValue(t *testing.T) {
 	}
 }
 
+func TestTheCacheFollowsAnOriginThatChanges(t *testing.T) {
+	for _, weather := range weathers {
+		t.Run(weather.name, func(t *testing.T) {
+			t.Parallel()
+			Simulate(t, Sim{Seeds: *seeds / len(weathers), Faults: weather.faults}, func(f *Fleet) {
+				w := newWorkload(f)
+				f.Go(w.honestWriter)
+				w.laggingReplica()
+			})
+		})
+	}
+}
+
 func TestALargeFleet(t *testing.T) {
 	t.Parallel()
 	Simulate(t, Sim{Nodes: *nodes, Faults: storm}, Workload)

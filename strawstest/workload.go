@@ -26,7 +26,7 @@ var errOrigin = errors.New("strawstest: simulated origin failure")
 // invalidation, and an error is never the store's. Where no fault can cost a
 // lease, the loads are checked too. Beside all that, one more node joins and shuts
 // down, and a few scenes play at random times: pages of parts, batches with bad rows,
-// and random graphs of loaders that call each other.
+// random graphs of loaders that call each other, audits, and a replica that lags.
 func Workload(f *Fleet) { runWorkload(f, 320) }
 
 // runWorkload is Workload with about this many calls in its mix.
@@ -96,7 +96,7 @@ func (w *workload) newClass(name string, strategy straws.Strategy) *class {
 		Name: name, Strategy: strategy, MaxAge: 500*time.Millisecond + w.upTo(2*time.Second), Timeout: loadTimeout,
 		Jitter: maybe(300 * time.Millisecond), Local: maybe(700 * time.Millisecond),
 		StaleIfError: maybe(2 * time.Second), NotFoundAge: maybe(400 * time.Millisecond),
-		Tags: tagSets[w.rand.IntN(3)], MaxLoads: 2 * w.rand.IntN(4) / 3,
+		Tags: tagSets[w.rand.IntN(3)], MaxLoads: 2 * w.rand.IntN(4) / 3, Audit: maybe(500 * time.Millisecond),
 	}
 	if opts.StaleIfError > 0 {
 		opts.StaleWait = maybe(100 * time.Millisecond)

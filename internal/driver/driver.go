@@ -88,7 +88,7 @@ type Waiter struct {
 	*Snapshot
 	From     *Run          // if it is a loader, which has paused that
 	Deadline time.Duration // the uptime at which its context ends
-	Flight   *Flight       // from Join; nil if there is none to wait for
+	Flight   *Flight       // from Join; nil if there is none for it
 	Refusal  error         // the queue had no room for its load
 
 	joinedAt time.Duration // uptime
@@ -133,7 +133,9 @@ func (d *Driver) Join(ctx context.Context, call Call, waiters []*Waiter, refresh
 			}
 			f = d.add(b, w)
 		}
-		if !refresh || w.Leads && !f.Background {
+		if refresh && w.Leads && f.Background {
+			w.Flight = f
+		} else if !refresh || w.Leads {
 			d.attach(w, f)
 		}
 	}

@@ -38,17 +38,15 @@ func (v Verdict) Servable() bool { return v <= Due }
 // Judge decides what a reader with these ages does about an entry.
 func (a *Ages) Judge(h *Header, now Millis) Verdict {
 	dueAt, expiresAt := a.Deadlines(h)
-	leased := h.Leased(now)
-	drawn := h.NextCheck != h.DueAt
 	if h.fromTheFuture(now) {
 		expiresAt = 0
 	}
 	switch {
-	case now >= expiresAt && leased:
+	case now >= expiresAt && h.Leased(now):
 		return Held
 	case now >= expiresAt:
 		return Missing
-	case leased || drawn && now < h.NextCheck:
+	case !h.OpenToDraws(now):
 		return Fresh
 	case h.Flags&FlagMarked != 0:
 		return Due
@@ -123,6 +121,11 @@ func (a *Ages) PlainlyFreshUntil(h *Header) Millis {
 
 // Leased reports whether a live holder has h's ticket.
 func (h *Header) Leased(now Millis) bool { return h.Ticket != 0 && now < h.LeaseEnd }
+
+// OpenToDraws reports whether h has no live holder, and no draw has put the next one off.
+func (h *Header) OpenToDraws(now Millis) bool {
+	return !h.Leased(now) && (h.NextCheck == h.DueAt || now >= h.NextCheck)
+}
 
 // Crowded reports whether a load of h's key must go through the gate. For an
 // entry that is no longer valid, any sign of a recent load is reason enough.
