@@ -23,13 +23,14 @@ type target struct {
 	namespace string
 	rdb       redis.UniversalClient
 	client    *straws.Client
+	progress  io.Writer
 }
 
 // declareOnClient declares a command that works through a client of the namespace.
 func declareOnClient(flags *flag.FlagSet, act func(context.Context, target, []string) (report, error)) action {
 	address := declareRedis(flags)
 	namespace := flags.String("namespace", "", "the `NAME` in Config.Namespace")
-	return func(ctx context.Context, operands []string, _ io.Writer) (report, error) {
+	return func(ctx context.Context, operands []string, progress io.Writer) (report, error) {
 		rdb, err := address.connect(ctx)
 		if err != nil {
 			return nil, err
@@ -42,7 +43,7 @@ func declareOnClient(flags *flag.FlagSet, act func(context.Context, target, []st
 			return nil, err
 		}
 		defer func() { _ = client.Close() }()
-		return act(ctx, target{*namespace, rdb, client}, operands)
+		return act(ctx, target{*namespace, rdb, client, progress}, operands)
 	}
 }
 

@@ -23,6 +23,7 @@ const usage = `usage: straws COMMAND [flags]
   doctor             look for the causes of stampedes that no lock cures
   delete KEY...      invalidate keys in the whole fleet
   delete-tag TAG...  invalidate every value with one of the tags
+  reset              invalidate a whole namespace; it asks first
 
 "straws COMMAND --help" lists a command's flags.
 `
@@ -47,6 +48,7 @@ var commands = map[string]command{
 
 	"delete":     {[]string{"KEY..."}, declareDelete(false)},
 	"delete-tag": {[]string{"TAG..."}, declareDelete(true)},
+	"reset":      {nil, declareReset},
 }
 
 // usageError is a mistake on the command line.

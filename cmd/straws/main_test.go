@@ -81,7 +81,7 @@ func shop(t *testing.T, rdb redis.UniversalClient, codec straws.Codec) straws.Op
 }
 
 func TestHelpAndMistakes(t *testing.T) {
-	holds(t, call(t, 0, "--help"), "demo", "inspect KEY", "doctor", "delete KEY...", "delete-tag TAG...")
+	holds(t, call(t, 0, "--help"), "demo", "inspect KEY", "doctor", "delete KEY...", "delete-tag TAG...", "reset")
 	t.Setenv(urlVariable, "redis://:hunter2@127.0.0.1:1")
 	for name := range commands {
 		holds(t, call(t, 0, name, "--help"), "--json", "--redis URL")
@@ -89,7 +89,7 @@ func TestHelpAndMistakes(t *testing.T) {
 	const secret = "redis://:hunter2@127.0.0.1:1"
 	for _, args := range [][]string{
 		{}, {secret}, {"inspect"}, {"inspect", "k", secret}, {"doctor", "--nonsense"}, {"doctor", "--limit", secret},
-		{"doctor", "--limit", "0"}, {"demo", "--duration", "1ms"}, {"delete"}, {"delete-tag", secret}, {"doctor", "--busiest", "1h"},
+		{"doctor", "--limit", "0"}, {"demo", "--duration", "1ms"}, {"delete"}, {"reset", "shop"}, {"delete-tag", secret}, {"doctor", "--busiest", "1h"},
 	} {
 		holds(t, call(t, 2, args...), "usage:")
 	}

@@ -6,6 +6,8 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"os"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -40,6 +42,86 @@ func TestDeleteAndDeleteTagReachTheFleet(t *testing.T) {
 	holds(t, call(t, 0, append([]string{"delete", "a", "b"}, where...)...), `deleted the key "b"`)
 	if d := callJSON[deletion](t, append([]string{"delete-tag", "tag of c"}, where...)...); !d.InUse || left() != "d" {
 		t.Errorf("the report is %+v, and %q are left", d, left())
+	}
+}
+
+func TestDeleteSaysWhatWasReallyThere(t *testing.T) {
+	t.Parallel()
+	server := redistest.Start(t, "user blind on >hunter2 ~* &* +@all -get -mget")
+	opts, where := shop(t, server.Client(), nil), []string{"--redis", "redis://" + server.Addr, "--namespace", "shop:[eu]"}
+	says := func(want string, args ...string) {
+		t.Helper()
+		if got := call(t, 0, slices.Concat(args[:1], where, args[1:])...); got != want+"\n" {
+			t.Errorf("%q printed %q, want %q", args, got, want)
+		}
+	}
+	const patterns = "\n\nKeys and tags are taken as they are, never as patterns. To remove many values, use delete-tag with a tag that they share, or reset."
+	opts.Tags = []string{"brand:7"}
+	for _, key := range []string{"product:1", "product:2", "product:3", "a*"} {
+		must(t, straws.Set(ctx, key, 1, opts))
+	}
+	says(`nothing was cached under the key "product:*"`+patterns, "delete", "product:*")
+	says(`nothing was cached with the tag "brand:?"`+patterns, "delete-tag", "brand:?")
+	says("nothing was cached under the key \"prodcut:1\"\ndeleted the key \"product:1\"\ndeleted the key \"a*\"", "delete", "prodcut:1", "product:1", "a*")
+	says(`nothing was cached under the key "product:1"`, "delete", "product:1")
+	says("nothing was cached with the tag \"product:2\"\ndeleted the tag \"brand:7\"", "delete-tag", "product:2", "brand:7")
+	says(`nothing was cached with the tag "brand:7"`, "delete-tag", "brand:7")
+	says(`the key "product:2" had no value any more, after an invalidation of a tag or a reset`, "delete", "product:2")
+	_, err := straws.Cache(ctx, "slow", func(context.Context) (int, error) {
+		says(`the key "slow" was being loaded; that load will not be stored`, "delete", "slow")
+		return 1, nil
+	}, opts)
+	must(t, err)
+	if d := callJSON[deletion](t, append([]string{"delete", "slow", "product:3"}, where...)...); fmt.Sprint(d.Found) != "[absent invalidated]" {
+		t.Errorf("the report is %+v", d)
+	}
+
+	must(t, straws.Set(ctx, "k", 1, opts))
+	says(`invalidated the key "k", but could not read what it had`, "delete", "k", "--redis", "redis://blind:hunter2@"+server.Addr)
+	says(`nothing was cached under the key "k"`, "delete", "k")
+}
+
+func TestResetAsksFirst(t *testing.T) {
+	server := redistest.Start(t)
+	args := []string{"reset", "--redis", "redis://" + server.Addr, "--namespace", "shop:[eu]"}
+	defer func(stdin *os.File) { os.Stdin = stdin }(os.Stdin)
+	typing := func(text string) *os.File {
+		r, w, err := os.Pipe()
+		must(t, err)
+		_, err = w.WriteString(text)
+		must(t, err)
+		os.Stdin = r
+		return w
+	}
+	cached := func() bool { // for a process that starts now
+		_, found, err := straws.Peek[int](ctx, "k", shop(t, server.Client(), nil))
+		must(t, err)
+		return found
+	}
+	for answer, resets := range map[string]bool{"": false, "\n": false, "n\n": false, "yeah\n": false, "y\n": true, " YES \r\n": true, "yes": true} {
+		must(t, straws.Set(ctx, "k", 1, shop(t, server.Client(), nil)))
+		must(t, typing(answer).Close())
+		if resets {
+			holds(t, call(t, 0, args...), `reset the namespace "shop:[eu]"`)
+		} else {
+			holds(t, call(t, 1, args...), `every value in the namespace "shop:[eu]"`, "[y/N]", "nothing was reset", "--yes")
+		}
+		if cached() == resets {
+			t.Errorf("after the answer %q, the value is cached: %t", answer, resets)
+		}
+	}
+
+	must(t, straws.Set(ctx, "k", 1, shop(t, server.Client(), nil)))
+	silent := typing("")
+	defer func() { must(t, silent.Close()) }()
+	interrupted, cancel := context.WithTimeout(ctx, 300*time.Millisecond)
+	defer cancel()
+	if status := run(interrupted, args, io.Discard, io.Discard); status != 1 || !cached() {
+		t.Errorf("after an interrupt the status is %d, or the value is gone", status)
+	}
+	holds(t, call(t, 0, "reset", "--yes", args[1], args[2]), "check --namespace")
+	if r := callJSON[reset](t, append(args, "--yes")...); !r.InUse || cached() {
+		t.Errorf("the report is %+v, or the value is still there", r)
 	}
 }
 
