@@ -15,6 +15,7 @@ require (
 
 require (
 	github.com/cespare/xxhash/v2 v2.3.0 // indirect
+	github.com/drawstraws/straws/strawspg v0.0.0
 	github.com/dunglas/httpsfv v1.1.2 // indirect
 	github.com/felixge/httpsnoop v1.1.0 // indirect
 	github.com/jackc/pgpassfile v1.0.0 // indirect
@@ -30,3 +31,5 @@ require (
 )
 
 replace github.com/drawstraws/straws => ../
+
+replace github.com/drawstraws/straws/strawspg => ../strawspg

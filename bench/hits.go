@@ -213,6 +213,10 @@ func (w *waits) time(r *run, read reader, key string) {
 	p, err := read(key)
 	took := time.Since(start)
 	r.check(p, err)
+	w.add(took)
+}
+
+func (w *waits) add(took time.Duration) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	w.all = append(w.all, took)
