@@ -98,24 +98,37 @@ func (p prices) delay(reader *straws.Client) time.Duration {
 	return time.Since(committed)
 }
 
+// keepVacuumFromWorking leaves a transaction open, as a backup does.
+func (p prices) keepVacuumFromWorking() {
+	old, err := p.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: "begin isolation level repeatable read; select"})
+	p.must(err)
+	p.Cleanup(func() { _ = old.Rollback(ctx) })
+}
+
 func (p prices) drained() (empty bool) {
 	p.must(p.pool.QueryRow(ctx, "select not exists (select from straws_outbox)").Scan(&empty))
 	return empty
 }
 
 func (r *run) outbox() {
-	header("Relays", "From COMMIT to the new value: median", "Longest")
-	for _, relays := range []int{1, 3} {
+	header("Relays", "Dead rows that an old transaction keeps", "From COMMIT to the new value: median", "Longest")
+	for _, c := range []struct{ relays, dead int }{{1, 0}, {3, 0}, {1, pick(r, 3_000_000, 100)}} {
 		r.alone(func(r *run) {
 			p, reader := r.prices(), r.onRedis(straws.Config{})
-			for range relays {
+			if c.dead > 0 {
+				p.keepVacuumFromWorking()
+				p.exec("select straws_delete('', variadic array(select i::text from generate_series(1, $1) i))", c.dead)
+				p.exec("delete from straws_outbox")
+				time.Sleep(pick(r, 2*time.Second, 0))
+			}
+			for range c.relays {
 				p.startRelay()
 			}
 			delays := make([]time.Duration, pick(r, 300, 3))
 			for i := range delays {
 				delays[i] = p.delay(reader)
 			}
-			row(strconv.Itoa(relays), millis(median(delays)), millis(quantile(delays, 1)))
+			row(strconv.Itoa(c.relays), strconv.Itoa(c.dead), millis(median(delays)), millis(quantile(delays, 1)))
 		})
 	}
 	fmt.Println()
@@ -153,10 +166,8 @@ func (r *run) migrations() {
 	migrate("tags", p.rows, "straws_delete_tag")
 	migrate("keys that are not cached", 20*p.rows, "straws_delete")
 	p.exec("vacuum straws_outbox")
-	old, err := p.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: "begin isolation level repeatable read; select"})
-	r.must(err)
-	migrate("the same, while an old transaction keeps vacuum from working", p.rows, "straws_delete")
-	r.must(old.Rollback(ctx))
+	p.keepVacuumFromWorking()
+	migrate("the same, while an old transaction is open", p.rows, "straws_delete")
 }
 
 func (r *run) triggerCost() {

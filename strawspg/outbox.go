@@ -47,13 +47,17 @@ const (
 	unprepared = pgx.QueryExecModeExec
 )
 
-// line is some of a namespace's rows in order, as the end of a query.
+// line is some of a namespace's rows in order, as the end of a query. Each has a goroutine.
 type line string
 
 const (
 	// The newest go first, so that a large migration does not hold up the writes that follow it.
-	untried line = ` from straws_outbox where namespace = $1 and not failed and due_at <= now() order by due_at desc`
-	failed  line = ` from straws_outbox where namespace = $1 and failed and due_at <= now() order by due_at`
+	recent line = ` from straws_outbox where namespace = $1 and not failed and due_at <= now() and due_at > now() - interval '2s' order by due_at desc`
+	// While any transaction stays open, as a backup's does, a look at these has to pass all
+	// the rows that have been deleted since it began. That can take seconds.
+	older line = ` from straws_outbox where namespace = $1 and not failed and due_at <= now() - interval '2s' order by due_at desc`
+	// These may each wait for a server that is out, while the rest of a Cluster works.
+	failed line = ` from straws_outbox where namespace = $1 and failed and due_at <= now() order by due_at`
 )
 
 // outbox is the rows of one client's namespace.
@@ -74,8 +78,7 @@ type kind struct{ isTag, isRepeat bool }
 
 // drain makes rounds while the line has more. Refusal is an error of the store, and err one of PostgreSQL.
 func (o *outbox) drain(ctx context.Context, l line) (refusal, err error) {
-	more, err := o.waiting(ctx, l)
-	for more && err == nil {
+	for more := true; more && err == nil; {
 		var rows []row
 		rows, err = o.round(ctx, l)
 		taken := 0
@@ -84,7 +87,7 @@ func (o *outbox) drain(ctx context.Context, l line) (refusal, err error) {
 				taken++
 			}
 		}
-		more = len(rows) == maxRows && (taken > 0 || l == untried) // rows that fail again stay in their line
+		more = len(rows) == maxRows && (taken > 0 || l != failed) // rows that fail again stay in their line
 	}
 	return refusal, err
 }

@@ -62,6 +62,31 @@ func TestARowLeavesOnlyWhenRedisHasTakenIt(t *testing.T) {
 	}
 }
 
+func TestTheRowsThatAnOldTransactionKeepsSlowNoLookForNewOnes(t *testing.T) {
+	s := newShop(t)
+	s.begin("set transaction isolation level repeatable read; select")
+	s.exec(`insert into straws_outbox (namespace, is_tag, name, due_at) select 'test', false, i, now() - interval '1 min' from generate_series(1, 50000) i;
+		delete from straws_outbox`)
+	pages := func(line string) int {
+		var explained []struct {
+			Plan struct {
+				Hit  int `json:"Shared Hit Blocks"`
+				Read int `json:"Shared Read Blocks"`
+			}
+		}
+		rig.Must(t, s.pool.QueryRow(ctx, "explain (analyze, buffers, format json) select"+line+" limit 1", "test").Scan(&explained))
+		return explained[0].Plan.Hit + explained[0].Plan.Read
+	}
+	rig.AtMost(t, "the pages of a look for recent rows", pages(strawspg.RecentLine), 10)
+	rig.AtMost(t, "those that the dead rows take at least", 500, pages(strawspg.OlderLine))
+
+	// The row of a transaction that was open for long is as old as those.
+	s.costs(1, 0)
+	s.exec("update product set price = 2 where id = 0; update straws_outbox set due_at = now() - interval '1 hour'")
+	s.relay(s.db)
+	s.becomes(2, 0)
+}
+
 // picky refuses the writes to keys that have "bad" in them. Each has a server of its own.
 type picky struct {
 	straws.Store
@@ -148,6 +173,7 @@ func TestAMigrationGoesInRoundsAndBehindLaterWrites(t *testing.T) {
 	s.costs(1, 0)
 	s.exec("select straws_delete('test', 'migrated:' || i) from generate_series(1, 50000) i")
 	s.exec("update product set price = 2 where id = 0")
+	s.exec("update straws_outbox set due_at = due_at - interval '1 min'") // so that all are in one line
 	store := s.stalling()
 	_, stop := s.relay(s.db, func(cfg *straws.Config) { cfg.Store = store })
 	<-store.entered

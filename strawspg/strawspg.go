@@ -33,19 +33,20 @@ import (
 // Config configures a [Relay]. Pool and Client are required.
 type Config struct {
 	// Pool leads to the primary, directly or through PgBouncer in any mode but statement.
-	// Its search path must have the table of [Schema]. A relay uses two connections at most.
+	// Its search path must have the table of [Schema]. A relay uses three connections at most.
 	Pool *pgxpool.Pool
 	// Client is a member of the fleet. The relay takes the rows of its namespace, repeats
 	// them after its [straws.Config.OriginLag], and writes to its logger.
 	Client *straws.Client
-	// Poll is the longest pause between two looks at the table. Zero means 50 ms.
+	// Poll is the longest pause between two looks for new rows. Zero means 50 ms.
 	Poll time.Duration
 }
 
 const (
 	// retryEvery is the longest pause after a failure.
-	retryEvery = 500 * time.Millisecond
-	logEvery   = 10 * time.Second
+	retryEvery   = 500 * time.Millisecond
+	longestPause = 5 * time.Second
+	logEvery     = 10 * time.Second
 )
 
 // Relay carries committed invalidations to the cache until ctx ends, and then returns its
@@ -62,14 +63,14 @@ func Relay(ctx context.Context, cfg Config) error {
 		return fmt.Errorf("%w: strawspg needs a Namespace that is text, of %d bytes at most", straws.ErrInvalidOptions, maxNamespaceBytes)
 	}
 
-	// Rows that have failed go apart from the others, so that one server of a Cluster that
-	// is out does not hold up the keys of the rest.
 	running, stop := context.WithCancelCause(ctx)
 	defer stop(nil)
-	var both sync.WaitGroup
-	both.Go(func() { stop(o.tend(running, untried, cmp.Or(cfg.Poll, 50*time.Millisecond))) })
-	both.Go(func() { stop(o.tend(running, failed, retryEvery)) })
-	both.Wait()
+	poll := cmp.Or(cfg.Poll, 50*time.Millisecond)
+	var lines sync.WaitGroup
+	for l, pause := range map[line]time.Duration{recent: poll, older: max(poll, retryEvery/2), failed: max(poll, retryEvery)} {
+		lines.Go(func() { stop(o.tend(running, l, pause)) })
+	}
+	lines.Wait()
 	return cmp.Or(ctx.Err(), context.Cause(running))
 }
 
@@ -77,17 +78,23 @@ func Relay(ctx context.Context, cfg Config) error {
 func (o *outbox) tend(ctx context.Context, l line, poll time.Duration) error {
 	var loggedAt time.Time
 	for {
-		refusal, err := o.drain(ctx, l)
-		if errors.Is(err, puddle.ErrClosedPool) {
+		began, pause := time.Now(), poll
+		found, err := o.waiting(ctx, l)
+		var refusal error
+		if found {
+			refusal, err = o.drain(ctx, l)
+		}
+		switch {
+		case errors.Is(err, puddle.ErrClosedPool):
 			return fmt.Errorf("strawspg: %w", err)
+		case err != nil:
+			pause = max(poll, retryEvery)
+		case l != recent && !found: // a look that is slow must not keep a core of the server busy
+			pause = max(poll, min(4*time.Since(began), longestPause))
 		}
 		if failure := cmp.Or(err, refusal); failure != nil && ctx.Err() == nil && time.Since(loggedAt) >= logEvery {
 			loggedAt = time.Now()
 			o.Log(ctx, slog.LevelWarn, "strawspg: invalidations stay in the outbox until this works again", slog.Any("error", failure))
-		}
-		pause := poll
-		if err != nil {
-			pause = retryEvery
 		}
 		select {
 		case <-ctx.Done():

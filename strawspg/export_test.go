@@ -1,0 +1,3 @@
+package strawspg
+
+const RecentLine, OlderLine = string(recent), string(older)
