@@ -338,7 +338,7 @@ func TestTheShareOfWrongAuditsIsThatOfTheHits(t *testing.T) {
 	}
 }
 
-// This is the recipe of docs/invalidation.md.
+// This is the recipe of docs/operations.md.
 func TestAClassCanBeTakenOutOfTheCacheWhileMaxLoadsHolds(t *testing.T) {
 	onEveryPath(t, func(f *rig.Fleet, by path) {
 		var off atomic.Bool

@@ -19,7 +19,8 @@
 //
 // A result is stored only while the ticket is still its loader's. That is how
 // [Set], [Client.Delete], [Client.DeleteTag] and [Client.Reset] keep a load that
-// began before them from bringing old data back.
+// began before them from bringing old data back. [Config.OriginLag] extends that to
+// loaders that read replicas, and [Options.Audit] finds the writes that nobody invalidated.
 //
 // If the store fails, calls go on without it, coalesced within each process.
 // [Config.AdaptLoads] and [Options.MaxLoads] bound the loads of a whole fleet,

@@ -158,6 +158,8 @@ func (o *observer) Observe(ctx context.Context, e straws.Event) {
 		o.breakers.Add(ctx, -1, metric.WithAttributes(o.common...))
 	case straws.EventLoadDequeued:
 		o.queueTime.Record(ctx, e.Duration.Seconds(), metric.WithAttributes(o.attributes(e.Name)...))
+	case straws.EventAudited: // a series that began at one would hide its first rise from an alert
+		o.counters[straws.EventAuditWrong].Add(ctx, 0, o.labelsOf(series{straws.EventAuditWrong, e.Name})...)
 	case straws.EventInvalidationDeferred:
 		o.backlog.Add(ctx, 1, metric.WithAttributes(o.common...))
 	case straws.EventInvalidationReplayed, straws.EventInvalidationLost:

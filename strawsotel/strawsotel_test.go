@@ -57,6 +57,7 @@ func TestEveryKindOfEventShowsInAScrape(t *testing.T) {
 		}
 	}
 	observer.Observe(t.Context(), straws.Event{Kind: straws.EventBreakerOpened})
+	observer.Observe(t.Context(), straws.Event{Kind: straws.EventAudited, Name: "b"})
 	observer.Observe(t.Context(), straws.Event{Kind: 200}) // from a later release
 	page := scrape()
 	for _, want := range []string{
@@ -64,6 +65,9 @@ func TestEveryKindOfEventShowsInAScrape(t *testing.T) {
 		`straws_draws_total{cache="shop",name="a",result="lost"} 1`,
 		`straws_stampedes_suppressed_total{cache="shop",name="a"} 1`,
 		`straws_load_duration_seconds_sum{cache="shop",failed="true",name="a",refresh="false"} 1.5`,
+		`straws_audits_total{cache="shop",name="a"} 1`,
+		`straws_audits_wrong_total{cache="shop",name="a"} 1`,
+		`straws_audits_wrong_total{cache="shop",name="b"} 0`,
 		`straws_breakers_open{cache="shop"} 1`,
 	} {
 		if !strings.Contains(page, want+"\n") {

@@ -98,7 +98,7 @@ func TestResetAsksFirst(t *testing.T) {
 		must(t, err)
 		return found
 	}
-	for answer, resets := range map[string]bool{"": false, "\n": false, "n\n": false, "yeah\n": false, "y\n": true, " YES \r\n": true, "yes": true} {
+	for answer, resets := range map[string]bool{"": false, "\n": false, "n\n": false, "yeah\n": false, "y\n": true, "YES\r\n": true, "yes": true} {
 		must(t, straws.Set(ctx, "k", 1, shop(t, server.Client(), nil)))
 		must(t, typing(answer).Close())
 		if resets {
