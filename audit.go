@@ -63,7 +63,7 @@ func (c *call) pickForAudit(snapshots []snapshot, now entry.Millis) (picked *sna
 	return nil
 }
 
-// audit has a worker compare the hit that s shows with the result of its refresh, f.
+// audit has a worker compare a hit with the result of its refresh, f.
 func (j *job) audit(hit snapshot, f *driver.Flight) {
 	c, a := j.client, &j.meter.auditor
 	a.busy.Store(true)
@@ -126,8 +126,7 @@ func (j *job) compare(ctx context.Context, before, after *entry.Entry) (field st
 // keptItsID reports whether the key still has a valid entry with the hit's id. Refreshes
 // keep that, and every invalidation of the key changes it.
 func (j *job) keptItsID(ctx context.Context, hit *snapshot) bool {
-	now := &j.readEntries(ctx, []snapshot{{Target: hit.Target}})[0]
-	return now.At == hit.At && now.ID == hit.ID
+	return j.readEntries(ctx, []snapshot{{Target: hit.Target}})[0].ID == hit.ID
 }
 
 // keptItsVersions reports whether the hit has been spared by all invalidations of tags and

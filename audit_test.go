@@ -93,12 +93,17 @@ func TestAnAuditFindsAForgottenWriteAndMendsIt(t *testing.T) {
 	}
 }
 
+// excuses are the calls that a writer may make after its commit.
+func excuses() map[string]func(*straws.Client) error {
+	calls := maps.Clone(removals)
+	calls["Set"] = func(c *straws.Client) error { return straws.Set(ctx, "item:k", "set", withTag(c)) }
+	calls["MarkStale"] = func(c *straws.Client) error { return c.MarkStale(ctx, "item:k") }
+	calls["MarkTagStale"] = func(c *straws.Client) error { return c.MarkTagStale(ctx, "t") }
+	return calls
+}
+
 func TestAnAuditAccusesNoWriterThatInvalidates(t *testing.T) {
-	invalidations := maps.Clone(removals)
-	invalidations["Set"] = func(c *straws.Client) error { return straws.Set(ctx, "item:k", "set", withTag(c)) }
-	invalidations["MarkStale"] = func(c *straws.Client) error { return c.MarkStale(ctx, "item:k") }
-	invalidations["MarkTagStale"] = func(c *straws.Client) error { return c.MarkTagStale(ctx, "t") }
-	for how, invalidate := range invalidations {
+	for how, invalidate := range excuses() {
 		for name, change := range changes {
 			for _, when := range []time.Duration{100 * time.Millisecond, 900 * time.Millisecond} { // during the load, and after
 				t.Run(fmt.Sprint(how, "/", name, "/", when), func(t *testing.T) {
@@ -159,6 +164,35 @@ func TestAWriterWhoseInvalidationIsInTheBacklogOrUnheardIsNotAccused(t *testing.
 	}
 }
 
+// mute is the store of a writer that may not publish.
+type mute struct{ straws.Store }
+
+func (m mute) Write(ctx context.Context, writes []straws.Write) ([][]byte, error) {
+	for i := range writes {
+		writes[i].Hint = ""
+	}
+	return m.Store.Write(ctx, writes)
+}
+
+func muted(cfg *straws.Config) { cfg.Store = mute{cfg.Store} }
+
+func TestAWriterThatSendsNoHintsIsNotAccusedOfAnUpdate(t *testing.T) {
+	for how, invalidate := range excuses() {
+		t.Run(how, func(t *testing.T) {
+			onEveryPath(t, func(f *rig.Fleet, by path) {
+				c, db := f.Client(), newRow("old")
+				get := by(audited(c), db.load)
+				get.says()
+				db.Store("new")
+				untilAudited(f, c, func() { get.says() })
+				rig.Must(f, invalidate(f.Client(muted)))
+				time.Sleep(2 * time.Second)
+				rig.Equal(f, "audits", audits(c), "0 wrong of 1")
+			})
+		})
+	}
+}
+
 func TestAnInvalidationOfSomethingElseOrTooLateIsNoExcuse(t *testing.T) {
 	for name, change := range changes {
 		t.Run(name, func(t *testing.T) {
@@ -185,7 +219,7 @@ func TestAWriterMayDeleteATagThatOnlyTheOldValueHas(t *testing.T) {
 		c := f.Client()
 		f.Expect("old", "k", tagging("old", func() {}, "product:1"), audited(c))
 		untilAudited(f, c, func() { f.Expect("old", "k", tagging("new", func() {}, "product:2"), audited(c)) })
-		rig.Must(f, f.Client().DeleteTag(ctx, "product:1"))
+		rig.Must(f, f.Client(muted).DeleteTag(ctx, "product:1"))
 		time.Sleep(2 * time.Second)
 		rig.Equal(f, "audits", audits(c), "0 wrong of 1")
 	})

@@ -171,7 +171,7 @@ func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names
 		if edits != nil {
 			errs[i] = edits[i].Err
 		}
-		if edits == nil || op.Amends() == backlog.Delete && errs[i] != nil && len(edits[i].Head) > 0 {
+		if edits == nil || op == backlog.Delete && errs[i] != nil && len(edits[i].Head) > 0 {
 			w := entry.Write{Op: entry.Remove, Key: c.storeKey(what, name), Force: true, Hint: c.hints.Text(what, name)}
 			places, writes = append(places, i), append(writes, w)
 		}

@@ -71,7 +71,8 @@ func TestKeysTagsAndNamespacesAreData(t *testing.T) {
 			for _, name := range append(names, "k") {
 				rig.Must(t, straws.Set(ctx, name, "v", straws.Options{Client: client, Tags: map[bool][]string{true: {name}}[tagged]}))
 			}
-			s.exec("select "+function+"($1, variadic $2)", namespace, names)
+			s.exec("select "+function+"($1, $2)", namespace, names[0])
+			s.exec("select "+function+"($1, variadic $2)", namespace, names[1:])
 			s.shows("nothing")
 			for _, name := range names {
 				s.Holds("", name, client)
