@@ -4,6 +4,7 @@ go 1.26.0
 
 require (
 	github.com/drawstraws/straws v0.0.0
+	github.com/drawstraws/straws/strawspg v0.0.0
 	github.com/go-redis/cache/v9 v9.0.0
 	github.com/jackc/pgx/v5 v5.13.0
 	github.com/maypok86/otter/v2 v2.4.0
@@ -15,7 +16,6 @@ require (
 
 require (
 	github.com/cespare/xxhash/v2 v2.3.0 // indirect
-	github.com/drawstraws/straws/strawspg v0.0.0
 	github.com/dunglas/httpsfv v1.1.2 // indirect
 	github.com/felixge/httpsnoop v1.1.0 // indirect
 	github.com/jackc/pgpassfile v1.0.0 // indirect

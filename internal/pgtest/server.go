@@ -153,8 +153,8 @@ func (s *Server) run(name string, args ...string) string {
 func (s *Server) command(program string, args ...string) *exec.Cmd {
 	cmd := exec.Command(program, args...)
 	cmd.Dir, cmd.Env = s.dir, []string{"LC_ALL=C"} // without the caller's PG variables
-	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: owner()}
-	dieWithParent(cmd.SysProcAttr)
+	cmd.SysProcAttr = redistest.DieWithParent(syscall.SIGQUIT)
+	cmd.SysProcAttr.Credential = owner()
 	return cmd
 }
 

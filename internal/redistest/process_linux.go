@@ -2,5 +2,7 @@ package redistest
 
 import "syscall"
 
-// dieWithParent keeps a test that crashes from leaving servers behind.
-func dieWithParent() *syscall.SysProcAttr { return &syscall.SysProcAttr{Pdeathsig: syscall.SIGKILL} }
+// DieWithParent keeps a test that crashes from leaving servers behind: they get signal.
+func DieWithParent(signal syscall.Signal) *syscall.SysProcAttr {
+	return &syscall.SysProcAttr{Pdeathsig: signal}
+}

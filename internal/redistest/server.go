@@ -13,6 +13,7 @@ import (
 	"path/filepath"
 	"strconv"
 	"strings"
+	"syscall"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -121,7 +122,7 @@ func FreePort() string {
 // launch returns once the process itself says that it is listening.
 func (s *Server) launch() error {
 	cmd := exec.Command("redis-server", s.args...)
-	cmd.SysProcAttr = dieWithParent()
+	cmd.SysProcAttr = DieWithParent(syscall.SIGKILL)
 	out, err := cmd.StdoutPipe()
 	if err != nil {
 		return err

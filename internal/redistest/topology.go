@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"syscall"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -192,7 +193,7 @@ func (c *ungreeted) Read(data []byte) (int, error) {
 func Run(tb TB, cmd *exec.Cmd) {
 	tb.Helper()
 	if cmd.SysProcAttr == nil {
-		cmd.SysProcAttr = dieWithParent()
+		cmd.SysProcAttr = DieWithParent(syscall.SIGKILL)
 	}
 	if err := cmd.Start(); err != nil {
 		tb.Fatalf("starting %s: %v", cmd.Path, err)
