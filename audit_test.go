@@ -93,6 +93,27 @@ func TestAnAuditFindsAForgottenWriteAndMendsIt(t *testing.T) {
 	}
 }
 
+func TestAnAuditFindsWhatCameBeforeItsCommit(t *testing.T) {
+	for how, invalidate := range excuses() { // the value of the Set is never committed
+		t.Run(how, func(t *testing.T) {
+			onEveryPath(t, func(f *rig.Fleet, by path) {
+				c, db := f.Client(), newRow("old")
+				get := by(audited(c), db.load)
+				get.says()
+				time.Sleep(time.Second)
+				rig.Must(f, invalidate(f.Client()))
+				time.Sleep(time.Millisecond)
+				get.says()
+				time.Sleep(2 * time.Second)
+				db.Store("new")
+				untilAudited(f, c, func() { get.says() })
+				time.Sleep(2 * time.Second)
+				rig.Equal(f, "audits, and the value", audits(c)+", "+get.says(), "1 wrong of 1, new")
+			})
+		})
+	}
+}
+
 // excuses are the calls that a writer may make after its commit.
 func excuses() map[string]func(*straws.Client) error {
 	calls := maps.Clone(removals)

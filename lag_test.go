@@ -73,6 +73,22 @@ func TestARowThatTheReplicaDoesNotHaveYetIsFoundAfterOriginLag(t *testing.T) {
 	})
 }
 
+func TestOriginLagReachesTagsFromLoadersAndPagesOfParts(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts, load := straws.Options{Client: f.Client(), MaxAge: time.Hour, Local: time.Hour, InheritTags: true}, replica(0)
+		part := func(ctx context.Context) (string, error) {
+			rig.Must(f, straws.AddTags(ctx, "t"))
+			return load(ctx)
+		}
+		page := func(ctx context.Context) (string, error) { return straws.Cache(ctx, "part", part, opts) }
+		rig.Must(f, f.Client(lagging).DeleteTag(ctx, "t"))
+		time.Sleep(time.Second)
+		f.Expect("old", "page", page, opts)
+		time.Sleep(originLag - time.Second + time.Millisecond)
+		f.Expect("new", "page", page, opts)
+	})
+}
+
 func TestAMarkIsRepeatedAsAMark(t *testing.T) {
 	for name, mark := range map[string]func(*straws.Class[string, string], *straws.Client) error{
 		"MarkStale":    func(items *straws.Class[string, string], _ *straws.Client) error { return items.MarkStale(ctx, "k") },

@@ -37,6 +37,29 @@ func TestOnlyACommitInvalidatesAndNoOtherRowHoldsItUp(t *testing.T) {
 	rig.Equal(t, "invalidations, and loads", fmt.Sprint(relay.Stats().Invalidations, s.reader.Stats().Loads), "5 12")
 }
 
+func TestAnInvalidationFollowsItsCommitHoweverThatComesAbout(t *testing.T) {
+	s := newShopOn(t, redistest.Single, "max_prepared_transactions=1")
+	s.relay(s.db)
+	s.costs(1, 0, 1, 2, 3, 4)
+	tooEarly := s.begin("select straws_delete('test', 'product:0')")
+	s.db.SQL("begin; update product set price = 2 where id = 1; prepare transaction 'p'")
+	killed := s.begin("update product set price = 2 where id = 2; savepoint s; update product set price = 2 where id = 3; rollback to s")
+	_, err := killed.Exec(ctx, "commit; select pg_terminate_backend(pg_backend_pid())")
+	rig.FailsWith(t, err, nil)
+	s.exec("insert into product values (4, 2) on conflict (id) do update set price = 2")
+	s.becomes(2, 2, 4)
+	s.costs(1, 0, 1, 3)
+
+	_, err = tooEarly.Exec(ctx, "set local session_replication_role = replica; update product set price = 2 where id = 0") // without the trigger
+	rig.Must(t, err)
+	rig.Must(t, tooEarly.Commit(ctx))
+	s.db.SQL("commit prepared 'p'")
+	s.becomes(2, 0, 1)
+	s.shows("nothing")
+	s.costs(1, 3)
+	rig.Equal(t, "loads", s.reader.Stats().Loads, 9)
+}
+
 func TestARowLeavesOnlyWhenRedisHasTakenIt(t *testing.T) {
 	for name, outage := range map[string]struct{ begin, end func(*redistest.Server) }{
 		"frozen":    {(*redistest.Server).Freeze, (*redistest.Server).Thaw},

@@ -48,9 +48,9 @@ type shop struct {
 
 func newShop(t *testing.T) *shop { return newShopOn(t, redistest.Single) }
 
-func newShopOn(t *testing.T, start func(redistest.TB) *redistest.Group) *shop {
+func newShopOn(t *testing.T, start func(redistest.TB) *redistest.Group, settings ...string) *shop {
 	t.Parallel()
-	s := &shop{db: pgtest.Start(t), redis: start(t)}
+	s := &shop{db: pgtest.Start(t, settings...), redis: start(t)}
 	s.Fleet = rig.OnRedis(t, s.redis.Client)
 	s.pool, s.reader = s.connect(s.db), s.Client()
 	s.loads = s.pool

@@ -62,6 +62,7 @@ func TestDeleteSaysWhatWasReallyThere(t *testing.T) {
 	}
 	says(`nothing was cached under the key "product:*"`+patterns, "delete", "product:*")
 	says(`nothing was cached with the tag "brand:?"`+patterns, "delete-tag", "brand:?")
+	says("nothing was cached under the key \"product:1 \"\nnothing was cached under the key \"Product:1\"", "delete", "product:1 ", "Product:1")
 	says("nothing was cached under the key \"prodcut:1\"\ndeleted the key \"product:1\"\ndeleted the key \"a*\"", "delete", "prodcut:1", "product:1", "a*")
 	says(`nothing was cached under the key "product:1"`, "delete", "product:1")
 	says("nothing was cached with the tag \"product:2\"\ndeleted the tag \"brand:7\"", "delete-tag", "product:2", "brand:7")
