@@ -1,6 +1,7 @@
 package straws
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -46,6 +47,15 @@ if hint and type(redis.pcall('PUBLISH', channel, hint)) ~= 'number' then return 
 return head
 `
 
+// redisWrite is a Write on its way to Redis.
+type redisWrite struct {
+	*Write
+	step  redisStep
+	whole []byte      // the value that IfHead is the head of, for IFEQ
+	cmd   redis.Cmder // of the step that was sent last
+	head  []byte      // the answer
+}
+
 // redisStep is the next command for a Write. Most take one. A script costs Redis
 // several times what a plain command does, so those are used where they will do.
 type redisStep uint8
@@ -54,15 +64,19 @@ const (
 	stepScript     redisStep = iota
 	stepScriptText           // the server lacks the script
 	stepCreate               // SET NX
+	stepPatch                // SET IFEQ KEEPTTL
+	stepExplain              // GETRANGE, to see what stood in the way of one of those two
+	stepSwap                 // SET IFEQ GET; what is in its way is seldom much larger than itself
 	stepRead                 // GETRANGE, which is all that the Write asks for
-	stepExplain              // GETRANGE, to see what stood in the way of SET NX
 	stepPublish              // the script could not, as where it may only do so in its key's slot
+	stepTrial                // of SET IFEQ; it is not one of the caller's writes
 	stepDone
 )
 
-// Write implements [Store].
+// Write implements [Store]. It uses SET IFEQ where a server has that, and a script otherwise.
 func (s *RedisStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
-	heads, err := s.write(ctx, writes, s.firstSteps(writes), writeScript)
+	s.topology.Locate(ctx)
+	heads, err := s.write(ctx, s.withPlainCommands(byScript(writes)), writeScript)
 	if redis.IsOOMError(err) {
 		s.fullAt.Store(new(time.Now()))
 	}
@@ -77,61 +91,96 @@ func (s *RedisStore) full() bool {
 
 // writeWhenFull is Write for a few bytes that soon expire, and that a full server is to take too.
 func (s *RedisStore) writeWhenFull(ctx context.Context, writes []Write) ([][]byte, error) {
-	return s.write(ctx, writes, make([]redisStep, len(writes)), writeWhenFullScript)
+	return s.write(ctx, byScript(writes), writeWhenFullScript)
 }
 
-func (s *RedisStore) write(ctx context.Context, writes []Write, steps []redisStep, script *redis.Script) ([][]byte, error) {
-	ctx = redis.WithoutCache(ctx)
-	s.topology.Locate(ctx)
-	heads, cmds := make([][]byte, len(writes)), make([]redis.Cmder, len(writes))
-	for slices.Min(append(steps, stepDone)) != stepDone {
-		pipe := s.rdb.Pipeline()
-		for i, step := range steps {
-			if step != stepDone {
-				cmds[i] = s.send(ctx, pipe, step, &writes[i], script)
+func byScript(writes []Write) []redisWrite {
+	all := make([]redisWrite, len(writes))
+	for i := range writes {
+		all[i].Write = &writes[i]
+	}
+	return all
+}
+
+// withPlainCommands spares the script wherever it can. It may add trials.
+func (s *RedisStore) withPlainCommands(writes []redisWrite) []redisWrite {
+	keys := make(map[string]bool, len(writes))
+	for _, w := range writes {
+		keys[w.Key] = true
+	}
+	if len(keys) < len(writes) {
+		return writes // only writes of one step each are sure to keep their order
+	}
+	for i := range len(keys) {
+		switch w := &writes[i]; {
+		case w.Hint != "":
+		case w.Op == Patch && w.Force && len(w.Value) == 0 && w.TTL == 0 && s.topology.ReadsPrimaries():
+			w.step = stepRead
+		case w.creates():
+			w.step = stepCreate
+		case !w.Force && (w.Op == Put || w.Op == Patch && len(w.Value) > 0 && w.TTL == 0):
+			if w.whole = entry.Whole(w.Key, w.IfHead, w.Value); len(w.whole) == 0 {
+				continue
+			}
+			switch use, try := s.topology.SetIfEqual(w.Key).Plan(); {
+			case use && w.Op == Put:
+				w.step = stepSwap
+			case use:
+				w.step = stepPatch
+			case try:
+				writes = append(writes, redisWrite{Write: w.Write, step: stepTrial})
 			}
 		}
-		if err := exec(ctx, pipe); err != nil {
+	}
+	return writes
+}
+
+func (w *Write) creates() bool { return w.Op == Put && !w.Force && len(w.IfHead) == 0 }
+
+// write takes all the writes a step further in each round trip.
+func (s *RedisStore) write(ctx context.Context, writes []redisWrite, script *redis.Script) ([][]byte, error) {
+	ctx = redis.WithoutCache(ctx)
+	heads := make([][]byte, len(writes))
+	if trial := slices.IndexFunc(writes, func(w redisWrite) bool { return w.step == stepTrial }); trial >= 0 {
+		heads = heads[:trial]
+	}
+	for slices.ContainsFunc(writes, func(w redisWrite) bool { return w.step != stepDone }) {
+		pipe := s.rdb.Pipeline()
+		for i := range writes {
+			if w := &writes[i]; w.step != stepDone {
+				w.cmd = s.send(ctx, pipe, w, script)
+			}
+		}
+		err := exec(ctx, pipe)
+		for i := 0; i < len(writes) && err == nil; i++ {
+			if w := &writes[i]; w.step != stepDone {
+				w.step, err = s.receive(w)
+			}
+		}
+		if err != nil {
 			return nil, err
 		}
-		for i, step := range steps {
-			if step != stepDone {
-				var err error
-				if steps[i], err = s.receive(cmds[i], step, &writes[i], &heads[i]); err != nil {
-					return nil, err
-				}
-			}
-		}
+	}
+	for i := range heads {
+		heads[i] = writes[i].head
 	}
 	return heads, nil
 }
 
-func (s *RedisStore) firstSteps(writes []Write) []redisStep {
-	steps, seen := make([]redisStep, len(writes), len(writes)+1), map[string]bool{}
-	for i, w := range writes {
-		if seen[w.Key] {
-			clear(steps) // only writes of one step each are sure to keep their order
-			break
-		}
-		switch seen[w.Key] = true; {
-		case w.Hint != "":
-		case w.Op == Put && !w.Force && len(w.IfHead) == 0:
-			steps[i] = stepCreate
-		case w.Op == Patch && w.Force && len(w.Value) == 0 && w.TTL == 0 && s.topology.ReadsPrimaries():
-			steps[i] = stepRead
-		}
-	}
-	return steps
-}
-
-func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, step redisStep, w *Write, script *redis.Script) redis.Cmder {
+func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, w *redisWrite, script *redis.Script) redis.Cmder {
 	var value any = w.Value
-	if w.Op == Put && !w.Force && len(w.IfHead) == 0 {
+	if w.creates() {
 		value = &countedValue{data: w.Value, resends: &s.resends}
 	}
-	switch step {
+	switch w.step {
 	case stepCreate:
 		return pipe.Do(ctx, "set", w.Key, value, "px", w.TTL.Milliseconds(), "nx")
+	case stepPatch:
+		return pipe.Do(ctx, "set", w.Key, patched(w.whole, w.Value), "keepttl", "ifeq", w.whole)
+	case stepSwap:
+		return pipe.Do(ctx, "set", w.Key, value, "px", w.TTL.Milliseconds(), "ifeq", w.whole, "get")
+	case stepTrial: // even a server that ignored the condition would only evict the key
+		return pipe.Do(ctx, "set", w.Key, "", "px", 1, "ifeq", "")
 	case stepRead, stepExplain:
 		return pipe.GetRange(ctx, w.Key, 0, HeadSize-1)
 	case stepPublish:
@@ -142,38 +191,72 @@ func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, step redisS
 	if w.Hint == "" {
 		args = args[:5]
 	}
-	if step == stepScriptText {
+	if w.step == stepScriptText {
 		return script.Eval(ctx, pipe, []string{w.Key}, args...)
 	}
 	return script.EvalSha(ctx, pipe, []string{w.Key}, args...)
 }
 
 // receive takes in the reply to a step of w, and returns the next.
-func (s *RedisStore) receive(cmd redis.Cmder, step redisStep, w *Write, head *[]byte) (_ redisStep, err error) {
-	switch err = cmd.Err(); {
-	case step == stepPublish:
+func (s *RedisStore) receive(w *redisWrite) (redisStep, error) {
+	err := w.cmd.Err()
+	refused := errors.Is(err, redis.Nil)
+	if (w.step == stepPatch || w.step == stepSwap) && err != nil && !refused {
+		// An older server may have taken over. If it is anything else, the script will say.
+		s.topology.SetIfEqual(w.Key).Failed()
+		return stepScript, nil
+	}
+	switch w.step {
+	case stepCreate, stepPatch:
+		if refused && s.topology.ReadsPrimaries() {
+			return stepExplain, nil
+		} else if refused {
+			return stepScript, nil
+		}
+		w.head = patched(w.IfHead, entry.HeadOf(w.Value))
+		return stepDone, err
+	case stepExplain:
+		head, err := stringReply(w.cmd.(*redis.StringCmd))
+		return w.refusedBy(head), err
+	case stepSwap:
+		old, _ := w.cmd.(*redis.Cmd).Val().(string)
+		if old != string(w.whole) {
+			return w.refusedBy(readOnlyBytes(old)), nil
+		}
+		w.head = entry.HeadOf(w.Value)
+	case stepRead:
+		w.head, err = stringReply(w.cmd.(*redis.StringCmd))
+		return stepDone, err
+	case stepPublish:
 		if err != nil {
 			s.hints.Failed(err)
 		}
-		return stepDone, nil
-	case step == stepRead || step == stepExplain:
-		if *head, err = stringReply(cmd.(*redis.StringCmd)); step == stepExplain && len(*head) == 0 {
-			return stepScript, err // it has gone again, or is of another type
+	case stepTrial:
+		if refused {
+			s.topology.SetIfEqual(w.Key).Worked()
 		}
-		return stepDone, err
-	case step == stepCreate && errors.Is(err, redis.Nil) && s.topology.ReadsPrimaries():
-		return stepExplain, nil
-	case step == stepCreate && errors.Is(err, redis.Nil):
-		return stepScript, nil
-	case step == stepCreate:
-		*head = entry.HeadOf(w.Value)
-		return stepDone, err
-	case step == stepScript && redis.HasErrorPrefix(err, "NOSCRIPT"):
+	default:
+		return w.receiveScript()
+	}
+	return stepDone, nil
+}
+
+// refusedBy returns the next step of a plain write that was refused, when its key has value.
+func (w *redisWrite) refusedBy(value []byte) redisStep {
+	if w.head = bytes.Clone(entry.HeadOf(value)); bytes.Equal(w.head, w.IfHead) {
+		return stepScript // the key has changed back, is of another type, or has another body
+	}
+	return stepDone
+}
+
+func (w *redisWrite) receiveScript() (redisStep, error) {
+	reply, err := w.cmd.(*redis.Cmd).Result()
+	if w.step == stepScript && redis.HasErrorPrefix(err, "NOSCRIPT") {
 		return stepScriptText, nil
-	case err != nil:
+	} else if err != nil {
 		return stepDone, err
 	}
-	reply, next := cmd.(*redis.Cmd).Val(), stepDone
+	next := stepDone
 	if table, unpublished := reply.([]any); unpublished && len(table) == 1 {
 		reply, next = table[0], stepPublish
 	}
@@ -181,7 +264,7 @@ func (s *RedisStore) receive(cmd redis.Cmder, step redisStep, w *Write, head *[]
 	if !ok {
 		return stepDone, fmt.Errorf("the script returned a %T", reply)
 	}
-	*head = readOnlyBytes(text)
+	w.head = readOnlyBytes(text)
 	return next, nil
 }
 

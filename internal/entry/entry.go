@@ -194,16 +194,7 @@ func (e *Entry) Encode(storeKey string) []byte {
 	b := make([]byte, HeadSize, HeadSize+len(e.Value)+16*len(e.Tags))
 	if len(e.Tags) > 0 {
 		e.Flags |= flagTagged
-		b = binary.AppendUvarint(b, uint64(len(e.Tags)))
-		for _, tag := range e.Tags {
-			b = binary.AppendUvarint(b, uint64(len(tag)))
-			if _, added := slices.BinarySearch(e.Added, tag); added {
-				// A needless last byte of zero, which leaves the number as it is.
-				b[len(b)-1] |= 0x80
-				b = append(b, 0)
-			}
-			b = append(b, tag...)
-		}
+		b = appendTags(b, e.Tags, e.Added)
 	}
 	if e.Flags&FlagOwnStale != 0 {
 		b = binary.BigEndian.AppendUint64(b, uint64(e.StaleIfError))
@@ -211,6 +202,20 @@ func (e *Entry) Encode(storeKey string) []byte {
 	b = append(b, e.Value...)
 	e.bodySum = uint32(xxhash.Sum64(b[HeadSize:]))
 	e.appendTo(b[:0], storeKey)
+	return b
+}
+
+func appendTags(b []byte, tags, added []string) []byte {
+	b = binary.AppendUvarint(b, uint64(len(tags)))
+	for _, tag := range tags {
+		b = binary.AppendUvarint(b, uint64(len(tag)))
+		if _, isAdded := slices.BinarySearch(added, tag); isAdded {
+			// A needless last byte of zero, which leaves the number as it is.
+			b[len(b)-1] |= 0x80
+			b = append(b, 0)
+		}
+		b = append(b, tag...)
+	}
 	return b
 }
 

@@ -114,3 +114,36 @@ func FuzzEntry(f *testing.F) {
 		}
 	})
 }
+
+func TestTheWholeOfAValueIsToldFromItsHeadAndItsSuccessor(t *testing.T) {
+	ticket := func(tags ...string) []byte { return (&Entry{Header: Header{Ticket: 2}, Tags: tags}).Encode("k") }
+	value := func(id uint64, text string, tags ...string) []byte {
+		e := Entry{Header: Header{Kind: KindValue, ID: id}, Tags: tags, Value: []byte(text)}
+		if slices.Contains(tags, "added") {
+			e.Added = []string{"added"}
+		}
+		return e.Encode("k")
+	}
+	long := string(make([]byte, maxGuessed+1))
+	for name, test := range map[string]struct {
+		old, next []byte
+		known     bool
+	}{
+		"a short value":            {[]byte("version"), value(1, "v"), true},
+		"a ticket":                 {ticket(), value(1, long), true},
+		"a ticket with tags":       {ticket("a", "b"), value(1, long, "a", "b"), true},
+		"the loader added a tag":   {ticket("a", "b"), value(1, "v", "a", "added", "b"), true},
+		"other tags":               {ticket("a"), value(1, "v", "b"), false},
+		"a new head for a ticket":  {ticket(), HeadOf(value(1, "")), true},
+		"one that has tags":        {ticket("a"), HeadOf(value(1, "")), false},
+		"the same value":           {value(1, "v", "a"), value(2, "v", "a"), true},
+		"another value":            {value(1, "v"), value(2, "w"), false},
+		"the same, but long":       {value(1, long), value(2, long), false},
+		"a new head for the value": {value(1, "v"), HeadOf(value(2, "v")), false},
+		"no entry":                 {[]byte(long), value(1, ""), false},
+	} {
+		if got := Whole("k", HeadOf(test.old), test.next); test.known && !bytes.Equal(got, test.old) || !test.known && got != nil {
+			t.Errorf("%s: the whole is %q", name, got)
+		}
+	}
+}

@@ -2,7 +2,10 @@ package entry
 
 import (
 	"bytes"
+	"slices"
 	"time"
+
+	"github.com/cespare/xxhash/v2"
 )
 
 // Op is what a Write does. The values are those of straws.Op.
@@ -35,6 +38,30 @@ func (w *Write) Leaves() []byte {
 		return w.IfHead
 	}
 	return HeadOf(w.Value)
+}
+
+// maxGuessed is the longest body that Whole returns. Sending a longer one would cost more than it saves.
+const maxGuessed = 4 << 10
+
+// Whole returns the store value that starts with head, or nil if there is no telling.
+// Next is what is about to be written there. A short head is the whole value. The body
+// of an entry is a guess, which its checksum has to confirm: a ticket has none, or the
+// tags that its result is declared with, and a refresh often brings the same body again.
+func Whole(storeKey string, head, next []byte) []byte {
+	if len(head) < HeadSize {
+		return head
+	}
+	h, err := ParseHeader(storeKey, head)
+	body := next[len(HeadOf(next)):]
+	if e := (Entry{Value: body}); h.Kind == KindNone {
+		if body = nil; h.Flags&flagTagged != 0 && e.takeTags() {
+			body = appendTags(nil, e.Declared(), nil)
+		}
+	}
+	if err != nil || len(head) > HeadSize || len(body) > maxGuessed || h.bodySum != uint32(xxhash.Sum64(body)) {
+		return nil
+	}
+	return append(slices.Clip(head), body...)
 }
 
 // Left reports whether head is what w leaves behind.

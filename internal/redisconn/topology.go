@@ -1,5 +1,5 @@
 // Package redisconn knows how go-redis reaches its servers: which one has a key,
-// how to hear hints from all of them, and how to get away from one that hangs.
+// what it can do, how to hear hints from all of them, and how to get away from one that hangs.
 package redisconn
 
 import (
@@ -21,8 +21,9 @@ type Topology struct {
 	cluster cluster
 	ring    ring
 
-	located atomic.Bool // a cluster client knows its slots, and can name a node without I/O
-	hung    sync.Map    // *redis.Client to *shun
+	located    atomic.Bool // a cluster client knows its slots, and can name a node without I/O
+	hung       sync.Map    // *redis.Client to *shun
+	setIfEqual sync.Map    // address to *Feature
 }
 
 type (

@@ -82,7 +82,7 @@ func TestAWriteThatGoRedisSendsTwiceCountsOnce(t *testing.T) {
 	rig.Must(t, straws.Set(ctx, "warm-up", "v", opts))
 	loadThenDrop := func(value string) func(context.Context) (string, error) {
 		return func(context.Context) (string, error) {
-			proxy.DropReplyTo("evalsha") // the commit
+			proxy.DropReplyTo(value) // the commit
 			return value, nil
 		}
 	}
