@@ -33,6 +33,11 @@ func (r *run) info(admin *redis.Client, section string, names ...string) (sum fl
 	return sum
 }
 
+// cpu returns the time that a server's process has had a core.
+func (r *run) cpu(admin *redis.Client) time.Duration {
+	return time.Duration(r.info(admin, "CPU", "used_cpu_sys", "used_cpu_user") * float64(time.Second))
+}
+
 func (r *run) trace() (keys []string) {
 	if *traceFile == "" {
 		zipf := rand.NewZipf(rand.New(rand.NewPCG(1, 2)), 1.01, 20, 30_000)
@@ -69,14 +74,14 @@ func (r *run) replay() {
 				s, g := r.setup(1).gauged(load)
 				s.minAge, s.maxAge = 0, 6*time.Second
 				readers, admin := s.fleet(lib), r.server.Client()
-				cpu := r.info(admin, "CPU", "used_cpu_sys", "used_cpu_user")
+				cpu := r.cpu(admin)
 				t := send(len(keys), time.Duration(len(keys))*time.Second/4000, func(i int) error { _, err := readers[i%processes](keys[i]); return err })
-				cpu = r.info(admin, "CPU", "used_cpu_sys", "used_cpu_user") - cpu
+				cpu = r.cpu(admin) - cpu
 				loads, _ := g.take()
 				byName, commands := redistest.Commands(r, admin)
 				breakdown[i] = byName
 				waited := len(slices.DeleteFunc(t.waits, func(d time.Duration) bool { return d < load/2 }))
-				for j, figure := range []float64{float64(loads), float64(waited), float64(commands), cpu * 1000} {
+				for j, figure := range []float64{float64(loads), float64(waited), float64(commands), cpu.Seconds() * 1000} {
 					figures[i][j] = append(figures[i][j], figure)
 				}
 			})
@@ -91,6 +96,60 @@ func (r *run) replay() {
 		row(cells...)
 	}
 	fmt.Printf("\nThe commands of %s: %v\n", libs[1].name, breakdown[1])
+}
+
+// misses sets what cold keys cost Redis beside a GET or MGET and a pipeline of SETs.
+func (r *run) misses() {
+	rdb, admin := r.server.Client(), r.server.Client()
+	client := r.client(straws.Config{Store: straws.NewRedisStore(r.server.Client())})
+	aside := func(keys []string, value string) {
+		if len(keys) == 1 {
+			rdb.Get(ctx, keys[0])
+		} else {
+			rdb.MGet(ctx, keys...)
+		}
+		pipe := rdb.Pipeline()
+		for _, key := range keys {
+			pipe.Set(ctx, key, value, 5*time.Minute)
+		}
+		_, err := pipe.Exec(ctx)
+		r.must(err)
+	}
+	cached := func(tags ...string) func([]string, string) {
+		return func(keys []string, value string) {
+			_, err := straws.CacheMany(ctx, keys, func(_ context.Context, keys []string) (map[string]string, error) {
+				values := make(map[string]string, len(keys))
+				for _, key := range keys {
+					values[key] = value
+				}
+				return values, nil
+			}, straws.Options{Client: client, Tags: tags})
+			r.must(err)
+		}
+	}
+	ways := []func([]string, string){aside, cached(), cached("products")}
+
+	header("Cold keys in a call", "Redis CPU for a key, under cache-aside", "straws takes", "With a tag", "Commands for a key")
+	for _, shape := range []struct{ keys, bytes, calls int }{{1, 200, 1000}, {100, 200, 100}, {100, 10_000, 20}} {
+		value, keys := strings.Repeat("v", shape.bytes), strawsLib.keys(shape.keys*pick(r, shape.calls, 2))
+		costs, commands := make([]timing, len(ways)), make([]int, len(ways))
+		for range pick(r, 31, 1) {
+			for i, miss := range ways {
+				r.server.Do("flushall")
+				r.must(client.Reset(ctx))
+				miss([]string{"warm-up"}, value)
+				redistest.Commands(r, admin)
+				before := r.cpu(admin)
+				for part := range slices.Chunk(keys, shape.keys) {
+					miss(part, value)
+				}
+				costs[i].nanos = append(costs[i].nanos, float64(r.cpu(admin)-before)/float64(len(keys)))
+				_, commands[i] = redistest.Commands(r, admin)
+			}
+		}
+		row(fmt.Sprintf("%d of %d bytes", shape.keys, shape.bytes), costs[0].String(), costs[1].over(costs[0]), costs[2].over(costs[0]),
+			fmt.Sprintf("%.2f, against %.2f", float64(commands[1])/float64(len(keys)), float64(commands[0])/float64(len(keys))))
+	}
 }
 
 // fleetCost has every process listen for hints, and counts what Redis does when

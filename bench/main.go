@@ -45,6 +45,7 @@ var sections = []section{
 	{"audit", (*run).audit},
 	{"batches", (*run).batches},
 	{"replay", (*run).replay},
+	{"misses", (*run).misses},
 	{"fleet", (*run).fleetCost},
 	{"limits", (*run).limits},
 	{"draw", (*run).drawBytes},
