@@ -186,6 +186,39 @@ func TestCopiesStillDrawOnceACycle(t *testing.T) {
 	})
 }
 
+func TestARefreshSendsAHintOnlyIfCopiesMayNeedIt(t *testing.T) {
+	ages := straws.Options{MinAge: time.Minute, MaxAge: time.Hour, NotFoundAge: time.Hour}
+	for name, test := range map[string]struct {
+		adjust func(*straws.Options)
+		marked bool
+		err    error
+		hints  int64
+	}{
+		"it has come due":          {adjust: func(*straws.Options) {}},
+		"the class has copies":     {adjust: func(o *straws.Options) { o.Local = time.Hour }, hints: 1},
+		"it was marked stale":      {adjust: func(*straws.Options) {}, marked: true, hints: 1},
+		"the thing has since gone": {adjust: func(*straws.Options) {}, err: straws.ErrNotFound, hints: 1},
+	} {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c, wire := wired(f, time.Millisecond)
+			writer, reader := rig.With(c, ages), rig.With(f.Client(), ages)
+			test.adjust(&writer)
+			reader.Local = time.Hour
+			rig.Copied(f, "old", reader)
+			time.Sleep(time.Minute)
+			if test.marked {
+				rig.Must(f, reader.Client.MarkStale(ctx, "k"))
+			}
+			f.Expect("old", "k", func(context.Context) (string, error) { return "new", test.err }, writer)
+			time.Sleep(time.Second)
+			rig.Equal(f, name+": hints", wire.hinted.Load(), test.hints)
+			if got, _ := straws.Cache(ctx, "k", rig.Returns("another"), reader); got != "new" && test.err == nil || got == "old" {
+				t.Errorf("%s: a process with a copy got %q", name, got)
+			}
+		})
+	}
+}
+
 func TestOnlyWaitersAndCopiesNeedASubscription(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c, link := withRadio(f)

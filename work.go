@@ -40,7 +40,7 @@ func (c *call) Job(ctx context.Context) *driver.Job {
 	}
 	c.plan = &driver.Job{Work: &c.job, Port: c.meter.port, Name: c.Name, Foreground: c.foreground(), Terms: rules.Terms{
 		Settings: &c.client.settings, Ages: c.ages, Shape: c.coder.shape, Life: c.life(c.ages.MaxAge), Timeout: c.timeout(),
-		MaxLoads: c.client.ceiling(c.MaxLoads),
+		MaxLoads: c.client.ceiling(c.MaxLoads), Copies: c.Local > 0,
 	}}
 	if b := c.batching; b != nil {
 		c.plan.MaxBatch = b.size

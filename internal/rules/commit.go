@@ -100,8 +100,11 @@ func (s *step) commit() {
 	}
 	w := entry.Write{Op: entry.Put, TTL: max(e.ExpiresAt+s.Result.Linger-s.Now, 1).Duration()}
 	// A hint goes to every process that listens. Few commits need one: those that
-	// somebody waits for, and those that replace an answer which may have copies.
-	if waited || s.Now < old.ExpiresAt {
+	// somebody waits for, and those that replace an answer which may have copies. A class
+	// without copies spares it for a value that has simply come due: if another call has
+	// made one after all, that is due too, and soon sends a caller to the store.
+	routine := old.DueAt <= s.Now && old.Flags&entry.FlagMarked == 0 && e.Kind == old.Kind
+	if waited || s.Now < old.ExpiresAt && (s.Terms.Copies || !routine) {
 		w.Hint = s.Terms.KeyHint + s.Key
 	}
 	s.write(Committing, w)

@@ -29,6 +29,7 @@ type Terms struct {
 	Life     entry.Millis // the longest that one of its entries is kept, its load included
 	Timeout  time.Duration
 	MaxLoads int
+	Copies   bool // it keeps local copies, so other processes are likely to as well
 }
 
 // View is what one read showed of one key.
