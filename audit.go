@@ -117,7 +117,7 @@ func (j *job) compare(ctx context.Context, before, after *entry.Entry) (field st
 		return "", true
 	}
 	a, b := reflect.New(t).Interface(), reflect.New(t).Interface()
-	if j.decodeInto(a, before.Value, before.Flags) == nil && j.decodeInto(b, after.Value, after.Flags) == nil {
+	if j.decodeInto(a, before) == nil && j.decodeInto(b, after) == nil {
 		j.meter.guard(ctx, "an Equal method", func() { field, ok = value.Differ(a, b), true })
 	}
 	return field, ok

@@ -60,7 +60,8 @@ type (
 )
 
 func (j *job) target(key string) target {
-	return target{Key: strings.Clone(key), CallTags: j.Tags, Variant: j.variant}
+	at := j.client.keys.Entry(key) // which is a copy of key, too
+	return target{Key: at[len(at)-len(key):], Main: at, CallTags: j.Tags, Variant: j.variant}
 }
 
 func variantOf(shape uint64, tags []string) uint64 {
@@ -118,7 +119,7 @@ func (receiverOf[T]) decode(j *job, e *entry.Entry) (any, error) {
 	if e.Kind == entry.KindNotFound {
 		return (*T)(nil), nil
 	}
-	return decode[T](j, e.Value, e.Flags)
+	return decode[T](j, e)
 }
 
 func (r receiverOf[T]) receive(t *target, value any) {

@@ -31,7 +31,7 @@ type classKey[K comparable] struct {
 }
 
 func (k *classKey[K]) target(c *call) target {
-	return target{Key: k.text, CallTags: k.tags, Variant: variantOf(c.coder.shape, k.tags), Arg: k, ArgHash: k.hash}
+	return target{Key: k.text, Main: c.client.keys.Entry(k.text), CallTags: k.tags, Variant: variantOf(c.coder.shape, k.tags), Arg: k, ArgHash: k.hash}
 }
 
 func (c *Class[K, V]) hash(key K) uint32 {

@@ -3,9 +3,11 @@
 package straws_test
 
 import (
+	"errors"
 	"reflect"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
 	"time"
 
@@ -46,6 +48,34 @@ func TestAClasssLocalHitAllocatesNothing(t *testing.T) {
 		return c.Stats().LocalHits > 0
 	})
 	rig.Equal(t, "allocations", testing.AllocsPerRun(1000, call), 0)
+}
+
+func TestAHitInTheStoreAllocatesLittle(t *testing.T) {
+	store := straws.NewMemoryStore(straws.MemoryConfig{})
+	f := &rig.Fleet{T: t, Connect: func() straws.Store { return store }}
+	rig.Must(t, straws.Set(ctx, "k", strings.Repeat("v", 1000), straws.Options{Client: f.Client()}))
+	opts, load := straws.Options{Client: f.Client()}, rig.Fails(rig.ErrOrigin)
+	call := func() {
+		_, err := straws.Cache(ctx, "k", load, opts)
+		rig.Must(t, err)
+	}
+	// The store's key, its lists of keys and of values, and the header of the string, whose bytes are the entry's.
+	rig.AtMost(t, "allocations", int(testing.AllocsPerRun(1000, call)), 4)
+}
+
+func TestAShortStringDoesNotKeepItsEntryAlive(t *testing.T) {
+	type article struct{ ID, Body string }
+	store := straws.NewMemoryStore(straws.MemoryConfig{})
+	opts := straws.Options{Client: (&rig.Fleet{T: t, Connect: func() straws.Store { return store }}).Client()}
+	var ids []string
+	before := rig.HeapInUse()
+	for _, key := range rig.Numbered(200) {
+		a, err := straws.Cache(ctx, key, rig.Returns(article{key, strings.Repeat("b", 100_000)}), opts)
+		rig.Must(t, errors.Join(err, opts.Client.Delete(ctx, key)))
+		ids = append(ids, a.ID)
+	}
+	rig.AtMost(t, "the heap", rig.HeapInUse(), before+5<<20)
+	rig.Equal(t, "the last id", ids[199], "199")
 }
 
 func TestLocalBytesBoundsTheHeapForAnyShape(t *testing.T) {

@@ -101,7 +101,9 @@ func (o *Options) clientOrDefault() *Client {
 
 // ownLists replaces the lists of a copy of a caller's options, which may then be kept.
 func (o *Options) ownLists() {
-	o.Tags, o.NotFound = own.Strings(entry.Distinct(o.Tags)), slices.Clone(o.NotFound)
+	if o.Tags != nil || o.NotFound != nil {
+		o.Tags, o.NotFound = own.Strings(entry.Distinct(o.Tags)), slices.Clone(o.NotFound)
+	}
 }
 
 func (o *Options) timeout() time.Duration { return cmp.Or(o.Timeout, time.Minute) }

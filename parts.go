@@ -96,7 +96,7 @@ func Previous[T any](ctx context.Context) (value T, ok bool) {
 	if old.Kind != entry.KindValue {
 		return value, false
 	}
-	decoded, err := decode[T](j, old.Value, old.Flags)
+	decoded, err := decode[T](j, &old.Entry)
 	if err != nil {
 		return value, false
 	}

@@ -41,9 +41,9 @@ type SchemaCodec interface {
 
 // MsgpackCodec returns the default codec. It stores exported fields, ignores
 // json tags, and returns times in UTC.
-func MsgpackCodec() Codec {
-	return &builtinCodec{"msgpack", value.CheckMsgpack, value.MarshalMsgpack, value.UnmarshalMsgpack, value.EncodeMsgpack}
-}
+func MsgpackCodec() Codec { return msgpackCodec }
+
+var msgpackCodec = &builtinCodec{"msgpack", value.CheckMsgpack, value.MarshalMsgpack, value.UnmarshalMsgpack, value.EncodeMsgpack}
 
 // ZonedCodec returns a codec like [MsgpackCodec] whose times keep their offset
 // from UTC and its name, so that they print as they did. They come back in a
@@ -206,24 +206,29 @@ func (j *job) reportLoss(ctx context.Context, path string) error {
 	return nil
 }
 
-func decode[T any](j *job, data []byte, flags entry.Flags) (*T, error) {
+func decode[T any](j *job, e *entry.Entry) (*T, error) {
 	v := new(T)
-	return v, j.decodeInto(v, data, flags)
+	return v, j.decodeInto(v, e)
 }
 
 // decodeInto takes a pointer to a zero value of the job's type.
-func (j *job) decodeInto(v any, data []byte, flags entry.Flags) (err error) {
+func (j *job) decodeInto(v any, e *entry.Entry) (err error) {
 	defer safe.Catch("decoding", &err)
 	unmarshal := func(data []byte) error {
-		if flags&entry.FlagExact != 0 {
+		if e.Flags&entry.FlagExact != 0 {
 			return value.UnmarshalExact(data, v, false)
 		}
 		return j.codec().Unmarshal(data, v)
 	}
-	if flags&entry.FlagCompressed != 0 {
-		return safe.Error("the codec", value.Decompressed(data, j.client.cfg.MaxValueBytes, unmarshal))
+	switch {
+	case e.Flags&entry.FlagCompressed != 0:
+		err = value.Decompressed(e.Value, j.client.cfg.MaxValueBytes, unmarshal)
+	case e.Flags&entry.FlagExact == 0 && j.codec() == Codec(msgpackCodec) && j.Local == 0: // a local copy is weighed by its own strings
+		err = value.BorrowMsgpack(e.Value, v, e.Footprint())
+	default:
+		err = unmarshal(e.Value)
 	}
-	return safe.Error("the codec", unmarshal(data))
+	return safe.Error("the codec", err)
 }
 
 func (c *Client) checkSize(size int) error {

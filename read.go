@@ -7,6 +7,7 @@ import (
 
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
 )
@@ -98,7 +99,7 @@ func anyPending(snapshots []snapshot) bool {
 func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot {
 	c := j.client
 	for i := range snapshots {
-		snapshots[i].At = c.keys.Entry(snapshots[i].Key)
+		snapshots[i].At = snapshots[i].Main
 	}
 	j.fetch(ctx, snapshots)
 
@@ -176,11 +177,12 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 		floor = max(floor, c.local.HintGap())
 	}
 	tags := c.likelyTags(snapshots)
-	storeKeys := make([]string, len(snapshots), len(snapshots)+len(tags))
+	storeKeys, room := make([]string, 0, 4), make([]link.Reply, 4) // on the stack, and enough for most calls
+	storeKeys = slices.Grow(storeKeys, len(snapshots)+len(tags))
 	for i := range snapshots {
-		storeKeys[i] = snapshots[i].At
+		storeKeys = append(storeKeys, snapshots[i].At)
 	}
-	replies, current := c.versions.ReadWith(ctx, j.meter.port, storeKeys, tags, asOf, floor)
+	replies, current := c.versions.ReadWith(ctx, j.meter.port, storeKeys, tags, room, asOf, floor)
 
 	var doubtful []*snapshot
 	var theirTags []string
@@ -188,7 +190,7 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 		s := &snapshots[i]
 		s.AsOf, s.Head, s.Err = asOf, entry.HeadOf(replies[i].Data), replies[i].Err
 		if s.Err == nil {
-			_, s.Err = c.versions.Stamp(current, s.At, s.CallTags)
+			_, s.Err = c.versions.Stamp(&current, s.At, s.CallTags)
 		}
 		if s.Err == nil && len(s.Head) > 0 {
 			var damage error
@@ -196,7 +198,7 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 				j.meter.note(ctx, Event{Kind: EventBadEntry, Err: damage})
 			}
 		}
-		if stamp, _ := c.versions.Stamp(current, s.At, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
+		if stamp, _ := c.versions.Stamp(&current, s.At, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
 			doubtful, theirTags = append(doubtful, s), append(theirTags, s.Tags...)
 		} else {
 			j.settle(s, &current, replayed)
@@ -212,7 +214,7 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 			if extra := entry.Without(s.Tags, s.CallTags); len(extra) > 0 {
 				c.extraTags.Remember(s.Key, extra)
 			}
-			_, s.Err = c.versions.Stamp(current, s.At, s.Tags)
+			_, s.Err = c.versions.Stamp(&current, s.At, s.Tags)
 			j.settle(s, &current, replayed)
 		}
 	}
@@ -250,7 +252,7 @@ func (j *job) settle(s *snapshot, current *versions.Set, replayed int64) {
 		s.Entry = entry.Entry{}
 		return
 	}
-	stamp, _ := c.versions.Stamp(*current, s.At, s.Tags)
+	stamp, _ := c.versions.Stamp(current, s.At, s.Tags)
 	c.settings.Validate(&s.View, stamp, current.MarkedAt(s.Tags), c.clock.Now())
 	s.Crowded = s.Crowded && j.Strategy != CacheAside
 }

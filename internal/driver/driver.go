@@ -49,6 +49,7 @@ type Driver struct {
 // Target is one key of a call.
 type Target struct {
 	Key      string
+	Main     string   // the store key of its main entry
 	CallTags []string // sorted
 	Variant  uint64   // type and tags: calls that differ in these share no flight
 	Arg      any      // the key as a Class's loader takes it

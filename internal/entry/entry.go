@@ -189,6 +189,15 @@ type Entry struct {
 // Declared returns the tags that came from Options. They pass to the next value.
 func (e *Entry) Declared() []string { return Without(e.Tags, e.Added) }
 
+// Footprint returns about how much memory e.Value keeps alive, as a part of the store value.
+func (e *Entry) Footprint() int {
+	size := HeadSize + cap(e.Value)
+	for _, tag := range e.Tags {
+		size += 1 + len(tag)
+	}
+	return size
+}
+
 // Encode returns e as it is stored at storeKey, and completes e's header.
 func (e *Entry) Encode(storeKey string) []byte {
 	b := make([]byte, HeadSize, HeadSize+len(e.Value)+16*len(e.Tags))

@@ -27,8 +27,10 @@ type seat[Q any] struct {
 // the replies or the end of ctx. Lanes work side by side. A long list goes in
 // parts, one after another, so that it crowds nobody out; a lane that fails
 // one part is not tried again with the next.
-func Exchange[Q any](ctx context.Context, requests []Q, route func(Q) *Lane[Q]) []Reply {
-	replies := make([]Reply, len(requests))
+//
+// The replies take the place of room, which may be nil, if that is large enough.
+func Exchange[Q any](ctx context.Context, requests []Q, room []Reply, route func(Q) *Lane[Q]) []Reply {
+	replies := append(room[:0], make([]Reply, len(requests))...)
 	var failed map[*Lane[Q]]error
 	seats := make([]seat[Q], 0, 4)
 	for done := 0; done < len(requests); done += len(seats) {

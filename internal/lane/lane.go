@@ -27,10 +27,13 @@ const (
 	maxBytes = 2 << 20   // bytes after which a round trip takes no more requests
 
 	// A round trip costs far more than a request on it, so the next one waits
-	// while two are out. It waits for headway at most, so that a slow reply or a
-	// distant server holds nobody up for long, and as much again for each further
-	// trip that is out, so that a burst does not open a connection for each.
+	// while two are out. It waits for headway at most, so that a slow reply holds nobody
+	// up for long, and as much again for each further trip that is out, so that a burst
+	// does not open a connection for each.
 	headway = 500 * time.Microsecond
+	// A server is distant once this many trips in a row have taken longer than headway.
+	// None is then about to come back, so half of maxWidth go without waiting.
+	distantAfter = 16
 )
 
 var (
@@ -76,6 +79,7 @@ type Lane[Q any] struct {
 	active   int           // workers that are neither idle nor stuck
 	stuck    int           // workers whose trip timed out
 	crowded  bool          // the latest trip was shared
+	slow     int           // trips in a row that took longer than headway
 	answered time.Duration // uptime of the latest success
 	alive    time.Duration // and of the latest by another way
 	watchdog *watchdog     // nil while the lane is at rest
@@ -234,10 +238,14 @@ func (l *Lane[Q]) work(ctx context.Context, w *worker) {
 
 // holdUp returns how long the next trip has to wait, unless one comes back.
 func (l *Lane[Q]) holdUp() time.Duration {
-	if len(l.sent) < 2 {
+	atOnce := 2
+	if l.slow >= distantAfter {
+		atOnce = maxWidth / 2
+	}
+	if len(l.sent) < atOnce {
 		return 0
 	}
-	return l.sent[len(l.sent)-2].left + headway*time.Duration(len(l.sent)-1) - l.Host.Uptime()
+	return l.sent[len(l.sent)-2].left + headway*time.Duration(len(l.sent)-atOnce+1) - l.Host.Uptime()
 }
 
 // travel makes the first trip in the queue. It lets go of the lock meanwhile.
@@ -261,6 +269,9 @@ func (l *Lane[Q]) travel(ctx context.Context, w *worker) {
 	}
 	if err == nil {
 		l.answered = l.Host.Uptime()
+		if l.slow = min(l.slow+1, distantAfter); l.answered-t.left <= headway {
+			l.slow = 0
+		}
 	}
 	l.sent = slices.DeleteFunc(l.sent, func(other *trip[Q]) bool { return other == t })
 	if l.Done != nil {

@@ -39,7 +39,7 @@ func newEcho(t *testing.T, delay time.Duration) *echo {
 }
 
 func (e *echo) ask(t *testing.T, requests ...string) {
-	for i, reply := range Exchange(context.Background(), requests, func(string) *Lane[string] { return &e.Lane }) {
+	for i, reply := range Exchange(context.Background(), requests, nil, func(string) *Lane[string] { return &e.Lane }) {
 		if string(reply.Data) != requests[i] || reply.Err != nil {
 			t.Errorf("the reply to %q is %q, %v", requests[i], reply.Data, reply.Err)
 		}
@@ -68,6 +68,26 @@ func TestRequestsGoAtOnceUntilTheyWouldQueueAndThenShare(t *testing.T) {
 			if shared := e.trips[2:]; len(shared) != 1 || len(shared[0]) != 50 || time.Since(start) != want {
 				t.Errorf("after %v, the rest had gone as %q; want one trip, back after %v", time.Since(start), shared, want)
 			}
+		})
+	}
+}
+
+func TestMoreTripsGoAtOnceToADistantServer(t *testing.T) {
+	for delay, want := range map[time.Duration]int{headway / 2: 2, 2 * headway: maxWidth / 2} {
+		synctest.Test(t, func(t *testing.T) {
+			e := newEcho(t, delay)
+			for range distantAfter {
+				e.ask(t, "0")
+			}
+			var callers sync.WaitGroup
+			for range 2 * maxWidth {
+				callers.Go(func() { e.ask(t, "0") })
+				synctest.Wait()
+			}
+			if atOnce := len(e.trips) - distantAfter; atOnce != want {
+				t.Errorf("%d trips left at once for a server %v away, want %d", atOnce, delay, want)
+			}
+			callers.Wait()
 		})
 	}
 }
@@ -111,7 +131,7 @@ func TestASlowLaneHoldsUpOnlyItsOwnRequests(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		slow, quick, start := newEcho(t, time.Hour), newEcho(t, time.Millisecond), time.Now()
 		requests := append(slices.Repeat([]string{"slow"}, 3*maxItems), "quick", "nowhere")
-		replies := Exchange(context.Background(), requests, func(q string) *Lane[string] {
+		replies := Exchange(context.Background(), requests, nil, func(q string) *Lane[string] {
 			return map[string]*Lane[string]{"slow": &slow.Lane, "quick": &quick.Lane}[q]
 		})
 		for i, q := range requests {
@@ -129,7 +149,7 @@ func TestAWrongNumberOfRepliesIsAnError(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e := newEcho(t, 0)
 		e.Send = func(context.Context, []string) ([][]byte, error) { return nil, nil }
-		err := Exchange(context.Background(), []string{"a"}, func(string) *Lane[string] { return &e.Lane })[0].Err
+		err := Exchange(context.Background(), []string{"a"}, nil, func(string) *Lane[string] { return &e.Lane })[0].Err
 		if err == nil || !strings.Contains(err.Error(), "0 replies to 1") {
 			t.Errorf("error = %v", err)
 		}
@@ -178,7 +198,7 @@ func TestCloseWaitsBrieflyForATripThatIsOut(t *testing.T) {
 				time.Sleep(takes)
 				return nil, errors.New("too late")
 			}
-			go Exchange(context.Background(), []string{"a"}, func(string) *Lane[string] { return l })
+			go Exchange(context.Background(), []string{"a"}, nil, func(string) *Lane[string] { return l })
 			synctest.Wait()
 			began := time.Now()
 			l.Close()

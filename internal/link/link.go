@@ -111,7 +111,7 @@ func (l *Link) newShard(name string) *shard {
 
 	settings.Alive = func(ctx context.Context) bool {
 		key, ok := l.probeKey(name)
-		return ok && lane.Exchange(ctx, []string{key}, func(string) *lane.Lane[string] { return &s.reads })[0].Err == nil
+		return ok && lane.Exchange(ctx, []string{key}, nil, func(string) *lane.Lane[string] { return &s.reads })[0].Err == nil
 	}
 	for _, reads := range []*lane.Lane[string]{&s.reads, &s.largeReads} {
 		reads.Settings, reads.Send, reads.Done = settings, l.sendReads, reportTo(&s.readable)
@@ -181,7 +181,7 @@ func (l *Link) probeKey(name string) (key string, ok bool) {
 
 // probe sends one request, and gives up on it when the client closes.
 func probe[Q any](l *Link, via *lane.Lane[Q], request Q) error {
-	return lane.Exchange(l.Workers.Context(), []Q{request}, func(Q) *lane.Lane[Q] { return via })[0].Err
+	return lane.Exchange(l.Workers.Context(), []Q{request}, nil, func(Q) *lane.Lane[Q] { return via })[0].Err
 }
 
 func (l *Link) shardName(key string) string {
@@ -212,11 +212,11 @@ func (l *Link) Reachable(key string) bool { return !l.shard(key).readable.Open()
 // Writable reports whether the server of key is likely to take a ticket.
 func (l *Link) Writable(key string) bool { return !l.shard(key).broken() }
 
-func (l *Link) get(ctx context.Context, keys []string) []Reply {
+func (l *Link) get(ctx context.Context, keys []string, room []Reply) []Reply {
 	if l.Store.Direct {
-		return direct(ctx, keys, l.Store.Get)
+		return direct(ctx, slices.Clone(keys), room, l.Store.Get) // so that keys can stay on the stack
 	}
-	return lane.Exchange(ctx, keys, func(key string) *lane.Lane[string] {
+	return lane.Exchange(ctx, keys, room, func(key string) *lane.Lane[string] {
 		switch s := l.shard(key); {
 		case s.readable.Open():
 			return nil
@@ -230,9 +230,9 @@ func (l *Link) get(ctx context.Context, keys []string) []Reply {
 
 func (l *Link) write(ctx context.Context, writes []entry.Write) []Reply {
 	if l.Store.Direct {
-		return direct(ctx, writes, l.Store.Write)
+		return direct(ctx, writes, nil, l.Store.Write)
 	}
-	return lane.Exchange(ctx, writes, func(w entry.Write) *lane.Lane[entry.Write] {
+	return lane.Exchange(ctx, writes, nil, func(w entry.Write) *lane.Lane[entry.Write] {
 		switch s := l.shard(w.Key); {
 		case w.Op == entry.Remove:
 			return &s.removals
@@ -246,8 +246,8 @@ func (l *Link) write(ctx context.Context, writes []entry.Write) []Reply {
 	})
 }
 
-func direct[Q any](ctx context.Context, requests []Q, send func(context.Context, []Q) ([][]byte, error)) []Reply {
-	replies := make([]Reply, len(requests))
+func direct[Q any](ctx context.Context, requests []Q, room []Reply, send func(context.Context, []Q) ([][]byte, error)) []Reply {
+	replies := append(room[:0], make([]Reply, len(requests))...)
 	data, err := send(ctx, requests)
 	for i := range replies {
 		if replies[i].Err = err; err == nil {
@@ -260,9 +260,9 @@ func direct[Q any](ctx context.Context, requests []Q, send func(context.Context,
 // SetClock adjusts the clock to the server of key.
 func (l *Link) SetClock(ctx context.Context, key string) error {
 	if l.Store.Direct {
-		return direct(ctx, []string{key}, l.askTime)[0].Err
+		return direct(ctx, []string{key}, nil, l.askTime)[0].Err
 	}
-	return lane.Exchange(ctx, []string{key}, func(string) *lane.Lane[string] {
+	return lane.Exchange(ctx, []string{key}, nil, func(string) *lane.Lane[string] {
 		if s := l.shard(key); !s.readable.Open() {
 			return &s.clock
 		}

@@ -24,12 +24,15 @@ type Port struct {
 }
 
 // Get reads keys, but for those behind an open breaker.
-func (p Port) Get(ctx context.Context, keys []string) []Reply {
+func (p Port) Get(ctx context.Context, keys []string) []Reply { return p.GetInto(ctx, keys, nil) }
+
+// GetInto is Get with room for the replies, which spares a hit an allocation.
+func (p Port) GetInto(ctx context.Context, keys []string, room []Reply) []Reply {
 	if len(keys) == 0 {
 		return nil
 	}
 	end := p.Reporter.StoreWait(ctx, false)
-	return p.report(ctx, end, p.get(ctx, keys))
+	return p.report(ctx, end, p.get(ctx, keys, room))
 }
 
 // Write tries every write, whatever the breakers say: an invalidation or a

@@ -1,6 +1,7 @@
 package value
 
 import (
+	"math"
 	"reflect"
 	"slices"
 	"sync"
@@ -15,13 +16,18 @@ import (
 
 // step decodes the start of data into v, which is zero, and returns the rest.
 // Data is not empty. After a surprise it returns false.
-type step func(data []byte, v reflect.Value) (rest []byte, ok bool)
+type step func(data []byte, v reflect.Value, from borrowing) (rest []byte, ok bool)
 
-func (s step) run(data []byte, v reflect.Value) ([]byte, bool) {
+// borrowing is the length from which a string is not copied, but points into the data.
+type borrowing int
+
+const never borrowing = math.MaxInt
+
+func (s step) run(data []byte, v reflect.Value, from borrowing) ([]byte, bool) {
 	if len(data) == 0 {
 		return nil, false
 	}
-	return s(data, v)
+	return s(data, v, from)
 }
 
 var steps sync.Map // reflect.Type to its step, which may be nil
@@ -99,7 +105,7 @@ func encodedByKind(t reflect.Type) (yes bool) {
 	return false
 }
 
-func readByPackage(data []byte, v reflect.Value) ([]byte, bool) {
+func readByPackage(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
 	rest, err := decodeFirst(data, v)
 	return rest, err == nil
 }
@@ -114,7 +120,7 @@ func prepareStruct(t reflect.Type) step {
 	if !ok {
 		return nil
 	}
-	return func(data []byte, v reflect.Value) ([]byte, bool) {
+	return func(data []byte, v reflect.Value, from borrowing) ([]byte, bool) {
 		n, data, ok := arrayLength(data)
 		ok = ok && n == len(steps)
 		for i := 0; ok && i < n; i++ {
@@ -125,7 +131,7 @@ func prepareStruct(t reflect.Type) step {
 				}
 				field = reflect.Indirect(field).Field(inner)
 			}
-			data, ok = steps[i].run(data, field)
+			data, ok = steps[i].run(data, field, from)
 		}
 		return data, ok
 	}
@@ -167,12 +173,12 @@ func preparePointer(elem step) step {
 	if elem == nil {
 		return nil
 	}
-	return func(data []byte, v reflect.Value) ([]byte, bool) {
+	return func(data []byte, v reflect.Value, from borrowing) ([]byte, bool) {
 		if data[0] == msgpcode.Nil {
 			return data[1:], true
 		}
 		v.Set(reflect.New(v.Type().Elem()))
-		return elem(data, v.Elem())
+		return elem(data, v.Elem(), from)
 	}
 }
 
@@ -180,7 +186,7 @@ func prepareMap(key, elem step) step {
 	if key == nil || elem == nil {
 		return nil
 	}
-	return func(data []byte, v reflect.Value) ([]byte, bool) { return readMap(data, v, key, elem) }
+	return func(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) { return readMap(data, v, key, elem) }
 }
 
 func readMap(data []byte, v reflect.Value, readKey, readElem step) ([]byte, bool) {
@@ -196,8 +202,8 @@ func readMap(data []byte, v reflect.Value, readKey, readElem step) ([]byte, bool
 	for range n {
 		key.SetZero()
 		elem.SetZero()
-		if data, ok = readKey.run(data, key); ok {
-			data, ok = readElem.run(data, elem)
+		if data, ok = readKey.run(data, key, never); ok {
+			data, ok = readElem.run(data, elem, never)
 		}
 		if !ok {
 			return nil, false
@@ -208,7 +214,7 @@ func readMap(data []byte, v reflect.Value, readKey, readElem step) ([]byte, bool
 }
 
 // readStringMap is readMap for the commonest map, without reflection.
-func readStringMap(data []byte, v reflect.Value) ([]byte, bool) {
+func readStringMap(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
 	if data[0] == msgpcode.Nil {
 		return data[1:], true
 	}
@@ -235,7 +241,7 @@ func prepareSlice(elem step) step {
 	if elem == nil {
 		return nil
 	}
-	return func(data []byte, v reflect.Value) ([]byte, bool) {
+	return func(data []byte, v reflect.Value, from borrowing) ([]byte, bool) {
 		if data[0] == msgpcode.Nil {
 			return data[1:], true
 		}
@@ -249,7 +255,7 @@ func prepareSlice(elem step) step {
 			v.SetLen(n)
 		}
 		for i := 0; ok && i < n; i++ {
-			data, ok = elem.run(data, v.Index(i))
+			data, ok = elem.run(data, v.Index(i), from)
 		}
 		return data, ok
 	}

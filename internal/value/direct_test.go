@@ -1,9 +1,11 @@
 package value
 
 import (
+	"errors"
 	"fmt"
 	"net/netip"
 	"reflect"
+	"strings"
 	"testing"
 	"time"
 
@@ -59,7 +61,7 @@ var anyPlain = rapid.Custom(func(t *rapid.T) plain {
 // of it. It returns whether they did.
 func agree(t rapid.TB, data []byte) bool {
 	var got, want plain
-	if rest, ok := stepFor(reflect.TypeFor[plain]()).run(data, reflect.ValueOf(&got).Elem()); !ok || len(rest) > 0 {
+	if rest, ok := stepFor(reflect.TypeFor[plain]()).run(data, reflect.ValueOf(&got).Elem(), never); !ok || len(rest) > 0 {
 		return false
 	}
 	_, err := decodeFirst(data, reflect.ValueOf(&want).Elem())
@@ -121,5 +123,28 @@ func TestAStructWithARegisteredEncodingIsLeftToIt(t *testing.T) {
 	}
 	if fmt.Sprint(got) != "[{1 2}]" || err != nil {
 		t.Errorf("got %v, %v", got, err)
+	}
+}
+
+func TestOnlyAStringThatIsMostOfItsAllocationIsBorrowed(t *testing.T) {
+	type value struct {
+		Empty, Short string
+		Long         []*string
+	}
+	long := strings.Repeat("l", 500)
+	for size, want := range map[int]string{100: "SL", 600: "sL", 1128: "sL", 1130: "sl"} {
+		data, err := MarshalMsgpack(&value{Short: "s", Long: []*string{&long}})
+		var got, copied value
+		if err := errors.Join(err, BorrowMsgpack(data, &got, size), UnmarshalMsgpack(data, &copied)); err != nil {
+			t.Fatal(err)
+		}
+		for i, b := range data {
+			if b == 's' || b == 'l' {
+				data[i] -= 'a' - 'A'
+			}
+		}
+		if text := got.Empty + got.Short + (*got.Long[0])[:1]; text != want || copied.Short != "s" || *copied.Long[0] != long {
+			t.Errorf("of %d bytes, the borrowed ones in capitals: %q, want %q; and copied: %q", size, text, want, copied.Short)
+		}
 	}
 }

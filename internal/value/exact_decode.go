@@ -28,7 +28,10 @@ type exactDecoder struct {
 	err   error // from a type's own method
 }
 
-// value is a step.
+func (d *exactDecoder) step(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
+	return d.value(data, v)
+}
+
 func (d *exactDecoder) value(data []byte, v reflect.Value) ([]byte, bool) {
 	t := v.Type()
 	p := msgpackFormat.plan(t)
@@ -42,7 +45,7 @@ func (d *exactDecoder) value(data []byte, v reflect.Value) ([]byte, bool) {
 	case scalar(t.Kind()):
 		return readScalar(data, v)
 	case isBytes(t):
-		return readBytes(data, v)
+		return readBytes(data, v, never)
 	case mayBeNil(t) && data[0] == msgpcode.Nil:
 		return data[1:], true
 	}
@@ -59,11 +62,11 @@ func (d *exactDecoder) value(data []byte, v reflect.Value) ([]byte, bool) {
 		}
 		return d.value(data, v.Elem())
 	case reflect.Slice:
-		return prepareSlice(d.value)(data, v)
+		return prepareSlice(d.step)(data, v, never)
 	case reflect.Array:
 		return d.array(data, v.Len(), v.Index)
 	case reflect.Map:
-		return readMap(data, v, d.value, d.value)
+		return readMap(data, v, d.step, d.step)
 	case reflect.Struct:
 		return d.array(data, len(p.fields), func(i int) reflect.Value { return v.Field(p.fields[i]) })
 	}
@@ -86,7 +89,7 @@ func (d *exactDecoder) own(data []byte, ptr reflect.Value, p *plan) (rest []byte
 		return rest, d.err == nil
 	}
 	var contents []byte
-	if rest, ok = readBytes(data, reflect.ValueOf(&contents).Elem()); !ok {
+	if rest, ok = readBytes(data, reflect.ValueOf(&contents).Elem(), never); !ok {
 		return nil, false
 	}
 	if p.own == binaryMarshaler {
@@ -102,7 +105,7 @@ func (d *exactDecoder) own(data []byte, ptr reflect.Value, p *plan) (rest []byte
 
 func (d *exactDecoder) time(data []byte, v reflect.Value) ([]byte, bool) {
 	if !d.zoned {
-		return readTime(data, v)
+		return readTime(data, v, never)
 	}
 	var parts struct {
 		At     time.Time

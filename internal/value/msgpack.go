@@ -70,11 +70,20 @@ var decoders = sync.Pool{New: func() any { return &decoder{Decoder: msgpack.NewD
 
 // UnmarshalMsgpack replaces what ptr points to with the value in data. The data
 // may be hostile: it can cause an error or a panic, but nothing fatal.
-func UnmarshalMsgpack(data []byte, ptr any) error {
+func UnmarshalMsgpack(data []byte, ptr any) error { return unmarshalMsgpack(data, ptr, never) }
+
+// BorrowMsgpack is UnmarshalMsgpack for data that will never change, in an allocation of
+// this size. A string that is most of that is not copied. Whoever keeps one keeps alive
+// at most twice its length, and 128 bytes.
+func BorrowMsgpack(data []byte, ptr any, size int) error {
+	return unmarshalMsgpack(data, ptr, borrowing(max((size-127)/2, 1)))
+}
+
+func unmarshalMsgpack(data []byte, ptr any, from borrowing) error {
 	v := reflect.ValueOf(ptr).Elem()
 	v.SetZero()
 	if direct := stepFor(v.Type()); direct != nil {
-		if rest, ok := direct.run(data, v); ok && len(rest) == 0 {
+		if rest, ok := direct.run(data, v, from); ok && len(rest) == 0 {
 			return nil
 		}
 		v.SetZero()

@@ -7,12 +7,13 @@ import (
 	"reflect"
 	"slices"
 	"time"
+	"unsafe"
 
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 // These read the simple values of msgpack, for both of this package's own decoders.
-// Those that take a reflect.Value are steps.
+// Those that take a borrowing are steps.
 
 // number reads the big-endian number of this size that follows a code.
 func number(data []byte, size int) (n uint64, rest []byte, ok bool) {
@@ -68,13 +69,17 @@ func stringBytes(data []byte) (contents, rest []byte, ok bool) {
 	return rest[:n], rest[n:], true
 }
 
-func readString(data []byte, v reflect.Value) ([]byte, bool) {
+func readString(data []byte, v reflect.Value, from borrowing) ([]byte, bool) {
 	contents, rest, ok := stringBytes(data)
-	v.SetString(string(contents))
+	if len(contents) >= int(from) {
+		v.SetString(unsafe.String(&contents[0], len(contents)))
+	} else {
+		v.SetString(string(contents))
+	}
 	return rest, ok
 }
 
-func readBytes(data []byte, v reflect.Value) ([]byte, bool) {
+func readBytes(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
 	if data[0] == msgpcode.Nil {
 		return data[1:], true
 	}
@@ -92,18 +97,18 @@ func readBytes(data []byte, v reflect.Value) ([]byte, bool) {
 func readScalar(data []byte, v reflect.Value) ([]byte, bool) {
 	switch {
 	case v.CanInt() || v.CanUint():
-		return readInteger(data, v)
+		return readInteger(data, v, never)
 	case v.CanFloat():
-		return readFloat(data, v)
+		return readFloat(data, v, never)
 	case v.Kind() == reflect.Bool:
-		return readBool(data, v)
+		return readBool(data, v, never)
 	case v.Kind() == reflect.String:
-		return readString(data, v)
+		return readString(data, v, never)
 	}
 	return nil, false
 }
 
-func readInteger(data []byte, v reflect.Value) (rest []byte, ok bool) {
+func readInteger(data []byte, v reflect.Value, _ borrowing) (rest []byte, ok bool) {
 	var n uint64
 	switch code := data[0]; {
 	case msgpcode.IsFixedNum(code):
@@ -123,7 +128,7 @@ func readInteger(data []byte, v reflect.Value) (rest []byte, ok bool) {
 	return rest, ok
 }
 
-func readFloat(data []byte, v reflect.Value) ([]byte, bool) {
+func readFloat(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
 	if v.Kind() == reflect.Float32 {
 		word, rest, ok := number(data, 4)
 		v.SetFloat(float64(math.Float32frombits(uint32(word))))
@@ -134,13 +139,13 @@ func readFloat(data []byte, v reflect.Value) ([]byte, bool) {
 	return rest, ok && data[0] == msgpcode.Double
 }
 
-func readBool(data []byte, v reflect.Value) ([]byte, bool) {
+func readBool(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
 	v.SetBool(data[0] == msgpcode.True)
 	return data[1:], data[0] == msgpcode.True || data[0] == msgpcode.False
 }
 
 // readTime reads the three forms of msgpack's timestamp extension.
-func readTime(data []byte, v reflect.Value) (rest []byte, ok bool) {
+func readTime(data []byte, v reflect.Value, _ borrowing) (rest []byte, ok bool) {
 	var seconds, nanos uint64
 	switch form := func(size int, start ...byte) bool { return len(data) >= size && slices.Equal(data[:len(start)], start) }; {
 	case form(6, msgpcode.FixExt4, 0xff):

@@ -72,8 +72,8 @@ func (t *Tracker) Read(ctx context.Context, port link.Port, tags []string) Set {
 }
 
 // ReadWith reads storeKeys and the tags in one round trip, for a call that began
-// at asOf. The generation is a recent one, from floor or later.
-func (t *Tracker) ReadWith(ctx context.Context, port link.Port, storeKeys, tags []string, asOf clock.Moment, floor clock.Tick) ([]link.Reply, Set) {
+// at asOf. The generation is a recent one, from floor or later. Room is for Port.GetInto.
+func (t *Tracker) ReadWith(ctx context.Context, port link.Port, storeKeys, tags []string, room []link.Reply, asOf clock.Moment, floor clock.Tick) ([]link.Reply, Set) {
 	t.Prefetch(asOf.Uptime, floor)
 	n := len(storeKeys)
 	storeKeys = t.appendTagKeys(storeKeys, tags)
@@ -84,7 +84,7 @@ func (t *Tracker) ReadWith(ctx context.Context, port link.Port, storeKeys, tags 
 	if expectMiss {
 		storeKeys = append(storeKeys, port.Keys.Generation, port.Keys.Deletions)
 	}
-	replies := port.Get(ctx, storeKeys)
+	replies := port.GetInto(ctx, storeKeys, room)
 
 	var s Set
 	s.setTags(tags, replies[n:])

@@ -136,10 +136,10 @@ func (t *Tracker) lastKnown(storeKey string) *reading {
 
 // Stamp is s.Stamp for an entry at storeKey, with the last known generation if
 // that of s could not be read.
-func (t *Tracker) Stamp(s Set, storeKey string, tags []string) (uint64, error) {
+func (t *Tracker) Stamp(s *Set, storeKey string, tags []string) (uint64, error) {
 	if s.generation.Err != nil {
 		if known := t.lastKnown(storeKey); known != nil {
-			s.generation = link.Reply{Data: known.generation}
+			s = &Set{generation: link.Reply{Data: known.generation}, tags: s.tags}
 		}
 	}
 	return s.Stamp(tags)
