@@ -154,7 +154,7 @@ func compareHeader() { header("Work", "Library", "Time a call", "Allocations", "
 func (r *run) hits() {
 	s, libs := r.setup(1), []library{strawsLib, cacheAsideLib, compactLib, redisCacheLib}
 	compareHeader()
-	r.compare("1 caller", s, 1, 1, libs...)
+	r.compare("1 caller", s, 1, 1, append(libs, handedOverLib)...)
 	r.compare("64 callers, 5,000 keys", s, 64, pick(r, 5000, 100), libs...)
 	r.compare("64 callers, one key", s, 64, 1, libs...)
 }

@@ -51,6 +51,7 @@ var (
 	observedLib   = library{"straws with an observer", openStraws(straws.ObserverFunc(func(context.Context, straws.Event) {}))}
 	cacheAsideLib = library{"cache-aside", openCacheAside(false)}
 	compactLib    = library{"cache-aside without field names", openCacheAside(true)}
+	handedOverLib = library{"cache-aside on another goroutine", openHandedOver}
 	redisCacheLib = library{"go-redis/cache", openRedisCache}
 	sturdycLib    = library{"sturdyc", openSturdyc}
 	classLib      = library{"a straws Class", openClass}
@@ -135,6 +136,27 @@ func openCacheAside(compact bool) func(setup, *redis.Client) reader {
 			}
 			return p, err
 		}
+	}
+}
+
+// openHandedOver is the least that it costs to be able to leave a read that hangs. It is for one caller.
+func openHandedOver(s setup, rdb *redis.Client) reader {
+	type answer struct {
+		p   sample.Product
+		err error
+	}
+	read, asked, answered := openCacheAside(false)(s, rdb), make(chan string), make(chan answer)
+	s.Cleanup(func() { close(asked) })
+	go func() {
+		for key := range asked {
+			p, err := read(key)
+			answered <- answer{p, err}
+		}
+	}()
+	return func(key string) (sample.Product, error) {
+		asked <- key
+		r := <-answered
+		return r.p, r.err
 	}
 }
 
