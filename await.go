@@ -19,7 +19,7 @@ type waiter = driver.Waiter
 
 func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
 	w := &waiter{Snapshot: s, Caller: rules.Caller{Ages: &c.ages, Began: c.began}}
-	w.Needy = !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now)
+	w.Urgent = !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now)
 	if c.Strategy == CacheAside {
 		w.Way = rules.Aside
 	}
@@ -28,32 +28,32 @@ func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
 }
 
 // wantsRefresh reports whether a caller that saw s should draw for a refresh:
-// because the value is due or to be audited, or because it is time to try a sick key again.
+// because the value is due or to be audited, or because it is time to try again a key whose loads keep failing.
 func (c *call) wantsRefresh(s *snapshot, now entry.Millis) bool {
 	if verdict := c.ages.Judge(&s.Header, now); verdict.Servable() {
 		return verdict == entry.Due && s.Err == nil || s == c.audited
 	}
-	_, retry := c.sickness(s, now)
+	_, retry := c.keepsFailing(s, now)
 	return retry
 }
 
-// sickness reports whether the key's loads keep failing while s has a value to
+// keepsFailing reports whether the key's loads keep failing while s has a value to
 // stand in, and whether it is time for another try. The fleet counts failures in
 // the entry. Loads without a ticket are counted in the process.
-func (c *call) sickness(s *snapshot, now entry.Millis) (sick, retry bool) {
+func (c *call) keepsFailing(s *snapshot, now entry.Millis) (failing, retry bool) {
 	switch {
 	case !c.ages.StandsIn(&s.Header, now):
 		return false, false
 	case c.Strategy == CacheAside || s.Err != nil || !c.client.link.Writable(s.At):
-		return c.client.driver.Backoff.Sick(s.Key)
+		return c.client.driver.Backoff.KeepsFailing(s.Key)
 	}
-	return s.Sick(now)
+	return s.KeepsFailing(now)
 }
 
-// serveIfSick serves the old value at once if waiting for a load looks futile.
-func (c *call) serveIfSick(ctx context.Context, s *snapshot, now entry.Millis) bool {
-	sick, _ := c.sickness(s, now)
-	return sick && c.serveOld(ctx, s, nil)
+// serveIfFailing serves the old value at once if waiting for a load looks futile.
+func (c *call) serveIfFailing(ctx context.Context, s *snapshot, now entry.Millis) bool {
+	failing, _ := c.keepsFailing(s, now)
+	return failing && c.serveOld(ctx, s, nil)
 }
 
 // draw enters the draw for the keys that this process is not already refreshing.
@@ -96,7 +96,7 @@ func (c *call) draw(ctx context.Context, due []*snapshot, now entry.Millis) (awa
 // join gives each waiter a flight, and returns those for which there is one.
 func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 	client := c.client
-	var blind []*waiter
+	var unsure []*waiter
 	var watch placeholder.Watch
 	for _, w := range waiters {
 		if !w.Way.Bypass() || w.Flight != nil {
@@ -106,14 +106,14 @@ func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 		if !errors.Is(w.Err, errInvalidationPending) {
 			client.link.Bypassed(c.began.Tick)
 		}
-		if w.Way == rules.Unwritable && w.Saw == 0 && client.driver.Blind() {
-			blind = append(blind, w)
+		if w.Way == rules.Unwritable && w.Saw == 0 && client.driver.NeedsPlaceholders() {
+			unsure = append(unsure, w)
 			watch.Add(&client.keys, w.Key, w.CallTags)
 		}
 	}
-	if len(blind) > 0 {
+	if len(unsure) > 0 {
 		for i, digest := range watch.Read(ctx, c.meter.port) {
-			blind[i].Saw = digest
+			unsure[i].Saw = digest
 		}
 	}
 	c.beginWait(ctx, waiters)
@@ -136,9 +136,9 @@ func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
 		if end != leaves && host.Fired(w.Flight.Answered) {
 			return c.serveOutcome(ctx, w)
 		}
-		wantsOld := end == takesOld || end == leaves && pastDeadline(ctx) && !w.Needy
+		wantsOld := end == takesOld || end == leaves && pastDeadline(ctx) && !w.Urgent
 		state := c.client.driver.Leave(w, wantsOld || end == inACircle)
-		w.Needy = true
+		w.Urgent = true
 		switch end {
 		case inACircle:
 			w.Way = rules.Private
@@ -199,7 +199,7 @@ func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
 	c.readAgain(ctx, waiters)
 	now, err := c.client.clock.Now(), c.client.interrupted(ctx)
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
-		w.Needy = w.Needy || !c.ages.StandsIn(&w.Header, now)
+		w.Urgent = w.Urgent || !c.ages.StandsIn(&w.Header, now)
 		served := c.serveRead(ctx, w.Snapshot, now, FromLoad) ||
 			w.See(&w.View, now, c.client.driver.Health(w.At)) && c.serveFromGate(ctx, w)
 		switch {
@@ -216,7 +216,7 @@ func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
 				c.fail(err)
 			}
 		default:
-			return c.serveIfSick(ctx, w.Snapshot, now)
+			return c.serveIfFailing(ctx, w.Snapshot, now)
 		}
 		return true
 	})

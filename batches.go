@@ -109,7 +109,7 @@ type attempt struct {
 	flights       []*driver.Flight
 	results       []keyResult
 	endedAt, took time.Duration // the values' ages count from that uptime
-	excused       bool          // see rules.Result
+	interrupted   bool          // see rules.Result
 	retryIn       time.Duration // if AdaptLoads may be to blame for its failure
 }
 
@@ -169,8 +169,8 @@ func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended
 	uptime := s.client.clock.Uptime()
 	switch {
 	case s.current != nil:
-	case s.halt != nil || (s.last != nil || s.inline != nil) && s.Orphaned():
-		a.results, a.excused = slices.Repeat([]keyResult{{err: cmp.Or(s.halt, context.Canceled)}}, len(a.flights)), s.excused()
+	case s.halt != nil || (s.last != nil || s.inline != nil) && s.LeaderLeft():
+		a.results, a.interrupted = slices.Repeat([]keyResult{{err: cmp.Or(s.halt, context.Canceled)}}, len(a.flights)), s.interrupted()
 		return 0, true
 	case uptime < s.retryAt:
 		return s.retryAt, false
@@ -225,7 +225,7 @@ func (s *loads) failedAsAWhole(a *attempt) bool {
 	if r.kind != entry.KindNone {
 		s.meter.failedBatches.Store(0)
 	}
-	failed := r.kind == entry.KindNone && r.doubt != ofItsKey && len(a.flights) > 1 && !a.excused
+	failed := r.kind == entry.KindNone && r.doubt != ofItsKey && len(a.flights) > 1 && !a.interrupted
 	if failed {
 		s.meter.failedBatches.Add(1)
 	}
@@ -247,7 +247,7 @@ func (s *loads) split(a *attempt) [][]*driver.Flight {
 		return slices.Collect(slices.Chunk(by[misspelt], 1))
 	case len(by[ofAnyKey])+len(by[ofAnother]) < n: // the load as a whole went well
 		return nil
-	case a.results[0].kind == entry.KindNone && (a.excused || s.meter.failedBatches.Load() >= maxFailedBatches || !s.shared(a.flights)):
+	case a.results[0].kind == entry.KindNone && (a.interrupted || s.meter.failedBatches.Load() >= maxFailedBatches || !s.shared(a.flights)):
 		return nil // the failure is not a key's, or nobody would gain from knowing whose
 	case len(by[ofAnyKey]) > 0 && len(by[ofAnother]) > 0:
 		return [][]*driver.Flight{by[ofAnother], by[ofAnyKey]}

@@ -113,7 +113,7 @@ func (l *load) deadline() time.Duration { return host.After(l.started, l.job.tim
 // end returns the results of l, or that it has none in time, and reports them.
 func (l *load) end(flights []*driver.Flight) attempt {
 	j, c := l.job, l.job.client
-	a := attempt{flights: flights, endedAt: c.clock.Uptime(), excused: j.excused()}
+	a := attempt{flights: flights, endedAt: c.clock.Uptime(), interrupted: j.interrupted()}
 	if host.Fired(l.done) {
 		a.results, a.endedAt = l.results, l.endedAt
 	} else {
@@ -138,7 +138,7 @@ func (l *load) end(flights []*driver.Flight) attempt {
 	}
 	event.Duration = a.took
 	a.retryIn = l.tellLimit(&a, event.Err)
-	if event.Err != nil && !a.excused {
+	if event.Err != nil && !a.interrupted {
 		j.meter.strained(l.traced, logStrainedOrigin, event.Err)
 	}
 	j.meter.note(l.traced, event)
@@ -155,7 +155,7 @@ func (l *load) end(flights []*driver.Flight) attempt {
 
 // tellLimit tells the class's limit how l has gone, and returns limit.Permit.Loaded.
 func (l *load) tellLimit(a *attempt, err error) (retryIn time.Duration) {
-	if l.run.Permit == nil || a.excused {
+	if l.run.Permit == nil || a.interrupted {
 		return 0
 	}
 	awaited := func(f *driver.Flight) bool {
@@ -181,7 +181,7 @@ func (j *job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 	c, f, r := j.client, a.flights[i], &a.results[i]
 	result := &rules.Result{
 		Entry: j.newEntry(r, f.EntryTags, c.clock.At(a.endedAt)), Err: r.err,
-		Excused: a.excused && r.kind == entry.KindNone, DontStore: r.dontStore,
+		Interrupted: a.interrupted && r.kind == entry.KindNone, DontStore: r.dontStore,
 	}
 	result.LoadTime = max(a.took, time.Microsecond)
 	result.Parts = slices.DeleteFunc(r.parts, func(p rules.Part) bool { return !entry.Overlap(result.Added, p.Tags) })
@@ -209,7 +209,7 @@ func (j *job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 	if tooLarge != nil {
 		j.meter.note(ctx, Event{Kind: EventTooLarge, Err: tooLarge})
 	}
-	if !result.Excused {
+	if !result.Interrupted {
 		c.driver.Backoff.Record(f.Key, r.kind == entry.KindNone)
 	}
 	return result

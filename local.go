@@ -37,7 +37,7 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string,
 	}
 	// Without hints, only a read of the key learns of its invalidation, and only one
 	// of the generation learns of a Reset.
-	if !c.hints.Live() && (uptime-l.AsOf.Uptime >= rules.BlindFor || !c.versions.Recent(uptime, versions.Age, 0)) {
+	if !c.hints.Live() && (uptime-l.AsOf.Uptime >= rules.WithoutHints || !c.versions.Recent(uptime, versions.Age, 0)) {
 		return nil, false
 	}
 	scope := scopeOf(ctx)

@@ -53,8 +53,8 @@ func (c *call) gaveUp(ctx context.Context, w *waiter, state rules.State) {
 // strained logs a line of this kind, if err and others like it look like overload.
 func (m *meter) strained(ctx context.Context, kind EventKind, err error) {
 	running := m.loads.now.Load()
-	crowded := kind == logSlowQueue || running >= manyLoads || running > 1 && m.limit() > 0
-	if crowded && m.strain.add(m.client.clock.Uptime()) >= signsOfOverload {
+	busy := kind == logSlowQueue || running >= manyLoads || running > 1 && m.limit() > 0
+	if busy && m.strain.add(m.client.clock.Uptime()) >= signsOfOverload {
 		m.log(ctx, Event{Kind: kind, Err: err})
 	}
 }

@@ -37,7 +37,7 @@ func (c *call) wait(ctx context.Context, w *waiter, circles *circleWatch) waitEn
 	}
 	client := c.client
 	ready, oldAt, overdueAt := w.Flight.Answered, host.Forever, host.Forever
-	if !w.Needy {
+	if !w.Urgent {
 		if c.inline != nil && w.Leads && c.holdOn(ctx, w) {
 			return takesOld
 		}

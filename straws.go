@@ -132,7 +132,7 @@ func (c *call) get(ctx context.Context, targets []target) {
 			c.meter.noteRead(ctx, true)
 		default:
 			c.meter.noteRead(ctx, false)
-			if !c.serveIfSick(ctx, s, now) {
+			if !c.serveIfFailing(ctx, s, now) {
 				waiters = append(waiters, c.newWaiter(s, now))
 			}
 		}

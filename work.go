@@ -53,13 +53,13 @@ func (c *call) Job(ctx context.Context) *driver.Job {
 	return c.plan
 }
 
-// Orphaned implements driver.Work.
-func (j *job) Orphaned() bool {
+// LeaderLeft implements driver.Work.
+func (j *job) LeaderLeft() bool {
 	return j.leader != nil && (j.leader.left.Load() || host.Fired(j.leader.cancelled))
 }
 
-// excused reports whether a load that fails now says nothing of its keys: see rules.Result.
-func (j *job) excused() bool { return j.client.closed.Load() || j.Orphaned() }
+// interrupted reports whether a load that fails now says nothing of its keys: see rules.Result.
+func (j *job) interrupted() bool { return j.client.closed.Load() || j.LeaderLeft() }
 
 // Overloaded implements driver.Work.
 func (j *job) Overloaded() error {

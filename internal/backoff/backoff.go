@@ -51,30 +51,30 @@ func (b *Backoff) Record(key string, failed bool) {
 		f.count = 0
 	}
 	f.count, f.loadAt, f.retryAt = f.count+1, now, now
-	if f.count >= entry.SickAfter {
-		f.loadAt += b.host.Jitter(min(firstPause<<min(f.count-entry.SickAfter, 8), lastPause))
+	if f.count >= entry.FailingAfter {
+		f.loadAt += b.host.Jitter(min(firstPause<<min(f.count-entry.FailingAfter, 8), lastPause))
 		f.retryAt += entry.RetryPause(f.count, b.host.Float()).Duration()
 	}
 	b.failures.Set(id, f)
 }
 
-// failing returns key's failures if there have lately been enough in a row to hold it back.
-func (b *Backoff) failing(key string) (failures, bool) {
+// inARow returns key's failures if there have lately been enough in a row to hold it back.
+func (b *Backoff) inARow(key string) (failures, bool) {
 	f, _ := b.failures.GetIfPresent(entry.Hash(key))
-	return f, f.count >= entry.SickAfter && b.host.Uptime()-f.retryAt <= forgetAfter
+	return f, f.count >= entry.FailingAfter && b.host.Uptime()-f.retryAt <= forgetAfter
 }
 
 // Pause reports whether key's loads keep failing, and how long the next has to wait.
-func (b *Backoff) Pause(key string) (_ time.Duration, sick bool) {
-	if f, sick := b.failing(key); sick {
+func (b *Backoff) Pause(key string) (_ time.Duration, failing bool) {
+	if f, failing := b.inARow(key); failing {
 		return f.loadAt - b.host.Uptime(), true
 	}
 	return 0, false
 }
 
-// Sick reports whether key's loads keep failing, and if so whether it is time for
+// KeepsFailing reports whether key's loads keep failing, and if so whether it is time for
 // another try in the background. It is for loads that leave no trace in the store.
-func (b *Backoff) Sick(key string) (sick, retry bool) {
-	f, sick := b.failing(key)
-	return sick, sick && b.host.Uptime() >= f.retryAt
+func (b *Backoff) KeepsFailing(key string) (failing, retry bool) {
+	f, failing := b.inARow(key)
+	return failing, failing && b.host.Uptime() >= f.retryAt
 }

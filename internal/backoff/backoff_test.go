@@ -14,7 +14,7 @@ func TestPausesBeginWithTheSecondFailureAndEndWithASuccessOrAQuietSpell(t *testi
 		want := func(after string, least, most time.Duration) {
 			t.Helper()
 			pause, failing := b.Pause("k")
-			if sick, _ := b.Sick("k"); pause < least || pause > most || failing != (most > 0) || sick != failing {
+			if sick, _ := b.KeepsFailing("k"); pause < least || pause > most || failing != (most > 0) || sick != failing {
 				t.Errorf("after %s: a pause of %v, failing %t, sick %t", after, pause, failing, sick)
 			}
 		}

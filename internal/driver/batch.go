@@ -148,10 +148,10 @@ func (b *batch) admit(filling bool) bool {
 // A draw has a pause of its own, in the entry.
 func (b *batch) start(flights []*Flight) {
 	var longest time.Duration
-	failing := make([]bool, len(flights))
+	paused := make([]bool, len(flights))
 	for i, f := range flights {
-		if pause, sick := b.driver.Backoff.Pause(f.Key); sick && (!b.refresh || b.way != rules.Ticketed) {
-			failing[i], longest = true, max(longest, pause)
+		if pause, failing := b.driver.Backoff.Pause(f.Key); failing && (!b.refresh || b.way != rules.Ticketed) {
+			paused[i], longest = true, max(longest, pause)
 		}
 	}
 	if len(b.flights) == 0 {
@@ -162,7 +162,7 @@ func (b *batch) start(flights []*Flight) {
 	b.look()
 	b.wakeAt(0)
 	for i, f := range flights {
-		if failing[i] && longest > 0 {
+		if paused[i] && longest > 0 {
 			f.todo.Until = b.facts.Uptime + longest
 		} else {
 			b.tell(f, rules.Event{Kind: rules.Woke})
@@ -175,7 +175,7 @@ func (b *batch) look() {
 	d := b.driver
 	b.facts = rules.Facts{
 		Moment: d.Clock.Moment(), Random: d.Clock.ID(), RoundTrip: d.RoundTrip(), Hearing: d.Hints.Live(),
-		Orphaned: b.Work.Orphaned(), BatchSize: len(b.flights),
+		LeaderLeft: b.Work.LeaderLeft(), BatchSize: len(b.flights),
 	}
 	b.facts.Now = d.Clock.At(b.facts.Uptime)
 }

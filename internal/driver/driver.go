@@ -177,7 +177,7 @@ func (d *Driver) attach(w *Waiter, f *Flight) {
 	if f.waits.queued {
 		host.Signal(f.wake)
 	}
-	d.notify(f, rules.Event{Kind: rules.Came, Needy: w.Needy})
+	d.notify(f, rules.Event{Kind: rules.Came, Urgent: w.Urgent})
 }
 
 // add starts a flight in b, which w leads.
@@ -238,7 +238,7 @@ func (d *Driver) notify(f *Flight, e rules.Event) {
 func (d *Driver) Leave(w *Waiter, goOn bool) rules.State {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.notify(w.Flight, rules.Event{Kind: rules.Left, Needy: w.Needy, Background: goOn})
+	d.notify(w.Flight, rules.Event{Kind: rules.Left, Urgent: w.Urgent, Background: goOn})
 	return w.Flight.State
 }
 
@@ -287,5 +287,7 @@ func (d *Driver) Health(storeKey string) rules.Health {
 	return rules.Down
 }
 
-// Blind reports whether only placeholders can tell of an invalidation.
-func (d *Driver) Blind() bool { return !d.Hints.Live() && d.Store.Full != nil && d.Store.Full() }
+// NeedsPlaceholders reports whether only placeholders can tell of an invalidation.
+func (d *Driver) NeedsPlaceholders() bool {
+	return !d.Hints.Live() && d.Store.Full != nil && d.Store.Full()
+}

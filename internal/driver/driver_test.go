@@ -45,7 +45,7 @@ func newCaller(t *testing.T) *caller {
 
 func (c *caller) Job(context.Context) *Job                         { return &c.job }
 func (*caller) Detach(ctx context.Context, _ bool) context.Context { return ctx }
-func (*caller) Orphaned() bool                                     { return false }
+func (*caller) LeaderLeft() bool                                   { return false }
 func (*caller) Note(context.Context, Note)                         {}
 
 func (c *caller) Load(flights []*Flight, _ *Run, _ bool, _ chan struct{}) Loader {
@@ -81,7 +81,7 @@ func (c *caller) join(keys string, refresh bool) int {
 	var waiters []*Waiter
 	for _, key := range strings.Split(keys, "") {
 		waiters = append(waiters, &Waiter{
-			Caller:   rules.Caller{Ages: &c.job.Ages, Began: c.driver.Clock.Moment(), Way: rules.Offline, Needy: true},
+			Caller:   rules.Caller{Ages: &c.job.Ages, Began: c.driver.Clock.Moment(), Way: rules.Offline, Urgent: true},
 			Snapshot: &Snapshot{Target: &Target{Key: key}, View: rules.View{Err: errors.New("offline")}},
 		})
 	}

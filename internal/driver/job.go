@@ -39,8 +39,8 @@ type Work interface {
 	// Replaced is told that f has changed its key, under versions from asOf. It
 	// returns Flight.CopyAsOf.
 	Replaced(f *Flight, asOf clock.Moment) clock.Moment
-	// Orphaned returns rules.Facts.Orphaned.
-	Orphaned() bool
+	// LeaderLeft returns rules.Facts.LeaderLeft.
+	LeaderLeft() bool
 	// Overloaded returns the error for a load that is shed.
 	Overloaded() error
 	// Note counts what has happened.

@@ -108,14 +108,14 @@ func (b *batch) need(r *Run) (need limit.Need, overdue []*Flight) {
 			f.waits.queued, f.waits.queuedAt = true, b.facts.Uptime
 		}
 		startBy, endBy := d.startBy(f, f.waits.joinedAt), f.waits.endBy
-		if f.Background || f.Needy == 0 { // the value is of use whenever it comes
+		if f.Background || f.Urgent == 0 { // the value is of use whenever it comes
 			endBy = host.Forever
 		}
 		if startBy <= b.facts.Uptime {
 			overdue = append(overdue, f)
 		}
 		b.wakeAt(startBy)
-		need.Urgent, need.StartBy, need.EndBy = need.Urgent || f.Needy > 0, max(need.StartBy, startBy), max(need.EndBy, endBy)
+		need.Urgent, need.StartBy, need.EndBy = need.Urgent || f.Urgent > 0, max(need.StartBy, startBy), max(need.EndBy, endBy)
 	}
 	return need, overdue
 }
@@ -140,6 +140,6 @@ func (b *batch) regainPermit(r *Run) (has, gaveUp bool) {
 	r.Permit.Release()
 	err := b.Work.Overloaded()
 	b.noteRun(r, LoadShed, r.flights, err)
-	b.tellAll(r.flights, rules.Event{Kind: rules.Loaded, Result: &rules.Result{Err: err, Reach: rules.Process, Excused: true}})
+	b.tellAll(r.flights, rules.Event{Kind: rules.Loaded, Result: &rules.Result{Err: err, Reach: rules.Process, Interrupted: true}})
 	return false, true
 }

@@ -94,7 +94,7 @@ func (b *batch) pin(r *Run, flights []*Flight) {
 			d.Hints.AwaitLive(50 * time.Millisecond)
 		}
 		digests := make([]uint64, len(flights))
-		if d.Blind() {
+		if d.NeedsPlaceholders() {
 			for _, f := range flights {
 				r.placeholders.Add(d.Keys, f.Key, f.Tags)
 			}

@@ -134,24 +134,24 @@ func (h *Header) Crowded(valid bool, now Millis) bool {
 }
 
 const (
-	// SickAfter is how many failed loads in a row make callers stop waiting for
+	// FailingAfter is how many failed loads in a row make callers stop waiting for
 	// the next one, if they have an old value.
-	SickAfter = 2
+	FailingAfter = 2
 
 	firstRetry, lastRetry Millis = 1000, 5000
 )
 
-// RetryPause returns the pause before the next load of a sick key.
+// RetryPause returns the pause before the next load of a key whose loads keep failing.
 func RetryPause(failures int, random float64) Millis {
-	pause := min(firstRetry<<min(failures-SickAfter, 3), lastRetry*4/5)
+	pause := min(firstRetry<<min(failures-FailingAfter, 3), lastRetry*4/5)
 	return pause + Millis(float64(pause)*random/4)
 }
 
-// Sick reports whether the loads of h's key keep failing, and if so whether it
+// KeepsFailing reports whether the loads of h's key keep failing, and if so whether it
 // is time for another try.
-func (h *Header) Sick(now Millis) (sick, retry bool) {
-	sick = h.Kind == KindValue && h.Failures >= SickAfter
-	return sick, sick && !h.Leased(now) && (now >= h.NextCheck || h.NextCheck > now+lastRetry)
+func (h *Header) KeepsFailing(now Millis) (failing, retry bool) {
+	failing = h.Kind == KindValue && h.Failures >= FailingAfter
+	return failing, failing && !h.Leased(now) && (now >= h.NextCheck || h.NextCheck > now+lastRetry)
 }
 
 // ClockSlack is how far two processes' ideas of the store's time may differ.

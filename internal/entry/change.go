@@ -96,9 +96,9 @@ const longestPause Millis = 20_000
 // graces until the value expires, and by RetryPause from then on. Random is in [0, 1).
 func (h Header) LoadFailed(now, expiresAt, grace Millis, random float64) Header {
 	switch h.Failures = min(h.Failures+1, 20); {
-	case h.Failures < SickAfter:
+	case h.Failures < FailingAfter:
 	case now < expiresAt:
-		pause := min(float64(grace)*float64(int(1)<<(h.Failures-SickAfter)), float64(max(grace, longestPause))) * (1 + random/2)
+		pause := min(float64(grace)*float64(int(1)<<(h.Failures-FailingAfter)), float64(max(grace, longestPause))) * (1 + random/2)
 		h.NextCheck = min(now+Millis(pause), h.ExpiresAt)
 	default:
 		h.NextCheck = now + RetryPause(int(h.Failures), random)

@@ -64,15 +64,15 @@ func Result(storeKey string, data []byte) (entry.Entry, error) {
 	return entry.Parse(storeKey, data[len(entry.HeadOf(data)):])
 }
 
-// Sighting is what a call remembers of a gate. The zero Sighting is of none.
-type Sighting struct{ id, begun, failures uint64 }
+// FirstSeen is what a call remembers of a gate. The zero FirstSeen is of none.
+type FirstSeen struct{ id, begun, failures uint64 }
 
 // Since reports whether g's result is from a load that began after first, and
 // how many loads have left no result since then. If first is not of this gate,
 // it becomes so.
-func (g *Gate) Since(first *Sighting) (answered bool, failures uint64) {
+func (g *Gate) Since(first *FirstSeen) (answered bool, failures uint64) {
 	if g.id == 0 || g.id != first.id {
-		*first = Sighting{g.id, g.begun, g.failures}
+		*first = FirstSeen{g.id, g.begun, g.failures}
 	}
 	return g.answered > first.begun, g.failures - first.failures
 }

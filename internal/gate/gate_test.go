@@ -13,7 +13,7 @@ func TestAGateHasTwoPlacesAndAnswersThoseWhoCameBeforeALoad(t *testing.T) {
 	if made, _ := g.Enter(2, 9, 0, 1000, 5000); !made || g.Has(2) {
 		t.Fatalf("a new gate is %+v", g)
 	}
-	var early, late, never Sighting
+	var early, late, never FirstSeen
 	enter(2, true)
 	g.Since(&early)
 	enter(4, true)
@@ -26,7 +26,7 @@ func TestAGateHasTwoPlacesAndAnswersThoseWhoCameBeforeALoad(t *testing.T) {
 	enter(8, true)
 	g.Leave(8, false, true)
 	g = Parse(g.Head())
-	for first, want := range map[*Sighting]struct {
+	for first, want := range map[*FirstSeen]struct {
 		answered bool
 		failures uint64
 	}{&early: {true, 1}, &late: {false, 1}, &never: {false, 0}} {

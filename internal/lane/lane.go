@@ -78,7 +78,7 @@ type Lane[Q any] struct {
 	held     *worker       // the one that waits out the headway
 	active   int           // workers that are neither idle nor stuck
 	stuck    int           // workers whose trip timed out
-	crowded  bool          // the latest trip was shared
+	shared   bool          // the latest trip was shared
 	slow     int           // trips in a row that took longer than headway
 	answered time.Duration // uptime of the latest success
 	alive    time.Duration // and of the latest by another way
@@ -206,7 +206,7 @@ func (l *Lane[Q]) work(ctx context.Context, w *worker) {
 	for ctx.Err() == nil {
 		// If others are about, let those that are ready to run get on board, for as
 		// long as they keep coming. On an idle machine this takes no time.
-		for turns, aboard := 0, 0; turns < 8 && len(l.queue) == 1 && l.queue[0].callers > aboard && (l.crowded || len(l.sent) > 0); turns++ {
+		for turns, aboard := 0, 0; turns < 8 && len(l.queue) == 1 && l.queue[0].callers > aboard && (l.shared || len(l.sent) > 0); turns++ {
 			aboard = l.queue[0].callers
 			l.mu.Unlock()
 			l.Host.Yield()
@@ -254,7 +254,7 @@ func (l *Lane[Q]) travel(ctx context.Context, w *worker) {
 	l.queue = slices.Delete(l.queue, 0, 1)
 	l.sent = append(l.sent, t)
 	t.worker, t.since, t.left = w, max(t.since, l.answered), l.Host.Uptime()
-	l.crowded = t.callers > 1
+	l.shared = t.callers > 1
 	if len(l.queue) > 0 {
 		l.dispatch()
 	}

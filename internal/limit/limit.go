@@ -3,7 +3,7 @@
 // A class has one key in the store for each load that may run: a slot. A process
 // leases slots and hands out a permit for each, with no round trip (this file and
 // permit.go). It keeps an idle slot for a while, unless another process asks for it
-// (steward.go). Without the store, it goes by its share of the fleet (census.go).
+// (keeper.go). Without the store, it goes by its share of the fleet (census.go).
 // The loads that find no permit wait (queue.go), unless that is in vain (overload.go).
 // The fleet may find the limit for itself (learning.go).
 package limit
@@ -56,15 +56,15 @@ func New(cfg Config) *Limits { return &Limits{Config: cfg, classes: map[string]*
 type class struct {
 	*Limits
 	name, firstKey string
-	wake           chan struct{} // the steward's
-	stewarded      bool          // one runs, as it does while the class has slots or loads
+	wake           chan struct{} // the keeper's
+	hasKeeper      bool          // one runs, as it does while the class has slots or loads
 
 	ceiling, max int // MaxLoads, and the limit in force
 	learning     learning
 	slots
 
 	running  int       // permits that are out
-	peak     int       // of running, since the steward last looked
+	peak     int       // of running, since the keeper last looked
 	settling int       // loads that have begun without one: see fits
 	resuming queue     // loads that have begun, and need one now; they go first
 	depths   []*depth  // by Need.Depth
@@ -72,12 +72,12 @@ type class struct {
 	pace     pace
 }
 
-// slots is what a class and its steward tell each other.
+// slots is what a class and its keeper tell each other.
 type slots struct {
-	capacity int           // permits that may be out at once, by the steward's last word
+	capacity int           // permits that may be out at once, by the keeper's last word
 	goodTill time.Duration // uptime after which that no longer holds
 	hinted   bool          // another process has changed a slot
-	full     bool          // the steward has looked, and there is no slot to be had now
+	full     bool          // the keeper has looked, and there is no slot to be had now
 	asked    bool          // another process waits for one of this one's slots
 	owes     bool          // and is to have the next that comes free
 }
@@ -97,10 +97,10 @@ func (l *Limits) class(name string) *class {
 		c.learning = learning{record: record{State: adapt.New()}, key: l.Port.Keys.Limit(name), hurry: make(chan struct{}, 1)}
 		l.classes[name] = c
 	}
-	if !c.stewarded {
-		c.stewarded, c.slots = true, slots{}
+	if !c.hasKeeper {
+		c.hasKeeper, c.slots = true, slots{}
 		c.pace.forgetIfOld(l.Port.Clock.Uptime())
-		l.Port.Workers.Go((&steward{Limits: l, class: c}).run)
+		l.Port.Workers.Go((&keeper{Limits: l, class: c}).run)
 	}
 	return c
 }
@@ -150,7 +150,7 @@ func (c *class) next() *queue {
 func (c *class) grant() {
 	capacity := min(c.capacity, c.max)
 	if !c.Port.Writable(c.firstKey) {
-		// At once, since the steward may be stuck in a round trip. The others are
+		// At once, since the keeper may be stuck in a round trip. The others are
 		// going by their shares too, whatever slots this process still has.
 		capacity = c.share()
 	} else if c.Port.Clock.Uptime() >= c.goodTill {
@@ -207,7 +207,7 @@ func (c *class) demand() demand {
 	return d
 }
 
-// Wake makes the stewards look at their slots.
+// Wake makes the keepers look at their slots.
 func (l *Limits) Wake() {
 	l.mu.Lock()
 	defer l.mu.Unlock()

@@ -13,7 +13,7 @@ type State uint8
 
 // The states.
 const (
-	Pending State = iota // the steward has yet to look for a slot
+	Pending State = iota // the keeper has yet to look for a slot
 	Queued               // there was none
 	Granted
 	paused // its load waits for something other than the origin
@@ -27,7 +27,7 @@ type Load struct {
 	MaxLoads int
 	Call     *Call
 	// Bypass says that it does without the store. Others may be going by their shares
-	// by now, so this process does too until its steward knows better.
+	// by now, so this process does too until its keeper knows better.
 	Bypass bool
 	// Settles says that it waits for Settle before its loader starts. Its permit is
 	// granted as paused, and needs a Resume.
@@ -110,7 +110,7 @@ func (p *Permit) wait(q *queue) {
 	c.grant()
 	switch {
 	case p.queue == nil:
-	case c.full && c.demand().ready != 1: // the steward knows that slots are wanted
+	case c.full && c.demand().ready != 1: // the keeper knows that slots are wanted
 		p.state, p.queued = Queued, true
 	default:
 		c.pending = append(c.pending, p)

@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// BlindFor is how long a load is shared, or a local copy served, while there is
+	// WithoutHints is how long a load is shared, or a local copy served, while there is
 	// no way to tell whether other processes have invalidated it.
-	BlindFor = time.Second
+	WithoutHints = time.Second
 
 	// maxRounds is how many flights may bring a caller nothing before it loads without
 	// a ticket. It is high, since a load of its own is what a storm must not cause.
@@ -21,15 +21,15 @@ const (
 // Caller is one call's wait for one key. It goes in rounds: it reads (See), joins a
 // flight (Joins) or starts one, and is answered (Takes).
 type Caller struct {
-	Ages  *entry.Ages
-	Began clock.Moment
-	Way   Way
-	Needy bool   // it has no old value to fall back on
-	Leads bool   // it started the flight of this round
-	Saw   uint64 // the ticket that its read showed, or a digest; see package placeholder
+	Ages   *entry.Ages
+	Began  clock.Moment
+	Way    Way
+	Urgent bool   // it has no old value to fall back on
+	Leads  bool   // it started the flight of this round
+	Saw    uint64 // the ticket that its read showed, or a digest; see package placeholder
 
 	rounds, failures uint8
-	gate             gate.Sighting
+	gate             gate.FirstSeen
 }
 
 // Heard is what a process has heard of invalidations, its own included.
@@ -72,7 +72,7 @@ func (c *Caller) Joins(f *Flight, now entry.Millis, heard Heard) bool {
 		return alike
 	case !alike && !c.Way.Bypass(): // without the store, any load that has begun will do
 		return false
-	case c.Began.Tick < f.Began.Tick || f.voucher != 0 && f.voucher == c.Saw:
+	case c.Began.Tick < f.Began.Tick || f.proof != 0 && f.proof == c.Saw:
 		return true
 	}
 	return !f.changed && (c.Way.Bypass() || c.Way == Aside) && c.trusts(f.Began, f.EntryTags, heard)
@@ -84,7 +84,7 @@ func (c *Caller) trusts(began clock.Moment, tags []string, heard Heard) bool {
 	// A store that only refuses writes, as a full one does, still takes a Delete.
 	// Offline there is no way to know more, and CacheAside promises no more.
 	return heard.TagsUnchangedSince(tags, began.Tick) &&
-		(c.Way != Unwritable || heard.EveryHintSince(began.Tick) || c.Began.Uptime-began.Uptime < BlindFor)
+		(c.Way != Unwritable || heard.EveryHintSince(began.Tick) || c.Began.Uptime-began.Uptime < WithoutHints)
 }
 
 // Takes reports whether o is c's answer. If not, c is ready for another round.
@@ -101,7 +101,7 @@ func (c *Caller) Takes(o *Outcome, beganAt, now entry.Millis, heard Heard) bool 
 		return true
 	case o.Reach == Leader:
 		c.Way = Private
-	case o.Excused: // it may have failed only because its leader had left
+	case o.Interrupted: // it may have failed only because its leader had left
 		c.failures++
 	case o.Kind == entry.KindValue && expiresAt < beganAt: // in a slow commit, or a pause of the process
 	default:

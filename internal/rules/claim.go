@@ -24,7 +24,7 @@ func (s *step) dequeued(e *Event) {
 		s.end(Outcome{Result: &Result{Err: e.Err, Reach: Process}})
 	case e.Kind == Shed, limited && !s.wanted():
 		s.end(Outcome{})
-	case s.Orphaned && (limited || s.Waiting > 0):
+	case s.LeaderLeft && (limited || s.Waiting > 0):
 		s.end(Outcome{}) // those who still wait have loaders that work
 	case e.Kind == Woke: // it is still wanted, and stays in the queue
 	case s.Way == Ticketed || s.Way == Aside || s.Way == Unwritable:

@@ -117,7 +117,7 @@ func (s *step) release() {
 	if s.storable() && s.stamp == 0 {
 		old = old.CrowdedUntil(0) // it was invalidated, though its ticket was not
 	}
-	if failed := r != nil && r.Kind == entry.KindNone && !r.Excused; failed && old.Kind == entry.KindValue {
+	if failed := r != nil && r.Kind == entry.KindNone && !r.Interrupted; failed && old.Kind == entry.KindValue {
 		_, expiresAt := s.Terms.Deadlines(&old)
 		old = old.LoadFailed(s.Now, expiresAt, s.Terms.GraceOf(&old), s.chance())
 	}
@@ -164,7 +164,7 @@ func (s *step) committed(e *Event, again bool) {
 func (s *step) leaveGate() {
 	g, r, op := gate.Parse(s.gate), s.Result, entry.Patch
 	shared := r != nil && r.Reach >= Fleet
-	if g.Leave(s.Ticket, shared, r != nil && !shared && !r.Excused) {
+	if g.Leave(s.Ticket, shared, r != nil && !shared && !r.Interrupted) {
 		op, s.Then = entry.Put, new(r.Entry)
 	}
 	s.writeGate(Leaving, op, &g)

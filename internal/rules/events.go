@@ -13,8 +13,8 @@ type EventKind uint8
 
 // The kinds of event.
 const (
-	Came      EventKind = iota // a caller; Needy
-	Left                       // a caller; Needy, Background
+	Came      EventKind = iota // a caller; Urgent
+	Left                       // a caller; Urgent, Background
 	Hinted                     // the entry may have changed; Changed
 	Woke                       // it is time to start, or a Wait or a Wake has come due
 	Saw                        // View
@@ -30,7 +30,7 @@ const (
 // Event is something that has happened to a flight.
 type Event struct {
 	Kind       EventKind
-	Needy      bool // the caller has no old value to fall back on
+	Urgent     bool // the caller has no old value to fall back on
 	Background bool // it wants the load to go on without it
 	Changed    bool // the key was invalidated or replaced
 
@@ -72,13 +72,13 @@ const (
 // Facts is how things stand when an event comes. Came, Left and Hinted need only Now.
 type Facts struct {
 	clock.Moment
-	Now       entry.Millis // by the store's clock
-	Random    uint64       // not zero
-	Health    Health
-	RoundTrip time.Duration
-	Hearing   bool // hints are arriving
-	Orphaned  bool // the caller whose Foreground loader the flight would run has left
-	BatchSize int  // of the flights that share its round trips
+	Now        entry.Millis // by the store's clock
+	Random     uint64       // not zero
+	Health     Health
+	RoundTrip  time.Duration
+	Hearing    bool // hints are arriving
+	LeaderLeft bool // the caller whose Foreground loader the flight would run has left
+	BatchSize  int  // of the flights that share its round trips
 }
 
 // Action is what a flight asks for. The first in this list are the most pressing.
@@ -149,13 +149,13 @@ const (
 // that is of KindNone, a failure.
 type Result struct {
 	entry.Entry
-	Err       error
-	Reach     Reach
-	Linger    entry.Millis // how long past its age the entry is of use
-	Life      entry.Millis // how long its versions must last, if Terms.Life is too short
-	Excused   bool         // it failed after the client closed, or the flight was orphaned
-	DontStore bool         // the loader said so
-	Parts     []Part       // those that gave it some of its added tags
+	Err         error
+	Reach       Reach
+	Linger      entry.Millis // how long past its age the entry is of use
+	Life        entry.Millis // how long its versions must last, if Terms.Life is too short
+	Interrupted bool         // it failed after the client closed, or its leader left
+	DontStore   bool         // the loader said so
+	Parts       []Part       // those that gave it some of its added tags
 }
 
 // Part is a cached value that a loader has read.

@@ -80,10 +80,10 @@ type Flight struct {
 	Seen  View  // the entry, as last read or written
 
 	// What it has been told.
-	Waiting, Needy int  // callers, and those of them that have no old value to fall back on
-	Background     bool // the value is wanted even if nobody waits
-	hinted         bool // the entry may have changed since Seen was read
-	changed        bool // the key was invalidated after the load began
+	Waiting, Urgent int  // callers, and those of them that have no old value to fall back on
+	Background      bool // the value is wanted even if nobody waits
+	hinted          bool // the entry may have changed since Seen was read
+	changed         bool // the key was invalidated after the load began
 
 	// What it has put up with; see watch.go.
 	holders, refusals uint8
@@ -100,7 +100,7 @@ type Flight struct {
 
 	// Its load.
 	Began   clock.Moment // zero until then
-	voucher uint64       // a caller whose read shows this knows that the load still counts
+	proof   uint64       // a caller whose read shows this knows that the load still counts
 	Result  *Result
 	checked clock.Tick // when it asked for the versions of the tags that the loader added
 
@@ -175,24 +175,24 @@ func (s *step) resume(e *Event) {
 func (s *step) notice(e *Event) {
 	switch e.Kind {
 	case Came:
-		s.countCaller(+1, e.Needy)
+		s.countCaller(+1, e.Urgent)
 	case Left:
-		s.countCaller(-1, e.Needy)
+		s.countCaller(-1, e.Urgent)
 		s.Background = s.Background || e.Background
 	default:
 		s.hinted, s.changed = true, s.changed || e.Changed
 	}
-	// In the queue, the first needy caller moves it ahead, and the last to leave may end it.
-	reranked := s.State == Queued && e.Kind != Hinted && s.Needy <= 1
+	// In the queue, the first urgent caller moves it ahead, and the last to leave may end it.
+	reranked := s.State == Queued && e.Kind != Hinted && s.Urgent <= 1
 	if reranked || s.State == Watching && (s.hinted || s.needless()) {
 		s.Notes |= Wake
 	}
 }
 
-func (s *step) countCaller(n int, needy bool) {
+func (s *step) countCaller(n int, urgent bool) {
 	s.Waiting += n
-	if needy {
-		s.Needy += n
+	if urgent {
+		s.Urgent += n
 	}
 }
 

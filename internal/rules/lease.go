@@ -17,11 +17,11 @@ const (
 
 // load has the loader run. Until now any caller could join. From now on, only one
 // for whom the load cannot be too old: see Caller.Joins.
-func (s *step) load(voucher uint64) {
+func (s *step) load(proof uint64) {
 	if s.Refresh && s.Way == Ticketed {
 		s.Notes |= DrawWon
 	}
-	s.Began, s.voucher, s.changed = s.Moment, voucher, false
+	s.Began, s.proof, s.changed = s.Moment, proof, false
 	s.awaitLoader()
 	s.Do = Load
 }

@@ -189,7 +189,7 @@ func (w *world) callerMoves(all []move, i int) []move {
 		first := !slices.ContainsFunc(w.callers[:i], func(other caller) bool { return other.process == c.process && other.phase == idle })
 		return when(all, first, c.name, "calls", func(w *world) {
 			c := &w.callers[i]
-			c.Caller = rules.Caller{Ages: &ages, Began: w.moment(c.process), Needy: true}
+			c.Caller = rules.Caller{Ages: &ages, Began: w.moment(c.process), Urgent: true}
 			if c.Began.Tick = w.processes[c.process].event(); w.has["aside"] {
 				c.Way = rules.Aside
 			}
@@ -212,7 +212,7 @@ func (w *world) callerMoves(all []move, i int) []move {
 		return when(all, f.Outcome == nil && w.has["may-leave"] && i == 0, c.name, "leaves", func(w *world) {
 			w.allow(1)
 			w.callers[i] = caller{name: c.name, process: c.process, phase: ended}
-			w.step(f, rules.Event{Kind: rules.Left, Needy: c.Needy})
+			w.step(f, rules.Event{Kind: rules.Left, Urgent: c.Urgent})
 		})
 	case ended:
 	}
@@ -238,7 +238,7 @@ func (w *world) act(i int) {
 	c := &w.callers[i]
 	v, verdict := c.view, ages.Judge(&c.view.Header, w.now())
 	if verdict == entry.Due && c.round == 0 && w.joinable(c) == nil && !w.processes[c.process].closed {
-		if c.Saw, c.Needy = v.Ticket, false; w.has["foreground"] {
+		if c.Saw, c.Urgent = v.Ticket, false; w.has["foreground"] {
 			w.join(i, w.start(i, true))
 			return
 		}
@@ -271,10 +271,10 @@ func (w *world) joinable(c *caller) *flight {
 func (w *world) join(i int, f *flight) {
 	c := &w.callers[i]
 	c.phase, c.flight, c.round = waiting, f.id, c.round+1
-	if !c.Way.Bypass() && c.Needy {
+	if !c.Way.Bypass() && c.Urgent {
 		c.view = nil // it will read again
 	}
-	if f = w.step(f, rules.Event{Kind: rules.Came, Needy: c.Needy}); f.State == rules.New {
+	if f = w.step(f, rules.Event{Kind: rules.Came, Urgent: c.Urgent}); f.State == rules.New {
 		w.step(f, rules.Event{Kind: rules.Woke})
 	}
 }
@@ -285,11 +285,11 @@ func (w *world) wake(i int) {
 	o := w.flight(c.flight).Outcome
 	switch c.flight = 0; {
 	case c.Takes(o, epoch+entry.ToMillis(c.Began.Uptime), w.now(), &w.processes[c.process]):
-		if o.Excused && !c.Leads {
+		if o.Interrupted && !c.Leads {
 			w.breaks(4, "%s gets an error that may be due to another caller's leaving", c.name)
 		}
 		w.serve(i, &o.Entry)
-	case !c.Needy:
+	case !c.Urgent:
 		w.serve(i, &c.view.Entry)
 	case w.processes[c.process].closed:
 		w.serve(i, &entry.Entry{})
@@ -378,7 +378,7 @@ func (w *world) change(f *flight) *flight {
 func (w *world) step(old *flight, e rules.Event) *flight {
 	f := w.change(old)
 	facts := rules.Facts{Moment: w.moment(f.process), Now: w.now(), Random: f.id | (f.draws+1)<<1, Hearing: w.has["hints"]}
-	facts.Orphaned = w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
+	facts.LeaderLeft = w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
 	if w.has["breaker"] {
 		facts.Health = rules.ReadOnly
 	}
@@ -476,7 +476,7 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 	return when(all, w.has["may-fail"], f.name, "fails", func(w *world) {
 		orphaned := w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
 		w.allow(2) // one to replace it, and one by a process that gives up on the others
-		r := &rules.Result{Err: errOrigin, Reach: rules.Process, Excused: orphaned}
+		r := &rules.Result{Err: errOrigin, Reach: rules.Process, Interrupted: orphaned}
 		r.Tags, r.Added = []string{tag}, w.value(0, 0).Added
 		w.step(f, rules.Event{Kind: rules.Loaded, Result: r})
 	})

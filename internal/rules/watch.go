@@ -63,7 +63,7 @@ func (s *step) decide() {
 			s.holders++
 		}
 	}
-	if sick, _ := seen.Sick(s.Now); sick {
+	if failing, _ := seen.KeepsFailing(s.Now); failing {
 		s.Notes |= Slow
 	}
 	switch {
@@ -96,8 +96,8 @@ func (s *step) outOfPatience() bool {
 
 // needless reports whether nobody would gain from more waiting.
 func (s *step) needless() bool {
-	sick, _ := s.Seen.Sick(s.Now)
-	return !s.wanted() && s.awaited != 0 || sick && s.Needy == 0
+	failing, _ := s.Seen.KeepsFailing(s.Now)
+	return !s.wanted() && s.awaited != 0 || failing && s.Urgent == 0
 }
 
 func (s *step) wanted() bool { return s.Waiting > 0 || s.Background }

@@ -27,8 +27,8 @@ const (
 	poll, hintedPoll = 20 * time.Millisecond, 100 * time.Millisecond
 )
 
-// steward is the goroutine that gets, renews and passes on the slots of one class.
-type steward struct {
+// keeper is the goroutine that gets, renews and passes on the slots of one class.
+type keeper struct {
 	*Limits
 	class *class
 
@@ -51,7 +51,7 @@ type outlook struct {
 	hinted      bool
 }
 
-func (s *steward) run() {
+func (s *keeper) run() {
 	closing := s.Port.Workers.Context()
 	ctx := context.WithoutCancel(closing)
 	for {
@@ -66,15 +66,15 @@ func (s *steward) run() {
 	}
 }
 
-func (s *steward) lease() entry.Millis { return entry.ToMillis(s.Lease) * 9 / 10 }
+func (s *keeper) lease() entry.Millis { return entry.ToMillis(s.Lease) * 9 / 10 }
 
-func (s *steward) slot(i int, now entry.Millis) slot {
+func (s *keeper) slot(i int, now entry.Millis) slot {
 	return parseSlot(s.data[i], now, now+10*s.lease()+entry.ClockSlack)
 }
 
 // round brings the slots into line with the demand. It returns the pause until
-// the next round, or false if the steward is no longer needed.
-func (s *steward) round(ctx context.Context) (pause time.Duration, needed bool) {
+// the next round, or false if the keeper is no longer needed.
+func (s *keeper) round(ctx context.Context) (pause time.Duration, needed bool) {
 	d := s.look()
 	pause = poll
 	if s.Hints.ListenFor(0); s.Hints.Live() {
@@ -107,7 +107,7 @@ func (s *steward) round(ctx context.Context) (pause time.Duration, needed bool) 
 	return s.Port.Clock.Jitter(pause), needed
 }
 
-func (s *steward) look() outlook {
+func (s *keeper) look() outlook {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := s.class
@@ -118,7 +118,7 @@ func (s *steward) look() outlook {
 }
 
 // read reads the slots, and what the fleet has learnt. It reports whether that worked.
-func (s *steward) read(ctx context.Context) bool {
+func (s *keeper) read(ctx context.Context) bool {
 	if !s.Adapt {
 		return s.record(nil, s.Port.Get(ctx, s.keys))
 	}
@@ -133,8 +133,8 @@ func (s *steward) read(ctx context.Context) bool {
 	return ok
 }
 
-// keepSlots makes the steward look after the first n slots. Any others that it has lapse.
-func (s *steward) keepSlots(n int) {
+// keepSlots makes the keeper look after the first n slots. Any others that it has lapse.
+func (s *keeper) keepSlots(n int) {
 	for i := len(s.keys); i < n; i++ {
 		s.keys, s.data, s.since = append(s.keys, s.Port.Keys.Slot(s.class.name, i)), append(s.data, nil), append(s.since, 0)
 	}
@@ -143,7 +143,7 @@ func (s *steward) keepSlots(n int) {
 
 // record takes in the replies for slots, or for all if that is nil. It reports
 // whether the store gave them all.
-func (s *steward) record(slots []int, replies []link.Reply) bool {
+func (s *keeper) record(slots []int, replies []link.Reply) bool {
 	for i, reply := range replies {
 		if reply.Err != nil {
 			return false
@@ -172,7 +172,7 @@ func (p *plan) refused(data [][]byte) bool {
 }
 
 // set adds the write that makes slot i into to, and wakes a client if that is not zero.
-func (s *steward) set(p *plan, i int, to slot, wake uint64) {
+func (s *keeper) set(p *plan, i int, to slot, wake uint64) {
 	w := entry.Write{Op: entry.Put, Key: s.keys[i], IfHead: entry.HeadOf(s.data[i]), Value: to.encode(), TTL: 2 * s.Lease}
 	if to == (slot{}) {
 		w.Op, w.Value = entry.Remove, nil
@@ -184,12 +184,12 @@ func (s *steward) set(p *plan, i int, to slot, wake uint64) {
 }
 
 // passOn adds the write that gives up slot i, to the process that asked if there is one.
-func (s *steward) passOn(p *plan, i int, next request) {
+func (s *keeper) passOn(p *plan, i int, next request) {
 	s.set(p, i, slot{owner: next.client, leaseEnd: next.until}, next.client)
 }
 
 // plan decides a round's writes. More says that another round should follow soon.
-func (s *steward) plan(d outlook) (p plan, more bool) {
+func (s *keeper) plan(d outlook) (p plan, more bool) {
 	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
 	var own, free, taken []int
 	for n, first := 0, int(s.ID%uint64(len(s.keys))); n < len(s.keys); n++ {
@@ -231,7 +231,7 @@ func (s *steward) plan(d outlook) (p plan, more bool) {
 	return p, more
 }
 
-func (s *steward) othersRequest(i int, now entry.Millis) request {
+func (s *keeper) othersRequest(i int, now entry.Millis) request {
 	if next := s.slot(i, now).next; next.client != s.ID {
 		return next
 	}
@@ -239,7 +239,7 @@ func (s *steward) othersRequest(i int, now entry.Millis) request {
 }
 
 // tend renews the process's slots or gives them up, and returns how many it keeps.
-func (s *steward) tend(p *plan, own []int, d outlook) (held int) {
+func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
 	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
 	slices.SortStableFunc(own, func(a, b int) int { // those that others have asked for come first
 		rank := func(i int) uint64 {
@@ -279,7 +279,7 @@ func (s *steward) tend(p *plan, own []int, d outlook) (held int) {
 }
 
 // ask puts the process in line for up to n of the slots that others have.
-func (s *steward) ask(p *plan, taken []int, n, held int, urgent bool) {
+func (s *keeper) ask(p *plan, taken []int, n, held int, urgent bool) {
 	now := s.Port.Clock.Now()
 	s.waitingSince = cmp.Or(s.waitingSince, now)
 	mine := request{client: s.ID, until: now + s.lease(), rank: uint64(held), since: s.waitingSince}
@@ -321,14 +321,14 @@ func (s *steward) ask(p *plan, taken []int, n, held int, urgent bool) {
 	}
 }
 
-// publish tells the class how many permits may be out. It ends the steward of a class that
+// publish tells the class how many permits may be out. It ends the keeper of a class that
 // has no slots, requests or loads. Undecided says that loads are still Pending.
-func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
+func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
 	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
 	held, inLine, goodTill := 0, false, host.Forever
 	for i := range s.keys {
 		current := s.slot(i, now)
-		inLine = inLine || current.next.client == s.ID // the slot may yet come, and would lie idle without a steward
+		inLine = inLine || current.next.client == s.ID // the slot may yet come, and would lie idle without a keeper
 		// A slot that was passed on at the end of its lease has to be renewed first.
 		if current.owner == s.ID && current.leaseEnd-now > s.lease()/3 {
 			held, goodTill = held+1, min(goodTill, uptime+(current.leaseEnd-now).Duration())
@@ -360,22 +360,22 @@ func (s *steward) publish(storeWorks, more bool) (needed, undecided bool) {
 	} else if s.Adapt && uptime-s.shortSince >= adapt.StallTime {
 		c.checkForAStall()
 	}
-	c.stewarded = held > 0 || inLine || d.running+d.settling+d.paused+d.queued > 0
-	if !c.stewarded && len(s.classes) > maxIdleClasses {
+	c.hasKeeper = held > 0 || inLine || d.running+d.settling+d.paused+d.queued > 0
+	if !c.hasKeeper && len(s.classes) > maxIdleClasses {
 		delete(s.classes, c.name)
 	}
-	return c.stewarded, d.queued > 0 && !c.full
+	return c.hasKeeper, d.queued > 0 && !c.full
 }
 
 // starved reports whether the loads that wait have no slot coming at once. A
 // process that has just asked for an idle slot has one in a round trip or two.
-func (s *steward) starved(more bool, uptime time.Duration) bool {
+func (s *keeper) starved(more bool, uptime time.Duration) bool {
 	s.shortSince = cmp.Or(s.shortSince, uptime+1)
 	c := s.class
 	return !more && (c.running >= c.max || uptime-s.shortSince >= 5*time.Millisecond+4*s.Port.RoundTrip())
 }
 
-func (s *steward) giveAllBack(ctx context.Context) {
+func (s *keeper) giveAllBack(ctx context.Context) {
 	var p plan
 	now := s.Port.Clock.Now()
 	for i := range s.keys {
