@@ -44,6 +44,9 @@ func (a *auditor) sendsToStore(l *localCopy, uptime, every time.Duration) bool {
 // pickForAudit returns the hit that is to be audited, or nil. If the one that is picked
 // cannot be, this interval has no audit.
 func (c *call) pickForAudit(snapshots []snapshot, now entry.Millis) (picked *snapshot) {
+	if c.Audit == 0 {
+		return nil
+	}
 	a, uptime := &c.meter.auditor, c.client.clock.Uptime()
 	for i := range snapshots {
 		s := &snapshots[i]
@@ -126,7 +129,7 @@ func (j *job) compare(ctx context.Context, before, after *entry.Entry) (field st
 // keptItsID reports whether the key still has a valid entry with the hit's id. Refreshes
 // keep that, and every invalidation of the key changes it.
 func (j *job) keptItsID(ctx context.Context, hit *snapshot) bool {
-	return j.readEntries(ctx, []snapshot{{Target: hit.Target}})[0].ID == hit.ID
+	return j.readEntry(ctx, hit.Target).ID == hit.ID
 }
 
 // keptItsVersions reports whether the hit has been spared by all invalidations of tags and

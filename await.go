@@ -27,8 +27,8 @@ func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
 	return w
 }
 
-// wantsRefresh reports whether a caller that saw s should draw for a refresh:
-// because the value is due or to be audited, or because it is time to try again a key whose loads keep failing.
+// wantsRefresh reports whether a caller that saw s should draw for a refresh: because the
+// value is due or to be audited, or because its loads keep failing and it is time for another.
 func (c *call) wantsRefresh(s *snapshot, now entry.Millis) bool {
 	if verdict := c.ages.Judge(&s.Header, now); verdict.Servable() {
 		return verdict == entry.Due && s.Err == nil || s == c.audited
@@ -56,27 +56,32 @@ func (c *call) serveIfFailing(ctx context.Context, s *snapshot, now entry.Millis
 	return failing && c.serveOld(ctx, s, nil)
 }
 
-// draw enters the draw for the keys that this process is not already refreshing.
+// draw enters the draw for the keys that want a refresh, unless this process has begun one.
 // With Foreground it returns what the caller is to wait for.
-func (c *call) draw(ctx context.Context, due []*snapshot, now entry.Millis) (awaited map[*snapshot]*waiter) {
-	if len(due) == 0 || c.client.draining.Load() {
-		return nil
-	}
+func (c *call) draw(ctx context.Context, snapshots []snapshot, now entry.Millis) (awaited map[*snapshot]*waiter) {
 	var drawing []*waiter
-	for _, s := range due {
+	for i := range snapshots {
+		s := &snapshots[i]
+		if !c.wantsRefresh(s, now) || c.client.draining.Load() {
+			continue
+		}
 		w := c.newWaiter(s, now)
 		if c.servable(s, now) {
 			if w.Way.Bypass() {
+				c.meter.note(ctx, Event{Kind: EventRefreshSkipped})
 				continue
 			}
 			w.Way = rules.Ticketed // even for CacheAside, after MarkStale or for an audit
 		}
 		drawing = append(drawing, w)
 	}
+	if len(drawing) == 0 {
+		return nil
+	}
 	if c.foreground() {
 		c.beginWait(ctx, drawing)
 	}
-	for range len(due) - len(drawing) + c.client.driver.Join(ctx, c, drawing, true) {
+	for range c.client.driver.Join(ctx, c, drawing, true) {
 		c.meter.note(ctx, Event{Kind: EventRefreshSkipped})
 	}
 	for _, w := range drawing {
@@ -227,7 +232,7 @@ func (c *call) readAgain(ctx context.Context, waiters []*waiter) {
 	var readers []*waiter
 	var snapshots []snapshot
 	for _, w := range waiters {
-		if w.Way <= rules.Aside && c.client.interrupted(ctx) == nil {
+		if w.Way.Stores() && c.client.interrupted(ctx) == nil {
 			readers, snapshots = append(readers, w), append(snapshots, snapshot{Target: w.Target})
 		}
 	}

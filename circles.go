@@ -75,7 +75,7 @@ func (c *call) waitsFor(ctx context.Context, ticket, other uint64) bool {
 			return false
 		}
 		ticket = binary.BigEndian.Uint64(reply.Data)
-		if ticket|entry.Confirmed == other|entry.Confirmed {
+		if entry.SameTicket(ticket, other) {
 			return true
 		}
 	}

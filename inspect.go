@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/json"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
@@ -74,7 +75,7 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 		return Inspection{}, err
 	}
 	in, port := Inspection{StoreKey: c.keys.Entry(key)}, c.meter("").port
-	if _, err := c.versions.Await(ctx, c.clock.Uptime(), 0); err != nil { // for the clock
+	if err := c.versions.AwaitClock(ctx); err != nil {
 		return in, c.storeFailure(ctx, "Inspect", err)
 	}
 	reply := port.Get(ctx, []string{in.StoreKey})[0]
@@ -105,10 +106,33 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 		in.State = "absent"
 	case stamp == 0 || stamp != e.Stamp:
 		in.State = "invalidated"
-	case verdict == entry.Fresh && e.Ticket != 0 && now < e.LeaseEnd:
+	case verdict == entry.Fresh && e.Leased(now):
 		in.State = "refreshing"
 	default:
 		in.State = [...]string{entry.Fresh: "fresh", entry.Due: "due", entry.Held: "loading", entry.Missing: "expired"}[verdict]
 	}
 	return in, nil
+}
+
+// outlineLife is how long the field names of a type stay in the store.
+const outlineLife = 24 * time.Hour
+
+// storeOutline leaves the field names of e's type for the inspect command, since
+// entries do without them. It writes twice a day at most, and in the background.
+func (j *job) storeOutline(e *entry.Entry) {
+	c := j.client
+	codec, builtin := j.codec().(*builtinCodec)
+	if _, onRedis := c.cfg.Store.(*RedisStore); !onRedis || !builtin || codec.name == "json" || e.Kind != entry.KindValue {
+		return
+	}
+	uptime := c.clock.Uptime()
+	if at, known := j.coder.outlinedAt.Load(e.Shape); known && uptime-at.(time.Duration) < outlineLife/2 {
+		return
+	}
+	j.coder.outlinedAt.Store(e.Shape, uptime)
+	if outline := value.OutlineOf(j.coder.pointer, e.Flags&entry.FlagExact != 0 || codec.name != "msgpack"); outline != nil {
+		data, _ := json.Marshal(outline) // it holds nothing but strings
+		w := entry.Write{Op: entry.Put, Key: c.keys.Outline(e.Shape), Value: data, TTL: outlineLife, Force: true}
+		c.workers.Go(func() { j.meter.port.Write(c.workers.Context(), []entry.Write{w}) })
+	}
 }

@@ -150,7 +150,7 @@ func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names
 	case op == backlog.MarkStale, op == backlog.Set, op == backlog.Delete && !c.link.Store.Racy:
 		edits = c.voidEntries(ctx, port, op, names)
 	case op == backlog.MarkTagStale:
-		if _, err := c.versions.Await(ctx, c.clock.Uptime(), 0); err != nil { // for the clock
+		if err := c.versions.AwaitClock(ctx); err != nil {
 			return slices.Repeat([]error{err}, len(names))
 		}
 		edits = versions.MarkStale(ctx, port, names, func(tag string) string { return c.hints.Text(what, tag) })
@@ -187,7 +187,7 @@ func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names
 // voidEntries carries out op on the entries of keys. Whatever becomes of their values,
 // it takes the tickets, and leaves word of the loads that were running.
 func (c *Client) voidEntries(ctx context.Context, port link.Port, op backlog.Op, keys []string) []link.Edited {
-	setClock := sync.OnceFunc(func() { _, _ = c.versions.Await(ctx, c.clock.Uptime(), 0) }) // the last offset will do
+	setClock := sync.OnceFunc(func() { _ = c.versions.AwaitClock(ctx) }) // the last offset will do
 	return port.Edit(ctx, len(keys), nil, func(i int, head []byte) (entry.Write, bool) {
 		at := c.keys.Entry(keys[i])
 		if old, _ := entry.ParseHeader(at, head); old.LeaseEnd != 0 {

@@ -23,7 +23,7 @@ func (l *load) running(yield func(*load) bool) {
 // has reports whether a call on c that saw s asks for one of l's keys.
 func (l *load) has(c *Client, s *snapshot) bool {
 	i, ok := l.find(s.Key)
-	return ok && (l.job.client == c && l.targets[i].Variant == s.Variant || s.Ticket != 0 && s.Ticket|entry.Confirmed == l.ticket|entry.Confirmed)
+	return ok && (l.job.client == c && l.targets[i].Variant == s.Variant || entry.SameTicket(s.Ticket, l.ticket))
 }
 
 // setOwnKeysApart takes out the keys of the loads that wait for this call. It cannot
@@ -74,11 +74,14 @@ func (c *call) pause() {
 	}
 }
 
-// resume is the end of a loader's call. It waits until that has its permit again, for as
-// long as its load lasts. The call's own context cannot end that wait, since the loader
-// would go on to the origin.
+// resume is the end of a call. If a loader has made that, it waits until the loader has its
+// permit again, for as long as its load lasts. The call's own context cannot end that wait,
+// since the loader would go on to the origin.
 func (c *call) resume() {
 	l, clock := c.scope.load, c.client.clock
+	if l == nil {
+		return
+	}
 	if c.paused != nil {
 		if regained := c.paused.Resume(); regained != nil {
 			clock.Wait(host.Forever, regained, l.stopped)

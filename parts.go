@@ -122,5 +122,5 @@ func (l *load) readPrevious(ctx context.Context, i int) *snapshot {
 			return s
 		}
 	}
-	return &l.job.readEntries(ctx, []snapshot{{Target: l.targets[i]}})[0]
+	return l.job.readEntry(ctx, l.targets[i])
 }

@@ -4,12 +4,10 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"encoding/json"
 	"fmt"
 	"reflect"
 	"sync"
 	"sync/atomic"
-	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/safe"
@@ -120,29 +118,6 @@ func (c *Client) coderFor(pointer reflect.Type, codec Codec) (*coder, error) {
 	}
 	known, _ := c.coders.LoadOrStore(key, &coder{pointer: pointer, shape: entry.Mix(entry.Hash(codec.Name()), entry.Hash(schema))})
 	return known.(*coder), nil
-}
-
-// outlineLife is how long the field names of a type stay in the store.
-const outlineLife = 24 * time.Hour
-
-// storeOutline leaves the field names of e's type for the inspect command, since
-// entries do without them. It writes twice a day at most, and in the background.
-func (j *job) storeOutline(e *entry.Entry) {
-	c := j.client
-	codec, builtin := j.codec().(*builtinCodec)
-	if _, onRedis := c.cfg.Store.(*RedisStore); !onRedis || !builtin || codec.name == "json" || e.Kind != entry.KindValue {
-		return
-	}
-	uptime := c.clock.Uptime()
-	if at, known := j.coder.outlinedAt.Load(e.Shape); known && uptime-at.(time.Duration) < outlineLife/2 {
-		return
-	}
-	j.coder.outlinedAt.Store(e.Shape, uptime)
-	if outline := value.OutlineOf(j.coder.pointer, e.Flags&entry.FlagExact != 0 || codec.name != "msgpack"); outline != nil {
-		data, _ := json.Marshal(outline) // it holds nothing but strings
-		w := entry.Write{Op: entry.Put, Key: c.keys.Outline(e.Shape), Value: data, TTL: outlineLife, Force: true}
-		c.workers.Go(func() { j.meter.port.Write(c.workers.Context(), []entry.Write{w}) })
-	}
 }
 
 func (j *job) codec() Codec {

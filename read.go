@@ -95,6 +95,10 @@ func anyPending(snapshots []snapshot) bool {
 	return false
 }
 
+func (j *job) readEntry(ctx context.Context, t *target) *snapshot {
+	return &j.readEntries(ctx, []snapshot{{Target: t}})[0]
+}
+
 // readEntries looks keys up. A hit takes one round trip, which brings the tags along.
 func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot {
 	c := j.client

@@ -49,8 +49,8 @@ func (c *Client) replay(op backlog.Op, names []string) []bool {
 // repeat is repeat.Queue.Repeat. What the store does not take goes to the backlog.
 func (c *Client) repeat(items []repeat.Item) {
 	ctx := c.workers.Context()
-	for i := range invalidations {
-		op, classOf := backlog.Op(i), map[string]string{}
+	for op := range backlog.Op(len(invalidations)) {
+		classOf := map[string]string{}
 		var names []string
 		for _, it := range items {
 			if _, known := classOf[it.Name]; it.Op == op && !known {

@@ -75,7 +75,7 @@ func (c *call) set(ctx context.Context, updates []*update) error {
 	}
 	client := c.client
 	need := versions.Need{StoreKey: client.keys.Entry(updates[0].key), Life: c.life(c.ages.MaxAge), After: c.began.Tick}
-	_, err := client.versions.Await(ctx, c.began.Uptime, 0) // for the clock
+	err := client.versions.AwaitClock(ctx)
 	if err != nil && client.link.SameServer(need.StoreKey, client.keys.Generation) {
 		return err
 	}

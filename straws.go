@@ -100,26 +100,16 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 
 // get is the way of every call that gets past the local tier.
 func (c *call) get(ctx context.Context, targets []target) {
+	defer c.resume()
 	snapshots, waiters := c.setOwnKeysApart(ctx, c.firstRead(ctx, targets))
 	now := c.client.clock.Now()
-	if c.scope.load != nil {
-		defer c.resume()
-	}
-	if c.Audit > 0 {
-		c.audited = c.pickForAudit(snapshots, now)
-	}
+	c.audited = c.pickForAudit(snapshots, now)
 	if c.inline != nil && c.endsAtItsRead(ctx, snapshots, now) {
 		return
 	}
 
 	// Due: draw straws. The winner refreshes in the background.
-	var due []*snapshot
-	for i := range snapshots {
-		if c.wantsRefresh(&snapshots[i], now) {
-			due = append(due, &snapshots[i])
-		}
-	}
-	refreshing := c.draw(ctx, due, now)
+	refreshing := c.draw(ctx, snapshots, now)
 
 	// Fresh or due: serve what was read.
 	for i := range snapshots {
@@ -144,7 +134,7 @@ func (c *call) get(ctx context.Context, targets []target) {
 	for len(waiters) > 0 {
 		waiters = c.lookAgain(ctx, c.await(ctx, c.join(ctx, waiters)))
 	}
-	if c.leader != nil {
+	if c.leader != nil { // not deferred: a panic in the caller's own load is a failure like any other
 		c.leader.left.Store(true)
 	}
 }
@@ -166,7 +156,7 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 		return value, false, err
 	}
 	c.Local = 0
-	s := &c.readEntries(ctx, []snapshot{{Target: new(c.target(key))}})[0]
+	s := c.readEntry(ctx, new(c.target(key)))
 	if s.Err != nil && !errors.Is(s.Err, errInvalidationPending) {
 		return value, false, client.storeFailure(ctx, "Peek", s.Err)
 	}

@@ -3,6 +3,9 @@ package entry
 // Confirmed is the bit by which a holder changes its ticket, to disown a claim that may arrive again.
 const Confirmed = 1
 
+// SameTicket reports whether a and b are one holder's ticket, confirmed or not.
+func SameTicket(a, b uint64) bool { return a != 0 && a|Confirmed == b|Confirmed }
+
 // These are all the ways in which a stored header changes short of a new value.
 
 // Claimed returns h under a new holder's ticket. Gated says that the holder came

@@ -97,7 +97,7 @@ func (g *Gate) FullUntil(now, horizon entry.Millis) entry.Millis {
 
 func (g *Gate) placeOf(ticket uint64) *place {
 	for i := range g.places {
-		if g.places[i].ticket|entry.Confirmed == ticket|entry.Confirmed {
+		if entry.SameTicket(ticket, g.places[i].ticket) {
 			return &g.places[i]
 		}
 	}
@@ -105,7 +105,7 @@ func (g *Gate) placeOf(ticket uint64) *place {
 }
 
 // Has reports whether the load with this ticket has a place.
-func (g *Gate) Has(ticket uint64) bool { return ticket != 0 && g.placeOf(ticket) != nil }
+func (g *Gate) Has(ticket uint64) bool { return g.placeOf(ticket) != nil }
 
 // Enter gives a load a place and a number, and reports whether there was room.
 //

@@ -103,10 +103,7 @@ func (s *Subscription) ListenFor(d time.Duration) {
 	if s.cfg.Listen == nil {
 		return
 	}
-	until := int64(s.cfg.Clock.Uptime() + min(d, math.MaxInt64/2) + linger)
-	for old := s.until.Load(); old < until && !s.until.CompareAndSwap(old, until); {
-		old = s.until.Load()
-	}
+	host.Raise(&s.until, int64(s.cfg.Clock.Uptime()+min(d, math.MaxInt64/2)+linger))
 	if !s.running.Load() && s.running.CompareAndSwap(false, true) {
 		s.cfg.Workers.Go(s.run)
 	}

@@ -27,7 +27,7 @@ func (s *step) dequeued(e *Event) {
 	case s.LeaderLeft && (limited || s.Waiting > 0):
 		s.end(Outcome{}) // those who still wait have loaders that work
 	case e.Kind == Woke: // it is still wanted, and stays in the queue
-	case s.Way == Ticketed || s.Way == Aside || s.Way == Unwritable:
+	case s.Way.Stores() || s.Way == Unwritable:
 		s.become(Pinning, Pin)
 	default:
 		s.load(0)

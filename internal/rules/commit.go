@@ -56,7 +56,7 @@ func (s *step) answer(storeFailed bool) {
 		}
 	}
 	s.Outcome, s.Notes = o, s.Notes|Answer
-	if s.storable() && s.Way <= Aside && !s.stores() {
+	if s.storable() && s.Way.Stores() && !s.stores() {
 		s.Notes |= NotStored
 	}
 }

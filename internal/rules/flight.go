@@ -51,7 +51,7 @@ func (s State) preparing() bool { return s >= Queued && s < Loading }
 // two, and only ever moves down the list.
 type Way uint8
 
-// The ways. All but the first load without a ticket, and all but the first two store nothing.
+// The ways. All but the first load without a ticket.
 const (
 	Ticketed   Way = iota // it takes the ticket, or waits for the holder
 	Aside                 // under CacheAside
@@ -60,6 +60,9 @@ const (
 	Offline               // because the store cannot be read
 	Private               // for one caller only
 )
+
+// Stores reports whether the way's result is meant for the store.
+func (w Way) Stores() bool { return w <= Aside }
 
 // Bypass reports whether the way does without the store because that is failing.
 func (w Way) Bypass() bool { return w == Unwritable || w == Offline }

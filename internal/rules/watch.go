@@ -57,8 +57,8 @@ func (s *step) verdict() entry.Verdict { return s.Terms.Judge(&s.Seen.Header, s.
 func (s *step) decide() {
 	seen, verdict := &s.Seen, s.verdict()
 	// In a crowded key it is the gate that counts: a holder that was invalidated has not failed.
-	if ticket := seen.Ticket | entry.Confirmed; verdict == entry.Held && ticket != s.awaited {
-		s.awaited = ticket
+	if verdict == entry.Held && !entry.SameTicket(seen.Ticket, s.awaited) {
+		s.awaited = seen.Ticket
 		if !seen.Crowded {
 			s.holders++
 		}

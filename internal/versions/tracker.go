@@ -115,6 +115,12 @@ func (t *Tracker) Await(ctx context.Context, uptime time.Duration, floor clock.T
 	}
 }
 
+// AwaitClock is Await for a caller that needs only the store's time.
+func (t *Tracker) AwaitClock(ctx context.Context) error {
+	_, err := t.Await(ctx, t.link.Clock.Uptime(), 0)
+	return err
+}
+
 // Prefetch starts the check that Await would soon have to wait for.
 func (t *Tracker) Prefetch(uptime time.Duration, floor clock.Tick) {
 	if !t.Recent(uptime, Age/2, floor) {
