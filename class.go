@@ -45,9 +45,9 @@ type ClassConfig[K comparable, V any] struct {
 	MaxBatch int
 }
 
-// Class is one class of keys, with its types, options, tags and loader fixed in
-// one place. It shares entries with [Cache] for the same [Class.Key], type and
-// tags. It is safe for concurrent use.
+// Class caches one kind of value, such as products by their ids, with its types, options,
+// tags and loader fixed in one place. It shares values with [Cache] for the same
+// [Class.Key], type and tags. It is safe for concurrent use.
 type Class[K comparable, V any] struct {
 	cfg      ClassConfig[K, V]
 	load     loader
@@ -151,7 +151,8 @@ func (c *Class[K, V]) Key(key K) string {
 	return ""
 }
 
-// Get is [Cache] for this class.
+// Get returns the value of key, and calls the class's loader if need be. The whole fleet
+// loads it once, as with [Cache]. If there is no such thing, the error matches [ErrNotFound].
 func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
 	if opts := &c.cfg.Options; opts.Local > 0 && c.recent != nil {
 		client := opts.clientOrDefault()
@@ -201,8 +202,9 @@ func (c *Class[K, V]) get(ctx context.Context, k *classKey[K], unmarked bool) (z
 	return getOne[V](ctx, call, k.target(call))
 }
 
-// GetMany is [CacheMany] for this class. Without LoadMany, each missing key has
-// a load of its own, and they run side by side.
+// GetMany returns the values of keys, and loads the missing ones together. Without
+// LoadMany, each has a load of its own, and they run side by side. Keys that do not exist
+// are left out. With an error, the result holds the values that could be had.
 func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 	p := policy{Options: &c.cfg.Options}
 	client, err := p.admit(ctx)
@@ -243,7 +245,8 @@ func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 	return values, call.failure
 }
 
-// Peek is [Peek] for this class.
+// Peek returns the value of key if the store has it within its age. It never loads or
+// refreshes, and unlike [Class.Get] it returns a failure of the store.
 func (c *Class[K, V]) Peek(ctx context.Context, key K) (value V, found bool, err error) {
 	k, err := c.lookUp(key)
 	if err != nil {
@@ -254,13 +257,14 @@ func (c *Class[K, V]) Peek(ctx context.Context, key K) (value V, found bool, err
 	return Peek[V](ctx, k.text, opts)
 }
 
-// Set is [Set] for this class.
+// Set stores value under key. Once it has returned nil, no load that began before it can
+// replace the value. After an error the key is deleted, at once or when the store is back.
 func (c *Class[K, V]) Set(ctx context.Context, key K, value V) error {
 	return c.SetMany(ctx, map[K]V{key: value})
 }
 
-// SetMany sets several values in the same round trips. After an error, any of
-// them may have been stored. The other keys are deleted, as by [Set].
+// SetMany stores several values, in the round trips that [Class.Set] takes for one. After
+// an error, each key either has its new value, or is deleted when the store allows.
 func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
 	keys, err := c.lookUpAll(slices.Collect(maps.Keys(values)))
 	slices.SortFunc(keys, func(a, b *classKey[K]) int { return cmp.Compare(a.text, b.text) })
@@ -275,12 +279,15 @@ func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
 	return setAll(ctx, &c.cfg.Options, textsOf(keys), tags, ordered)
 }
 
-// Delete is [Client.Delete] for this class.
+// Delete removes the values of keys. Once it has returned nil, no call that starts
+// afterwards gets a value whose load began before it. After a failure of the store, the
+// client deletes them when that is back: see [Client.Delete].
 func (c *Class[K, V]) Delete(ctx context.Context, keys ...K) error {
 	return c.invalidate(ctx, backlog.Delete, keys)
 }
 
-// MarkStale is [Client.MarkStale] for this class.
+// MarkStale has the next reader of each key refresh it. The old value is served meanwhile,
+// so nobody waits. It fails as [Class.Delete] does.
 func (c *Class[K, V]) MarkStale(ctx context.Context, keys ...K) error {
 	return c.invalidate(ctx, backlog.MarkStale, keys)
 }

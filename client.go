@@ -26,11 +26,12 @@ import (
 	"github.com/drawstraws/straws/internal/versions"
 )
 
-// Config configures a [Client]. Only Store is required.
+// Config configures a [Client]. Only Store is required, and most programs set
+// Namespace and AdaptLoads besides.
 type Config struct {
-	// Store is where the fleet keeps its entries.
+	// Store is where the fleet keeps its values: see [NewRedisStore].
 	Store Store
-	// Namespace keeps these entries apart from others in the same store.
+	// Namespace keeps these values apart from those of other applications in the same store.
 	Namespace string
 	// Codec encodes the values. Nil means [MsgpackCodec].
 	Codec Codec
@@ -44,14 +45,14 @@ type Config struct {
 	// means that loaders see a write as soon as it is committed.
 	OriginLag time.Duration
 
-	// Settle is the wait between writing a ticket in a draw and looking whether
-	// it is still there. Zero means 25 ms.
+	// Settle is how long a process that has won the right to refresh a value waits
+	// before it checks that it still has that right, and loads. Zero means 25 ms.
 	Settle time.Duration
-	// Lease is how soon a holder that has died is replaced. A live one renews
-	// its lease for as long as it loads. Zero means 2 s.
+	// Lease is how soon another process takes over the load of one that has died.
+	// A live process keeps its load for as long as that takes. Zero means 2 s.
 	Lease time.Duration
 	// StoreTimeout is how long a call waits for the store before it does
-	// without. Zero means 500 ms.
+	// without, and loads the value. Zero means 500 ms.
 	StoreTimeout time.Duration
 	// KeepInOutage is how long a process reuses a result that it could not store.
 	// Zero means a second.
@@ -65,12 +66,12 @@ type Config struct {
 	QueueTimeout time.Duration
 
 	// MaxRefreshes caps the background refreshes under way in this client. At
-	// the cap readers skip the draw. Zero means 64.
+	// the cap, a refresh is left to a later reader. Zero means 64.
 	MaxRefreshes int
 	// MaxValueBytes is the size of the largest encoded value that is stored.
 	// Zero means 32 MiB.
 	MaxValueBytes int
-	// LocalBytes bounds the local copies, counted by the memory that they take.
+	// LocalBytes bounds the memory that the copies of [Options.Local] take.
 	// Zero means 64 MiB.
 	LocalBytes int
 
@@ -231,8 +232,8 @@ func (c *Client) interrupted(ctx context.Context) error {
 	return ctx.Err()
 }
 
-// Close cancels the loads under way, releases their tickets and ends the
-// client's goroutines. Calls that were waiting, and later ones, return
+// Close cancels the loads under way, so that other processes take them over, and
+// ends the client's goroutines. Calls that were waiting, and later ones, return
 // [ErrClosed]. The store, and the Redis client under it, stay open.
 //
 // Invalidations that have yet to reach the store, or to be repeated for
@@ -250,11 +251,11 @@ func (c *Client) Close() error {
 	return nil
 }
 
-// Shutdown is [Client.Close] after the loads and invalidations under way have ended,
-// [Config.OriginLag] has passed since the last of those, and the backlog has reached
-// the store. Meanwhile hits are served, and calls that would start a load return
-// [ErrClosed]. If ctx ends first, Shutdown closes the client all the same and returns
-// the context's error.
+// Shutdown closes the client without losing work. It first waits for the loads and
+// invalidations under way, for failed invalidations to reach the store, and for their
+// repeats after [Config.OriginLag]. Meanwhile hits are served, and calls that would start
+// a load return [ErrClosed]. If ctx ends first, Shutdown closes the client all the same
+// and returns the context's error.
 func (c *Client) Shutdown(ctx context.Context) error {
 	c.draining.Store(true)
 	defer c.Close()

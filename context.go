@@ -112,6 +112,7 @@ func (s Source) String() string {
 
 // Report describes one answer to a call: a value, or that there is none.
 type Report struct {
+	// Key is the key that was asked for, and Source is where its answer came from.
 	Key    string
 	Source Source
 	// Age is the time since the answer was loaded or set.

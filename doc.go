@@ -6,26 +6,39 @@
 //	straws.SetDefault(client)
 //
 //	product, err := straws.Cache(ctx, "product:42", loadProduct, straws.Options{
-//		Name: "product", MinAge: 4 * time.Minute, MaxAge: 5 * time.Minute, StaleIfError: time.Hour,
+//		Name: "product", MaxAge: 5 * time.Minute, StaleIfError: time.Hour,
 //	})
+//	...
+//	err = client.Delete(ctx, "product:42") // after you have changed the product
 //
-// # The way of a call
+// # The settings that most programs need
 //
-// Until MinAge an entry is fresh, and [Cache] returns its value. After that it
-// is due: readers still get the value, and draw straws by writing a ticket into
-// the entry. The one whose ticket stays refreshes it in the background. When an
-// entry is missing, one caller in the fleet takes its ticket and loads, and the
-// others wait for that.
+//   - [Config.Store] is your Redis, and [Config.Namespace] the name of your application in it.
+//   - [Config.AdaptLoads] finds how many queries your database takes at once, and keeps to that.
+//   - [Options.Name] says what kind of value this is, for limits and statistics.
+//   - [Options.MaxAge] is the oldest value that you can accept.
+//   - [Options.StaleIfError] is how much older it may be while the database fails.
 //
-// A result is stored only while the ticket is still its loader's. That is how
-// [Set], [Client.Delete], [Client.DeleteTag] and [Client.Reset] keep a load that
-// began before them from bringing old data back. [Config.OriginLag] extends that to
-// loaders that read replicas, and [Options.Audit] finds the writes that nobody invalidated.
+// Add [Options.Tags] to delete values in groups, [Options.Local] for very hot keys, and
+// [Options.NotFoundAge] to remember what does not exist. The other defaults suit most
+// programs. A [Class] keeps the options, types and loader of one kind of value in one place.
 //
-// If the store fails, calls go on without it, coalesced within each process.
-// [Config.AdaptLoads] and [Options.MaxLoads] bound the loads of a whole fleet,
-// whatever happens to the store. A [Class] fixes the keys, types and options of its
-// values in one place.
+// # What a call does
+//
+// The fleet is all the processes that share a store and a namespace. The origin is
+// whatever their loaders read, such as a database, and a load is one run of a loader.
+//
+// While a value is fresh, [Cache] returns it. At 80% of MaxAge it is due: readers still
+// get it, and draw straws by each trying to write a ticket beside it. The one that wins
+// the draw refreshes the value in the background. When a value is missing, one caller
+// in the fleet takes its ticket and loads it, and the others wait for that.
+//
+// An invalidation, such as [Client.Delete] or [Set], also keeps a load that began before
+// it from bringing the old data back. [Config.OriginLag] extends that to loaders that read
+// replicas, and [Options.Audit] finds the writes that nobody invalidated.
+//
+// If the store fails, calls go on without it. Each process then loads for its own callers,
+// within its share of the limit that [Config.AdaptLoads] or [Options.MaxLoads] sets.
 //
 // # Loaders are shared
 //

@@ -12,8 +12,9 @@ var (
 	// ErrNotFound is what a loader returns, or wraps, to say that the thing
 	// does not exist. See [Options.NotFoundAge] and [Options.NotFound].
 	//
-	// Joined with another error it is a failure. So is one that the loader got from
-	// a call of its own, which is about another key: return a new one if you mean it.
+	// Two cases count as a failed load instead: an ErrNotFound that is joined with another
+	// error, and one that the loader passes on from its own call of the cache, since that
+	// is about another key. Return ErrNotFound itself if you mean it.
 	ErrNotFound = errors.New("straws: not found")
 
 	// ErrInvalidOptions is wrapped by errors about [Options], [Ages] or a

@@ -41,17 +41,19 @@ type StoreTracer interface {
 
 // Event is one thing that a client did. It never holds a key.
 type Event struct {
+	// Kind says what happened, and so which of the other fields are set.
 	Kind EventKind
-	// Name is the key class. It is empty for events of the client as a whole.
+	// Name is the [Options.Name] of the call. It is empty for events of the client as a whole.
 	Name string
 	// Duration is how long a load took or queued, or the age of a stale value.
 	Duration time.Duration
 	// Err is the failure behind the event, if there is one.
 	Err error
 
-	// For the events of a load: how many keys it is for, whether it was won in
-	// a draw, and whether the call that set it off has gone on without it.
-	Keys                int
+	// Keys is how many keys a load is for.
+	Keys int
+	// Refresh says that a load replaces a value which can still be served, and
+	// Background that the call which set it off has gone on without it.
 	Refresh, Background bool
 	// Limit is [Stats.LoadLimit], for [EventLoadStarted] and [EventLoadEnded].
 	Limit int
@@ -60,41 +62,41 @@ type Event struct {
 // EventKind says what happened. Later releases may add kinds.
 type EventKind uint8
 
-// The kinds of event. The fields of [Stats] say what they mean.
+// The kinds of event. [Stats] counts most of them.
 const (
-	EventHit EventKind = iota // from the store
-	EventLocalHit
-	EventMiss
-	EventSuppressed
-	EventLoadStarted
-	EventLoadEnded // with Err if it failed; ErrNotFound is no failure
-	EventDrawWon
-	EventDrawLost
-	EventRefreshFailed
-	EventRefreshSkipped
-	EventStaleServed
-	EventCommitRefused
-	EventLeaseTakenOver
-	EventBadEntry
-	EventTooLarge
-	EventBypass
-	EventStoreError
-	EventBreakerOpened
-	EventBreakerClosed
-	EventLoadQueued
-	EventLoadDequeued // a queued load is about to start
-	EventLoadShed
-	EventLoadVoid
-	EventInvalidated
-	EventInvalidationDeferred // it enters the backlog
-	EventInvalidationReplayed // it leaves the backlog for the store
-	EventInvalidationLost     // with ErrClosed if it leaves the backlog
-	EventSideKey
-	EventUnaskedKeys // Keys says how many
-	EventDataLost
-	EventGaveUp // Duration is how long the call had waited
-	EventAudited
-	EventAuditWrong // about a second after its EventAudited
+	EventHit                  EventKind = iota // a value was served from the store
+	EventLocalHit                              // a value was served from a local copy
+	EventMiss                                  // there was no value to serve at once
+	EventSuppressed                            // a miss was answered by another caller's load
+	EventLoadStarted                           // a loader was called
+	EventLoadEnded                             // a loader has ended, with Err if it failed; ErrNotFound is no failure
+	EventDrawWon                               // this process is to refresh a value
+	EventDrawLost                              // it tried to, and another was first
+	EventRefreshFailed                         // the load of a refresh has failed
+	EventRefreshSkipped                        // a refresh was left to a later reader
+	EventStaleServed                           // a value was served past MaxAge; Duration is its age
+	EventCommitRefused                         // a result was not stored, since its key was invalidated or taken over
+	EventLeaseTakenOver                        // this process took over the load of one that had stopped
+	EventBadEntry                              // the store held something that could not be read
+	EventTooLarge                              // a result was over Config.MaxValueBytes
+	EventBypass                                // a miss had to do without the store
+	EventStoreError                            // the store failed, or did not answer in time
+	EventBreakerOpened                         // calls now do without a server of the store
+	EventBreakerClosed                         // they use it again
+	EventLoadQueued                            // a load has to wait for the limit on loads
+	EventLoadDequeued                          // a queued load is about to start
+	EventLoadShed                              // a load was refused with ErrOverloaded
+	EventLoadVoid                              // a load had an EventCommitRefused for one of its keys or more
+	EventInvalidated                           // a key, a tag or the namespace was deleted, set or marked
+	EventInvalidationDeferred                  // the store did not take an invalidation, which waits to be sent again
+	EventInvalidationReplayed                  // the store has taken one that waited
+	EventInvalidationLost                      // the store will never get one; Err is ErrClosed if it had been waiting
+	EventSideKey                               // a read found a value of another type or set of tags
+	EventUnaskedKeys                           // a batch loader returned keys that it was not asked for; Keys says how many
+	EventDataLost                              // a value came back from its codec with less than it had
+	EventGaveUp                                // a call left a load without a value; Duration is how long it had waited
+	EventAudited                               // a hit was compared with the origin
+	EventAuditWrong                            // it differed, and was not invalidated within a second
 
 	eventKinds
 )

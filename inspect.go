@@ -14,10 +14,11 @@ import (
 // EntryInfo describes a stored entry, for tools. Times are by the store's
 // clock, and zero where they do not apply.
 type EntryInfo struct {
-	// Ticket is that of the load under way, or zero. LeaseEnd is when it lapses.
+	// Ticket identifies the load under way, and is zero if there is none. LeaseEnd is
+	// when another process may take that load over, unless it is renewed.
 	Ticket   uint64
 	LeaseEnd time.Time
-	// CreatedAt is when the value was stored, NextCheck when readers next draw,
+	// CreatedAt is when the value was stored, NextCheck when a read next has it refreshed,
 	// and ExpiresAt when it stops being served.
 	CreatedAt, NextCheck, ExpiresAt time.Time
 	// LoadTime is how long the value took to load.
@@ -63,8 +64,8 @@ type Inspection struct {
 	Compressed bool
 	// Failures is how many loads in a row have failed to replace the value.
 	Failures int
-	// Crowded says that the key was invalidated during a recent load, so that its
-	// loads are being counted.
+	// Crowded says that the key was invalidated during a recent load. Its loads are then
+	// counted, so that no more than three run at once.
 	Crowded bool
 }
 

@@ -17,11 +17,11 @@ import (
 
 // Delete removes keys. Once it has returned nil, no call that starts afterwards
 // gets a value whose load began before it. Local copies in other processes
-// follow by push, or else within a second, and within [Options.Local] at worst.
+// follow through pub/sub, or else within a second, and within [Options.Local] at worst.
 //
-// If the store fails or ctx ends, Delete returns the error, and other processes
-// may still see the keys. This client does not: it keeps the invalidation, obeys
-// it, and carries it out when the store is back. [Stats.Backlog] counts those.
+// If the store fails or ctx ends, Delete returns the error. Log it and carry on: the
+// client deletes the keys when the store is back, and does not serve them meanwhile,
+// though other processes may. [Stats.Backlog] counts the keys that wait.
 //
 // Call it after the change is committed. If loaders read from replicas, set
 // [Config.OriginLag].
@@ -29,29 +29,30 @@ func (c *Client) Delete(ctx context.Context, keys ...string) error {
 	return c.invalidate(ctx, "", backlog.Delete, keys)
 }
 
-// DeleteTag does what [Client.Delete] does, for every value that carries one of
-// the tags. Its cost does not depend on how many there are.
+// DeleteTag removes every value that has one of the tags, from [Options.Tags] or
+// [AddTags]. Its cost does not depend on how many there are. It makes the promises
+// of [Client.Delete], and fails in the same way.
 func (c *Client) DeleteTag(ctx context.Context, tags ...string) error {
 	return c.invalidate(ctx, "", backlog.DeleteTag, tags)
 }
 
-// Reset does what [Client.Delete] does, for the whole namespace and with one
-// write: at once in this process, and within a second in the others. The old
-// entries stay in the store until they expire or are replaced.
+// Reset removes every value of the namespace, with one write: at once in this
+// process, and within a second in the others. It fails as [Client.Delete] does. The old
+// values take up memory in the store until they expire or are replaced.
 func (c *Client) Reset(ctx context.Context) error {
 	return c.invalidate(ctx, "", backlog.Reset, []string{""})
 }
 
-// MarkStale makes keys due: their values are still served, and the next reader
-// of each has it refreshed, whatever its strategy. A load that is under way
-// does not land, since it may have read the old data.
+// MarkStale has the next reader of each key refresh it, whatever its strategy. The old
+// value is served meanwhile, so nobody waits. The result of a load that is under way is
+// not stored, since it may have read the old data. It fails as [Client.Delete] does.
 func (c *Client) MarkStale(ctx context.Context, keys ...string) error {
 	return c.invalidate(ctx, "", backlog.MarkStale, keys)
 }
 
-// MarkTagStale makes every value with one of the tags due, so that a popular tag
-// is refreshed with nobody waiting. A load that is under way lands, and is due
-// at once.
+// MarkTagStale has every value with one of the tags refreshed by its next reader. The old
+// values are served meanwhile, so nobody waits. The result of a load that is under way is
+// stored, and refreshed in its turn. It fails as [Client.Delete] does.
 func (c *Client) MarkTagStale(ctx context.Context, tags ...string) error {
 	return c.invalidate(ctx, "", backlog.MarkTagStale, tags)
 }

@@ -12,37 +12,39 @@ import (
 	"github.com/drawstraws/straws/internal/own"
 )
 
-// Options says how one class of keys is cached. The zero value is ready to
-// use. Negative or contradictory settings give [ErrInvalidOptions].
+// Options says how one kind of value is cached. The zero value is ready to use, and most
+// programs set only Name, MaxAge and StaleIfError. Use the same options wherever a key
+// is read or set. Negative or contradictory settings give [ErrInvalidOptions].
 type Options struct {
 	// Client is the client to use. Nil means [Default].
 	Client *Client
-	// Name labels the key class in [Stats], events and logs. Use a constant.
+	// Name says what kind of value this is, such as "product". Each name has its own
+	// limit on loads, and labels [Stats], events and logs. Use a constant.
 	Name string
 
-	// MinAge is the age at which readers start drawing straws. Zero means 80%
-	// of MaxAge. With [XFetch] it is the earliest age for a draw, if it is set.
+	// MinAge is the age from which a read has the value refreshed. Zero means 80% of
+	// MaxAge. With [XFetch] it is the earliest age for a refresh, if it is set.
 	MinAge time.Duration
 	// MaxAge is the age past which the value is not served. Zero means 125% of
 	// MinAge, or five minutes if that is zero too.
 	MaxAge time.Duration
-	// Grace is the least time from one draw to the next, and so how soon a refresh
-	// that failed is tried again. Zero means two seconds, or a third of the gap between
-	// the two ages if that is less.
+	// Grace is the least time from one attempt at a refresh to the next, and so how soon
+	// one that failed is tried again. Zero means two seconds, or a third of the gap
+	// between MinAge and MaxAge if that is less.
 	Grace time.Duration
-	// Jitter makes each write add one random span below it to both ages, so
-	// that keys written together do not come due together.
+	// Jitter is the most random time that is added to a value's MinAge and MaxAge,
+	// so that keys which were loaded together do not expire together.
 	Jitter time.Duration
 
 	// Strategy says how the value is kept fresh. Zero is [DrawStraws].
 	Strategy Strategy
 	// Beta is how eagerly [XFetch] refreshes. Zero means 1.
 	Beta float64
-	// Foreground makes the winner of a draw wait for its refresh and return the
+	// Foreground makes the call that sets off a refresh wait for it and return the
 	// new value: for loaders that use request-scoped things, and for hosts that
 	// freeze between requests. If the refresh fails it gets the old value.
 	Foreground bool
-	// Timeout bounds one load. Zero means a minute.
+	// Timeout is the longest that one run of the loader may take. Zero means a minute.
 	Timeout time.Duration
 	// MaxLoads is the most loads of this Name that run at once in the whole fleet.
 	// One call of a loader is one load, however many keys it has. The others
@@ -54,9 +56,9 @@ type Options struct {
 	// StaleIfError is how long past MaxAge the old value stands in when a load
 	// fails. Zero means never.
 	StaleIfError time.Duration
-	// StaleWait is how long a caller that has such an old value waits for the
-	// load. It then takes the old value, and the load goes on. Zero means until
-	// the load ends or queues, or the caller's deadline is near.
+	// StaleWait is how long a caller waits for a load if StaleIfError allows it an old
+	// value. It then takes that, and the load goes on. Zero means until the load ends
+	// or has to queue, or the caller's deadline is near.
 	StaleWait time.Duration
 	// OnStale is called on the caller's goroutine, before the call returns, for
 	// each value served past MaxAge.
@@ -71,13 +73,13 @@ type Options struct {
 	// Tags are the groups that the value belongs to, for [Client.DeleteTag].
 	Tags []string
 	// InheritTags gives the value the tags of the cached values that its loader
-	// reads with its context, as [AddTags] would. A page then dies with its parts.
-	// A [DontStore] or [DontShare] by the loader of a part holds for the page too.
+	// reads with its context, as [AddTags] would. Deleting one of those tags then removes
+	// this value too. A [DontStore] or [DontShare] by their loaders also holds for it.
 	InheritTags bool
-	// Local is the longest time that this process serves its own copy without
-	// asking the store: a second at most, while it cannot hear of invalidations.
-	// Callers share that copy and must not change it.
-	// Zero means no local copy.
+	// Local keeps a decoded copy in this process, and serves it for up to this long
+	// without asking the store. Invalidations reach the copy through pub/sub; where that
+	// does not work, it is checked once a second. Callers share the copy and must not
+	// change it. Zero means no local copy.
 	Local time.Duration
 	// Audit is how often this process checks one hit of this Name against the origin,
 	// by an early refresh. If the value differs and no invalidation of it follows within
@@ -110,6 +112,7 @@ func (o *Options) timeout() time.Duration { return cmp.Or(o.Timeout, time.Minute
 
 // Stale describes a value served under [Options.StaleIfError].
 type Stale struct {
+	// Key is the value's key.
 	Key string
 	// Age is the time since the value was stored.
 	Age time.Duration
@@ -121,18 +124,18 @@ type Stale struct {
 type Strategy uint8
 
 const (
-	// DrawStraws refreshes once MinAge has passed: one reader in the fleet wins
-	// a draw and loads, while all are served the old value.
+	// DrawStraws refreshes once MinAge has passed: one reader in the fleet has the
+	// value loaded, while all are served the old one.
 	DrawStraws Strategy = iota
-	// XFetch draws at a random moment shortly before MaxAge: the slower the
+	// XFetch refreshes at a random moment shortly before MaxAge: the slower the
 	// last load and the busier the key, the earlier.
 	XFetch
 	// LockOnly never refreshes early. At MaxAge one reader loads and the others
 	// wait for it.
 	LockOnly
-	// CacheAside is for cheap values. Misses are coalesced in the process only,
-	// with no tickets. So each process loads for itself, and a caller may join a
-	// load that began before another process's Delete.
+	// CacheAside is for cheap values. It never refreshes early, and only callers in
+	// one process share a load. A caller may get the result of a load that began
+	// before another process's Delete.
 	CacheAside
 )
 

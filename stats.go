@@ -14,8 +14,8 @@ import (
 // Stats counts what a client has done since it was made. A call for many keys
 // counts once for each key, except in Loads.
 type Stats struct {
-	// Hits counts values served by the call's own read or by a local copy.
-	// LocalHits is the second part of that, and Misses is all the other calls.
+	// Hits counts values that were served at once, from the store or from a local copy.
+	// LocalHits counts only those from a copy, and Misses all the other calls.
 	Hits, LocalHits, Misses uint64
 	// StampedesSuppressed counts misses answered by another caller's load.
 	StampedesSuppressed uint64
@@ -28,11 +28,11 @@ type Stats struct {
 	// LoadsRunning is the loaders now under way in this client, those that wait for the
 	// cache included, and LoadsPeak the most that there have been at once.
 	LoadsRunning, LoadsPeak int
-	// LoadLimit is how many may be at work in the whole fleet: [Options.MaxLoads], or
+	// LoadLimit is how many loaders may be at work in the whole fleet: [Options.MaxLoads], or
 	// what [Config.AdaptLoads] has found. Zero means any number.
 	LoadLimit int
 
-	// LoadsQueued counts loads that had to wait for that limit, and QueueTime is how
+	// LoadsQueued counts loads that had to wait for LoadLimit, and QueueTime is how
 	// long those that then ran had waited. LoadsShed counts those that were refused
 	// with [ErrOverloaded].
 	LoadsQueued, LoadsShed uint64
@@ -40,43 +40,47 @@ type Stats struct {
 	// CallersGaveUp counts calls that left a load without a value: their context ended,
 	// or they had queued for [Config.QueueTimeout] while later calls waited on.
 	CallersGaveUp uint64
-	// VoidLoads counts loads that were in vain as far as the store goes: see
-	// CommitsRefused, which counts their keys.
+	// VoidLoads counts loads with a result that could not be stored, because its key was
+	// invalidated or taken over meanwhile. CommitsRefused counts those keys.
 	VoidLoads uint64
 
-	// DrawsWon and DrawsLost count the draws that this client entered.
+	// DrawsWon counts the refreshes that fell to this client, and DrawsLost those that
+	// it tried to begin when another process was first.
 	DrawsWon, DrawsLost uint64
-	// RefreshesFailed counts loads that failed after a draw was won.
+	// RefreshesFailed counts refreshes whose load failed.
 	RefreshesFailed uint64
-	// RefreshesSkipped counts readers that left out a draw because of
+	// RefreshesSkipped counts refreshes that were left to a later reader, because of
 	// [Config.MaxRefreshes], or because the store was refusing writes.
 	RefreshesSkipped uint64
 	// StaleServed counts values served under [Options.StaleIfError].
 	StaleServed uint64
 
-	// CommitsRefused counts results that were not stored because the ticket was
-	// gone: the key was invalidated during the load, or the lease was lost.
+	// CommitsRefused counts results that were not stored, because the key was
+	// invalidated during the load, or another process had taken the load over.
 	CommitsRefused uint64
-	// LeasesTakenOver counts tickets taken from a holder whose lease had ended.
+	// LeasesTakenOver counts loads that this client took over from a process which had
+	// been silent for [Config.Lease].
 	LeasesTakenOver uint64
 	// BadEntries counts reads that found a damaged or foreign entry.
 	BadEntries uint64
 	// TooLarge counts results over [Config.MaxValueBytes].
 	TooLarge uint64
 
-	// These three count likely mistakes. SideKeyReads is reads that found an entry
-	// of another type or set of tags, as they also do during a deploy. UnaskedKeys
-	// is keys that a batch loader returned without being asked. DataLost is values
-	// that came back from the codec with less than they had.
-	SideKeyReads, UnaskedKeys, DataLost uint64
+	// SideKeyReads counts reads that found a value of another type or set of tags. Outside
+	// a deploy, that means that calls for one key disagree.
+	SideKeyReads uint64
+	// UnaskedKeys counts keys that a batch loader returned without being asked.
+	UnaskedKeys uint64
+	// DataLost counts values that came back from the codec with less than they had.
+	DataLost uint64
 
 	// Invalidations counts the keys and tags that were deleted, set or marked, and
 	// resets. InvalidationsDeferred is those that the store did not take at once,
-	// and InvalidationsLost those that it never will: the backlog was full, the
+	// and InvalidationsLost those that it never will: too many were waiting, the
 	// client closed, or the call had bad input. The log names their keys. A repeat
 	// for [Config.OriginLag] counts only if it is deferred or lost.
 	Invalidations, InvalidationsDeferred, InvalidationsLost uint64
-	// Backlog is how many now wait for the store. It is the same for every key class.
+	// Backlog is how many invalidations now wait for the store. It is the same for every Name.
 	Backlog int
 
 	// Audits counts the hits that were compared with the origin under [Options.Audit].
@@ -89,11 +93,12 @@ type Stats struct {
 	// StoreErrors counts operations that the store failed or left unanswered.
 	StoreErrors uint64
 	// BreakerOpen says whether calls are now doing without some server of the
-	// store, for reads or for writes. It is the same for every key class.
+	// store, for reads or for writes. It is the same for every Name.
 	BreakerOpen bool
 }
 
-// Stats returns the totals over all key classes. Its LoadLimit is the sum of those that have one.
+// Stats returns what the client has done, for every [Options.Name] together. Its
+// LoadLimit is the sum of their limits.
 func (c *Client) Stats() Stats {
 	total := c.gauges()
 	for _, m := range c.monitor.all() {
@@ -104,7 +109,7 @@ func (c *Client) Stats() Stats {
 }
 
 // StatsByName returns the counts for each [Options.Name]. What belongs to no
-// class is under "". Names beyond the first 1,000 are counted under "other".
+// name is under "". Names beyond the first 1,000 are counted under "other".
 func (c *Client) StatsByName() map[string]Stats {
 	byName, gauges := map[string]Stats{}, c.gauges()
 	for _, m := range c.monitor.all() {

@@ -50,9 +50,9 @@ const (
 
 // Write is one conditional change to one key.
 type Write struct {
-	Op    Op
-	Key   string
-	Value []byte
+	Op    Op            // what it does
+	Key   string        // in the store
+	Value []byte        // for Put and Patch
 	TTL   time.Duration // for Put, a millisecond or more
 
 	// IfHead is the head that the key must have. Empty means no value.
@@ -65,8 +65,9 @@ type Write struct {
 	Channel, Hint string
 }
 
-// Notifier is a [Store] that delivers hints. Without them waiters poll, and
-// local copies are checked by a read once a second.
+// Notifier is a [Store] that delivers hints: short messages that tell the fleet of a
+// change, sent by [Write.Hint]. Without them, callers that wait for another process's load
+// poll for it, and local copies are checked by a read once a second.
 type Notifier interface {
 	// Listen calls ready once it is sure to hear all later hints on channel,
 	// and then hint for each. It returns when ctx ends, and as soon as it may
@@ -74,8 +75,8 @@ type Notifier interface {
 	Listen(ctx context.Context, channel string, ready func(), hint func(string)) error
 }
 
-// Sharder is a [Store] made of servers that fail separately. The client gives
-// each its own round trips and breakers.
+// Sharder is a [Store] made of servers that fail separately. The client then
+// keeps a slow or dead server from holding up the keys of the others.
 type Sharder interface {
 	// Shard names the server that holds key. It must not block.
 	Shard(key string) string

@@ -52,7 +52,7 @@ func NewMemoryStore(cfg MemoryConfig) *MemoryStore {
 	return &MemoryStore{maxBytes: cfg.MaxBytes, items: map[string]*list.Element{}}
 }
 
-// Get implements [Store].
+// Get returns the value of each key, empty if there is none. It implements [Store].
 func (s *MemoryStore) Get(_ context.Context, keys []string) ([][]byte, error) {
 	values := make([][]byte, len(keys))
 	now := time.Now()
@@ -64,7 +64,7 @@ func (s *MemoryStore) Get(_ context.Context, keys []string) ([][]byte, error) {
 	return values, nil
 }
 
-// Write implements [Store].
+// Write makes each write whose condition holds, and returns the heads. It implements [Store].
 func (s *MemoryStore) Write(_ context.Context, writes []Write) ([][]byte, error) {
 	heads := make([][]byte, len(writes))
 	for i := range writes {
@@ -147,10 +147,10 @@ func (s *MemoryStore) remove(key string) {
 	}
 }
 
-// Now implements [Store].
+// Now returns the host's time. It implements [Store].
 func (s *MemoryStore) Now(context.Context, string) (time.Time, error) { return time.Now(), nil }
 
-// Listen implements [Notifier].
+// Listen passes on the hints that writes send to channel, until ctx ends. It implements [Notifier].
 func (s *MemoryStore) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
 	l := &memoryListener{channel: channel, hint: hint}
 	s.mu.Lock()

@@ -22,10 +22,10 @@ type Backend interface {
 // PlainStore makes a [Store] of a [Backend].
 //
 // Its conditional write is a get, a comparison and a set, so two can overlap.
-// The client therefore waits [Config.Settle] after taking any ticket and looks
-// again, which picks one winner as long as a get and a set take less than
-// that. An invalidation that falls between another client's get and set is
-// lost. There are no hints, and ages follow each host's own clock.
+// The client therefore waits [Config.Settle] before each load and looks again
+// whether that is still its own, which leaves one winner as long as a get and a
+// set take less than that. An invalidation that falls between another client's get
+// and set is lost. It is no [Notifier], and ages follow each host's own clock.
 type PlainStore struct {
 	backend Backend
 }
@@ -34,7 +34,7 @@ type PlainStore struct {
 // cannot tell that a wrapper around it needs the extra wait.
 func NewPlainStore(backend Backend) *PlainStore { return &PlainStore{backend: backend} }
 
-// Get implements [Store].
+// Get returns the value of each key, empty if there is none. It implements [Store].
 func (s *PlainStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	values := make([][]byte, len(keys))
 	for i, key := range keys {
@@ -46,7 +46,8 @@ func (s *PlainStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	return values, nil
 }
 
-// Write implements [Store], except that writes are not atomic.
+// Write makes each write whose condition holds, and returns the heads. It implements
+// [Store], except that the check and the write are not atomic.
 func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
 	heads := make([][]byte, len(writes))
 	for i := range writes {
@@ -59,7 +60,7 @@ func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error
 	return heads, nil
 }
 
-// Now implements [Store] with the host's clock.
+// Now returns the host's time, since a backend has no clock. It implements [Store].
 func (s *PlainStore) Now(context.Context, string) (time.Time, error) { return time.Now(), nil }
 
 // write returns the value that w leaves.

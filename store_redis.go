@@ -36,7 +36,8 @@ func NewRedisStore(rdb redis.UniversalClient) *RedisStore {
 	return s
 }
 
-// Get implements [Store]. A key that holds another Redis type has no value.
+// Get returns the value of each key, empty if there is none or it is of another Redis
+// type. It implements [Store].
 func (s *RedisStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	ctx = redis.WithoutCache(ctx) // the client-side cache can serve a deleted value
 	s.topology.Locate(ctx)
@@ -108,8 +109,8 @@ func exec(ctx context.Context, pipe redis.Pipeliner) error {
 	return err
 }
 
-// Now implements [Store]. Where the user may not run TIME, or a proxy does not
-// know it, the host's clock stands in.
+// Now returns the time at the server that holds key. Where the user may not run TIME, or
+// a proxy does not know it, the host's clock stands in. It implements [Store].
 func (s *RedisStore) Now(ctx context.Context, key string) (time.Time, error) {
 	if until := s.noTime.Load(); until != nil && time.Now().Before(*until) {
 		return time.Now(), nil
@@ -136,10 +137,12 @@ func (s *RedisStore) Now(ctx context.Context, key string) (time.Time, error) {
 	return now, nil
 }
 
-// Shard implements [Sharder] with the address of a Cluster or Ring node.
+// Shard returns the address of the Cluster or Ring node that holds key, or "" if there
+// is only one server. It implements [Sharder].
 func (s *RedisStore) Shard(key string) string { return s.topology.Addr(key) }
 
-// Listen implements [Notifier] with pub/sub. It fails if hints do not arrive.
+// Listen subscribes to channel and passes on its hints, until ctx ends or they stop
+// arriving. It implements [Notifier].
 func (s *RedisStore) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
 	send := func(ctx context.Context, probes []redisconn.Probe) error {
 		writes := make([]Write, len(probes))

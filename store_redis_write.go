@@ -73,7 +73,8 @@ const (
 	stepDone
 )
 
-// Write implements [Store]. It uses SET IFEQ where a server has that, and a script otherwise.
+// Write makes each write whose condition holds, and returns the heads. It uses SET IFEQ
+// where a server has that, and a script otherwise. It implements [Store].
 func (s *RedisStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
 	s.topology.Locate(ctx)
 	heads, err := s.write(ctx, s.withPlainCommands(byScript(writes)), writeScript)

@@ -12,7 +12,8 @@ import (
 var errNoLoader = errors.New("straws: the loader is nil")
 
 // Cache returns the value of key, and calls fn to load it if need be. The whole
-// fleet loads a value once: when it is missing, and again each time it is due.
+// fleet loads a value once: when it is missing, and again in the background each
+// time that it is about to expire.
 //
 // One run of fn serves many callers and may outlive the call that started it.
 // Its context has that caller's values, but not its cancellation. The key must
@@ -55,10 +56,12 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 	return getOne[T](ctx, c, c.target(key))
 }
 
-// CacheMany is [Cache] for many keys, with which it shares entries and tickets.
-// It reads the keys together, calls fn once with those that this caller is to
-// load, and waits for those that others are loading. Fn is called again only
-// for a refresh, for keys whose holder failed or whose loads keep failing, and as below.
+// CacheMany returns the values of keys. It reads them together, calls fn once with
+// those that this caller is to load, and waits for those that others are loading.
+// It shares values and loads with [Cache], whose rules for loaders apply.
+//
+// Fn is called separately for keys that need a refresh or whose loads keep failing,
+// and again for keys that another process began to load and did not store.
 //
 // Keys that fn leaves out are not found, and are left out of the result. With
 // an error, the result holds the values that could be had. An error from fn
@@ -140,7 +143,7 @@ func (c *call) get(ctx context.Context, targets []target) {
 }
 
 // Peek returns the value of key if the store has one of type T within its age.
-// It never loads or draws, and unlike [Cache] it returns a failure of the
+// It never loads or refreshes, and unlike [Cache] it returns a failure of the
 // store. If opts sets no ages, those that the value was stored with apply.
 func Peek[T any](ctx context.Context, key string, opts Options) (value T, found bool, err error) {
 	p := policy{Options: &opts}

@@ -1,7 +1,7 @@
 // Package strawsotel reports what a straws client does to OpenTelemetry: a
 // metric for each kind of event, and a span for each load.
 //
-// Metrics and spans carry the key class as the attribute "name", and never a
+// Metrics and spans carry the straws.Options.Name as the attribute "name", and never a
 // key. The span of a background refresh starts a trace of its own, linked to
 // the request that set it off.
 package strawsotel
@@ -27,7 +27,9 @@ const scope = "github.com/drawstraws/straws/strawsotel"
 
 // Config configures an observer. The zero value uses the global providers.
 type Config struct {
-	MeterProvider  metric.MeterProvider
+	// MeterProvider gets the metrics. Nil means the global one.
+	MeterProvider metric.MeterProvider
+	// TracerProvider gets the spans. Nil means the global one.
 	TracerProvider trace.TracerProvider
 	// Attributes are added to every metric and span, to tell clients apart.
 	Attributes []attribute.KeyValue

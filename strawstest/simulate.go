@@ -28,6 +28,7 @@ type Sim struct {
 	// Config is that of every client. The simulation sets its Store, and
 	// discards the log unless there is a Logger.
 	Config straws.Config
+	// Faults says what goes wrong. The zero value is nothing.
 	Faults Faults
 	// Limit is the virtual time after which a run counts as stuck. Zero means a day.
 	Limit time.Duration
