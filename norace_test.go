@@ -78,6 +78,22 @@ func TestAShortStringDoesNotKeepItsEntryAlive(t *testing.T) {
 	rig.Equal(t, "the last id", ids[199], "199")
 }
 
+func TestALocalCopyHoldsNoMoreThanItIsWeighedFor(t *testing.T) {
+	type article struct {
+		Text  string
+		Image []byte
+	}
+	store := straws.NewMemoryStore(straws.MemoryConfig{MaxBytes: 2 << 20}) // it keeps one entry alive
+	opts := straws.Options{Client: (&rig.Fleet{T: t, Connect: func() straws.Store { return store }}).Client(), Local: time.Hour}
+	a, before := article{strings.Repeat("t", 550_000), make([]byte, 450_000)}, rig.HeapInUse()
+	for _, key := range rig.Numbered(40) {
+		rig.Must(t, straws.Set(ctx, key, a, opts))
+		_, err := straws.Cache(ctx, key, rig.Returns(a), opts)
+		rig.Must(t, err)
+	}
+	rig.AtMost(t, "the heap", rig.HeapInUse(), before+48e6)
+}
+
 func TestLocalBytesBoundsTheHeapForAnyShape(t *testing.T) {
 	type leaf struct{ N *int }
 	t.Run("maps of any", func(t *testing.T) { fillsLocal(t, slices.Repeat([]map[string]any{{"a": 1.5, "b": "x"}}, 50)) })

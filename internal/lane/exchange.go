@@ -3,6 +3,7 @@ package lane
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/drawstraws/straws/internal/host"
 )
@@ -28,9 +29,9 @@ type seat[Q any] struct {
 // parts, one after another, so that it crowds nobody out; a lane that fails
 // one part is not tried again with the next.
 //
-// The replies take the place of room, which may be nil, if that is large enough.
+// The replies go into room if that is large enough. It must be nil, or all zero.
 func Exchange[Q any](ctx context.Context, requests []Q, room []Reply, route func(Q) *Lane[Q]) []Reply {
-	replies := append(room[:0], make([]Reply, len(requests))...)
+	replies := slices.Grow(room[:0], len(requests))[:len(requests)]
 	var failed map[*Lane[Q]]error
 	seats := make([]seat[Q], 0, 4)
 	for done := 0; done < len(requests); done += len(seats) {

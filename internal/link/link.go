@@ -247,7 +247,7 @@ func (l *Link) write(ctx context.Context, writes []entry.Write) []Reply {
 }
 
 func direct[Q any](ctx context.Context, requests []Q, room []Reply, send func(context.Context, []Q) ([][]byte, error)) []Reply {
-	replies := append(room[:0], make([]Reply, len(requests))...)
+	replies := slices.Grow(room[:0], len(requests))[:len(requests)]
 	data, err := send(ctx, requests)
 	for i := range replies {
 		if replies[i].Err = err; err == nil {

@@ -198,7 +198,11 @@ func TestWhicheverCommandsAWriteTakesItEndsAsInMemory(t *testing.T) {
 		w := straws.Write{Op: straws.Op(random.IntN(5) % 3), Key: key, Value: pick(), TTL: time.Hour, Force: random.IntN(8) == 0}
 		w.IfHead = [][]byte{nil, entry.HeadOf(pick()), current, entry.HeadOf(current), entry.HeadOf(current)}[random.IntN(5)]
 		if w.Op == straws.Patch {
-			w.Value, w.TTL = entry.HeadOf(w.Value), 0
+			w.Value, w.TTL = entry.HeadOf(w.Value), time.Duration(random.IntN(2))*2*time.Hour
+		}
+		life := time.Hour
+		if w.Op == straws.Patch && (w.Force || bytes.Equal(w.IfHead, entry.HeadOf(current))) {
+			life = max(life, w.TTL)
 		}
 		var ends [2]string
 		for i, store := range stores {
@@ -208,7 +212,7 @@ func TestWhicheverCommandsAWriteTakesItEndsAsInMemory(t *testing.T) {
 			rig.Must(t, err)
 			current, ends[i] = bytes.Clone(left[0]), fmt.Sprintf("the heads %q and the value %q", heads, left[0])
 		}
-		if ends[0] != ends[1] || len(current) > 0 && admin.TTL(ctx, key).Val() < time.Minute {
+		if ends[0] != ends[1] || len(current) > 0 && admin.TTL(ctx, key).Val() < life-30*time.Minute {
 			t.Fatalf("%+v left %s for %v, want %s", w, ends[1], admin.TTL(ctx, key).Val(), ends[0])
 		}
 	}
