@@ -313,7 +313,7 @@ func (w *world) serve(i int, e *entry.Entry) {
 	}
 	revision, floor := int(e.Value[0]), c.floor
 	if c.Way != rules.Ticketed && c.Way != rules.Alone && c.Way != rules.Private {
-		floor = c.ownFloor // see "A process without the store" and "CacheAside" in docs/guarantees.md
+		floor = c.ownFloor // see "A process cannot reach Redis" and "CacheAside" in docs/guarantees.md
 	}
 	if w.say("%s returns revision %d", c.name, revision); revision < floor {
 		w.breaks(1, "%s began after revision %d was invalidated", c.name, revision)
