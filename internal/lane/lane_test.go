@@ -84,7 +84,10 @@ func TestMoreTripsGoAtOnceToADistantServer(t *testing.T) {
 				callers.Go(func() { e.ask(t, "0") })
 				synctest.Wait()
 			}
-			if atOnce := len(e.trips) - distantAfter; atOnce != want {
+			e.mu.Lock()
+			atOnce := len(e.trips) - distantAfter
+			e.mu.Unlock()
+			if atOnce != want {
 				t.Errorf("%d trips left at once for a server %v away, want %d", atOnce, delay, want)
 			}
 			callers.Wait()
