@@ -64,9 +64,9 @@ const (
 	stepScript     redisStep = iota
 	stepScriptText           // the server lacks the script
 	stepCreate               // SET NX
-	stepPatch                // SET IFEQ KEEPTTL
+	stepReplace              // SET IFEQ
 	stepExplain              // GETRANGE, to see what stood in the way of one of those two
-	stepSwap                 // SET IFEQ GET; what is in its way is seldom much larger than itself
+	stepSwap                 // SET IFEQ GET, which saves a lone Put that trip; a batch could get too many values back
 	stepRead                 // GETRANGE, which is all that the Write asks for
 	stepPublish              // the script could not, as where it may only do so in its key's slot
 	stepTrial                // of SET IFEQ; it is not one of the caller's writes
@@ -124,10 +124,10 @@ func (s *RedisStore) withPlainCommands(writes []redisWrite) []redisWrite {
 				continue
 			}
 			switch use, try := s.topology.SetIfEqual(w.Key).Plan(); {
-			case use && w.Op == Put:
+			case use && w.Op == Put && len(keys) == 1:
 				w.step = stepSwap
 			case use:
-				w.step = stepPatch
+				w.step = stepReplace
 			case try:
 				writes = append(writes, redisWrite{Write: w.Write, step: stepTrial})
 			}
@@ -176,8 +176,11 @@ func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, w *redisWri
 	switch w.step {
 	case stepCreate:
 		return pipe.Do(ctx, "set", w.Key, value, "px", w.TTL.Milliseconds(), "nx")
-	case stepPatch:
-		return pipe.Do(ctx, "set", w.Key, patched(w.whole, w.Value), "keepttl", "ifeq", w.whole)
+	case stepReplace:
+		if w.Op == Patch {
+			return pipe.Do(ctx, "set", w.Key, patched(w.whole, w.Value), "keepttl", "ifeq", w.whole)
+		}
+		return pipe.Do(ctx, "set", w.Key, value, "px", w.TTL.Milliseconds(), "ifeq", w.whole)
 	case stepSwap:
 		return pipe.Do(ctx, "set", w.Key, value, "px", w.TTL.Milliseconds(), "ifeq", w.whole, "get")
 	case stepTrial: // even a server that ignored the condition would only evict the key
@@ -202,19 +205,21 @@ func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, w *redisWri
 func (s *RedisStore) receive(w *redisWrite) (redisStep, error) {
 	err := w.cmd.Err()
 	refused := errors.Is(err, redis.Nil)
-	if (w.step == stepPatch || w.step == stepSwap) && err != nil && !refused {
+	if (w.step == stepReplace || w.step == stepSwap) && err != nil && !refused {
 		// An older server may have taken over. If it is anything else, the script will say.
 		s.topology.SetIfEqual(w.Key).Failed()
 		return stepScript, nil
 	}
 	switch w.step {
-	case stepCreate, stepPatch:
+	case stepCreate, stepReplace:
 		if refused && s.topology.ReadsPrimaries() {
 			return stepExplain, nil
 		} else if refused {
 			return stepScript, nil
 		}
-		w.head = patched(w.IfHead, entry.HeadOf(w.Value))
+		if w.head = entry.HeadOf(w.Value); w.Op == Patch {
+			w.head = patched(w.IfHead, w.head)
+		}
 		return stepDone, err
 	case stepExplain:
 		head, err := stringReply(w.cmd.(*redis.StringCmd))

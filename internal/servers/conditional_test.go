@@ -79,7 +79,7 @@ func TestAnInvalidationVoidsACommitThatTakesNoScript(t *testing.T) {
 	needsSetIfEqual(t, server)
 	var swaps atomic.Int64
 	f := rig.At(t, redistest.NewMock(t, server.Addr, func(args []string) string {
-		if args[0] == "set" && args[1] == "straws:test:e:k" && slices.Contains(args, "get") {
+		if args[0] == "set" && args[1] == "straws:test:e:k" && slices.Contains(args, "ifeq") {
 			swaps.Add(1)
 		}
 		return ""
@@ -204,9 +204,10 @@ func TestWhicheverCommandsAWriteTakesItEndsAsInMemory(t *testing.T) {
 		if w.Op == straws.Patch && (w.Force || bytes.Equal(w.IfHead, entry.HeadOf(current))) {
 			life = max(life, w.TTL)
 		}
+		writes := []straws.Write{w, {Op: straws.Remove, Key: "another", Force: true}}[:1+random.IntN(2)] // a batch takes other commands
 		var ends [2]string
 		for i, store := range stores {
-			heads, err := store.Write(ctx, []straws.Write{w})
+			heads, err := store.Write(ctx, writes)
 			rig.Must(t, err)
 			left, err := store.Get(ctx, []string{key})
 			rig.Must(t, err)
