@@ -4,6 +4,7 @@ import (
 	"context"
 	"math"
 	"reflect"
+	"strings"
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/local"
@@ -113,7 +114,7 @@ func (c *call) keepCopy(s *snapshot, decoded any) {
 	l := &localCopy{Key: s.Key, Value: decoded, Tags: s.Tags, AsOf: s.AsOf, Header: s.Header, FreshUntil: c.ages.PlainlyFreshUntil(&s.Header)}
 	size := max(value.HeapSize(decoded), len(s.Value))
 	if s.ArgHash == 0 {
-		l.Hash, l.Terms = local.Hash(s.Key), copyTerms{c.meter, c.terms()}
+		l.Key, l.Hash, l.Terms = strings.Clone(s.Key), local.Hash(s.Key), copyTerms{c.meter, c.terms()} // without the rest of s.Main
 	} else {
 		l.Hash, l.Terms, size = s.ArgHash, copyTerms{c.meter, s.Arg}, size+value.HeapSize(s.Arg)
 	}

@@ -105,12 +105,13 @@ func TestLocalBytesBoundsTheHeapForAnyShape(t *testing.T) {
 
 func fillsLocal[T any](t *testing.T, value T) {
 	const bound = 2 << 20
+	longNamespace := func(cfg *straws.Config) { cfg.Namespace = strings.Repeat("n", 1000) }
 	rig.InMemory(t, func(f *rig.Fleet) {
-		writer, keys := straws.Options{Client: f.Client()}, rig.Numbered(map[bool]int{true: 20_000, false: 600}[reflect.TypeFor[T]().Kind() == reflect.Bool])
+		writer, keys := straws.Options{Client: f.Client(longNamespace)}, rig.Numbered(map[bool]int{true: 20_000, false: 600}[reflect.TypeFor[T]().Kind() == reflect.Bool])
 		for _, key := range keys {
 			rig.Must(f, straws.Set(ctx, key, value, writer))
 		}
-		opts := straws.Options{Client: f.Client(func(cfg *straws.Config) { cfg.LocalBytes = bound }), Local: time.Minute}
+		opts := straws.Options{Client: f.Client(func(cfg *straws.Config) { cfg.LocalBytes = bound }, longNamespace), Local: time.Minute}
 		before := rig.HeapInUse()
 		for _, key := range keys {
 			_, err := straws.Cache(ctx, key, rig.Returns(value), opts)

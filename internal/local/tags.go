@@ -1,6 +1,7 @@
 package local
 
 import (
+	"strings"
 	"sync/atomic"
 
 	"github.com/maypok86/otter/v2"
@@ -26,7 +27,7 @@ func (e *ExtraTags) Remember(key string, tags []string) {
 			return size
 		}))
 	}
-	e.byKey.Load().Set(key, tags)
+	e.byKey.Load().Set(strings.Clone(key), tags) // it may be a part of a longer string
 }
 
 // Recall returns what was remembered for key, or nil.
