@@ -33,9 +33,14 @@ var bounds = [][]string{
 		every("a1 b1 c1", "cold|due", "hints|death|may-fail"),
 	),
 	slices.Concat(
-		every("a1 a2 b1", "cold|due", "DeleteTag@C|Set@C|MarkStale@C|Remove@C"),
+		// Three processes and a fault. These and the next are the largest, so they go first.
+		every("a1 b1 c1 cold", "late|pause|doubled"),
+		// Three callers and the other invalidations. A cold key with DeleteTag is left out: it needs over 19 GiB.
+		every("a1 a2 b1 due DeleteTag@C"),
+		every("a1 a2 b1", "cold|due", "Set@C|MarkStale@C|Remove@C"),
+		// Two callers, with other entries and more kinds of fault.
 		every("a1 b1", "expired|cold added-tag|due not-found", "Delete@A|DeleteTag@C|Set@C|MarkStale@C", "late|doubled|death|pause|eviction|outage"),
-		every("a1 b1 c1 cold", "late|doubled|pause"),
+		// Two invalidations, or two faults.
 		every("a1 b1 cold", "Delete@C Delete@C|Set@C Delete@C|late doubled death two-faults"),
 	),
 }
