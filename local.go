@@ -5,7 +5,9 @@ import (
 	"math"
 	"reflect"
 	"strings"
+	"time"
 
+	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/local"
 	"github.com/drawstraws/straws/internal/rules"
@@ -33,12 +35,7 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string,
 	}
 	value, ok = l.Value.(*T)
 	uptime := c.clock.Uptime()
-	if !ok || uptime-l.AsOf.Uptime >= p.Local || !entry.Includes(l.Tags, tags) || !c.local.CopyValidSince(l.Tags, l.AsOf.Tick) {
-		return nil, false
-	}
-	// Without hints, only a read of the key learns of its invalidation, and only one
-	// of the generation learns of a Reset.
-	if !c.hints.Live() && (uptime-l.AsOf.Uptime >= rules.WithoutHints || !c.versions.Recent(uptime, versions.Age, 0)) {
+	if !ok || uptime-l.AsOf.Uptime >= p.Local || !entry.Includes(l.Tags, tags) || !c.vouchesFor(l.Tags, l.AsOf, uptime) {
 		return nil, false
 	}
 	scope := scopeOf(ctx)
@@ -65,6 +62,15 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string,
 	m.noteHit(ctx, EventLocalHit)
 	scope.served(c, key, &l.Header, l.Tags, FromLocal)
 	return value, true
+}
+
+// vouchesFor reports whether a copy that was read at asOf still stands, as far as is
+// promised: no invalidation has been heard of, and none can have gone unheard for long.
+func (c *Client) vouchesFor(tags []string, asOf clock.Moment, uptime time.Duration) bool {
+	// Without hints, only a read of the key learns of its invalidation, and only one
+	// of the generation learns of a Reset.
+	return c.local.CopyValidSince(tags, asOf.Tick) &&
+		(c.hints.Live() || uptime-asOf.Uptime < rules.WithoutHints && c.versions.Recent(uptime, versions.Age, 0))
 }
 
 // localAnswer is what a call for one key returns, given the copy from fromLocal.
@@ -110,7 +116,12 @@ func (c *call) consultCopy(s *snapshot) {
 // come since s was read.
 func (c *call) keepCopy(s *snapshot, decoded any) {
 	client := c.client
-	client.hints.ListenFor(min(c.Local, (s.ExpiresAt - client.clock.Now()).Duration()))
+	left := s.ExpiresAt - client.clock.Now()
+	if window := c.ages.StaleIfErrorOf(&s.Header); window > 0 { // it may stand in after Local
+		client.hints.ListenFor((left + window).Duration())
+	} else {
+		client.hints.ListenFor(min(c.Local, left.Duration()))
+	}
 	l := &localCopy{Key: s.Key, Value: decoded, Tags: s.Tags, AsOf: s.AsOf, Header: s.Header, FreshUntil: c.ages.PlainlyFreshUntil(&s.Header)}
 	size := max(value.HeapSize(decoded), len(s.Value))
 	if s.ArgHash == 0 {

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/rules"
 )
 
 // This file is for how long a caller waits.
@@ -95,25 +96,35 @@ func (c *call) timeForARead(ctx context.Context, targets []target) (context.Cont
 		return ctx, func() {}
 	}
 	left := c.lastMoment(c.deadline(ctx)) - c.began.Uptime
-	lacksACopy := func(t target) bool {
-		s := snapshot{Target: &t}
-		s.Err = context.DeadlineExceeded
-		c.consultCopy(&s)
-		return !c.ages.StandsIn(&s.Header, c.client.clock.Now())
-	}
+	lacksACopy := func(t target) bool { return !c.takeStandIn(&snapshot{Target: &t}) }
 	if left/2 > c.client.cfg.StoreTimeout || slices.ContainsFunc(targets, lacksACopy) {
 		return ctx, func() {}
 	}
 	return context.WithTimeout(ctx, left)
 }
 
-// serveCopies answers the keys whose read there was no more time for, and returns the rest.
+// takeStandIn fills s with its key's local copy, and reports whether that may take the place
+// of a slow read. A slow store still takes invalidations, so the client must vouch for the copy.
+func (c *call) takeStandIn(s *snapshot) bool {
+	client := c.client
+	s.View = rules.View{Err: context.DeadlineExceeded}
+	c.consultCopy(s)
+	return c.ages.StandsIn(&s.Header, client.clock.Now()) && client.vouchesFor(s.Tags, s.AsOf, client.clock.Uptime())
+}
+
+// serveCopies answers the keys whose read there was no more time for, and returns the
+// rest. If a copy has gone meanwhile, those are read again in what time is left.
 func (c *call) serveCopies(ctx context.Context, snapshots []snapshot) []snapshot {
-	return slices.DeleteFunc(snapshots, func(s snapshot) bool {
-		served := s.Err != nil && c.serveOld(ctx, &s, nil)
+	unread := func(s snapshot) bool { return s.Err != nil }
+	rest := slices.DeleteFunc(snapshots, func(s snapshot) bool {
+		served := unread(s) && c.takeStandIn(&s) && c.serveOld(ctx, &s, nil)
 		if served {
 			c.meter.noteRead(ctx, false)
 		}
 		return served
 	})
+	if slices.ContainsFunc(rest, unread) {
+		c.read(ctx, blank(rest))
+	}
+	return rest
 }

@@ -230,24 +230,6 @@ func TestAnOldValueComesInTimeToBeUsed(t *testing.T) {
 	}
 }
 
-func TestAStaleCopyComesInTimeWhenTheStoreIsSlow(t *testing.T) {
-	onEveryPath(t, func(f *rig.Fleet, by path) {
-		c, _ := wired(f, 300*time.Millisecond)
-		origin := &rig.Origin{}
-		get := by(straws.Options{Client: c, Local: time.Hour, MaxAge: 5 * time.Second, StaleIfError: time.Hour}, origin.Load)
-		for range 3 { // until hints arrive, and there is a copy
-			rig.Equal(f, "before", get.says(), "v1")
-		}
-		time.Sleep(10 * time.Second)
-		request, cancel := context.WithTimeout(ctx, 200*time.Millisecond)
-		defer cancel()
-		f.Yields("v1", func() (string, error) { return get(request, "k") })
-		rig.Must(f, request.Err())
-		time.Sleep(time.Second)
-		rig.Equal(f, "loads", origin.Loads.Load(), 1)
-	})
-}
-
 func TestBatchesFillWhileTheyQueue(t *testing.T) {
 	for _, due := range []bool{false, true} {
 		rig.InMemory(t, func(f *rig.Fleet) {

@@ -29,6 +29,9 @@ func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
 	reading, cancel := c.timeForARead(ctx, targets)
 	defer cancel()
 	c.read(reading, snapshots)
+	if c.Local > 0 && reading.Err() != nil && c.client.interrupted(ctx) == nil {
+		snapshots = c.serveCopies(ctx, snapshots)
+	}
 	if err := c.client.interrupted(ctx); err != nil {
 		c.fail(err)
 		return nil
@@ -40,9 +43,6 @@ func (c *call) firstRead(ctx context.Context, targets []target) []snapshot {
 		if c.Local > 0 {
 			c.consultCopy(&snapshots[i])
 		}
-	}
-	if c.Local > 0 && reading.Err() != nil {
-		return c.serveCopies(ctx, snapshots)
 	}
 	return snapshots
 }
@@ -68,11 +68,8 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 		if j.client.backlog.Replayed() == replayed {
 			break
 		}
-		for i := range snapshots {
-			snapshots[i] = snapshot{Target: snapshots[i].Target}
-		}
 		replayed = j.client.backlog.Replayed()
-		j.readEntries(ctx, snapshots)
+		j.readEntries(ctx, blank(snapshots))
 	}
 	var crowded []*snapshot
 	var gates []string
@@ -84,6 +81,14 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 	for i, reply := range j.meter.port.Get(ctx, gates) {
 		crowded[i].Gate = reply.Data // a gate that cannot be read looks open, and is then passed by
 	}
+}
+
+// blank makes snapshots ready for another read.
+func blank(snapshots []snapshot) []snapshot {
+	for i := range snapshots {
+		snapshots[i] = snapshot{Target: snapshots[i].Target}
+	}
+	return snapshots
 }
 
 func anyPending(snapshots []snapshot) bool {

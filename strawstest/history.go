@@ -55,6 +55,7 @@ type call struct {
 	began    int // step
 	started  time.Time
 	stale    []string // keys for which it was told of a stale value
+	hurried  bool     // it has a deadline
 	bypassed bool
 }
 
@@ -84,8 +85,10 @@ func (c *call) context() context.Context {
 	}
 	return straws.WithReport(ctx, func(r straws.Report) {
 		if r.Source == straws.FromStale {
-			// A copy that stands in may be from any time before an outage.
-			c.stale, c.bypassed = append(c.stale, r.Key), c.bypassed || c.opts.Local > 0 && c.node.troubled.Load()
+			// A copy that stands in may be from any time before an outage. One that
+			// stands in for a slow read is as good as the hints that seemed to arrive.
+			misled := c.node.troubled.Load() || c.hurried && c.node.unaware.Load()
+			c.stale, c.bypassed = append(c.stale, r.Key), c.bypassed || c.opts.Local > 0 && misled
 		}
 	})
 }

@@ -31,6 +31,7 @@ type node struct {
 	leaving   bool        // its Shutdown has begun
 	refreshes int         // background loads under way
 	troubled  atomic.Bool // a fault may have kept it from releasing a ticket
+	unaware   atomic.Bool // a hint for it has vanished, while its subscription seemed to work
 }
 
 func (n *node) SimulatedHost() *host.Host { return n.host }
@@ -170,6 +171,8 @@ func (n *node) Listen(ctx context.Context, channel string, ready func(), hint fu
 				})
 			case f.chance(0.5):
 				cut()
+			default:
+				n.unaware.Store(true)
 			}
 		})
 	})

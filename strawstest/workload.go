@@ -130,7 +130,7 @@ func (w *workload) step(n *node) {
 	}
 	c := w.begin(n, opts)
 	ctx := c.context()
-	if w.chance(0.05) {
+	if c.hurried = w.chance(0.05); c.hurried {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, w.upTo(100*time.Millisecond))
 		defer cancel()
