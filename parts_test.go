@@ -205,6 +205,23 @@ func TestDeletingOtherTagsVoidsNoLoadAndNoCopy(t *testing.T) {
 	})
 }
 
+func TestAClientThatClosesWhileItDeletesATagVoidsNoOtherLoad(t *testing.T) {
+	const roundTrip = 10 * time.Millisecond
+	for trips := range 5 { // Close comes during each write in turn
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c := f.Client()
+			closing, _ := wired(f, roundTrip)
+			f.Expect("v", "k", func(ctx context.Context) (string, error) {
+				time.AfterFunc(time.Duration(trips)*roundTrip+roundTrip/4, func() { _ = closing.Close() })
+				_ = closing.DeleteTag(ctx, "other") // it is cut off in all but the last round
+				time.Sleep(time.Second)
+				return "v", straws.AddTags(ctx, "own")
+			}, straws.Options{Client: c})
+			f.Holds("v", "k", c)
+		})
+	}
+}
+
 func TestDeletingTagsAtOnceVoidsOnlyTheLoadsThatAddThem(t *testing.T) {
 	for _, test := range []struct {
 		processes, calls int

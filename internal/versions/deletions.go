@@ -71,7 +71,11 @@ func (t *Tracker) writeRecords() {
 	ctx, port := t.link.Workers.Context(), t.link
 	for r := t.takeRecord(); r != nil; r = t.takeRecord() {
 		appended, err := appendRecord(ctx, port, r.data)
-		if !appended {
+		switch {
+		case appended:
+		case ctx.Err() != nil: // the client has closed, and its calls fail
+			err = ctx.Err()
+		default:
 			// The store is full, or others keep getting ahead. Ending the log says as much.
 			err = port.Write(ctx, []entry.Write{{Op: entry.Remove, Key: port.Keys.Deletions, Force: true}})[0].Err
 		}
