@@ -29,12 +29,13 @@ func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
 
 // wantsRefresh reports whether a caller that saw s should draw for a refresh: because the
 // value is due or to be audited, or because its loads keep failing and it is time for another.
+// It never does while the key has a holder, whose ticket a draw would take.
 func (c *call) wantsRefresh(s *snapshot, now entry.Millis) bool {
 	if verdict := c.ages.Judge(&s.Header, now); verdict.Servable() {
 		return verdict == entry.Due && s.Err == nil || s == c.audited
 	}
 	_, retry := c.keepsFailing(s, now)
-	return retry
+	return retry && !s.Leased(now)
 }
 
 // keepsFailing reports whether the key's loads keep failing while s has a value to

@@ -136,6 +136,39 @@ func TestAStoreThatRefusesWritesServesItsHits(t *testing.T) {
 	})
 }
 
+func TestARetryAfterAFullStoreLeavesALiveHolderItsTicket(t *testing.T) {
+	onEveryPath(t, func(f *rig.Fleet, by path) {
+		c, wire := wired(f, 0)
+		var full atomic.Bool
+		wire.beforeWrite = func(w straws.Write) error {
+			if full.Load() {
+				return refuseAllButRemovals(w)
+			}
+			return nil
+		}
+		opts, other := straws.Options{MaxAge: time.Second, StaleIfError: time.Hour}, f.Client()
+		rig.Equal(f, "at first", by(rig.With(c, opts), rig.Returns("old")).says(), "old")
+		time.Sleep(2 * time.Second)
+
+		full.Store(true)
+		failing := by(rig.With(c, opts), rig.Fails(rig.ErrOrigin))
+		for range 3 {
+			rig.Equal(f, "while loads fail", failing.says(), "old")
+			time.Sleep(2 * time.Second)
+		}
+		holder := rig.NewGate("new")
+		go by(rig.With(other, opts), holder.Load).says()
+		time.Sleep(10 * time.Second) // until it is time for another try
+
+		full.Store(false)
+		rig.Equal(f, "before the store is known to have room", failing.says(), "old")
+		time.Sleep(time.Second)
+		holder.Open()
+		synctest.Wait()
+		f.Holds("new", "item:k", other)
+	})
+}
+
 func TestPeekAndInspectReportAFailedStore(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c, link := f.Faulty()
