@@ -86,6 +86,9 @@ func TestALoadThatCannotStartInTimeIsShedAtOnce(t *testing.T) {
 // The origin does 20 loads a second, and is asked for 60. Callers wait half a second.
 func TestUnderOverloadNearlyEveryLoadReachesACaller(t *testing.T) {
 	const patience = 500 * time.Millisecond
+	// A process refuses calls early only once it has timed a few loads. With eight
+	// processes on two slots, the unluckiest takes some seconds to get that many.
+	const warmUp, counted = 12 * 60, 15 * 60 // calls
 	for name, test := range map[string]struct {
 		processes       int
 		uneven, hangsUp bool
@@ -100,14 +103,14 @@ func TestUnderOverloadNearlyEveryLoadReachesACaller(t *testing.T) {
 				var loads, served, late int
 				var work time.Duration // with uneven loads, their number depends on which were chosen
 				var refusals []time.Duration
-				rig.Steadily(1200, time.Second/60, func(i int) {
+				rig.Steadily(warmUp+counted+60, time.Second/60, func(i int) {
 					request, cancel := context.WithTimeout(ctx, patience)
 					if test.hangsUp {
 						request, cancel = context.WithCancel(ctx)
 						time.AfterFunc(patience, cancel)
 					}
 					defer cancel()
-					takes, began, counts := 100*time.Millisecond, time.Now(), i >= 240 && i < 1140
+					takes, began, counts := 100*time.Millisecond, time.Now(), i >= warmUp && i < warmUp+counted
 					if test.uneven {
 						takes = time.Duration(rand.New(rand.NewPCG(1, uint64(i))).ExpFloat64() * float64(takes))
 					}
