@@ -86,9 +86,6 @@ func TestALoadThatCannotStartInTimeIsShedAtOnce(t *testing.T) {
 // The origin does 20 loads a second, and is asked for 60. Callers wait half a second.
 func TestUnderOverloadNearlyEveryLoadReachesACaller(t *testing.T) {
 	const patience = 500 * time.Millisecond
-	// A process refuses calls early only once it has timed a few loads. With eight
-	// processes on two slots, the unluckiest takes some seconds to get that many.
-	const warmUp, counted = 12 * 60, 15 * 60 // calls
 	for name, test := range map[string]struct {
 		processes       int
 		uneven, hangsUp bool
@@ -103,6 +100,9 @@ func TestUnderOverloadNearlyEveryLoadReachesACaller(t *testing.T) {
 				var loads, served, late int
 				var work time.Duration // with uneven loads, their number depends on which were chosen
 				var refusals []time.Duration
+				// A process refuses calls early only once it has timed a few loads. The more
+				// processes share the slots, the longer the unluckiest takes to get that many.
+				warmUp, counted := max(240, 90*test.processes), 900 // calls
 				rig.Steadily(warmUp+counted+60, time.Second/60, func(i int) {
 					request, cancel := context.WithTimeout(ctx, patience)
 					if test.hangsUp {
