@@ -14,19 +14,19 @@ type shelf struct {
 	key       string // of the URL
 	publicKey string // of the URL as clients know it, if that is another
 
-	audience   string
-	outerTerms string // see restrictionOf and hiddenTerms
-	heads      bool   // it is for responses to HEAD, which can answer no GET
+	audience string
+	apart    string // what else sets its requests apart: see oddities, restrictionOf and hiddenTerms
+	heads    bool   // it is for responses to HEAD, which can answer no GET
 }
 
 // entry returns the key of an entry, and the tags that it needs besides those of the options.
 func (s *shelf) entry(name string, number int) (key string, tags []string) {
-	if s.audience == "" && s.outerTerms == "" && !s.heads && number == 0 {
+	if s.audience == "" && s.apart == "" && !s.heads && number == 0 {
 		return s.key, nil
 	}
 	key = fmt.Sprintf("%s:%x/%d", name, sha256.Sum256([]byte(s.audience)), number)
-	if s.outerTerms != "" {
-		key += fmt.Sprintf("/%.16x", sha256.Sum256([]byte(s.outerTerms)))
+	if s.apart != "" {
+		key += fmt.Sprintf("/%.16x", sha256.Sum256([]byte(s.apart)))
 	}
 	if s.heads {
 		key += "/HEAD"
@@ -64,6 +64,30 @@ func (x exchange) keys() (key, publicKey string) {
 	sent.RawQuery = strings.Join(kept, "&")
 	publicKey = x.keyOf(sent.RequestURI())
 	return publicKey + " " + uri, publicKey
+}
+
+// oddities returns all that a router could see of r's target, unless the key of its URL says as much.
+// That key is the same for every spelling of a URL, so that an invalidation reaches them all.
+func oddities(r *http.Request) string {
+	u := r.URL
+	plainHost := !strings.Contains(r.Host, "/") && r.Host == strings.ToLower(r.Host)
+	if plainHost && isPlain(u) && (r.RequestURI == u.RequestURI() || isPlain(sentURL(r))) {
+		return ""
+	}
+	sentPath, _, _ := strings.Cut(r.RequestURI, "?") // what outer middleware took out of the query does not count
+	return fmt.Sprintf("%q", []string{r.Host, sentPath, u.Scheme, u.Opaque, u.User.String(), u.Host, u.Path, u.RawPath, u.RawQuery})
+}
+
+// isPlain reports whether u is a path and a query that its RequestURI gives as they are, and
+// that cannot be taken for another part of a key.
+func isPlain(u *url.URL) bool {
+	switch {
+	case *u != url.URL{Path: u.Path, RawPath: u.RawPath, RawQuery: u.RawQuery, ForceQuery: u.ForceQuery}:
+		return false
+	case u.RawPath != "" && u.RawPath != u.EscapedPath(): // chi would go by the one, and the key by the other
+		return false
+	}
+	return strings.HasPrefix(u.Path, "/") && !strings.Contains(u.RawQuery, " ")
 }
 
 // sentURL returns r's URL as the client sent it.

@@ -119,7 +119,7 @@ func (x exchange) shelf() (s shelf, cacheable bool) {
 	}
 	hidden, cacheable := x.hiddenTerms(x.w)
 	s.key, s.publicKey = x.keys()
-	s.outerTerms = restrictionOf(outer) + hidden
+	s.apart = oddities(x.r) + restrictionOf(outer) + hidden
 	return s, cacheable
 }
 

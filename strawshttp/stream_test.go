@@ -249,7 +249,7 @@ func TestTheWinnerOfADrawIsSparedTheWaitOnlyIfNothingCanAddToItsResponse(t *test
 		close(answered)
 		server.Close() // it waits for the handler
 		w := httptest.NewRecorder()
-		site.ServeHTTP(w, httptest.NewRequest(http.MethodGet, server.URL, nil))
+		site.ServeHTTP(w, requestFor(server.Listener.Addr().String(), "/"))
 		if w.Body.String() != "run 2" {
 			t.Errorf("after the refresh: %q", w.Body)
 		}
