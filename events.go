@@ -97,6 +97,9 @@ const (
 	EventGaveUp                                // a call left a load without a value; Duration is how long it had waited
 	EventAudited                               // a hit was compared with the origin
 	EventAuditWrong                            // it differed, and was not invalidated within a second
+	EventPageUnmarked                          // strawshttp did not store a response, since nothing marked it as shared
+	EventPagePrivate                           // it did not, since the response or its request is one user's
+	EventPageUnfit                             // it did not, for any other reason
 
 	eventKinds
 )
@@ -108,6 +111,7 @@ var eventNames = [eventKinds]string{
 	"load_queued", "load_dequeued", "load_shed", "load_void",
 	"invalidated", "invalidation_deferred", "invalidation_replayed", "invalidation_lost",
 	"side_key", "unasked_keys", "data_lost", "gave_up", "audited", "audit_wrong",
+	"page_unmarked", "page_private", "page_unfit",
 }
 
 // String returns a name fit for a metric's label, such as "draw_won".

@@ -163,24 +163,67 @@ func TestReleasedPagesOpen(t *testing.T) {
 		rig.Equal(f, "the first variant", get("/?q=1", english), `200 "1" stored for en, straws; hit; ttl=60`)
 		rig.Equal(f, "another", get("/?q=1", http.Header{"Accept-Language": {"de"}}), `200 "1" stored for de, straws; hit; ttl=60`)
 		rig.Equal(f, "an audience's", get("/?q=1", http.Header{"Accept-Language": {"en"}, "Cookie": {"staff"}}), `200 "1" stored for enstaff, straws; hit; ttl=60`)
-		rig.Equal(f, "a private page", get("/private", english), "404  404 page not found, straws; fwd=bypass")
+		rig.Equal(f, "a private page", get("/private", english), "404  404 page not found, straws; fwd=bypass; detail=private")
 		rig.Must(f, opts.Client.DeleteTag(ctx, "pages"))
-		rig.Equal(f, "after its tag", get("/?q=1", english), "404  404 page not found, straws; fwd=uri-miss; stored")
+		rig.Equal(f, "after its tag", get("/?q=1", english), "404  404 page not found, straws; fwd=uri-miss; detail=unmarked")
 	})
 }
 
-func TestPagesWithMarksAndPagesThatMustBeConfirmedOpen(t *testing.T) {
+func TestAReleasedPageChangesTheHeadersOfOuterMiddlewareAsItsHandlerDid(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		plantAll(f, "testdata/format-v1-pages.json")
-		site := strawshttp.Middleware(strawshttp.Config{Options: straws.Options{Client: f.Client()}})(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-			w.WriteHeader(http.StatusNotModified)
-		}))
-		for target, status := range map[string]string{"/public": "straws; hit", "/no-cache": "straws; fwd=stale; fwd-status=304; stored"} {
+		site := strawshttp.Middleware(strawshttp.Config{Options: straws.Options{Client: f.Client()}})(http.NotFoundHandler())
+		w := httptest.NewRecorder()
+		maps.Copy(w.Header(), http.Header{"X-Deleted": {"now"}, "X-Added": {"now"}, "Link": {"now"}})
+		site.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/public", nil))
+		got := fmt.Sprint(w.Code, " ", w.Body, w.Header()["X-Deleted"], w.Header()["X-Added"], w.Header()["Link"], w.Header()["Cache-Status"])
+		rig.Equal(f, "the page", got, "200 stored [] [now handler] [handler] [straws; hit]")
+	})
+}
+
+// Commit 6c747ea stored unmarked responses too. Each page in these files says "stored", and has an ETag.
+func TestAStoredPageIsServedOnlyIfItWasMarked(t *testing.T) {
+	for _, test := range []struct {
+		file, target string
+		served       bool
+	}{
+		{"format-v1-pages.json", "/public", true},
+		{"format-v1-pages.json", "/no-cache", false},
+		{"format-v1-pages-unmarked.json", "/max-age", true},
+		{"format-v1-pages-unmarked.json", "/unmarked", false},
+		{"format-v1-pages-unmarked.json", "/vary-authorization", false},
+		{"format-v1-pages-marked.json", "/shared", true},
+		{"format-v1-pages-marked.json", "/note", false},
+	} {
+		// The page is fresh, due and expired. The handler would confirm it, or else lets it stand in.
+		for _, age := range []time.Duration{0, 270 * time.Second, 310 * time.Second} {
+			rig.InMemory(t, func(f *rig.Fleet) {
+				plantAll(f, "testdata/"+test.file)
+				time.Sleep(age)
+				opts := straws.Options{Client: f.Client(), StaleIfError: time.Hour}
+				site := strawshttp.Middleware(strawshttp.Config{Options: opts})(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+					if r.Header["If-None-Match"] != nil {
+						w.WriteHeader(http.StatusNotModified)
+						return
+					}
+					w.WriteHeader(http.StatusBadGateway)
+				}))
+				w := httptest.NewRecorder()
+				site.ServeHTTP(w, httptest.NewRequest(http.MethodGet, test.target, nil))
+				rig.Equal(f, fmt.Sprint(test.target, " is served after ", age), w.Body.String() == "stored", test.served)
+			})
+		}
+	}
+}
+
+func TestAnUnmarkedPageOfAReleaseMakesWayForAMarkedOne(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		plantAll(f, "testdata/format-v1-pages-unmarked.json")
+		site := strawshttp.Middleware(strawshttp.Config{Options: straws.Options{Client: f.Client()}})(strawshttp.Shared(http.NotFoundHandler()))
+		for _, want := range []string{"straws; fwd=uri-miss; stored", "straws; hit"} {
 			w := httptest.NewRecorder()
-			maps.Copy(w.Header(), http.Header{"X-Deleted": {"now"}, "X-Added": {"now"}, "Link": {"now"}})
-			site.ServeHTTP(w, httptest.NewRequest(http.MethodGet, target, nil))
-			got := fmt.Sprint(w.Code, " ", w.Body, w.Header()["X-Deleted"], w.Header()["X-Added"], w.Header()["Link"], w.Header()["Cache-Status"])
-			rig.Equal(f, target, got, "200 stored [] [now handler] [handler] ["+status+"]")
+			site.ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/unmarked", nil))
+			rig.Equal(f, "Cache-Status", w.Header().Get("Cache-Status"), want)
 		}
 	})
 }

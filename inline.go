@@ -15,6 +15,20 @@ import (
 
 var errStoredFailure = errors.New("straws: the origin failed, and its answer is kept for a moment")
 
+func init() {
+	inline.Count = func(ctx context.Context, client any, name string, kind uint8) {
+		client.(*Client).meter(name).note(ctx, Event{Kind: EventKind(kind)})
+	}
+}
+
+// remark tells strawshttp what a handler has said. The loader of one of its parts has
+// a context with the same values, but speaks only of that part.
+func remark(ctx context.Context, what inline.Remarks) {
+	if l := scopeOf(ctx).load; l == nil || l.job.inline != nil {
+		inline.Say(ctx, what)
+	}
+}
+
 func (j *job) foreground() bool { return j.Foreground || j.inline != nil }
 
 // endsAtItsRead answers an inline call from what it has read, if that is fresh or the caller wants

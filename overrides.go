@@ -9,6 +9,7 @@ import (
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/inline"
 	"github.com/drawstraws/straws/internal/own"
 	"github.com/drawstraws/straws/internal/rules"
 )
@@ -117,12 +118,18 @@ func AddTags(ctx context.Context, tags ...string) error {
 //
 // If the ages are invalid, SetAges returns an error and the result is not
 // stored, which suits a token that has already expired.
+//
+// In a handler under strawshttp, it also marks the response as one that may be shared.
 func SetAges(ctx context.Context, ages Ages) error {
 	minAge, maxAge, err := ages.resolve()
 	if ages == (Ages{}) {
 		err = invalid("MinAge and MaxAge are both zero")
 	}
-	return cmp.Or(override(ctx, func(o *overrides) { o.minAge, o.maxAge, o.dontStore = minAge, maxAge, o.dontStore || err != nil }), err)
+	if err != nil {
+		DontStore(ctx)
+	}
+	remark(ctx, inline.Aged)
+	return cmp.Or(override(ctx, func(o *overrides) { o.minAge, o.maxAge = minAge, maxAge }), err)
 }
 
 // SetStaleIfError lets a loader give its result another [Options.StaleIfError],
@@ -139,6 +146,7 @@ func SetStaleIfError(ctx context.Context, window time.Duration) error {
 // The result still goes to every caller in this process that waits for the load.
 // For one that belongs to a single user, such as a session, use [DontShare].
 func DontStore(ctx context.Context) {
+	remark(ctx, inline.Withheld)
 	_ = override(ctx, func(o *overrides) { o.dontStore = true }) // outside a load there is nothing to keep back
 }
 
@@ -146,5 +154,6 @@ func DontStore(ctx context.Context) {
 // caller that set it off. It is not stored, and each of the others that waited
 // runs its own loader. Ctx is the loader's context; with any other it does nothing.
 func DontShare(ctx context.Context) {
+	remark(ctx, inline.Withheld)
 	_ = override(ctx, func(o *overrides) { o.dontShare = true }) // outside a load there is nothing to keep back
 }

@@ -88,6 +88,11 @@ type Stats struct {
 	// their ratio is the share of hits that are out of date.
 	Audits, AuditsWrong uint64
 
+	// These count the responses that strawshttp did not store, by the reason. PagesUnmarked is
+	// those that lack only a mark. PagesPrivate is those that forbid it, or whose request had
+	// credentials. PagesUnfit is the rest, such as streams, errors and large bodies.
+	PagesUnmarked, PagesPrivate, PagesUnfit uint64
+
 	// Bypasses counts misses that had to do without the store.
 	Bypasses uint64
 	// StoreErrors counts operations that the store failed or left unanswered.
@@ -268,6 +273,7 @@ func (m *meter) addTo(s *Stats) {
 		EventInvalidated: &s.Invalidations, EventInvalidationDeferred: &s.InvalidationsDeferred, EventInvalidationLost: &s.InvalidationsLost,
 		EventSideKey: &s.SideKeyReads, EventUnaskedKeys: &s.UnaskedKeys, EventDataLost: &s.DataLost, EventGaveUp: &s.CallersGaveUp,
 		EventAudited: &s.Audits, EventAuditWrong: &s.AuditsWrong,
+		EventPageUnmarked: &s.PagesUnmarked, EventPagePrivate: &s.PagesPrivate, EventPageUnfit: &s.PagesUnfit,
 	} {
 		if field != nil {
 			*field += m.counts[kind].Load()

@@ -24,27 +24,23 @@ func mayAskForAll(r *http.Request, maxBody int) bool {
 	if r.Header["Range"] == nil {
 		return true
 	}
-	ranges, inBytes := strings.CutPrefix(r.Header.Get("Range"), "bytes=")
-	first, last, _ := strings.Cut(ranges, "-")
+	first, last, _ := strings.Cut(strings.TrimPrefix(r.Header.Get("Range"), "bytes="), "-")
 	start, err := strconv.Atoi(first)
-	return inBytes && err == nil && start < maxBody && !strings.Contains(last, ",")
+	return err == nil && start < maxBody && !strings.Contains(last, ",")
 }
 
 // send answers with a page, which other requests may be sending too.
 func (x exchange) send(p *page, age time.Duration, cacheStatus string) {
 	header := x.w.Header()
-	reencoded := header["Content-Encoding"] != nil // outer middleware will change the bytes
 	p.apply(header)
 	header["Age"] = []string{strconv.FormatInt(p.InitialAge+int64(age/time.Second), 10)}
 	header["Cache-Status"] = append(header["Cache-Status"], cacheStatus)
 	switch {
 	case x.sentNotModified(p.Status):
 		return
-	case p.Status == http.StatusOK && x.r.Header["Range"] != nil && x.r.Method == http.MethodGet:
-		if units := header.Get("Accept-Ranges"); units == "bytes" || units == "" && !reencoded {
-			x.serveRange(http.MethodGet, bytes.NewReader(p.Body))
-			return
-		}
+	case x.cutsARange(p.Status) && x.r.Method == http.MethodGet:
+		x.serveRange(http.MethodGet, bytes.NewReader(p.Body))
+		return
 	}
 	hasBody := len(p.Body) > 0 && x.wantsBody()
 	if p.Status != http.StatusOK || p.marked(explicitStatus, "") || !hasBody {
@@ -93,6 +89,12 @@ func hasAlready(request, response http.Header) bool {
 	return asked && known && !modified.After(since)
 }
 
+// cutsARange reports whether the request gets a part of the response whose header is set. It does only
+// if the handler offers ranges. Otherwise outer middleware, such as a compressor, may not expect one.
+func (x exchange) cutsARange(status int) bool {
+	return status == http.StatusOK && x.r.Header["Range"] != nil && x.w.Header().Get("Accept-Ranges") == "bytes"
+}
+
 func (x exchange) serveRange(method string, body io.ReadSeeker) {
 	modified, _ := parseDate(x.w.Header().Get("Last-Modified")) // zero if it does not say
 	r := &http.Request{Method: method, Header: http.Header{"Range": x.r.Header["Range"], "If-Range": x.r.Header["If-Range"]}}
@@ -100,13 +102,12 @@ func (x exchange) serveRange(method string, body io.ReadSeeker) {
 }
 
 // beginExcerpt begins a response that is still being written, and returns where its body goes.
-// A range is cut only from one whose handler would have done that.
 func (x exchange) beginExcerpt(status int, explicit bool, size int64) excerpt {
 	header, e := x.w.Header(), excerpt{w: x.w, left: all, spare: int64(x.MaxBodyBytes)}
 	switch {
 	case x.sentNotModified(status):
 		e.left = 0
-	case status == http.StatusOK && x.r.Header["Range"] != nil && header.Get("Accept-Ranges") == "bytes" && header["Content-Type"] != nil && size >= 0:
+	case x.cutsARange(status) && header["Content-Type"] != nil && size >= 0:
 		x.serveRange(http.MethodHead, io.NewSectionReader(nil, 0, size)) // with a type, that reads nothing
 		var last int64
 		if _, err := fmt.Sscanf(header.Get("Content-Range"), "bytes %d-%d", &e.skip, &last); err == nil {

@@ -8,10 +8,13 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/strawshttp"
 )
 
 const modified = "Fri, 31 Dec 1999 00:00:00 GMT"
+
+var briefly = strawshttp.Config{Options: straws.Options{MaxAge: time.Millisecond}}
 
 // file is a handler that sees to conditions and ranges itself. It says which run it is in a header.
 func file(etag, body string, header ...string) handler {
@@ -108,9 +111,9 @@ func TestAResponseToHeadAnswersOnlyHead(t *testing.T) {
 }
 
 func TestAStalePageIsConfirmedAndTakesTheNewHeaders(t *testing.T) {
-	for _, directives := range []string{"max-age=10", "max-age=10, must-revalidate", "no-cache", "max-age=0"} {
+	for _, directives := range []string{"max-age=10", "max-age=10, must-revalidate"} {
 		first, later := file(`"1"`, "page", "Cache-Control", directives, "X-Kept", "yes"), file(`"1"`, "not sent", "Cache-Control", "max-age=100")
-		onSite(t, noDefaultAge, inTurn(first, later), func(s *site) {
+		onUnmarkedSite(t, strawshttp.Config{}, inTurn(first, later), func(s *site) {
 			s.expect("page", "/")
 			time.Sleep(20 * time.Second)
 			const want = `200 page ["1"] [2] [yes] [4] [max-age=100]`
@@ -132,7 +135,7 @@ func TestAPageIsConfirmedByItsDateToo(t *testing.T) {
 		}
 		answering(200, "Last-Modified", modified)(w, r, run)
 	}
-	onSite(t, noDefaultAge, dated, func(s *site) {
+	onSite(t, briefly, dated, func(s *site) {
 		s.expect("run 1", "/")
 		time.Sleep(time.Second)
 		s.expect("run 1", "/")
@@ -140,22 +143,19 @@ func TestAPageIsConfirmedByItsDateToo(t *testing.T) {
 	})
 }
 
-func TestANoCachePageIsConfirmedForEachRequestAndNobodyQueues(t *testing.T) {
-	slow := func(w http.ResponseWriter, r *http.Request, run int64) {
-		time.Sleep(time.Second)
-		file(`"1"`, fmt.Sprint("run ", run), "Cache-Control", "no-cache")(w, r, run)
-	}
-	onSite(t, lenient, slow, func(s *site) {
-		s.expect("run 1", "/")
-		time.Sleep(time.Second)
-		bodies, took := s.crowd(20)
-		s.equal("bodies and runs", fmt.Sprint(bodies, s.runs.Load()), "map[run 1:20] 21")
-		s.equal("it took two runs' time at most", took <= 2100*time.Millisecond, true)
-		for range 10 {
-			time.Sleep(25 * time.Second)
-			s.expect("run 1", "/")
+// The validator of one user's file would do for another's.
+func TestAResponseThatWouldNeedConfirmingForEachRequestIsNotStored(t *testing.T) {
+	for _, directives := range []string{"no-cache", "public, no-cache", "max-age=0", "max-age=0, must-revalidate"} {
+		statement := func(w http.ResponseWriter, r *http.Request, run int64) {
+			file(`"1"`, r.Header.Get("X-Who"), "Cache-Control", directives)(w, r, run)
 		}
-	})
+		onSite(t, lenient, statement, func(s *site) {
+			for i, who := range []string{"alice", "bob", "carol"} {
+				s.equal("under "+directives, summary(s.send(i, http.MethodGet, "/", "X-Who", who), "X-Asked"), "200 "+who+" []")
+				time.Sleep(4 * time.Second)
+			}
+		})
+	}
 }
 
 func TestAPageThatMustBeConfirmedNeverStandsIn(t *testing.T) {
@@ -169,7 +169,7 @@ func TestAPageThatMustBeConfirmedNeverStandsIn(t *testing.T) {
 }
 
 func TestAPageThatHasChangedIsReplacedAndAClientsConditionIsItsOwn(t *testing.T) {
-	onSite(t, noDefaultAge, inTurn(file(`"1"`, "old"), file(`"2"`, "new")), func(s *site) {
+	onSite(t, briefly, inTurn(file(`"1"`, "old"), file(`"2"`, "new")), func(s *site) {
 		s.expect("old", "/")
 		time.Sleep(time.Second)
 		s.equal("for a client that has the new", summary(s.send(0, http.MethodGet, "/", "If-None-Match", `"2"`), "X-Asked"), `304  ["1"]`)
@@ -254,38 +254,33 @@ func TestARangeThatTheCacheCouldNotCutIsLeftToTheHandler(t *testing.T) {
 	})
 }
 
-func TestARangeIsCutFromAConfirmedPageButNotFromOneThatIsCompressedOutside(t *testing.T) {
+func TestARangeIsCutFromAConfirmedPage(t *testing.T) {
 	onSite(t, strawshttp.Config{}, inTurn(answering(200, "Etag", `"1"`, "Accept-Ranges", "bytes", "Content-Type", "text/plain"), answering(304)), func(s *site) {
 		s.expect("run 1", "/")
 		time.Sleep(6 * time.Minute)
 		s.expect("un", "/", "Range", "bytes=1-2")
 	})
-	onSite(t, strawshttp.Config{}, answering(200), func(s *site) {
-		s.identify("Content-Encoding", "gzip")
-		for range 2 {
-			s.expect("run 1", "/", "Range", "bytes=1-2")
-		}
-	})
 }
 
-func TestAPageThatIsConfirmedAgainAndAgainIsSeldomWritten(t *testing.T) {
-	confirming := func(w http.ResponseWriter, r *http.Request, run int64) {
-		answering(map[bool]int{true: 200, false: 304}[r.Header["If-None-Match"] == nil], "Etag", `"1"`, "Cache-Control", "no-cache")(w, r, run)
+func TestNoRangeIsCutUnlessTheHandlerOffersThem(t *testing.T) {
+	for _, header := range [][]string{nil, {"Accept-Ranges", "none"}, {"Accept-Ranges", "items"}} {
+		onSite(t, strawshttp.Config{}, answering(200, header...), func(s *site) {
+			for _, ranges := range []string{"bytes=1-2", "bytes=1-2", "bytes=99-", "bytes=x"} {
+				s.equal(ranges, summary(s.send(0, http.MethodGet, "/", "Range", ranges)), "200 run 1")
+			}
+		})
 	}
-	onSite(t, strawshttp.Config{}, confirming, func(s *site) {
-		writes := map[time.Time]bool{}
-		for range 100 {
-			s.expect("run 1", "/")
-			time.Sleep(time.Second)
-			state, err := s.clients[0].Inspect(s.Context(), "http:http://example.com/")
-			s.equal("Inspect", err, nil)
-			writes[state.CreatedAt] = true
-		}
-		s.equal("writes in 200 s", len(writes), 7)
+}
 
-		go s.send(1, http.MethodGet, "/")
-		time.Sleep(500 * time.Millisecond)
-		_, took := s.crowd(10)
-		s.equal("the time beside another's confirmation", took, time.Second)
+func TestARangeInAnotherUnitIsTheHandlers(t *testing.T) {
+	list := func(w http.ResponseWriter, r *http.Request, _ int64) {
+		w.Header().Set("Accept-Ranges", "bytes")
+		_, _ = fmt.Fprint(w, "the list ", r.Header["Range"])
+	}
+	onSite(t, strawshttp.Config{}, list, func(s *site) {
+		for range 2 {
+			s.expect("the list [items=0-24]", "/", "Range", "items=0-24")
+			s.expect("the list []", "/")
+		}
 	})
 }

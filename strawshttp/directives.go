@@ -25,6 +25,17 @@ func noDirectives() directives {
 	return directives{maxAge: unsaid, sMaxAge: unsaid, whileRevalidating: unsaid, ifError: unsaid}
 }
 
+// personalBy returns why the directives keep a response from everyone else. Understood says that its status is a known one.
+func (d *directives) personalBy(understood bool) reason {
+	switch {
+	case d.private, d.garbled:
+		return private
+	case d.noStore && (!d.mustUnderstand || !understood):
+		return noStore
+	}
+	return ""
+}
+
 // field returns where a directive goes: to a flag, to a time, or nowhere.
 func (d *directives) field(name string) (*bool, *time.Duration) {
 	switch name {

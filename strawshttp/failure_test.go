@@ -36,13 +36,19 @@ type swallowing struct{ http.ResponseWriter }
 
 func (swallowing) WriteHeader(int) {}
 
-func TestAFailureIsSharedUnlessItIsPersonal(t *testing.T) {
-	onSite(t, strawshttp.Config{}, answering(500, "Cache-Control", "max-age=60"), func(s *site) {
-		s.servers = s.servers[:1]
-		bodies, _ := s.crowd(10)
-		s.equal("bodies", bodies, "map[run 1:10]")
-		s.equal("status", s.expect("run 2", "/").Code, 500)
-	})
+func TestThoseWhoWaitedForAFailureGetItsStatusAndRetryAfterAlone(t *testing.T) {
+	for _, directives := range []string{"", "public, max-age=60"} {
+		onUnmarkedSite(t, strawshttp.Config{}, answering(503, "Cache-Control", directives, "Retry-After", "30", "X-Account", "alice"), func(s *site) {
+			go s.send(0, http.MethodGet, "/")
+			time.Sleep(time.Millisecond)
+			got := summary(s.send(0, http.MethodGet, "/"), "Retry-After", "X-Account", "Cache-Control", "Cache-Status")
+			s.equal("the answer", got, "503 Service Unavailable\n [30] [] [no-store] [straws; fwd=uri-miss; fwd-status=503; collapsed]")
+			s.equal("the next one's own", summary(s.send(0, http.MethodGet, "/"), "X-Account"), "503 run 2 [alice]")
+		})
+	}
+}
+
+func TestAPersonalFailureIsNotShared(t *testing.T) {
 	onSite(t, strawshttp.Config{}, answering(500, "Set-Cookie", "session=1"), func(s *site) {
 		bodies, _ := s.crowd(20)
 		s.equal("bodies and runs", fmt.Sprint(len(bodies), s.runs.Load()), "20 20")
@@ -150,7 +156,7 @@ func TestAHandlerThatWritesNothingIsNotStored(t *testing.T) {
 		})
 		for range 2 {
 			w := s.expect("", "/")
-			s.equal("status", fmt.Sprint(w.Code, " ", w.Header().Get("Cache-Status")), "401 straws; fwd=uri-miss")
+			s.equal("status", fmt.Sprint(w.Code, " ", w.Header().Get("Cache-Status")), "401 straws; fwd=uri-miss; detail=incomplete")
 		}
 	})
 }
@@ -261,7 +267,7 @@ func TestAFailureIsSharedThoughItsOwnClientHasLeft(t *testing.T) {
 	onSite(t, strawshttp.Config{}, answering(500), func(s *site) {
 		s.leaveAfter(500 * time.Millisecond)
 		time.Sleep(time.Millisecond)
-		s.expect("run 1", "/")
+		s.equal("status and runs", fmt.Sprint(s.send(0, http.MethodGet, "/").Code, s.runs.Load()), "500 1")
 	})
 }
 

@@ -84,6 +84,9 @@ const twoDigitYear = "Monday, 02-Jan-06 15:04:05 GMT"
 
 // parseDate takes the forms of RFC 9110 in any case, and none of the others that http.ParseTime does.
 func parseDate(text string) (_ time.Time, ok bool) {
+	if text == "" { // most are, and each layout that fails allocates
+		return time.Time{}, false
+	}
 	_, date, _ := strings.Cut(text, " ") // the day of the week need not agree
 	for _, layout := range []string{http.TimeFormat, twoDigitYear, time.ANSIC, "Mon Jan 02 15:04:05 2006"} {
 		t, err := time.Parse(layout, strings.ToUpper(text))

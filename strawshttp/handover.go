@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/inline"
 )
 
 var errRequestOver = errors.New("strawshttp: the request that was to run the handler is over")
@@ -23,6 +24,10 @@ type handover struct {
 	left    chan struct{}      // closed when the call has returned
 	flushed chan time.Duration // how much longer the response may take before it is a stream
 	result  chan result
+
+	listener inline.Listener
+	// limited says that the response is known to be for the cache, so that Timeout ends its handler too.
+	limited atomic.Bool
 }
 
 type result struct {
@@ -45,17 +50,21 @@ func (v *visit) load(ctx context.Context) (*page, error) {
 	if v.called.Swap(true) {
 		return nil, errRequestOver
 	}
-	var isAStream <-chan time.Time
+	ctx = v.listener.In(ctx) // what the loader says must not reach a cache around this one
+	var streaming, slow <-chan time.Time
 	for asks, left := v.call.Loads, v.left; ; {
 		select {
 		case asks <- ctx:
 			asks, left = nil, nil
+			slow = v.lastMoment(ctx)
 		case <-left:
 			return nil, errRequestOver
 		case patience := <-v.flushed:
-			isAStream = time.After(patience)
-		case <-isAStream:
-			return note(ctx)
+			streaming = time.After(patience)
+		case <-streaming:
+			return note(ctx, aStream)
+		case <-slow:
+			return note(ctx, tooSlow)
 		case r := <-v.result:
 			return r.page, r.err
 		case <-ctx.Done():
@@ -64,8 +73,18 @@ func (v *visit) load(ctx context.Context) (*page, error) {
 	}
 }
 
+// lastMoment fires just before the default Timeout would fail a load that no old page can stand in
+// for. Nobody has asked for that limit, so the requests that wait had better run the handler.
+func (v *visit) lastMoment(loader context.Context) <-chan time.Time {
+	deadline, ok := loader.Deadline()
+	if !ok || v.Options.Timeout != 0 || v.hasPage() {
+		return nil
+	}
+	return time.After(time.Until(deadline) - time.Second)
+}
+
 // note is the result of a load whose response is not for sharing. Requests that find
 // it go straight to the handler.
-func note(ctx context.Context) (*page, error) {
-	return &page{Pass: true}, cmp.Or(straws.SetAges(ctx, noteAges), straws.SetStaleIfError(ctx, 0))
+func note(ctx context.Context, why reason) (*page, error) {
+	return noteOf(why), cmp.Or(straws.SetAges(ctx, noteAges), straws.SetStaleIfError(ctx, 0))
 }

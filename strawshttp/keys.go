@@ -15,8 +15,11 @@ type shelf struct {
 	publicKey string // of the URL as clients know it, if that is another
 
 	audience string
-	apart    string // what else sets its requests apart: see oddities, restrictionOf and hiddenTerms
+	apart    string // what else sets its requests apart: see oddities, restrictionOf and addHiddenHeaders
 	heads    bool   // it is for responses to HEAD, which can answer no GET
+
+	id        uint64   // among the unshared
+	outerVary []string // the lines of Vary that outer middleware has set for this request
 }
 
 // entry returns the key of an entry, and the tags that it needs besides those of the options.

@@ -35,14 +35,17 @@ func (o *outerHeader) restore(header http.Header) {
 	maps.Copy(header, o.slices)
 }
 
-// isPersonal reports whether a response with this header is for its own request, however long it says that it is fresh.
-func isPersonal(header http.Header) bool {
+// personalBy returns why a response with this header is for its own request, whatever its directives say.
+func personalBy(header http.Header) reason {
+	if len(header["Set-Cookie"]) > 0 {
+		return setsACookie
+	}
 	for name := range items(header["Vary"]) {
 		if name == "*" {
-			return true
+			return variesByAll
 		}
 	}
-	return len(header["Set-Cookie"]) > 0
+	return ""
 }
 
 // restrictionOf returns the directives of outer middleware, if those keep a response from being
@@ -51,7 +54,7 @@ func restrictionOf(outer http.Header) string {
 	if !slices.ContainsFunc(freshness, func(name string) bool { return outer[name] != nil }) {
 		return ""
 	}
-	if t := termsOf(http.StatusOK, outer, time.Now()); t.storable && !t.stale {
+	if termsOf(http.StatusOK, outer, time.Now()).forbids == "" {
 		return ""
 	}
 	return strings.Join(outer["Cache-Control"], ",") + "\n" + strings.Join(outer["Cdn-Cache-Control"], ",")

@@ -16,8 +16,8 @@ import (
 // page is a stored response. Its fields are a stored format: after a change, even of
 // a name, releases no longer share their pages.
 type page struct {
-	// Pass says that no request may have it without asking the handler. With nothing else it
-	// is a note: the URL's responses are not for sharing, so its requests do not wait for each other.
+	// Pass says that it is a note, and is never served, whatever else it has. The URL's
+	// responses are not for sharing, so its requests do not wait for each other.
 	Pass bool
 
 	Status int
@@ -27,8 +27,7 @@ type page struct {
 	// Vary is the request headers that the response depends on, and Variant a hash of their values.
 	Vary    []string
 	Variant string
-	// Asked has the marks as its keys. An earlier release keeps request headers
-	// here, and ignores keys whose values are nil.
+	// Asked has the flags as its keys, and in a note the reason. Any other key means nothing.
 	Asked map[string][]string
 
 	// InitialAge is how old it was when the handler gave it. Lifetime is how long
@@ -37,7 +36,7 @@ type page struct {
 }
 
 // Equal is what an audit goes by. Headers such as Date differ from one response to the
-// next, and a page that says Pass is never served unasked.
+// next, and a page that says Pass is never served.
 func (p *page) Equal(other *page) bool {
 	return p.Pass || other.Pass || p.Status == other.Status && bytes.Equal(p.Body, other.Body) &&
 		slices.Equal(p.Header["Location"], other.Header["Location"])
@@ -46,17 +45,36 @@ func (p *page) Equal(other *page) bool {
 // withheld is the Status of a page that tells waiting requests to try again. It is never stored.
 const withheld = -1
 
-// The marks say how to make the handler's calls again. A header's name follows the first three.
+// These flags say how to make the handler's calls again. A header's name follows the first three.
 // Without one, a header replaces that of outer middleware, unless it is among the additive.
 const (
 	adds, sets, deletes = "adds ", "sets ", "deletes "
 	explicitStatus      = "explicit status"
 )
 
+const (
+	// wasMarked is the flag of a page that was stored because it was marked, which its own header need not show.
+	wasMarked = "marked"
+	// because is the key of a note's reason.
+	because = "because"
+)
+
+func noteOf(why reason) *page {
+	return &page{Pass: true, Asked: map[string][]string{because: {string(why)}}}
+}
+
+// reason returns why a note was left. One that does not say is taken to be for a private response.
+func (p *page) reason() reason {
+	if said := p.Asked[because]; len(said) > 0 {
+		return reason(said[0])
+	}
+	return private
+}
+
 func additive(name string) bool { return name == "Vary" || name == "Link" }
 
-func (p *page) marked(mark, name string) bool {
-	_, ok := p.Asked[mark+name]
+func (p *page) marked(flag, name string) bool {
+	_, ok := p.Asked[flag+name]
 	return ok
 }
 
@@ -69,7 +87,7 @@ var unstored = []string{
 // page returns what rec has. Late is the header after outer middleware has seen the response begin.
 func (rec *recorder) page(t terms, late http.Header) *page {
 	p := &page{
-		Pass: t.stale, Status: rec.status, Header: map[string][]string{}, Body: rec.body, Asked: map[string][]string{},
+		Status: rec.status, Header: map[string][]string{}, Body: rec.body, Asked: map[string][]string{wasMarked: nil},
 		InitialAge: int64(t.age / time.Second), Lifetime: int64(t.lifetime / time.Second),
 	}
 	if rec.explicit {
@@ -96,6 +114,16 @@ func (rec *recorder) page(t terms, late http.Header) *page {
 		p.Variant = variantOf(p.Vary, rec.r.Header, asSent)
 	}
 	return p
+}
+
+// failure returns what the requests that waited may know of rec's 5xx. Its body and
+// other headers may be about its own user, whatever it was marked with before it failed.
+func (rec *recorder) failure() *page {
+	whole := rec.page(terms{}, nil)
+	return &page{
+		Status: whole.Status, Header: map[string][]string{"Retry-After": whole.Header["Retry-After"]},
+		Vary: whole.Vary, Variant: whole.Variant,
+	}
 }
 
 // keep records that the handler has changed a header from outer to values.

@@ -24,7 +24,7 @@ import (
 type recorder struct {
 	exchange
 	ctx   context.Context
-	run   *run  // nil outside a load
+	run   *run
 	stale *page // that the handler is asked about; may be nil
 	miss  string
 	outer outerHeader
@@ -33,6 +33,7 @@ type recorder struct {
 	explicit  bool        // the handler has called WriteHeader
 	sent      http.Header // as it was then
 	body      []byte
+	shared    bool // its route is Shared
 	confirmed bool // the response is the stale page
 	outdated  bool // which the handler has confirmed with another ETag
 	broken    bool // the handler has failed after it began
@@ -51,6 +52,7 @@ func (rec *recorder) record() {
 	r := rec.r.WithContext(rec.ctx)
 	r.Header, r.URL = rec.r.Header.Clone(), new(*r.URL) // a variant goes by them as they are now
 	askForAll(r.Header, rec.stale)
+	defer rec.takeMark() // if the handler writes nothing
 	defer func() {
 		if !rec.out.cutOff {
 			return
@@ -62,7 +64,7 @@ func (rec *recorder) record() {
 			}
 		}
 	}()
-	rec.next.ServeHTTP(rec, r)
+	rec.serve(rec, r)
 }
 
 func (rec *recorder) Header() http.Header { return rec.w.Header() }
@@ -72,6 +74,7 @@ func (rec *recorder) WriteHeader(status int) {
 	case rec.status != 0:
 		rec.broken = rec.broken || status >= http.StatusBadRequest && status != rec.status
 	case status < http.StatusOK && status != http.StatusSwitchingProtocols:
+		rec.takeMark()
 		rec.w.WriteHeader(status)
 	default:
 		rec.explicit = true
@@ -79,7 +82,16 @@ func (rec *recorder) WriteHeader(status int) {
 	}
 }
 
+// takeMark removes the header of Shared, before anything can send it.
+func (rec *recorder) takeMark() {
+	if header := rec.Header(); header[sharedHeader] != nil {
+		rec.shared = true
+		delete(header, sharedHeader)
+	}
+}
+
 func (rec *recorder) begin(status int) {
+	rec.takeMark()
 	if rec.status != 0 {
 		return
 	}
@@ -88,9 +100,7 @@ func (rec *recorder) begin(status int) {
 		rec.takeConfirmation()
 	}
 	rec.sent = maps.Clone(rec.Header())
-	if rec.run.undecided() {
-		rec.run.begun()
-	}
+	rec.run.begun()
 	if !rec.run.undecided() && !rec.run.timedOut() {
 		rec.release()
 	}
@@ -104,7 +114,7 @@ func (rec *recorder) Write(data []byte) (int, error) {
 	case rec.run.timedOut():
 		return 0, http.ErrHandlerTimeout
 	case rec.run.undecided() && len(rec.body)+len(data) > rec.MaxBodyBytes:
-		rec.run.giveUp()
+		rec.run.giveUp(tooLarge)
 	}
 	if !rec.run.undecided() {
 		rec.release()
@@ -145,7 +155,7 @@ func (rec *recorder) FlushError() error {
 // Hijack implements http.Hijacker.
 func (rec *recorder) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 	if rec.run.undecided() {
-		rec.run.giveUp()
+		rec.run.giveUp(aStream)
 	}
 	rec.release()
 	return http.NewResponseController(rec.w).Hijack()
@@ -194,10 +204,10 @@ func (rec *recorder) cacheStatus() string {
 	if rec.confirmed {
 		status += "; fwd-status=304"
 	}
-	if rec.run.undecided() && (rec.status < http.StatusInternalServerError || rec.run.call.Failed.Load()) {
-		status += "; stored"
+	if why := rec.run.whyUnstored(); why != "" {
+		return status + why.detail()
 	}
-	return status
+	return status + "; stored"
 }
 
 // discard makes way for another response.

@@ -12,7 +12,8 @@ import (
 
 // revalidates reports whether the handler can be asked about p.
 func (p *page) revalidates() bool {
-	return p.Status == http.StatusOK && (len(p.Header["Etag"]) > 0 || len(p.Header["Last-Modified"]) > 0)
+	hasAValidator := len(p.Header["Etag"]) > 0 || len(p.Header["Last-Modified"]) > 0
+	return !p.Pass && p.Status == http.StatusOK && hasAValidator
 }
 
 // askForAll makes a request ask for the whole response, unless a stale page still holds.
@@ -28,15 +29,6 @@ func askForAll(request http.Header, stale *page) {
 			request.Set(condition, values[0])
 		}
 	}
-}
-
-// revalidate answers a request for which p says Pass, outside any load.
-func (x exchange) revalidate(p *page) {
-	if !p.revalidates() || !mayAskForAll(x.r, x.MaxBodyBytes) {
-		x.pass("bypass")
-		return
-	}
-	newRecorder(x.r.Context(), x, p, "stale").record()
 }
 
 // ofTheBody is the headers that describe the stored bytes, so that nothing else can update them.

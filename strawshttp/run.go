@@ -1,6 +1,7 @@
 package strawshttp
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -19,15 +20,19 @@ type run struct {
 	ctx    context.Context // the handler's
 	loader context.Context // it ends with the load
 
-	terms   terms
-	decided bool
-	failed  bool // an old page may take the place of the response
+	terms     terms
+	objection reason // to its header
+	unstored  reason // why the verdict was not to store it
+	decided   bool
+	failed    bool // an old page may take the place of the response
 }
 
 // Work implements inline.Caller.
 func (v *visit) Work(request, loader context.Context) {
 	ctx, cancel := handlerContext(request)
 	defer cancel()
+	ctx = context.WithValue(v.listener.In(ctx), recordedKey{}, true)
+	v.limited.Store(v.hasPage())
 	r := &run{visit: v, ctx: ctx, loader: loader}
 	x, unwanted := v.exchange, request.Done()
 	if old := v.foundPage(); v.maySpare(old) {
@@ -41,8 +46,9 @@ func (v *visit) Work(request, loader context.Context) {
 	returned := false
 	defer func() {
 		if !returned { // the panic goes on, to whoever would have had it without the cache
-			r.decide(nil, errBrokenOff)
+			r.breakOff(errBrokenOff)
 			r.rec.release()
+			r.count(r.unstored)
 		}
 	}()
 	r.rec.record()
@@ -74,9 +80,10 @@ func (r *run) cancelWhen(unwanted <-chan struct{}, cancel context.CancelFunc) {
 	}
 }
 
-// timedOut reports whether the load has run out of time before the client had anything.
+// timedOut reports whether the load has run out of time before the client had anything. A response
+// that may not be for the cache is left to go on, for its own request.
 func (r *run) timedOut() bool {
-	return r != nil && errors.Is(r.loader.Err(), context.DeadlineExceeded) && !r.rec.released.Load()
+	return errors.Is(r.loader.Err(), context.DeadlineExceeded) && r.limited.Load() && !r.rec.released.Load()
 }
 
 // previous returns the page that the handler is to be asked about, or nil.
@@ -85,7 +92,7 @@ func (v *visit) previous(ctx context.Context, outer http.Header) *page {
 		return nil
 	}
 	// What was found may have been invalidated since.
-	if p, ok := straws.Previous[*page](ctx); ok && p.revalidates() && p.suits(v.r.Header, outer) {
+	if p, ok := straws.Previous[*page](ctx); ok && p.revalidates() && v.mayHave(p, outer) {
 		return p
 	}
 	return nil
@@ -94,12 +101,16 @@ func (v *visit) previous(ctx context.Context, outer http.Header) *page {
 // finish ends the response, given what straws.Cache has returned.
 func (r *run) finish(p *page, err error) {
 	rec, timedOut := r.rec, r.timedOut()
+	if !r.decided && p != nil && p.Pass { // the loader has left a note by itself
+		r.unstored = cmp.Or(r.unstored, p.reason())
+	}
+	r.count(r.whyUnstored())
 	switch {
 	case rec.status == 0 && !timedOut: // outer middleware, or the server, will make a response of it
 		rec.Header().Add("Cache-Status", rec.cacheStatus())
 	case rec.released.Load() || !r.failed && !timedOut:
 		rec.release()
-	case err == nil && !p.Pass && p.suits(r.r.Header, rec.outer.values):
+	case err == nil && !p.Pass && r.mayHave(p, rec.outer.values):
 		rec.discard()
 		rec.send(p, r.report.Age, p.cacheStatus(r.report, r.miss()))
 	case timedOut:

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 	"net/http"
+	"slices"
 	"strconv"
 	"time"
 
@@ -101,9 +102,9 @@ func (v *visit) get() (*page, error) {
 func (v *visit) Wants(found inline.Entry) (wants bool) {
 	v.found, v.foundAt = found, time.Now()
 	switch p := v.foundPage(); {
-	case p != nil && !v.suits(p):
+	case p != nil && !v.mayHave(p, v.w.Header()):
 		wants = v.takesOver && v.expired() && !v.borrows()
-	case p != nil && p.Pass && (found.Held || p.Status == 0 && v.r.Header["Range"] != nil):
+	case p != nil && p.Pass && (found.Held || v.r.Header["Range"] != nil):
 		// Another's response would be of no use, and the whole of this one may be huge.
 	case v.borrows():
 		wants = p != nil && v.expired() && p.revalidates()
@@ -159,21 +160,28 @@ func (v *visit) answer(p *page, err error) ending {
 	switch {
 	case p != nil && p.Status == withheld, errors.Is(err, errLate), errors.Is(err, errRequestOver):
 		return again
-	case p != nil && !v.suits(p):
+	case p != nil && !failed && v.distrusts(p):
+		_ = v.client().Delete(context.WithoutCancel(v.r.Context()), v.call.Key) // the client reports a failure, and tries again
+		return again
+	case p != nil && !p.suits(v.r.Header, v.w.Header()):
 		v.other = p
 		return another
-	case p != nil && p.Pass:
-		v.revalidate(p)
+	case p != nil && p.Pass && v.number == 0:
+		v.passAndLearn(&v.shelf, p.reason())
+	case p != nil && p.Pass: // other variants may have pages
+		v.pass("bypass", p.reason())
 	case unwanted:
 		return absent
-	case failed:
-		v.send(p, 0, "straws; fwd="+v.miss()+"; fwd-status="+strconv.Itoa(p.Status))
+	case failed && p != nil:
+		v.failLike(p)
 	case p != nil:
 		v.send(p, v.report.Age, p.cacheStatus(v.report, v.miss()))
 	case v.r.Context().Err() != nil:
 		v.w.WriteHeader(http.StatusGatewayTimeout) // if anyone is left to see it
-	case errors.Is(err, straws.ErrClosed), errors.Is(err, straws.ErrTooLarge):
-		v.pass("bypass")
+	case errors.Is(err, straws.ErrClosed):
+		v.pass("bypass", "")
+	case errors.Is(err, straws.ErrTooLarge):
+		v.pass("bypass", tooLarge)
 	default:
 		v.fail(err)
 	}
@@ -191,6 +199,20 @@ func (x exchange) fail(err error) {
 	case !errors.Is(err, errBrokenOff): // the request that it was for shows that
 		slog.ErrorContext(x.r.Context(), "strawshttp: a request failed", "error", err)
 	}
+	x.sendError(status)
+}
+
+// failLike answers a request that has waited for another's 5xx.
+func (v *visit) failLike(failure *page) {
+	header := v.w.Header()
+	if after := failure.Header["Retry-After"]; after != nil {
+		header["Retry-After"] = slices.Clone(after)
+	}
+	header.Add("Cache-Status", "straws; fwd="+v.miss()+"; fwd-status="+strconv.Itoa(failure.Status)+"; collapsed")
+	v.sendError(failure.Status)
+}
+
+func (x exchange) sendError(status int) {
 	x.w.Header().Set("Cache-Control", "no-store")
 	http.Error(x.w, http.StatusText(status), status)
 }

@@ -21,6 +21,7 @@ import (
 type site struct {
 	*testing.T
 	servers []http.Handler
+	trips   atomic.Int64 // to the store
 	clients []*straws.Client
 	runs    atomic.Int64
 }
@@ -28,11 +29,22 @@ type site struct {
 // handler is told which run it is in.
 type handler = func(w http.ResponseWriter, r *http.Request, run int64)
 
+// onSite runs a test on a site whose only route is Shared.
 func onSite(t *testing.T, cfg strawshttp.Config, handler handler, test func(*site)) {
+	onUnmarkedSite(t, cfg, shared(handler), test)
+}
+
+func shared(next handler) handler {
+	return func(w http.ResponseWriter, r *http.Request, run int64) {
+		strawshttp.Shared(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { next(w, r, run) })).ServeHTTP(w, r)
+	}
+}
+
+func onUnmarkedSite(t *testing.T, cfg strawshttp.Config, handler handler, test func(*site)) {
 	synctest.Test(t, func(t *testing.T) {
 		s, store := &site{T: t}, straws.NewMemoryStore(straws.MemoryConfig{})
 		for range 4 {
-			cfg.Options.Client = newClient(t, straws.Config{Store: store})
+			cfg.Options.Client = newClient(t, straws.Config{Store: store, Observer: s})
 			s.clients = append(s.clients, cfg.Options.Client)
 			s.servers = append(s.servers, strawshttp.Middleware(cfg)(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				handler(w, r, s.runs.Add(1))
@@ -40,6 +52,15 @@ func onSite(t *testing.T, cfg strawshttp.Config, handler handler, test func(*sit
 		}
 		test(s)
 	})
+}
+
+// Observe implements straws.Observer.
+func (*site) Observe(context.Context, straws.Event) {}
+
+// TraceStore implements straws.StoreTracer.
+func (s *site) TraceStore(context.Context, bool) func(error) {
+	s.trips.Add(1)
+	return nil
 }
 
 func newClient(t testing.TB, cfg straws.Config) *straws.Client {

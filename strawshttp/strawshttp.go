@@ -3,13 +3,15 @@
 //
 //	handler = strawshttp.Middleware(strawshttp.Config{})(handler)
 //
-// It is a shared cache in the sense of RFC 9111, for GET and HEAD. A response that
-// sets a cookie or is marked private, by the handler or by outer middleware, only ever
-// goes to the request that it was made for. A Cache-Tag header, with tags parted by
-// commas, tags the response for [straws.Client.DeleteTag].
+// A response is stored, or given to another request, only if it is marked: by a lifetime
+// or public in its headers, by [Shared] on its route, or by [straws.SetAges] in its handler.
+// Any other goes only to the request that it was made for, and its Cache-Status says why.
+//
+// It is a shared cache in the sense of RFC 9111, for GET and HEAD. A Cache-Tag header,
+// with tags parted by commas, tags the response for [straws.Client.DeleteTag].
 //
 // The handler runs inside the request that it is given, and at most once. The cache
-// changes nothing of that request but its conditional and range headers. What a
+// changes nothing of that request but its conditional and range headers. What a marked
 // response depends on must be in the URL or named in Vary.
 package strawshttp
 
@@ -25,14 +27,14 @@ import (
 
 // Config configures the middleware. The zero value is ready to use.
 type Config struct {
-	// Options say how pages are cached. Their ages apply to responses that set none.
-	// Name starts the keys, and empty means "http". Codec is not used.
+	// Options say how pages are cached. Their ages apply to marked responses that
+	// name none, and mark nothing themselves. Name starts the keys, and empty means "http". Codec is not used.
 	Options straws.Options
 
 	// Credentials is asked about each request with an Authorization or a Cookie
-	// header. Requests for which it returns the same audience share their pages, and
-	// the empty audience is that of anonymous visitors. If it is nil or says no,
-	// the request passes through.
+	// header. Requests for which it returns the same audience share their marked
+	// pages, and the empty audience is that of anonymous visitors. If it is nil or says
+	// no, the request passes through.
 	Credentials func(*http.Request) (audience string, ok bool)
 	// MayReload reports whether a request's own no-cache or no-store is obeyed.
 	// Nil means never, so that visitors cannot force loads.
@@ -51,12 +53,21 @@ func Middleware(cfg Config) func(http.Handler) http.Handler {
 	cfg.Options.Name, cfg.Options.Codec = cmp.Or(strings.Clone(cfg.Options.Name), "http"), straws.MsgpackCodec()
 	cfg.Options.Tags, cfg.Options.NotFound = slices.Clip(own.Strings(slices.Clone(cfg.Options.Tags))), slices.Clone(cfg.Options.NotFound)
 	cfg.MaxBodyBytes, cfg.MaxVariants = cmp.Or(cfg.MaxBodyBytes, 1<<20), cmp.Or(cfg.MaxVariants, 16)
-	return func(next http.Handler) http.Handler { return &cache{cfg, next} }
+	unshared := newUnshared() // some routers call the function for each request
+	return func(next http.Handler) http.Handler { return &cache{cfg, unshared, next} }
 }
 
 type cache struct {
 	Config
-	next http.Handler
+	unshared *unshared
+	next     http.Handler
+}
+
+func (c *cache) client() *straws.Client {
+	if c.Options.Client == nil {
+		return straws.Default()
+	}
+	return c.Options.Client
 }
 
 // exchange is one request, and where its response goes.
@@ -71,25 +82,29 @@ func (c *cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	switch r.Method {
 	case http.MethodGet, http.MethodHead:
 	case http.MethodOptions, http.MethodTrace, http.MethodConnect:
-		x.pass("method")
+		x.pass("method", "")
 		return
 	default:
 		x.serveUnsafe()
 		return
 	}
 
-	s, cacheable := x.shelf()
-	if !cacheable {
-		x.pass("bypass")
+	s, why := x.shelf()
+	if why != "" {
+		x.pass("bypass", why)
 		return
 	}
 	if c.MayReload != nil {
 		if reload, dontStore := wishesOf(r); dontStore && c.MayReload(r) {
-			x.pass("request")
+			x.pass("request", "")
 			return
 		} else if reload && c.MayReload(r) {
 			x.invalidate(s.key)
 		}
+	}
+	if why := c.unshared.objection(s.id); why != "" {
+		x.passAndLearn(&s, why)
+		return
 	}
 	miss := x.search(s)
 	if miss != "" && r.Method == http.MethodHead {
@@ -97,34 +112,70 @@ func (c *cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		miss = x.search(s)
 	}
 	if miss != "" {
-		x.pass(miss)
+		x.pass(miss, "")
 	}
 }
 
-// shelf returns where the request's pages are, unless it is not for the cache.
-func (x exchange) shelf() (s shelf, cacheable bool) {
-	asked, outer := x.r.Header, x.w.Header()
-	switch {
-	case asked["Upgrade"] != nil, x.r.ContentLength != 0,
-		asked["If-Match"] != nil, asked["If-Unmodified-Since"] != nil, // only the origin can tell
-		isPersonal(outer):
-		return s, false
-	case asked["Authorization"] == nil && asked["Cookie"] == nil:
-	case x.Credentials == nil:
-		return s, false
-	default:
-		if s.audience, cacheable = x.Credentials(x.r); !cacheable {
-			return s, false
+// shelf returns where the request's pages are, or why it is not for the cache.
+func (x exchange) shelf() (s shelf, why reason) {
+	outer := x.w.Header()
+	if why = cmp.Or(onlyForTheHandler(x.r), personalBy(outer)); why != "" {
+		return s, why
+	}
+	if x.r.Header["Authorization"] != nil || x.r.Header["Cookie"] != nil {
+		known := false
+		if x.Credentials != nil {
+			s.audience, known = x.Credentials(x.r)
+		}
+		if !known {
+			return s, credentials
 		}
 	}
-	hidden, cacheable := x.hiddenTerms(x.w)
 	s.key, s.publicKey = x.keys()
-	s.apart = oddities(x.r) + restrictionOf(outer) + hidden
-	return s, cacheable
+	s.apart = oddities(x.r) + restrictionOf(outer)
+	s.outerVary = outer["Vary"]
+	why = x.addHiddenHeaders(&s, x.w)
+	s.id = x.unshared.idOf(x.r.Method, &s)
+	return s, why
+}
+
+// onlyForTheHandler returns why no page could answer r.
+func onlyForTheHandler(r *http.Request) reason {
+	asked := r.Header
+	switch {
+	case asked["Upgrade"] != nil, r.ContentLength != 0:
+		return badRequest
+	case asked["If-Match"] != nil, asked["If-Unmodified-Since"] != nil:
+		return badRequest
+	case asked["Range"] != nil && !strings.HasPrefix(asked.Get("Range"), "bytes="): // as for a part of a list
+		return badRequest
+	}
+	// A subscriber's handler may write nothing until its first event, which those who waited would miss.
+	for _, accepted := range asked["Accept"] {
+		if strings.Contains(strings.ToLower(accepted), eventStream) {
+			return aStream
+		}
+	}
+	return ""
 }
 
 // pass runs the handler as if there were no cache.
-func (x exchange) pass(why string) {
-	x.w.Header().Add("Cache-Status", "straws; fwd="+why)
+func (x exchange) pass(forward string, why reason) {
+	x.announce(forward, why)
 	x.next.ServeHTTP(x.w, x.r)
+}
+
+// announce says that the response will be the handler's own, and is not to be stored.
+func (x exchange) announce(forward string, why reason) {
+	x.count(why)
+	x.w.Header().Add("Cache-Status", "straws; fwd="+forward+why.detail())
+}
+
+// serve runs the handler with a copy of the request. ServeMux writes its
+// pattern into that, and outer middleware looks for it in the original.
+func (x exchange) serve(w http.ResponseWriter, r *http.Request) {
+	x.next.ServeHTTP(w, r)
+	if r.Pattern != x.r.Pattern {
+		x.r.Pattern = r.Pattern
+	}
 }

@@ -22,10 +22,10 @@ import (
 	"github.com/drawstraws/straws/strawshttp"
 )
 
-// cached puts a cache around handler, for pages of up to 10 kB with the tag "all".
+// cached puts a cache around a Shared handler, for pages of up to 10 kB with the tag "all".
 func cached(t *testing.T, opts straws.Options, handler http.Handler) (http.Handler, *straws.Client) {
 	opts.Client, opts.Tags = newClient(t, straws.Config{Store: straws.NewMemoryStore(straws.MemoryConfig{})}), []string{"all"}
-	return strawshttp.Middleware(strawshttp.Config{Options: opts, MaxBodyBytes: 10_000})(handler), opts.Client
+	return strawshttp.Middleware(strawshttp.Config{Options: opts, MaxBodyBytes: 10_000})(strawshttp.Shared(handler)), opts.Client
 }
 
 func listen(t *testing.T, handler http.Handler) *httptest.Server {

@@ -12,10 +12,11 @@ import (
 
 // terms is what the status and headers of a response allow: RFC 9111, sections 3 and 4.2.
 type terms struct {
-	personal bool // nobody else may see it
-	storable bool
-	stale    bool // from the start: the handler has to confirm it for each request
+	forbids  reason // why no mark can make it shared
+	personal bool   // even its failure says nothing of other requests
+	storable bool   // as far as its status goes
 
+	public        bool
 	explicit      bool // it has a lifetime of its own
 	lifetime, age time.Duration
 	longest       time.Duration // that it is served, whatever its lifetime
@@ -27,16 +28,16 @@ type terms struct {
 // freshness is the headers that say whether a response may be reused.
 var freshness = []string{"Cache-Control", "Cdn-Cache-Control", "Expires"}
 
-// heuristic is the statuses that may be stored without the response saying so.
+// heuristic is the statuses that may be stored though the handler has given them neither a lifetime nor public.
 var heuristic = []int{200, 203, 204, 300, 301, 308, 404, 405, 410, 414}
 
 func termsOf(status int, header http.Header, now time.Time) terms {
 	d, targeted := directivesOf(header)
 	understood := http.StatusText(status) != ""
-	if d.private || d.garbled || d.noStore && (!d.mustUnderstand || !understood) || isPersonal(header) {
-		return terms{personal: true}
+	if why := cmp.Or(personalBy(header), d.personalBy(understood)); why != "" {
+		return terms{forbids: why, personal: true}
 	}
-	t := terms{explicit: true, longest: longest, whileRevalidating: max(d.whileRevalidating, 0), ifError: d.ifError}
+	t := terms{public: d.public, explicit: true, longest: longest, whileRevalidating: max(d.whileRevalidating, 0), ifError: d.ifError}
 	date, dated := parseDate(header.Get("Date"))
 	if !dated {
 		date = now
@@ -60,7 +61,13 @@ func termsOf(status int, header http.Header, now time.Time) terms {
 
 	whole := status >= http.StatusOK && status != http.StatusPartialContent && status != http.StatusNotModified
 	t.storable = whole && (understood || !d.mustUnderstand) && (slices.Contains(heuristic, status) || t.explicit || d.public)
-	t.stale = d.noCache || t.explicit && t.lifetime+t.whileRevalidating <= t.age
+	// HTTP would let these be stored and confirmed. But a handler may confirm one user's page for another.
+	switch {
+	case d.noCache:
+		t.forbids = noCache
+	case t.explicit && t.lifetime+t.whileRevalidating <= t.age:
+		t.forbids = bornStale
+	}
 	return t
 }
 
@@ -79,8 +86,6 @@ func ageOf(header http.Header) time.Duration {
 func (t terms) tell(ctx context.Context) error {
 	var err error
 	switch fresh := min(t.lifetime-t.age, t.longest); {
-	case t.stale:
-		return cmp.Or(straws.SetAges(ctx, straws.Ages{MaxAge: time.Millisecond}), straws.SetStaleIfError(ctx, 0))
 	case t.explicit && t.whileRevalidating > 0:
 		err = straws.SetAges(ctx, straws.Ages{MinAge: max(fresh, time.Millisecond), MaxAge: max(fresh+t.whileRevalidating, 2*time.Millisecond)})
 	case t.explicit:

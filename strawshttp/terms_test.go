@@ -13,9 +13,6 @@ import (
 	"github.com/drawstraws/straws/strawshttp"
 )
 
-// noDefaultAge stores only what says how long it is fresh.
-var noDefaultAge = strawshttp.Config{Options: straws.Options{MaxAge: time.Millisecond}}
-
 // Virtual time begins with the year 2000, and a handler takes a second.
 func TestHowLongAResponseIsFresh(t *testing.T) {
 	const cc, cdn, inAMinute = "Cache-Control", "Cdn-Cache-Control", "Sat, 01 Jan 2000 00:01:01 GMT"
@@ -47,7 +44,7 @@ func TestHowLongAResponseIsFresh(t *testing.T) {
 	} {
 		for _, header := range headers {
 			servedAfter := func(pause time.Duration) (served bool) {
-				onSite(t, noDefaultAge, inTurn(answering(200, header...), answering(500)), func(s *site) {
+				onUnmarkedSite(t, briefly, inTurn(answering(200, header...), answering(500)), func(s *site) {
 					s.expect("run 1", "/")
 					time.Sleep(pause)
 					served = s.send(1, http.MethodGet, "/").Code == 200

@@ -1,46 +1,48 @@
 package strawshttp
 
 import (
+	"cmp"
 	"net/http"
 	"reflect"
 	"slices"
 	"sync"
+	"time"
 )
 
 // http.TimeoutHandler gives its handler an empty header, and has no Unwrap. What outer middleware
 // has said of a response must count all the same, so this file reads that by reflection.
 
-// hiddenTerms returns a text that is the same for requests which may share pages, as far as the
-// headers behind a TimeoutHandler go. It is empty if those make no difference.
-func (x exchange) hiddenTerms(w http.ResponseWriter) (terms string, cacheable bool) {
+// addHiddenHeaders makes s depend on the headers behind each TimeoutHandler that w
+// leads to, or returns why the request is not for the cache.
+func (x exchange) addHiddenHeaders(s *shelf, w http.ResponseWriter) reason {
 	for reflect.TypeOf(w).String() != "*http.timeoutWriter" {
 		wrapper, ok := w.(interface{ Unwrap() http.ResponseWriter })
 		if !ok {
-			return "", true
+			return ""
 		}
 		if w = wrapper.Unwrap(); w == nil {
-			return "", true
+			return ""
 		}
 	}
 	mu, timedOut := fieldOf[sync.Mutex](w, "mu"), fieldOf[error](w, "err")
 	outer := fieldOf[http.ResponseWriter](w, "w")     //nolint:bodyclose // it is no http.Response
 	if mu == nil || outer == nil || timedOut == nil { // in another release of Go
-		return "", false
+		return badRequest
 	}
 	mu.Lock() // or it might time out, and write to the header
 	defer mu.Unlock()
 	if *timedOut != nil {
-		return "", false
+		return tooSlow
 	}
 	header := canonical((*outer).Header())
-	if isPersonal(header) || restrictionOf(header) != "" {
-		return "", false
+	if why := cmp.Or(termsOf(http.StatusOK, header, time.Now()).forbids, x.addHiddenHeaders(s, *outer)); why != "" {
+		return why
 	}
-	terms, cacheable = x.hiddenTerms(*outer)
+	s.outerVary = slices.Concat(s.outerVary, header["Vary"])
 	if vary := slices.Collect(new(page).outerVary(header)); len(vary) > 0 {
-		terms += variantOf(vary, x.r.Header, asSent)
+		s.apart += variantOf(vary, x.r.Header, asSent)
 	}
-	return terms, cacheable
+	return ""
 }
 
 // fieldOf returns a field of the struct that w points to, or nil if there is none of that name and type.

@@ -11,8 +11,6 @@ import (
 	"sync"
 
 	"github.com/felixge/httpsnoop"
-
-	"github.com/drawstraws/straws"
 )
 
 // serveUnsafe passes on a request that may change things. If it succeeds, its URL
@@ -53,7 +51,7 @@ func (x exchange) serveUnsafe() {
 			return func() { early(); next() }
 		},
 	})
-	x.pass("method")
+	x.pass("method", "")
 }
 
 // locations returns the keys of the URLs on the request's own host that its response points to.
@@ -70,10 +68,7 @@ func (x exchange) locations(sent *url.URL) (keys []string) {
 // invalidate removes every entry of the URLs that have these keys.
 func (x exchange) invalidate(keys ...string) {
 	keys = slices.Compact(keys)
-	client := x.Options.Client
-	if client == nil {
-		client = straws.Default()
-	}
+	client := x.client()
 	// The client reports a failure, and tries again by itself.
 	ctx := context.WithoutCancel(x.r.Context())
 	var both sync.WaitGroup

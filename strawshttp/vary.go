@@ -85,7 +85,10 @@ func (p *page) suits(request, outer http.Header) bool {
 	return len(p.Vary) == 0 || matches(asSent) || matches(spaced) || matches(tight)
 }
 
-func (x exchange) suits(p *page) bool { return p.suits(x.r.Header, x.w.Header()) }
+// mayHave reports whether p may be given to the request, for which outer middleware has set these headers.
+func (v *visit) mayHave(p *page, outer http.Header) bool {
+	return !v.distrusts(p) && p.suits(v.r.Header, outer)
+}
 
 // spread returns a number for the variant of a request that p does not suit.
 func (p *page) spread(request, outer http.Header) uint64 {

@@ -1,22 +1,23 @@
 package strawshttp
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"net/http"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/inline"
 )
 
 // This file decides what a response means for its load. There are four verdicts:
 //
 //   - It is stored.
-//   - It is a failure: an old page may stand in, and the requests that waited fail too.
+//   - It is a failure: an old page may stand in, and the requests that waited get its status.
 //   - It is withheld: it says something of its request, and nothing of the URL.
 //   - The URL's responses are not for sharing, and a note says so.
 
@@ -28,7 +29,7 @@ var (
 // failedResponse is the error of a load whose handler answered with a 5xx.
 type failedResponse struct {
 	status int
-	page   *page // nil if it is not for sharing
+	page   *page // see recorder.failure; nil if it is personal
 }
 
 func (f *failedResponse) Error() string {
@@ -45,38 +46,79 @@ const (
 
 	// errorAge is the longest that a 5xx is stored.
 	errorAge = 5 * time.Second
-	// rewriteAfter keeps a page that is only ever confirmed from leaving the store.
-	rewriteAfter = 30 * time.Second
 	// headSize is how much of a body net/http takes without waiting for the client.
 	headSize = 2048
+
+	eventStream = "text/event-stream"
 )
 
-func (r *run) undecided() bool { return r != nil && !r.decided && r.loader.Err() == nil }
+func (r *run) undecided() bool { return !r.decided && r.loader.Err() == nil }
 
+// decide ends the load, unless that is over.
 func (r *run) decide(p *page, err error) {
-	if !r.decided {
+	if r.undecided() {
 		r.decided, r.failed = true, err != nil
 		r.result <- result{p, err}
 	}
 }
 
-// begun judges the status and the headers.
+// whyUnstored returns why the response is not stored, as far as that is known yet.
+func (r *run) whyUnstored() reason {
+	switch {
+	case r.unstored != "":
+		return r.unstored
+	case !r.decided && r.loader.Err() != nil:
+		return tooSlow
+	case r.rec.status >= http.StatusInternalServerError && !r.call.Failed.Load():
+		return badStatus
+	case r.listener.Heard().Has(inline.Withheld):
+		return dontStore
+	}
+	return ""
+}
+
+// judge goes by the header, and by the marks that the handler has made outside it.
+func (r *run) judge(status int, header http.Header) (terms, reason) {
+	t := termsOf(status, header, time.Now())
+	// To lift a restriction it is not enough to delete it: some handlers do that in passing.
+	if outer := r.rec.outer.values; restrictionOf(outer) != "" && !r.rec.hasSet(freshness...) {
+		t = termsOf(status, outer, time.Now())
+	}
+	said := r.listener.Heard() &^ inline.Shared // see sharedHeader
+	if r.rec.shared {
+		said |= inline.Shared
+	}
+	return t, r.shelf.objection(t, header, said)
+}
+
+// begun judges the status and the headers. The load may be over already, and there is still something to learn.
 func (r *run) begun() {
 	rec, header := r.rec, canonical(r.rec.sent)
-	r.terms = termsOf(rec.status, header, time.Now())
-	// To lift a restriction it is not enough to delete it: some handlers do that in passing.
-	if !r.terms.stale && restrictionOf(rec.outer.values) != "" && !rec.hasSet(freshness...) {
-		r.terms = terms{personal: true}
+	r.terms, r.objection = r.judge(rec.status, header)
+	if r.undecided() {
+		r.limited.Store(true)
 	}
-	kind := header.Get("Content-Type")
-	stream := header["Trailer"] != nil || strings.HasPrefix(kind, "text/event-stream") || strings.HasPrefix(kind, "multipart/x-mixed-replace")
 	switch {
 	case rec.status >= http.StatusInternalServerError: // an old page may stand in, if it can be held back
+		return
 	case r.refused() || r.borrows() && !rec.confirmed:
-		r.withhold()
-	case !r.storable() || stream || rec.size() > int64(r.MaxBodyBytes) && r.r.Method == http.MethodGet:
-		r.giveUp()
+		r.withhold(cmp.Or(r.objection, badStatus))
+		return
+	case !r.storable():
+		r.giveUp(cmp.Or(r.objection, badStatus))
+	case isAStream(header):
+		r.giveUp(aStream)
+	case rec.size() > int64(r.MaxBodyBytes) && r.r.Method == http.MethodGet:
+		r.giveUp(tooLarge)
 	}
+	if r.number == 0 { // otherwise other variants may have pages
+		r.unshared.learn(r.id, r.objection)
+	}
+}
+
+func isAStream(header http.Header) bool {
+	kind := header.Get("Content-Type")
+	return header["Trailer"] != nil || strings.HasPrefix(kind, eventStream) || strings.HasPrefix(kind, "multipart/x-mixed-replace")
 }
 
 func (r *run) refused() bool {
@@ -84,23 +126,22 @@ func (r *run) refused() bool {
 	return status >= http.StatusBadRequest && !slices.Contains(heuristic, status) && (!r.storable() || r.hasPage())
 }
 
-// storable goes by the whole response. But outer middleware gives every response the same
-// lifetime, and the handler would not know its validators.
+// storable goes by the whole response. But outer middleware gives every response the same lifetime, whatever its status.
 func (r *run) storable() bool {
-	rec := r.rec
-	switch {
-	case !r.terms.storable || slices.Contains(refusals, rec.status):
+	status := r.rec.status
+	if r.objection != "" || !r.terms.storable || slices.Contains(refusals, status) {
 		return false
-	case r.terms.stale:
-		return rec.status == http.StatusOK && rec.hasSet("Etag", "Last-Modified")
 	}
-	return slices.Contains(heuristic, rec.status) || rec.hasSet(freshness...)
+	return slices.Contains(heuristic, status) || r.rec.hasSet(freshness...)
 }
 
 // hasPage reports whether there is a page that could be served if this response is not.
-func (r *run) hasPage() bool {
-	p := r.foundPage()
-	return p != nil && !p.Pass && p.Status < http.StatusInternalServerError && !r.takesOver && (r.found.Left > 0 || r.found.StandsIn)
+func (v *visit) hasPage() bool {
+	p := v.foundPage()
+	if p == nil || p.Pass || v.takesOver {
+		return false
+	}
+	return p.Status < http.StatusInternalServerError && (v.found.Left > 0 || v.found.StandsIn)
 }
 
 // flushing reports whether the response may leave as it is written.
@@ -124,20 +165,23 @@ func (r *run) ended() {
 	switch {
 	case !r.undecided():
 	case r.ctx.Err() != nil:
-		r.decide(nil, errLate)
+		r.breakOff(errLate)
 	case rec.status == 0: // echo, for one, writes its errors after its middleware has returned
-		r.withhold()
+		_, r.objection = r.judge(http.StatusOK, canonical(rec.Header()))
+		r.withhold(cmp.Or(r.objection, incomplete))
 	case rec.outdated:
 		r.invalidate(r.call.Key)
-		r.withhold()
+		r.withhold(bornStale)
 	case rec.broken || rec.cutShort() && r.hasPage():
-		r.decide(nil, errBrokenOff)
-	case rec.cutShort() || rec.hasTrailers():
-		r.giveUp()
+		r.breakOff(errBrokenOff)
+	case rec.cutShort():
+		r.giveUp(incomplete)
+	case rec.hasTrailers():
+		r.giveUp(aStream)
 	case rec.status < http.StatusInternalServerError:
 		r.store()
 	case r.terms.personal || r.borrows():
-		r.giveUp()
+		r.giveUp(badStatus)
 	// A handler may have set a lifetime before it knew that it would fail. The response of
 	// another server, which has a Date, is final.
 	case r.storable() && r.terms.explicit && !r.hasPage() && rec.hasSet("Date"):
@@ -145,7 +189,7 @@ func (r *run) ended() {
 		r.terms.longest, r.terms.whileRevalidating, r.terms.ifError = errorAge, 0, 0
 		r.store()
 	default:
-		r.decide(nil, &failedResponse{rec.status, rec.page(terms{}, nil)})
+		r.decide(nil, &failedResponse{rec.status, rec.failure()})
 	}
 }
 
@@ -154,8 +198,8 @@ func (r *run) store() {
 	rec := r.rec
 	rec.releaseUpTo(headSize)
 	whole := canonical(rec.w.Header())
-	if termsOf(rec.status, whole, time.Now()).personal {
-		r.giveUp()
+	if _, why := r.judge(rec.status, whole); why != "" {
+		r.giveUp(why)
 		return
 	}
 
@@ -166,9 +210,6 @@ func (r *run) store() {
 	switch {
 	case rec.confirmed:
 		tags = append(tags, r.call.PreviousTags...)
-		if p.Pass && rec.stale.Pass && r.found.Age < rewriteAfter && sameButForDate(p.Header, rec.stale.Header) {
-			straws.DontStore(r.ctx)
-		}
 	case p.revalidates() && rec.stale == nil:
 		straws.Previous[*page](r.ctx) // to ask for it makes the store keep this one past its age
 	}
@@ -176,15 +217,19 @@ func (r *run) store() {
 	r.decide(p, r.terms.tell(r.ctx))
 }
 
-func sameButForDate(a, b map[string][]string) bool {
-	a = maps.Clone(a)
-	a["Date"] = b["Date"]
-	return maps.EqualFunc(a, b, slices.Equal)
+// breakOff is for a handler that did not finish its response.
+func (r *run) breakOff(err error) {
+	r.unstored = cmp.Or(r.unstored, incomplete)
+	r.decide(nil, err)
 }
 
 // withhold leaves the entry as it is. One of the requests that waited runs the handler next. If
 // that goes the same way, they all do.
-func (r *run) withhold() {
+func (r *run) withhold(why reason) {
+	r.unstored = why
+	if p := r.foundPage(); r.number == 0 && (p == nil || p.Pass) {
+		r.unshared.learnFromRefusal(r.id, r.objection)
+	}
 	if r.round == 0 {
 		straws.DontStore(r.ctx)
 	} else {
@@ -194,14 +239,15 @@ func (r *run) withhold() {
 }
 
 // giveUp is for a response that nobody else can have.
-func (r *run) giveUp() {
+func (r *run) giveUp(why reason) {
+	r.unstored = why
 	switch {
 	case r.rec.status >= http.StatusInternalServerError:
 		straws.DontShare(r.ctx)
 		r.decide(nil, &failedResponse{status: r.rec.status})
 	case r.borrows() && !r.rec.confirmed:
-		r.withhold()
+		r.withhold(why)
 	default:
-		r.decide(note(r.ctx))
+		r.decide(note(r.ctx, why))
 	}
 }

@@ -73,6 +73,10 @@ var counters = map[straws.EventKind]struct {
 	straws.EventDataLost:             {name: "values.data_lost", description: "Values that came back from the codec with less than they had."},
 	straws.EventAudited:              {name: "audits", description: "Hits that were compared with the origin."},
 	straws.EventAuditWrong:           {name: "audits.wrong", description: "Audited hits that were out of date, with no invalidation to account for it."},
+
+	straws.EventPageUnmarked: {"pages.unstored", "HTTP responses that were not stored.", attribute.String("reason", "unmarked")},
+	straws.EventPagePrivate:  {"pages.unstored", "HTTP responses that were not stored.", attribute.String("reason", "private")},
+	straws.EventPageUnfit:    {"pages.unstored", "HTTP responses that were not stored.", attribute.String("reason", "unfit")},
 }
 
 type observer struct {

@@ -159,15 +159,13 @@ func TestInspectUnderstandsEveryKindOfEntry(t *testing.T) {
 
 	handler := strawshttp.Middleware(strawshttp.Config{Options: opts})(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", r.URL.Path[1:])
-		w.Header().Set("Etag", `"1"`)
 		_, _ = io.WriteString(w, "<p>hello")
 	}))
-	for _, path := range []string{"/public", "/private", "/no-cache"} {
+	for _, path := range []string{"/public", "/private"} {
 		handler.ServeHTTP(httptest.NewRecorder(), httptest.NewRequest(http.MethodGet, path, nil))
 	}
 	shows("http:http://example.com/public", `"body":"<p>hello"`, `"status":200`)
-	shows("http:http://example.com/private", "cannot be shared")
-	shows("http:http://example.com/no-cache", `"body":"<p>hello"`, "has to confirm")
+	shows("http:http://example.com/private", "cannot be shared", `"because":["private"]`)
 
 	_, err := straws.Cache(ctx, "stormy", func(context.Context) (int, error) {
 		must(t, opts.Client.Delete(ctx, "stormy"))

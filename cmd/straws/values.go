@@ -20,13 +20,14 @@ func asPage(value any) (page map[string]any, ok bool) {
 	switch {
 	case !isBool || !isNumber:
 		return nil, false
-	case pass && status == 0 && fields[2] == nil:
-		return map[string]any{"pass": "its responses cannot be shared, so requests go straight to the handler"}, true
+	case pass && (status == 0 && fields[2] == nil || header["Date"] != nil):
+		page = map[string]any{"pass": "its responses cannot be shared, so requests go straight to the handler"}
+		if flags, _ := fields[6].(map[string]any); flags["because"] != nil {
+			page["because"] = flags["because"]
+		}
+		return page, true
 	}
 	page = map[string]any{"status": status, "header": header, "body": body}
-	if pass {
-		page["pass"] = "the handler has to confirm it for each request"
-	}
 	if utf8.Valid(body) {
 		page["body"] = string(body)
 	}

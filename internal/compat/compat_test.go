@@ -136,6 +136,8 @@ func meetExtended(a, b *peer) {
 	}
 	a.expect("DeleteTag", "<nil>")
 	b.expect("page page second", "second")
+	a.expect("post page done", "done")
+	b.expect("page page third", "third")
 
 	b.expect("addTag added old", "loading")
 	a.expect("DeleteTag", "<nil>")

@@ -51,7 +51,8 @@ func init() {
 		"zoned":      getOffer(straws.Options{Codec: straws.ZonedCodec()}),
 		"compressed": getOffer(straws.Options{Compress: true}),
 		"class":      getByClass,
-		"page":       getPage,
+		"page":       request(http.MethodGet, "max-age=600"),
+		"post":       request(http.MethodPost, ""),
 		"addTag":     holdAndAddTag,
 		"occupy":     occupy(straws.Options{}),
 		"occupySlot": occupy(straws.Options{Name: "limited", MaxLoads: 1}),
@@ -71,13 +72,16 @@ func getByClass(client *straws.Client, key, text string) string {
 	return orError(class.Get(ctx, place{Shop: key}))
 }
 
-func getPage(client *straws.Client, key, text string) string {
-	w := httptest.NewRecorder()
-	strawshttp.Middleware(strawshttp.Config{Options: straws.Options{Client: client}})(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
-		w.Header().Set("Cache-Tag", "red")
-		_, _ = io.WriteString(w, text)
-	})).ServeHTTP(w, httptest.NewRequest(http.MethodGet, "/"+key, nil))
-	return w.Body.String()
+func request(method, directives string) func(*straws.Client, string, string) string {
+	return func(client *straws.Client, key, text string) string {
+		w := httptest.NewRecorder()
+		strawshttp.Middleware(strawshttp.Config{Options: straws.Options{Client: client}})(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+			w.Header().Set("Cache-Control", directives)
+			w.Header().Set("Cache-Tag", "red")
+			_, _ = io.WriteString(w, text)
+		})).ServeHTTP(w, httptest.NewRequest(method, "/"+key, nil))
+		return w.Body.String()
+	}
 }
 
 // holdAndAddTag uses a client of its own. That hears no hints, and has only the log of deletions to go by.
