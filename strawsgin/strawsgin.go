@@ -1,0 +1,72 @@
+// Package strawsgin mounts the cache of [strawshttp] in a gin engine. It is then inside gin's
+// Recovery, and so knows when a handler has panicked after half a page.
+//
+//	engine := gin.Default()
+//	engine.Use(strawsgin.Middleware(strawshttp.Config{}))
+//	engine.GET("/products/:id", strawsgin.Shared, product)
+package strawsgin
+
+import (
+	"net/http"
+
+	"github.com/gin-gonic/gin"
+
+	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/strawshttp"
+)
+
+// Middleware is [strawshttp.Middleware] for gin. The handlers after it do not run for a
+// request that gets a stored page, so those that check access belong before it.
+//
+// A response is not stored if they add to the Errors of their context, as gin
+// does when a template fails halfway.
+func Middleware(cfg strawshttp.Config) gin.HandlerFunc {
+	cache := strawshttp.Middleware(cfg)
+	return func(c *gin.Context) {
+		ran, begun := false, true
+		cache(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+			ran = true
+			begun = runTheRest(c, w, r)
+		})).ServeHTTP(c.Writer, c.Request)
+		if begun { // a status alone does not tell gin so, and outer middleware could still change it
+			c.Writer.WriteHeaderNow()
+		}
+		if !ran {
+			c.Abort()
+		}
+	}
+}
+
+// runTheRest runs the handlers after the cache, and reports whether they have begun a response.
+func runTheRest(c *gin.Context, w http.ResponseWriter, r *http.Request) (begun bool) {
+	outer, request, errors := c.Writer, c.Request, len(c.Errors)
+	c.Request = r
+	if _, passing := w.(gin.ResponseWriter); passing {
+		c.Next()
+		return false // gin has seen for itself
+	}
+
+	inner := &writer{ResponseWriter: outer, cache: w, status: outer.Status(), size: unwritten}
+	c.Writer = inner
+	defer func() {
+		c.Writer = outer
+		if r != request { // its context ends with the cache's part
+			c.Request = request
+		}
+	}()
+	c.Next()
+	if failed := inner.failedLate || len(c.Errors) > errors; failed && inner.status < http.StatusInternalServerError {
+		straws.DontShare(r.Context())
+	}
+	begun = inner.Written()
+	if inner.hasStatus { // as for a 304 or a 204
+		inner.WriteHeaderNow()
+	}
+	return begun
+}
+
+// Shared is [strawshttp.Shared] for gin. It marks the route or the group that has it among
+// its handlers, after [Middleware].
+func Shared(c *gin.Context) { mark.ServeHTTP(c.Writer, c.Request) }
+
+var mark = strawshttp.Shared(http.HandlerFunc(func(http.ResponseWriter, *http.Request) {}))
