@@ -72,12 +72,14 @@ func (r *run) shapes() {
 // pages sets the middleware beside a handler that writes the same bytes, over real connections.
 func (r *run) pages() {
 	body := []byte(sample.Page(10))
-	served := func(name string, wrap func(setup, *redis.Client, http.Handler) http.Handler) library {
+	served := func(name, directives string, wrap func(setup, *redis.Client, http.Handler) http.Handler) library {
 		return library{name, func(s setup, rdb *redis.Client) reader {
 			server := httptest.NewServer(wrap(s, rdb, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
 				w.Header().Set("Content-Type", "text/html; charset=utf-8")
 				w.Header().Set("Content-Length", strconv.Itoa(len(body)))
-				w.Header().Set("Cache-Control", "max-age=3600")
+				if directives != "" {
+					w.Header().Set("Cache-Control", directives)
+				}
 				_, _ = w.Write(body)
 			})))
 			s.Cleanup(server.Close)
@@ -97,10 +99,13 @@ func (r *run) pages() {
 			return strawshttp.Middleware(strawshttp.Config{Options: straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), Local: local}})(next)
 		}
 	}
-	bare := served("the handler", func(_ setup, _ *redis.Client, next http.Handler) http.Handler { return next })
+	bare := func(_ setup, _ *redis.Client, next http.Handler) http.Handler { return next }
+	const anHour = "max-age=3600"
+	marked, unmarked := served("the handler", anHour, bare), served("the handler", "", bare)
 	compareHeader()
 	for _, callers := range []int{1, 16} {
-		r.compare(fmt.Sprint("with Local; callers: ", callers), r.setup(1), callers, 1, served("straws", cached(time.Hour)), bare)
-		r.compare(fmt.Sprint("from Redis; callers: ", callers), r.setup(1), callers, 1, served("straws", cached(0)), bare)
+		r.compare(fmt.Sprint("with Local; callers: ", callers), r.setup(1), callers, 1, served("straws", anHour, cached(time.Hour)), marked)
+		r.compare(fmt.Sprint("from Redis; callers: ", callers), r.setup(1), callers, 1, served("straws", anHour, cached(0)), marked)
+		r.compare(fmt.Sprint("unmarked; callers: ", callers), r.setup(1), callers, 1, served("straws", "", cached(0)), unmarked)
 	}
 }
