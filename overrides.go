@@ -119,7 +119,7 @@ func AddTags(ctx context.Context, tags ...string) error {
 // If the ages are invalid, SetAges returns an error and the result is not
 // stored, which suits a token that has already expired.
 //
-// In a handler under strawshttp, it also marks the response as one that may be shared.
+// In a handler under strawshttp, valid ages also mark the response as one that may be shared.
 func SetAges(ctx context.Context, ages Ages) error {
 	minAge, maxAge, err := ages.resolve()
 	if ages == (Ages{}) {
@@ -127,8 +127,9 @@ func SetAges(ctx context.Context, ages Ages) error {
 	}
 	if err != nil {
 		DontStore(ctx)
+	} else {
+		remark(ctx, inline.Aged)
 	}
-	remark(ctx, inline.Aged)
 	return cmp.Or(override(ctx, func(o *overrides) { o.minAge, o.maxAge = minAge, maxAge }), err)
 }
 

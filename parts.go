@@ -7,6 +7,7 @@ import (
 
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/inline"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
 )
@@ -37,6 +38,9 @@ func (s *scope) passOn(part *rules.Result) {
 	if s.load != nil && s.load.job.InheritTags {
 		_ = s.override(func(o *overrides) {
 			o.dontStore, o.dontShare = o.dontStore || part.DontStore, o.dontShare || part.Reach == rules.Leader
+			if page := s.load.job.inline; page != nil && (o.dontStore || o.dontShare) {
+				page.Listener.Hear(inline.Withheld)
+			}
 		})
 	}
 }

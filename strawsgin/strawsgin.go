@@ -47,6 +47,7 @@ func runTheRest(c *gin.Context, w http.ResponseWriter, r *http.Request) (begun b
 	}
 
 	inner := &writer{ResponseWriter: outer, cache: w, status: outer.Status(), size: unwritten}
+	inner.hasStatus = inner.status != http.StatusOK // gin has found no route
 	c.Writer = inner
 	defer func() {
 		c.Writer = outer
@@ -55,10 +56,15 @@ func runTheRest(c *gin.Context, w http.ResponseWriter, r *http.Request) (begun b
 		}
 	}()
 	c.Next()
-	if failed := inner.failedLate || len(c.Errors) > errors; failed && inner.status < http.StatusInternalServerError {
+	begun = inner.Written()
+	// Outer middleware, or gin itself, may yet give a bare error its body.
+	unfinished := len(c.Errors) > errors || !begun && inner.status >= http.StatusBadRequest
+	switch {
+	case inner.failedLate && r.Method == http.MethodGet:
+		w.WriteHeader(http.StatusInternalServerError) // only the cache sees that
+	case unfinished && inner.status < http.StatusInternalServerError:
 		straws.DontShare(r.Context())
 	}
-	begun = inner.Written()
 	if inner.hasStatus { // as for a 304 or a 204
 		inner.WriteHeaderNow()
 	}

@@ -122,6 +122,20 @@ func TestHalfAPageIsNotStored(t *testing.T) {
 	}
 }
 
+func TestAnOldPageStandsInForOneThatFailsHalfway(t *testing.T) {
+	s := newSite(t)
+	s.GET("/", s.cache, strawsgin.Shared, greet, func(c *gin.Context) {
+		if c.GetHeader("X-Api-Key") == "bob" {
+			c.AbortWithStatus(http.StatusInternalServerError)
+		}
+	})
+	s.expect("/", "alice", "200 for alice", "stored")
+	if err := s.client.MarkTagStale(t.Context(), "all"); err != nil {
+		t.Fatal(err)
+	}
+	s.expect("/", "bob", "200 for alice", "")
+}
+
 func TestAPageIsConfirmedByAStatusWithNoBody(t *testing.T) {
 	s := newSite(t)
 	s.GET("/", s.cache, strawsgin.Shared, func(c *gin.Context) {
@@ -143,6 +157,7 @@ func TestOnlyAChangeThatIsAcceptedRemovesAPage(t *testing.T) {
 	s.POST("/", func(c *gin.Context) { c.Status(http.StatusNoContent) })
 	s.expect("/", "alice", "200 for alice", "stored")
 	s.ask(http.MethodPut, "/", "")
+	s.ask(http.MethodDelete, "/", "") // it has no route
 	s.expect("/", "bob", "200 for alice", "hit")
 	s.ask(http.MethodPost, "/", "")
 	s.expect("/", "bob", "200 for bob", "stored")
@@ -151,6 +166,7 @@ func TestOnlyAChangeThatIsAcceptedRemovesAPage(t *testing.T) {
 var routes = map[string]gin.HandlerFunc{
 	"/json":    func(c *gin.Context) { c.JSON(http.StatusOK, gin.H{"n": 1}) },
 	"/empty":   func(c *gin.Context) { c.Status(http.StatusNoContent) },
+	"/missing": func(c *gin.Context) { c.Status(http.StatusNotFound) },
 	"/silent":  func(*gin.Context) {},
 	"/moved":   func(c *gin.Context) { c.Redirect(http.StatusMovedPermanently, "/json") },
 	"/refused": func(c *gin.Context) { c.AbortWithStatus(http.StatusUnauthorized) },
@@ -163,7 +179,8 @@ var routes = map[string]gin.HandlerFunc{
 		c.String(http.StatusOK, "text")
 	},
 	"/size": func(c *gin.Context) {
-		_, _ = c.Writer.WriteString(fmt.Sprint(c.Writer.Written(), c.Writer.Size()))
+		before := fmt.Sprint(c.Writer.Written(), c.Writer.Size())
+		_, _ = c.Writer.WriteString(before)
 		_, _ = fmt.Fprint(c.Writer, c.Writer.Written(), c.Writer.Size(), c.Writer.Status())
 	},
 	"/stream": func(c *gin.Context) { c.Stream(func(io.Writer) bool { c.SSEvent("tick", 1); return false }) },
@@ -180,6 +197,9 @@ func rendersErrors(c *gin.Context) {
 	c.Next()
 	if len(c.Errors) > 0 && !c.Writer.Written() {
 		c.String(http.StatusInternalServerError, "%v, and the context has %v", c.Errors.Last(), c.Request.Context().Err())
+	}
+	if c.FullPath() == "/missing" && !c.Writer.Written() {
+		c.String(http.StatusNotFound, "no such thing")
 	}
 }
 

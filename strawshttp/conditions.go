@@ -43,7 +43,7 @@ func (x exchange) send(p *page, age time.Duration, cacheStatus string) {
 		return
 	}
 	hasBody := len(p.Body) > 0 && x.wantsBody()
-	if p.Status != http.StatusOK || p.marked(explicitStatus, "") || !hasBody {
+	if p.Status != http.StatusOK || p.has(explicitStatus, "") || !hasBody {
 		x.w.WriteHeader(p.Status)
 	}
 	if hasBody {

@@ -197,6 +197,16 @@ func TestALoadThatTimesOutIsA504OrTheOldPage(t *testing.T) {
 	})
 }
 
+func TestAnOldPageStandsInForAHandlerThatHangsBeforeItBegins(t *testing.T) {
+	onUnmarkedSite(t, lenient, inTurn(marks["public"], export()), func(s *site) {
+		s.expect("run 1", "/")
+		time.Sleep(2 * time.Minute)
+		start := time.Now()
+		s.expect("run 1", "/")
+		s.equal("the wait", time.Since(start).Round(time.Second), time.Minute)
+	})
+}
+
 func TestAPageIsRefreshedHoweverShortStaleWaitIs(t *testing.T) {
 	cfg := lenient
 	cfg.Options.StaleWait = time.Nanosecond

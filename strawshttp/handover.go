@@ -8,7 +8,6 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/inline"
 )
 
 var errRequestOver = errors.New("strawshttp: the request that was to run the handler is over")
@@ -18,14 +17,13 @@ var errRequestOver = errors.New("strawshttp: the request that was to run the han
 var noteAges = straws.Ages{MinAge: 5 * time.Second, MaxAge: 2 * time.Minute}
 
 // handover is what a visit's loader and its request tell each other. The loader has a
-// goroutine of its own, may outlive the request, and touches nothing else of it.
+// goroutine of its own, may outlive the request, and otherwise only reads what the visit found.
 type handover struct {
 	called  atomic.Bool
 	left    chan struct{}      // closed when the call has returned
 	flushed chan time.Duration // how much longer the response may take before it is a stream
 	result  chan result
 
-	listener inline.Listener
 	// limited says that the response is known to be for the cache, so that Timeout ends its handler too.
 	limited atomic.Bool
 }
@@ -50,7 +48,7 @@ func (v *visit) load(ctx context.Context) (*page, error) {
 	if v.called.Swap(true) {
 		return nil, errRequestOver
 	}
-	ctx = v.listener.In(ctx) // what the loader says must not reach a cache around this one
+	ctx = v.call.Listener.In(ctx) // what the loader says must not reach a cache around this one
 	var streaming, slow <-chan time.Time
 	for asks, left := v.call.Loads, v.left; ; {
 		select {

@@ -45,7 +45,7 @@ func oddRequest(random *rand.Rand) *http.Request {
 	host := pick("h", "h", "h", "H", "", "h/a", "h/", "ha", "h?")
 	target := pick("", "", "", "", "", "x:", "x:a", "http://h", "https://h", "HTTP://h", "http://u@h")
 	for range random.IntN(3) {
-		target += pick("/", "/a", "/a", "%2F", "%2f", `"`, "%22", "?", "? /?", "*")
+		target += pick("/", "/a", "/a", "%2F", "%2f", `"`, "%22", "?", "/? /?", "/?", "*")
 	}
 	return requestFor(host, target)
 }
@@ -53,7 +53,10 @@ func oddRequest(random *rand.Rand) *http.Request {
 func TestRequestsShareAPageOnlyIfNoRouterCouldTellThemApart(t *testing.T) {
 	each(t, map[string]func(*rand.Rand, *http.Request){
 		"as they were sent": func(*rand.Rand, *http.Request) {},
-		"with a prefix stripped": func(_ *rand.Rand, r *http.Request) {
+		"with a prefix stripped": func(random *rand.Rand, r *http.Request) {
+			if random.IntN(2) == 0 { // the cache is mounted in two places
+				return
+			}
 			r.URL.Path = strings.TrimPrefix(r.URL.Path, "/a")
 			r.URL.RawPath = strings.TrimPrefix(r.URL.RawPath, "/a")
 		},

@@ -6,6 +6,8 @@ import (
 	"slices"
 	"time"
 
+	"github.com/felixge/httpsnoop"
+
 	"github.com/drawstraws/straws/internal/inline"
 )
 
@@ -21,11 +23,15 @@ import (
 // It belongs inside the cache, and does nothing elsewhere.
 func Shared(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Context().Value(recordedKey{}) != nil {
-			w.Header().Set(sharedHeader, "1")
-		}
 		inline.Say(r.Context(), inline.Shared)
-		next.ServeHTTP(w, r)
+		if !isRecorded(r) {
+			next.ServeHTTP(w, r)
+			return
+		}
+		w.Header().Set(sharedHeader, "1")
+		if httpsnoop.CaptureMetrics(next, w, r).Code >= http.StatusBadRequest {
+			w.Header().Del(sharedHeader) // middleware may drop the error, and try another handler
+		}
 	})
 }
 
@@ -35,6 +41,8 @@ const sharedHeader = "Straws-Shared"
 
 // recordedKey is in the context of a handler whose response goes through a recorder.
 type recordedKey struct{}
+
+func isRecorded(r *http.Request) bool { return r.Context().Value(recordedKey{}) != nil }
 
 // objection returns why a response is for its own request alone, whatever its status and body.
 func (s *shelf) objection(t terms, header http.Header, said inline.Remarks) reason {
@@ -59,7 +67,7 @@ func (s *shelf) lacksAMark(t terms, header http.Header, said inline.Remarks) rea
 // distrusts reports whether p may be a response that nobody marked. Only a page that
 // has no record of its mark can be, and then its own header has to show one.
 func (s *shelf) distrusts(p *page) bool {
-	if p.Pass || p.marked(wasMarked, "") {
+	if p.Pass || p.has(wasMarked, "") {
 		return false
 	}
 	return s.lacksAMark(termsOf(p.Status, p.Header, time.Now()), p.Header, 0) != ""

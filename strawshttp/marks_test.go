@@ -66,8 +66,16 @@ func TestAnUnmarkedResponseGoesToItsOwnRequestWhateverIsConfigured(t *testing.T)
 		"validators":       answering(200, "Etag", `"1"`, "Last-Modified", modified),
 		"other directives": answering(200, "Cache-Control", "must-revalidate, immutable, stale-while-revalidate=60, stale-if-error=60"),
 		"a tag":            answering(200, "Cache-Tag", "red"),
-		"a 404":            answering(404),
-		"a 301":            answering(301),
+		"invalid ages": func(w http.ResponseWriter, r *http.Request, run int64) {
+			_ = straws.SetAges(r.Context(), straws.Ages{})
+			answering(200)(w, r, run)
+		},
+		"after a Shared route that failed": func(w http.ResponseWriter, r *http.Request, run int64) {
+			shared(func(w http.ResponseWriter, _ *http.Request, _ int64) { w.WriteHeader(http.StatusNotFound) })(swallowing{w}, r, run)
+			answering(200)(w, r, run)
+		},
+		"a 404": answering(404),
+		"a 301": answering(301),
 	}
 	configs := []strawshttp.Config{{}, lenient, briefly, {Credentials: everyone}, {Options: straws.Options{Local: time.Minute}}}
 	each(t, handlers, func(t *testing.T, unmarked handler) {
@@ -104,13 +112,13 @@ func TestSharedChangesNoHeader(t *testing.T) {
 		"nothing":     shared(func(http.ResponseWriter, *http.Request, int64) {}),
 		"early hints": shared(answering(103)),
 		"a late route": func(w http.ResponseWriter, r *http.Request, run int64) {
-			w.WriteHeader(200)
+			w.WriteHeader(http.StatusOK)
 			shared(answering(200))(w, r, run)
 		},
 	}, func(t *testing.T, route handler) {
 		names := func(w *httptest.ResponseRecorder) []string {
 			all := maps.Clone(w.Header())
-			maps.Copy(all, w.Result().Header) //nolint:bodyclose // it is in memory
+			maps.Copy(all, w.Result().Header)
 			return slices.DeleteFunc(slices.Collect(maps.Keys(all)), func(name string) bool {
 				return slices.Contains([]string{"Age", "Cache-Status", "Content-Type", "Date", "Set-Cookie"}, name)
 			})
@@ -140,6 +148,11 @@ func TestTheMarkOfAPartIsNotThatOfItsPage(t *testing.T) {
 			_, _ = straws.Cache(r.Context(), "part", func(ctx context.Context) (int, error) { return 1, straws.SetAges(ctx, aMinute) }, opts)
 		},
 		"a cached page": inner(aged(answering(200))),
+		"a page that passes through": func(r *http.Request) {
+			r = r.Clone(r.Context())
+			r.Header.Set("Cookie", "a=1")
+			inner(aged(answering(200)))(r)
+		},
 		"a cached stream": inner(shared(func(w http.ResponseWriter, _ *http.Request, _ int64) {
 			w.(http.Flusher).Flush()
 			time.Sleep(time.Second)
@@ -235,6 +248,18 @@ func TestCacheStatusAndTheStatsSayWhyAResponseIsNotStored(t *testing.T) {
 			s.equal("the stats of "+want, []uint64{stats.PagesUnmarked, stats.PagesPrivate, stats.PagesUnfit}, test.stats)
 		})
 	}
+}
+
+func TestAPageThatInheritsDontStoreSaysSo(t *testing.T) {
+	var opts straws.Options
+	composed := func(w http.ResponseWriter, r *http.Request, run int64) {
+		_, _ = straws.Cache(r.Context(), "part", func(ctx context.Context) (int, error) { straws.DontStore(ctx); return 1, nil }, opts)
+		answering(200)(w, r, run)
+	}
+	onSite(t, strawshttp.Config{Options: straws.Options{InheritTags: true}}, composed, func(s *site) {
+		opts.Client = s.clients[0]
+		s.equal("Cache-Status", s.expect("run 1", "/").Header().Get("Cache-Status"), "straws; fwd=uri-miss; detail=dont-store")
+	})
 }
 
 // export takes 90 seconds before it writes anything.

@@ -73,7 +73,7 @@ func (p *page) reason() reason {
 
 func additive(name string) bool { return name == "Vary" || name == "Link" }
 
-func (p *page) marked(flag, name string) bool {
+func (p *page) has(flag, name string) bool {
 	_, ok := p.Asked[flag+name]
 	return ok
 }
@@ -144,9 +144,9 @@ func (p *page) keep(name string, outer, values []string, present bool) {
 func (p *page) apply(header http.Header) {
 	for name, values := range p.Header {
 		switch outer := header[name]; {
-		case len(values) == 0 && p.marked(deletes, name):
+		case len(values) == 0 && p.has(deletes, name):
 			delete(header, name)
-		case len(outer) > 0 && (p.marked(adds, name) || additive(name) && !p.marked(sets, name)):
+		case len(outer) > 0 && (p.has(adds, name) || additive(name) && !p.has(sets, name)):
 			header[name] = slices.Concat(outer, values)
 		default:
 			header[name] = slices.Clip(values)

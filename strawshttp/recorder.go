@@ -38,9 +38,10 @@ type recorder struct {
 	outdated  bool // which the handler has confirmed with another ETag
 	broken    bool // the handler has failed after it began
 
-	released atomic.Bool // the header has been passed on
-	out      excerpt
-	written  int // of body
+	released  atomic.Bool // the header has been passed on
+	announced bool        // it has its Cache-Status
+	out       excerpt
+	written   int // of body
 }
 
 func newRecorder(ctx context.Context, x exchange, stale *page, miss string) *recorder {
@@ -100,7 +101,9 @@ func (rec *recorder) begin(status int) {
 		rec.takeConfirmation()
 	}
 	rec.sent = maps.Clone(rec.Header())
-	rec.run.begun()
+	if !rec.run.decided { // echo writes its errors after the verdict
+		rec.run.begun()
+	}
 	if !rec.run.undecided() && !rec.run.timedOut() {
 		rec.release()
 	}
@@ -187,7 +190,7 @@ func (rec *recorder) releaseUpTo(size int) {
 		clear(header)
 		maps.Copy(header, rec.sent)
 		header.Del("Cache-Tag")
-		header["Cache-Status"] = append(slices.Clip(header["Cache-Status"]), rec.cacheStatus())
+		rec.addCacheStatus()
 		rec.out = rec.beginExcerpt(rec.status, rec.explicit, rec.size())
 		if rec.confirmed && !rec.wantsBody() {
 			rec.out.w = io.Discard
@@ -199,15 +202,17 @@ func (rec *recorder) releaseUpTo(size int) {
 	}
 }
 
-func (rec *recorder) cacheStatus() string {
+func (rec *recorder) addCacheStatus() {
+	if rec.announced {
+		return
+	}
+	rec.announced = true
 	status := "straws; fwd=" + rec.miss
 	if rec.confirmed {
 		status += "; fwd-status=304"
 	}
-	if why := rec.run.whyUnstored(); why != "" {
-		return status + why.detail()
-	}
-	return status + "; stored"
+	header := rec.Header()
+	header["Cache-Status"] = append(slices.Clip(header["Cache-Status"]), status+cmp.Or(rec.run.whyUnstored().detail(), "; stored"))
 }
 
 // discard makes way for another response.

@@ -45,7 +45,7 @@ func (rec *recorder) takeConfirmation() {
 	case rec.status != http.StatusOK || rec.r.Method != http.MethodHead || !describes(news, stale):
 		return
 	}
-	rec.confirmed, rec.status, rec.explicit, rec.body = true, stale.Status, stale.marked(explicitStatus, ""), stale.Body
+	rec.confirmed, rec.status, rec.explicit, rec.body = true, stale.Status, stale.has(explicitStatus, ""), stale.Body
 	rec.outer.restore(header)
 	stale.apply(header)
 	if rec.outdated { // the handler cannot be run again, and it did say that the page would do

@@ -31,7 +31,7 @@ type run struct {
 func (v *visit) Work(request, loader context.Context) {
 	ctx, cancel := handlerContext(request)
 	defer cancel()
-	ctx = context.WithValue(v.listener.In(ctx), recordedKey{}, true)
+	ctx = context.WithValue(v.call.Listener.In(ctx), recordedKey{}, true)
 	v.limited.Store(v.hasPage())
 	r := &run{visit: v, ctx: ctx, loader: loader}
 	x, unwanted := v.exchange, request.Done()
@@ -107,7 +107,7 @@ func (r *run) finish(p *page, err error) {
 	r.count(r.whyUnstored())
 	switch {
 	case rec.status == 0 && !timedOut: // outer middleware, or the server, will make a response of it
-		rec.Header().Add("Cache-Status", rec.cacheStatus())
+		rec.addCacheStatus()
 	case rec.released.Load() || !r.failed && !timedOut:
 		rec.release()
 	case err == nil && !p.Pass && r.mayHave(p, rec.outer.values):

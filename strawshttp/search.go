@@ -174,6 +174,8 @@ func (v *visit) answer(p *page, err error) ending {
 		return absent
 	case failed && p != nil:
 		v.failLike(p)
+	case errors.Is(err, errBrokenOff):
+		v.failLike(&page{Status: http.StatusInternalServerError})
 	case p != nil:
 		v.send(p, v.report.Age, p.cacheStatus(v.report, v.miss()))
 	case v.r.Context().Err() != nil:
@@ -196,7 +198,7 @@ func (x exchange) fail(err error) {
 		x.w.Header().Set("Retry-After", "1")
 	case errors.Is(err, context.DeadlineExceeded):
 		status = http.StatusGatewayTimeout
-	case !errors.Is(err, errBrokenOff): // the request that it was for shows that
+	default:
 		slog.ErrorContext(x.r.Context(), "strawshttp: a request failed", "error", err)
 	}
 	x.sendError(status)

@@ -22,6 +22,7 @@ import (
 	"strings"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/inline"
 	"github.com/drawstraws/straws/internal/own"
 )
 
@@ -162,6 +163,10 @@ func onlyForTheHandler(r *http.Request) reason {
 // pass runs the handler as if there were no cache.
 func (x exchange) pass(forward string, why reason) {
 	x.announce(forward, why)
+	if isRecorded(x.r) { // it may be for a part of another page, which its SetAges must not mark
+		x.serve(x.w, x.r.WithContext(new(inline.Listener).In(x.r.Context())))
+		return
+	}
 	x.next.ServeHTTP(x.w, x.r)
 }
 

@@ -140,6 +140,29 @@ func TestATimeoutThatIsSetDoesNotCutOffAResponseThatIsNotForTheCache(t *testing.
 	})
 }
 
+func TestATimeoutThatIsSetLeavesASlowErrorOfAnUnmarkedRoute(t *testing.T) {
+	slowError := func(w http.ResponseWriter, r *http.Request, run int64) {
+		w.WriteHeader(http.StatusServiceUnavailable)
+		export()(w, r, run)
+	}
+	onUnmarkedSite(t, strawshttp.Config{Options: straws.Options{Timeout: time.Second}}, slowError, func(s *site) {
+		s.equal("the answer", summary(s.send(0, http.MethodGet, "/")), "503 run 1")
+	})
+}
+
+// That is how echo writes a handler's error.
+func TestARefusalThatIsWrittenAfterTheCacheHasReturnedCountsOnce(t *testing.T) {
+	var kept http.ResponseWriter
+	keeping := func(w http.ResponseWriter, _ *http.Request, _ int64) { kept = w }
+	onUnmarkedSite(t, strawshttp.Config{}, inTurn(keeping, marks["max-age"]), func(s *site) {
+		w := s.send(0, http.MethodGet, "/")
+		kept.WriteHeader(http.StatusTooManyRequests)
+		s.equal("the answer", summary(w, "Cache-Status"), "429  [straws; fwd=uri-miss; detail=unmarked]")
+		bodies, _ := s.crowd(20)
+		s.equal("bodies", bodies, "map[run 2:20]")
+	})
+}
+
 func TestEverySubscriberHasTheFirstEvent(t *testing.T) {
 	for _, accept := range []string{"text/event-stream", "application/json, Text/Event-Stream"} {
 		var events atomic.Int64

@@ -71,7 +71,7 @@ func (r *run) whyUnstored() reason {
 		return tooSlow
 	case r.rec.status >= http.StatusInternalServerError && !r.call.Failed.Load():
 		return badStatus
-	case r.listener.Heard().Has(inline.Withheld):
+	case r.call.Listener.Heard().Has(inline.Withheld):
 		return dontStore
 	}
 	return ""
@@ -84,7 +84,7 @@ func (r *run) judge(status int, header http.Header) (terms, reason) {
 	if outer := r.rec.outer.values; restrictionOf(outer) != "" && !r.rec.hasSet(freshness...) {
 		t = termsOf(status, outer, time.Now())
 	}
-	said := r.listener.Heard() &^ inline.Shared // see sharedHeader
+	said := r.call.Listener.Heard() &^ inline.Shared // see sharedHeader
 	if r.rec.shared {
 		said |= inline.Shared
 	}
@@ -95,7 +95,7 @@ func (r *run) judge(status int, header http.Header) (terms, reason) {
 func (r *run) begun() {
 	rec, header := r.rec, canonical(r.rec.sent)
 	r.terms, r.objection = r.judge(rec.status, header)
-	if r.undecided() {
+	if r.undecided() && r.objection == "" {
 		r.limited.Store(true)
 	}
 	switch {

@@ -28,13 +28,16 @@ func (l *Listener) In(ctx context.Context) context.Context {
 	return context.WithValue(ctx, listenerKey{}, l)
 }
 
+// Hear adds a remark.
+func (l *Listener) Hear(remark Remarks) { l.heard.Or(uint32(remark)) }
+
 // Heard returns the remarks so far.
 func (l *Listener) Heard() Remarks { return Remarks(l.heard.Load()) }
 
 // Say passes a remark to the listener of ctx, if it has one.
 func Say(ctx context.Context, remark Remarks) {
 	if l, ok := ctx.Value(listenerKey{}).(*Listener); ok {
-		l.heard.Or(uint32(remark))
+		l.Hear(remark)
 	}
 }
 

@@ -41,6 +41,7 @@ type Call struct {
 	Key   string
 	Loads chan context.Context // the call receives from it while it waits
 
+	Listener     Listener    // of the handler that does its work
 	PreviousTags []string    // straws.Previous leaves those of its value here
 	Failed       atomic.Bool // the load counts as a failure, though it has a value to store
 }
