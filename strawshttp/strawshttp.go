@@ -29,7 +29,8 @@ import (
 // Config configures the middleware. The zero value is ready to use.
 type Config struct {
 	// Options say how pages are cached. Their ages apply to marked responses that
-	// name none, and mark nothing themselves. Name starts the keys, and empty means "http". Codec is not used.
+	// name none, and mark nothing themselves. Name starts the keys, and empty means
+	// "http". Codec is not used.
 	Options straws.Options
 
 	// Credentials is asked about each request with an Authorization or a Cookie
