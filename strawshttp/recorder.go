@@ -23,10 +23,8 @@ import (
 // http.ResponseController would unwrap it, and flush past what it holds.
 type recorder struct {
 	exchange
-	ctx   context.Context
 	run   *run
 	stale *page // that the handler is asked about; may be nil
-	miss  string
 	outer outerHeader
 
 	status    int
@@ -44,13 +42,9 @@ type recorder struct {
 	written   int // of body
 }
 
-func newRecorder(ctx context.Context, x exchange, stale *page, miss string) *recorder {
-	return &recorder{exchange: x, ctx: ctx, stale: stale, miss: miss, outer: outerHeaderOf(x.w.Header())}
-}
-
 // record runs the handler.
 func (rec *recorder) record() {
-	r := rec.r.WithContext(rec.ctx)
+	r := rec.r.WithContext(rec.run.ctx)
 	r.Header, r.URL = rec.r.Header.Clone(), new(*r.URL) // a variant goes by them as they are now
 	askForAll(r.Header, rec.stale)
 	defer rec.takeMark() // if the handler writes nothing
@@ -168,7 +162,7 @@ func (rec *recorder) Hijack() (net.Conn, *bufio.ReadWriter, error) {
 // so that one client's leaving does not cut a shared response short.
 func (rec *recorder) CloseNotify() <-chan bool {
 	closed := make(chan bool, 1)
-	context.AfterFunc(rec.ctx, func() { closed <- true })
+	context.AfterFunc(rec.run.ctx, func() { closed <- true })
 	return closed
 }
 
@@ -207,7 +201,7 @@ func (rec *recorder) addCacheStatus() {
 		return
 	}
 	rec.announced = true
-	status := "straws; fwd=" + rec.miss
+	status := "straws; fwd=" + rec.run.miss()
 	if rec.confirmed {
 		status += "; fwd-status=304"
 	}

@@ -1,7 +1,6 @@
 package strawshttp
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -39,8 +38,8 @@ func (v *visit) Work(request, loader context.Context) {
 		x.w, unwanted = nowhere{x.w.Header().Clone()}, loader.Done()
 		v.sendAndClose(old)
 	}
-	v.run, r.rec = r, newRecorder(ctx, x, v.previous(ctx, x.w.Header()), v.miss())
-	r.rec.run = r
+	v.run = r
+	r.rec = &recorder{exchange: x, run: r, stale: v.previous(ctx, x.w.Header()), outer: outerHeaderOf(x.w.Header())}
 	go r.cancelWhen(unwanted, cancel)
 
 	returned := false
@@ -101,9 +100,6 @@ func (v *visit) previous(ctx context.Context, outer http.Header) *page {
 // finish ends the response, given what straws.Cache has returned.
 func (r *run) finish(p *page, err error) {
 	rec, timedOut := r.rec, r.timedOut()
-	if !r.decided && p != nil && p.Pass { // the loader has left a note by itself
-		r.unstored = cmp.Or(r.unstored, p.reason())
-	}
 	r.count(r.whyUnstored())
 	switch {
 	case rec.status == 0 && !timedOut: // outer middleware, or the server, will make a response of it
