@@ -99,8 +99,8 @@ func (c *call) waitUntil(ctx context.Context, w *waiter, uptime time.Duration, r
 	defer timer.Stop()
 	select {
 	case loader := <-c.inline.Loads:
+		defer func() { <-w.Flight.Answered }() // after a panic too, or the next call could join the failed flight
 		c.inline.Work(scopeOf(loader).in(ctx), loader)
-		<-w.Flight.Answered
 		return host.Ready
 	case <-ready:
 		return host.Ready

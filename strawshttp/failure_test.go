@@ -77,6 +77,18 @@ func TestAPanicReachesItsOwnRequestOnly(t *testing.T) {
 	})
 }
 
+func TestARequestThatFollowsAPanicDoesNotShareIt(t *testing.T) {
+	for range 100 { // the load ends on another goroutine
+		onSite(t, strawshttp.Config{}, inTurn(panics, answering(200)), func(s *site) {
+			func() {
+				defer func() { s.equal("the panic", recover(), "oops") }()
+				s.send(0, http.MethodGet, "/")
+			}()
+			s.expect("run 2", "/")
+		})
+	}
+}
+
 func TestAResponseThatBreaksOffIsNotStoredAndAnOldPageStandsIn(t *testing.T) {
 	each(t, map[string]handler{
 		"http.Error":              halfAPage(func(w http.ResponseWriter) { http.Error(w, "oops", http.StatusInternalServerError) }),
