@@ -10,7 +10,6 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/placeholder"
 	"github.com/drawstraws/straws/internal/rules"
 )
 
@@ -102,24 +101,9 @@ func (c *call) draw(ctx context.Context, snapshots []snapshot, now entry.Millis)
 // join gives each waiter a flight, and returns those for which there is one.
 func (c *call) join(ctx context.Context, waiters []*waiter) []*waiter {
 	client := c.client
-	var unsure []*waiter
-	var watch placeholder.Watch
 	for _, w := range waiters {
-		if !w.Way.Bypass() || w.Flight != nil {
-			continue
-		}
-		c.meter.note(ctx, Event{Kind: EventBypass})
-		if !errors.Is(w.Err, errInvalidationPending) {
-			client.link.Bypassed(c.began.Tick)
-		}
-		if w.Way == rules.Unwritable && w.Saw == 0 && client.driver.NeedsPlaceholders() {
-			unsure = append(unsure, w)
-			watch.Add(&client.keys, w.Key, w.CallTags)
-		}
-	}
-	if len(unsure) > 0 {
-		for i, digest := range watch.Read(ctx, c.meter.port) {
-			unsure[i].Saw = digest
+		if w.Way.Bypass() && w.Flight == nil {
+			c.meter.note(ctx, Event{Kind: EventBypass})
 		}
 	}
 	c.beginWait(ctx, waiters)

@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"runtime"
-	"strconv"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -216,33 +215,6 @@ func TestAStoreThatPanicsIsAnOutage(t *testing.T) {
 		c := f.Client(func(cfg *straws.Config) { cfg.Store = panicky{cfg.Store} })
 		f.Expect("v", "k", rig.Returns("v"), straws.Options{Client: c})
 		rig.Equal(f, "bypasses", c.Stats().Bypasses, 1)
-	})
-}
-
-// clockless is a store that answers everything but Now.
-type clockless struct{ straws.Store }
-
-func (clockless) Now(context.Context, string) (time.Time, error) { return time.Time{}, rig.ErrOrigin }
-
-func TestCallsThatKeepBypassingTheStoreCountAsAnOpenBreaker(t *testing.T) {
-	rig.InMemory(t, func(f *rig.Fleet) {
-		var open atomic.Int64
-		c := f.Client(func(cfg *straws.Config) {
-			cfg.Store = clockless{cfg.Store}
-			cfg.Observer = straws.ObserverFunc(func(_ context.Context, e straws.Event) {
-				open.Add(map[straws.EventKind]int64{straws.EventBreakerOpened: 1, straws.EventBreakerClosed: -1}[e.Kind])
-			})
-		})
-		traffic := func() {
-			rig.Steadily(10, time.Second, func(i int) { rig.Answers(f, strconv.Itoa(i), rig.Returns("v"), straws.Options{Client: c}) })
-		}
-		traffic()
-		rig.Equal(f, "open under traffic", fmt.Sprint(c.Stats().BreakerOpen, open.Load()), "true 1")
-		time.Sleep(10 * time.Second)
-		rig.Equal(f, "open afterwards", fmt.Sprint(c.Stats().BreakerOpen, open.Load()), "false 0")
-		traffic()
-		rig.Must(f, c.Close())
-		rig.Equal(f, "open after Close", open.Load(), 0)
 	})
 }
 

@@ -97,16 +97,14 @@ func patched(value, patch []byte) []byte {
 
 // linkTo returns store as package link needs it. Its hints go out on channel.
 func linkTo(store Store, channel string) link.Store {
-	converting := func(write func(context.Context, []Write) ([][]byte, error)) func(context.Context, []entry.Write) ([][]byte, error) {
-		return func(ctx context.Context, writes []entry.Write) ([][]byte, error) {
-			converted := make([]Write, len(writes))
-			for i, w := range writes {
-				converted[i] = Write{Op: Op(w.Op), Key: w.Key, Value: w.Value, TTL: w.TTL, IfHead: w.IfHead, Force: w.Force, Channel: channel, Hint: w.Hint}
-			}
-			return write(ctx, converted)
+	write := func(ctx context.Context, writes []entry.Write) ([][]byte, error) {
+		converted := make([]Write, len(writes))
+		for i, w := range writes {
+			converted[i] = Write{Op: Op(w.Op), Key: w.Key, Value: w.Value, TTL: w.TTL, IfHead: w.IfHead, Force: w.Force, Channel: channel, Hint: w.Hint}
 		}
+		return store.Write(ctx, converted)
 	}
-	s := link.Store{Get: store.Get, Write: converting(store.Write), Now: store.Now}
+	s := link.Store{Get: store.Get, Write: write, Now: store.Now}
 	if sharder, ok := store.(Sharder); ok {
 		s.Shard = sharder.Shard
 	}
@@ -116,8 +114,10 @@ func linkTo(store Store, channel string) link.Store {
 	case *PlainStore:
 		s.Racy = true
 	case *RedisStore:
-		s.Resends, s.Prefixes, s.Suspect, s.Warning = store.resends.Load, store.prefixes, store.topology.Suspect, store.hints.TakeFailure
-		s.Connections, s.Full, s.WriteWhenFull = store.topology.PoolSize(), store.full, converting(store.writeWhenFull)
+		s.Resends = store.resends.Load
+		s.Suspect = store.topology.Suspect
+		s.Warning = store.hints.TakeFailure
+		s.Connections = store.topology.PoolSize()
 	}
 	return s
 }

@@ -25,7 +25,6 @@ type RedisStore struct {
 	oneKey  atomic.Bool               // a read may name only one key
 	noTime  atomic.Pointer[time.Time] // until when TIME is taken to be refused
 	resends atomic.Uint64             // of writes that create a key, by go-redis
-	fullAt  atomic.Pointer[time.Time] // when a server last refused a write for want of memory
 }
 
 // NewRedisStore returns a store on rdb, which stays the caller's to close.
@@ -54,7 +53,7 @@ func (s *RedisStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 		}
 		s.oneKey.Store(true) // there is a cluster behind what looked like one server
 	}
-	return s.readEach(ctx, keys, func(pipe redis.Pipeliner, key string) *redis.StringCmd { return pipe.Get(ctx, key) })
+	return s.getEach(ctx, keys)
 }
 
 func mgetValues(replies []any) ([][]byte, error) {
@@ -71,16 +70,11 @@ func mgetValues(replies []any) ([][]byte, error) {
 	return values, nil
 }
 
-// prefixes returns the first n bytes of each value.
-func (s *RedisStore) prefixes(ctx context.Context, keys []string, n int) ([][]byte, error) {
-	ctx = redis.WithoutCache(ctx)
-	return s.readEach(ctx, keys, func(pipe redis.Pipeliner, key string) *redis.StringCmd { return pipe.GetRange(ctx, key, 0, int64(n-1)) })
-}
-
-func (s *RedisStore) readEach(ctx context.Context, keys []string, read func(redis.Pipeliner, string) *redis.StringCmd) ([][]byte, error) {
+// getEach is Get with a command for each key, in one round trip.
+func (s *RedisStore) getEach(ctx context.Context, keys []string) ([][]byte, error) {
 	pipe, cmds, values := s.rdb.Pipeline(), make([]*redis.StringCmd, len(keys)), make([][]byte, len(keys))
 	for i, key := range keys {
-		cmds[i] = read(pipe, key)
+		cmds[i] = pipe.Get(ctx, key)
 	}
 	err := exec(ctx, pipe)
 	for i := 0; i < len(cmds) && err == nil; i++ {

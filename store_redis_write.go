@@ -7,18 +7,13 @@ import (
 	"fmt"
 	"slices"
 	"sync/atomic"
-	"time"
 
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws/internal/entry"
 )
 
-var (
-	writeScript = redis.NewScript(writeSource)
-	// writeWhenFullScript may exceed maxmemory, from Redis 7 on.
-	writeWhenFullScript = redis.NewScript("#!lua flags=allow-oom" + writeSource)
-)
+var writeScript = redis.NewScript(writeSource)
 
 // writeSource carries out one Write. When go-redis sends it a second time, the
 // condition fails and it returns the head that it wrote before. It returns the
@@ -77,22 +72,7 @@ const (
 // where a server has that, and a script otherwise. It implements [Store].
 func (s *RedisStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
 	s.topology.Locate(ctx)
-	heads, err := s.write(ctx, s.withPlainCommands(byScript(writes)), writeScript)
-	if redis.IsOOMError(err) {
-		s.fullAt.Store(new(time.Now()))
-	}
-	return heads, err
-}
-
-// full reports whether a server has just been full. While it is, a breaker keeps trying it.
-func (s *RedisStore) full() bool {
-	at := s.fullAt.Load()
-	return at != nil && time.Since(*at) < 2*time.Second
-}
-
-// writeWhenFull is Write for a few bytes that soon expire, and that a full server is to take too.
-func (s *RedisStore) writeWhenFull(ctx context.Context, writes []Write) ([][]byte, error) {
-	return s.write(ctx, byScript(writes), writeWhenFullScript)
+	return s.write(ctx, s.withPlainCommands(byScript(writes)))
 }
 
 func byScript(writes []Write) []redisWrite {
@@ -139,7 +119,7 @@ func (s *RedisStore) withPlainCommands(writes []redisWrite) []redisWrite {
 func (w *Write) creates() bool { return w.Op == Put && !w.Force && len(w.IfHead) == 0 }
 
 // write takes all the writes a step further in each round trip.
-func (s *RedisStore) write(ctx context.Context, writes []redisWrite, script *redis.Script) ([][]byte, error) {
+func (s *RedisStore) write(ctx context.Context, writes []redisWrite) ([][]byte, error) {
 	ctx = redis.WithoutCache(ctx)
 	heads := make([][]byte, len(writes))
 	if trial := slices.IndexFunc(writes, func(w redisWrite) bool { return w.step == stepTrial }); trial >= 0 {
@@ -149,7 +129,7 @@ func (s *RedisStore) write(ctx context.Context, writes []redisWrite, script *red
 		pipe := s.rdb.Pipeline()
 		for i := range writes {
 			if w := &writes[i]; w.step != stepDone {
-				w.cmd = s.send(ctx, pipe, w, script)
+				w.cmd = s.send(ctx, pipe, w)
 			}
 		}
 		err := exec(ctx, pipe)
@@ -168,7 +148,7 @@ func (s *RedisStore) write(ctx context.Context, writes []redisWrite, script *red
 	return heads, nil
 }
 
-func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, w *redisWrite, script *redis.Script) redis.Cmder {
+func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, w *redisWrite) redis.Cmder {
 	var value any = w.Value
 	if w.creates() {
 		value = &countedValue{data: w.Value, resends: &s.resends}
@@ -196,9 +176,9 @@ func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, w *redisWri
 		args = args[:5]
 	}
 	if w.step == stepScriptText {
-		return script.Eval(ctx, pipe, []string{w.Key}, args...)
+		return writeScript.Eval(ctx, pipe, []string{w.Key}, args...)
 	}
-	return script.EvalSha(ctx, pipe, []string{w.Key}, args...)
+	return writeScript.EvalSha(ctx, pipe, []string{w.Key}, args...)
 }
 
 // receive takes in the reply to a step of w, and returns the next.

@@ -286,8 +286,3 @@ func (d *Driver) Health(storeKey string) rules.Health {
 	}
 	return rules.Down
 }
-
-// NeedsPlaceholders reports whether only placeholders can tell of an invalidation.
-func (d *Driver) NeedsPlaceholders() bool {
-	return !d.Hints.Live() && d.Store.Full != nil && d.Store.Full()
-}

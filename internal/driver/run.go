@@ -7,7 +7,6 @@ import (
 	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/limit"
-	"github.com/drawstraws/straws/internal/placeholder"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
 )
@@ -31,11 +30,10 @@ type Run struct {
 	void            bool // it has been counted as such
 
 	// What it keeps in the store while it loads, besides the flights' leases.
-	asOf         clock.Moment // from before that was written
-	need         versions.Need
-	pinned       versions.Set
-	placeholders placeholder.Watch
-	upkeepAt     time.Duration // uptime; zero if there is nothing
+	asOf     clock.Moment // from before that was written
+	need     versions.Need
+	pinned   versions.Set
+	upkeepAt time.Duration // uptime; zero if there is nothing
 }
 
 // tendRuns puts the flights that ask for a permit into a run, and moves each run on.
@@ -82,8 +80,8 @@ func (b *batch) behindOthers(f *Flight) bool {
 	return ahead >= 3
 }
 
-// pin reads the versions for r's flights. Those that cannot write to the store get
-// another way to learn of invalidations: hints, or else placeholders.
+// pin reads the versions for r's flights. Those that cannot write to the store
+// subscribe instead, since only hints can tell them of an invalidation.
 func (b *batch) pin(r *Run, flights []*Flight) {
 	d := b.driver
 	r.asOf = d.Clock.Moment()
@@ -93,14 +91,7 @@ func (b *batch) pin(r *Run, flights []*Flight) {
 			d.Hints.ListenFor(0)
 			d.Hints.AwaitLive(50 * time.Millisecond)
 		}
-		digests := make([]uint64, len(flights))
-		if d.NeedsPlaceholders() {
-			for _, f := range flights {
-				r.placeholders.Add(d.Keys, f.Key, f.Tags)
-			}
-			digests = r.placeholders.Leave(b.ctx, b.Port, b.Settings)
-		}
-		b.reply(flights, func(i int) rules.Event { return rules.Event{Kind: rules.Pinned, Stamp: digests[i]} })
+		b.reply(flights, func(int) rules.Event { return rules.Event{Kind: rules.Pinned} })
 		return
 	}
 
@@ -122,11 +113,8 @@ func (b *batch) keepUp(r *Run) {
 	r.upkeepAt = b.facts.Uptime + b.upkeepEvery()
 	if b.way != rules.Unwritable {
 		b.driver.Versions.Pin(b.ctx, b.Port, r.need)
-	} else {
-		r.placeholders.Keep(b.ctx, b.Port, b.Settings)
-		if b.facts.Hearing {
-			b.driver.Hints.ListenFor(time.Second)
-		}
+	} else if b.facts.Hearing {
+		b.driver.Hints.ListenFor(time.Second)
 	}
 	b.look()
 	b.wakeAt(0) // other things may have come due meanwhile

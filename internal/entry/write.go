@@ -28,8 +28,6 @@ type Write struct {
 	IfHead []byte
 	Force  bool
 	Hint   string
-
-	WhenFull bool // a store that is out of memory is to take it all the same
 }
 
 // Leaves returns the head that w leaves behind if its condition holds.

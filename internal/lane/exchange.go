@@ -71,14 +71,12 @@ func Exchange[Q any](ctx context.Context, requests []Q, room []Reply, route func
 }
 
 func (s seat[Q]) await(ctx context.Context) Reply {
-	for a := s.trip.first; ; a = a.rest {
-		switch {
-		case !host.Fired(a.done) && s.lane.Host.Wait(host.Forever, a.done, ctx.Done()) == host.Stopped:
-			return Reply{Err: ctx.Err()}
-		case a.err != nil:
-			return Reply{Err: a.err}
-		case a.rest == nil || a.answered[s.index]:
-			return Reply{Data: a.replies[s.index]}
-		}
+	t := s.trip
+	if !host.Fired(t.done) && s.lane.Host.Wait(host.Forever, t.done, ctx.Done()) == host.Stopped {
+		return Reply{Err: ctx.Err()}
 	}
+	if t.err != nil {
+		return Reply{Err: t.err}
+	}
+	return Reply{Data: t.replies[s.index]}
 }

@@ -67,9 +67,6 @@ type Lane[Q any] struct {
 	// Done, if set, is told how each round trip ended, before its callers are.
 	// Silent means that no trip at all came back during this one's timeout.
 	Done func(err error, silent bool)
-	// Shortcut, if set, is given the requests of a round trip that is slow to come
-	// back. It answers those that it can, and the rest are taken to be large.
-	Shortcut func(ctx context.Context, requests []Q, waited time.Duration) (replies [][]byte, answered []bool)
 
 	mu       sync.Mutex
 	queue    []*trip[Q] // not sent yet; only the last takes more requests
@@ -83,7 +80,7 @@ type Lane[Q any] struct {
 	answered time.Duration // uptime of the latest success
 	alive    time.Duration // and of the latest by another way
 	watchdog *watchdog     // nil while the lane is at rest
-	helper   *worker       // the one that is in Alive or Shortcut
+	helper   *worker       // the one that is in Alive
 	closed   bool
 }
 
@@ -97,21 +94,10 @@ type trip[Q any] struct {
 	left     time.Duration // uptime at which it was sent
 	worker   *worker
 	lag      time.Duration // the longest that the process has meanwhile kept a goroutine waiting
-	large    bool          // Shortcut could not answer all of it
 
-	first *answer // what its callers wait for; never changes
-	next  *answer // the one that the trip's own end completes: first, or first.rest
-}
-
-// answer is the end of a trip. Read it once done is closed.
-type answer struct {
-	done    chan struct{}
+	done    chan struct{} // closed when the trip has ended; its callers may then read the rest without the mutex
 	replies [][]byte
 	err     error
-
-	// If the replies are from Shortcut, those that it has not answered come in rest.
-	answered []bool
-	rest     *answer
 }
 
 // worker is a goroutine that makes round trips. It is kept between them
@@ -142,8 +128,7 @@ func (l *Lane[Q]) boarding(n int) *trip[Q] {
 			return t
 		}
 	}
-	t := &trip[Q]{first: &answer{done: make(chan struct{})}, since: l.Host.Uptime()}
-	t.next = t.first
+	t := &trip[Q]{done: make(chan struct{}), since: l.Host.Uptime()}
 	if l.closed {
 		t.end(nil, ErrClosed)
 		return t
@@ -294,6 +279,6 @@ func (l *Lane[Q]) send(ctx context.Context, requests []Q) (replies [][]byte, err
 }
 
 func (t *trip[Q]) end(replies [][]byte, err error) {
-	t.next.replies, t.next.err = replies, err
-	close(t.next.done)
+	t.replies, t.err = replies, err
+	close(t.done)
 }

@@ -159,22 +159,15 @@ func TestAWrongNumberOfRepliesIsAnError(t *testing.T) {
 	})
 }
 
-func TestASlowTripAnswersItsSmallRequestsEarlyAndLastsWhileTheServerIsAlive(t *testing.T) {
+func TestABulkyTripLastsWhileTheServerIsAlive(t *testing.T) {
 	for alive, want := range map[bool]error{true: nil, false: ErrTimeout} {
 		synctest.Test(t, func(t *testing.T) {
 			e := newEcho(t, 10*time.Second)
 			e.Alive = func(context.Context) bool { return alive }
-			e.Shortcut = func(_ context.Context, requests []string, _ time.Duration) ([][]byte, []bool) {
-				return [][]byte{nil, []byte(requests[1])}, []bool{false, true}
-			}
-			seats := []seat[string]{{lane: &e.Lane}, {lane: &e.Lane}}
-			start := time.Now()
-			e.join([]string{"large", "small"}, seats)
-			if small := seats[1].await(t.Context()); string(small.Data) != "small" || time.Since(start) > 2*slowAfter {
-				t.Errorf("the small one got %q after %v", small.Data, time.Since(start))
-			}
-			if large := seats[0].await(t.Context()); !errors.Is(large.Err, want) {
-				t.Errorf("with alive = %t the large one ended with %v", alive, large.Err)
+			e.Size = func(string) int { return bulky }
+			reply := Exchange(t.Context(), []string{"large"}, nil, func(string) *Lane[string] { return &e.Lane })[0]
+			if !errors.Is(reply.Err, want) {
+				t.Errorf("with alive = %t it ended with %v", alive, reply.Err)
 			}
 		})
 	}
@@ -182,7 +175,7 @@ func TestASlowTripAnswersItsSmallRequestsEarlyAndLastsWhileTheServerIsAlive(t *t
 
 func TestATripGetsMoreTimeInABusyProcess(t *testing.T) {
 	l := &Lane[string]{Settings: Settings{Timeout: time.Second}}
-	sent := &trip[string]{next: &answer{done: make(chan struct{})}}
+	sent := &trip[string]{done: make(chan struct{})}
 	l.sent = []*trip[string]{sent}
 	if l.expire(1500*time.Millisecond, 0, 100*time.Millisecond); len(l.sent) != 1 {
 		t.Error("it timed out while goroutines waited 100 ms for a core")

@@ -20,8 +20,7 @@ const (
 	// new connection that happens about ten times.
 	turnsInATrip, usualLag = 10, 5 * time.Millisecond
 
-	slowAfter   = 25 * time.Millisecond // when a trip is given to Shortcut
-	longestTrip = time.Minute           // however alive the server is
+	longestTrip = time.Minute // however alive the server is
 )
 
 // watch starts the watchdog unless it is running.
@@ -36,11 +35,7 @@ func (l *Lane[Q]) watch() {
 func (l *Lane[Q]) patrol(dog *watchdog) {
 	defer close(dog.gone)
 	step := l.Timeout / 4
-	pace := step
-	if l.Shortcut != nil {
-		pace = min(step, slowAfter)
-	}
-	for nap, resting := pace, false; !resting; {
+	for nap, resting := step, false; !resting; {
 		alarm := l.Host.Uptime() + nap
 		if l.Host.Wait(nap, nil, dog.stop) == host.Stopped {
 			return
@@ -55,10 +50,8 @@ func (l *Lane[Q]) patrol(dog *watchdog) {
 		}
 
 		l.mu.Lock()
-		if nap = min(step, l.expire(now, excused, lag)); len(l.sent) > 0 || now-l.answered < step {
-			nap = min(nap, pace)
-		}
-		l.help(now)
+		nap = min(step, l.expire(now, excused, lag))
+		l.checkAlive(now)
 		resting = len(l.queue)+len(l.sent) == 0 && now-l.answered >= l.Timeout
 		if resting {
 			l.rest()
@@ -96,43 +89,27 @@ func (l *Lane[Q]) expire(now, excused, lag time.Duration) time.Duration {
 	return next
 }
 
-func (t *trip[Q]) bulky() bool { return t.worker != nil && (t.large || t.bytes >= bulky) }
+func (t *trip[Q]) bulky() bool { return t.worker != nil && t.bytes >= bulky }
 
-// help starts the one goroutine that looks into slow trips, if there is a need.
-func (l *Lane[Q]) help(now time.Duration) {
-	for _, t := range l.sent {
-		waited := now - t.left
-		shortcut := l.Shortcut != nil && t.next == t.first && waited >= slowAfter+turnsInATrip*t.lag
-		check := l.Alive != nil && t.bulky() && now-max(l.alive, t.left) >= l.Timeout/4
-		if l.helper != nil || !shortcut && !check {
-			continue
-		}
-		ctx, cancel := context.WithCancel(context.Background())
-		l.helper = &worker{cancel: cancel}
-		l.Host.Go(func() {
-			defer cancel()
-			var early answer
-			var alive bool
-			func() {
-				defer func() { _ = recover() }() // the trip itself will show what is wrong
-				if shortcut && !check {
-					early.replies, early.answered = l.Shortcut(ctx, t.requests, waited)
-				} else {
-					alive = l.Alive(ctx)
-				}
-			}()
-			l.mu.Lock()
-			defer l.mu.Unlock()
-			if l.helper = nil; alive || early.answered != nil {
-				l.alive = l.Host.Uptime()
-			}
-			if early.answered != nil && slices.Contains(l.sent, t) {
-				t.next, t.large = &answer{done: make(chan struct{})}, slices.Contains(early.answered, false)
-				t.first.replies, t.first.answered, t.first.rest = early.replies, early.answered, t.next
-				close(t.first.done)
-			}
-		})
+// checkAlive starts the one goroutine that asks whether the server is alive, if a
+// bulky trip has gone without news of that for a while.
+func (l *Lane[Q]) checkAlive(now time.Duration) {
+	quiet := func(t *trip[Q]) bool { return t.bulky() && now-max(l.alive, t.left) >= l.Timeout/4 }
+	if l.Alive == nil || l.helper != nil || !slices.ContainsFunc(l.sent, quiet) {
+		return
 	}
+	ctx, cancel := context.WithCancel(context.Background())
+	l.helper = &worker{cancel: cancel}
+	l.Host.Go(func() {
+		defer cancel()
+		alive := l.Alive(ctx)
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.helper = nil
+		if alive {
+			l.alive = l.Host.Uptime()
+		}
+	})
 }
 
 // abandon fails t and writes off the worker that is stuck in it.

@@ -41,18 +41,12 @@ type Store struct {
 
 	// The rest may be zero too.
 
-	// Prefixes is Get for the first n bytes of each value.
-	Prefixes func(ctx context.Context, keys []string, n int) ([][]byte, error)
 	// Suspect is told, again and again, that the server of key is failing.
 	Suspect func(key string)
 	// Warning returns what has gone wrong in writes that did not fail for it.
 	Warning func() error
 	// Connections is the most that the store opens to one server.
 	Connections int
-	// Full reports whether it refuses writes for want of memory. WriteWhenFull is
-	// then a Write that it takes all the same.
-	Full          func() bool
-	WriteWhenFull func(context.Context, []entry.Write) ([][]byte, error)
 }
 
 // Config is what a link is made of.
@@ -77,14 +71,13 @@ type Link struct {
 	roundTrip atomic.Int64 // the slowest of the recent ones
 	clockSet  atomic.Bool
 	sizes     sizes
-	bypasses  bypasses
 }
 
 // shard is the link to one server.
 type shard struct {
 	reads, clock lane.Lane[string]
 	// The writes that a full store accepts travel apart from the others.
-	writes, removals, whenFull lane.Lane[entry.Write]
+	writes, removals lane.Lane[entry.Write]
 	// So do large values, which would hold the others up.
 	largeReads  lane.Lane[string]
 	largeWrites lane.Lane[entry.Write]
@@ -107,7 +100,6 @@ func (l *Link) newShard(name string) *shard {
 	}
 	s.clock.Settings, s.clock.Send = settings, l.askTime
 	s.removals.Settings, s.removals.Send, s.removals.Size = settings, l.Store.Write, writeSize
-	s.whenFull.Settings, s.whenFull.Send, s.whenFull.Size = settings, l.Store.WriteWhenFull, writeSize
 
 	settings.Alive = func(ctx context.Context) bool {
 		key, ok := l.probeKey(name)
@@ -122,9 +114,6 @@ func (l *Link) newShard(name string) *shard {
 	}
 	s.largeReads.Width, s.largeWrites.Width = 1, 1 // more would only share the same bandwidth
 	s.largeReads.Done, s.largeWrites.Done = nil, nil
-	if l.Store.Prefixes != nil {
-		s.reads.Shortcut = l.readSmallOnes
-	}
 
 	l.arm(&s.readable, name, func(key string) error { return probe(l, &s.reads, key) })
 	l.arm(&s.writable, name, func(key string) error {
@@ -156,10 +145,7 @@ func reportTo(b *breaker.Breaker) func(error, bool) {
 // arm makes b probe the named server by calling try with one of its keys.
 func (l *Link) arm(b *breaker.Breaker, name string, try func(key string) error) {
 	b.Host, b.Group = l.Clock.Host, l.Workers
-	b.Changed = func(open bool) {
-		l.bypasses.forget()
-		l.OnBreaker(open)
-	}
+	b.Changed = l.OnBreaker
 	b.Probe = func() bool {
 		key, ok := l.probeKey(name)
 		if ok && l.Store.Suspect != nil {
@@ -236,8 +222,6 @@ func (l *Link) write(ctx context.Context, writes []entry.Write) []Reply {
 		switch s := l.shard(w.Key); {
 		case w.Op == entry.Remove:
 			return &s.removals
-		case w.WhenFull:
-			return &s.whenFull
 		case len(w.Value) >= large:
 			return &s.largeWrites
 		default:
@@ -299,9 +283,7 @@ func (l *Link) shards() []*shard {
 }
 
 // BreakerOpen reports whether any breaker is open.
-func (l *Link) BreakerOpen() bool { return l.bypasses.open.Load() || l.anyBroken() }
-
-func (l *Link) anyBroken() bool { return slices.ContainsFunc(l.shards(), (*shard).broken) }
+func (l *Link) BreakerOpen() bool { return slices.ContainsFunc(l.shards(), (*shard).broken) }
 
 func (s *shard) broken() bool { return s.readable.Open() || s.writable.Open() }
 
@@ -312,7 +294,6 @@ func (l *Link) Close() {
 		s.clock.Close()
 		s.writes.Close()
 		s.removals.Close()
-		s.whenFull.Close()
 		s.largeReads.Close()
 		s.largeWrites.Close()
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"math"
 	"sync/atomic"
-	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
 )
@@ -88,24 +87,4 @@ func (l *Link) sendWrites(ctx context.Context, writes []entry.Write) ([][]byte, 
 		l.timeTrip(sent)
 	}
 	return heads, err
-}
-
-// readSmallOnes is lane.Lane.Shortcut for reads. A trip may be slow because one of
-// its values is large, which nobody knew. The others need not wait for that.
-func (l *Link) readSmallOnes(ctx context.Context, keys []string, waited time.Duration) (values [][]byte, answered []bool) {
-	if waited < 3*l.RoundTrip() {
-		return nil, nil
-	}
-	n := min(max(8*large/len(keys), 1024), large)
-	values, err := l.Store.Prefixes(ctx, keys, n)
-	if err != nil || len(values) != len(keys) {
-		return nil, nil
-	}
-	answered = make([]bool, len(keys))
-	for i, value := range values {
-		if answered[i] = len(value) < n; len(value) == large && l.sizes.of(keys[i]) == 0 {
-			l.sizes.learn(keys[i], 8*large) // a guess, until the whole has arrived
-		}
-	}
-	return values, answered
 }

@@ -72,7 +72,7 @@ func (silent) StoreFailed(context.Context, error)          {}
 func (s *Store) Port(tb testing.TB) link.Port {
 	machine := host.Real()
 	l := link.New(link.Config{
-		Store: link.Store{Get: s.get, Write: s.write, WriteWhenFull: s.write, Now: func(context.Context, string) (time.Time, error) { return time.Now(), nil }},
+		Store: link.Store{Get: s.get, Write: s.write, Now: func(context.Context, string) (time.Time, error) { return time.Now(), nil }},
 		Clock: clock.New(machine), Workers: machine.NewGroup(), Keys: new(entry.NewKeyspace("test")), Timeout: time.Second,
 		OnBreaker: func(bool) {}, OnClockStep: func() {},
 	})

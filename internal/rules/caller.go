@@ -26,7 +26,7 @@ type Caller struct {
 	Way    Way
 	Urgent bool   // it has no old value to fall back on
 	Leads  bool   // it started the flight of this round
-	Saw    uint64 // the ticket that its read showed, or a digest; see package placeholder
+	Saw    uint64 // the ticket that its read showed
 
 	rounds, failures uint8
 	gate             gate.FirstSeen

@@ -36,7 +36,7 @@ func (s *step) dequeued(e *Event) {
 
 func (s *step) pinned(e *Event) {
 	if s.Way == Unwritable {
-		s.load(e.Stamp)
+		s.load(0)
 		return
 	}
 	seen := &s.Seen

@@ -21,7 +21,7 @@ const (
 	Wrote                      // Head, Applied, Resent, Err
 	Permitted                  // its load may run
 	Shed                       // its load may not; Err, if the callers are to fail
-	Pinned                     // Versions, or for a flight that is Unwritable a digest as Stamp
+	Pinned                     // Versions, unless the flight is Unwritable
 	Loaded                     // Result
 	Stamped                    // Stamp
 	Closed                     // the client

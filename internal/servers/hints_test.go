@@ -62,7 +62,6 @@ func TestHintsArriveFromEveryServerOfAClusterMadeByHand(t *testing.T) {
 
 // onFullRedis8 returns a fleet whose server is full, and refuses subscriptions as Redis 8 then does.
 func onFullRedis8(t *testing.T) (_ *rig.Fleet, admin *redis.Client) {
-	redistest.NeedsRedis7(t)
 	server := redistest.Start(t, "maxmemory 1")
 	addr := redistest.NewMock(t, server.Addr, func(args []string) string {
 		return map[bool]string{true: "-OOM command not allowed when used memory > 'maxmemory'.\r\n"}[args[0] == "subscribe"]
@@ -70,51 +69,29 @@ func onFullRedis8(t *testing.T) (_ *rig.Fleet, admin *redis.Client) {
 	return rig.At(t, addr), server.Client()
 }
 
-func TestOnAFullServerWithoutHintsALoadIsSharedUntilItIsInvalidated(t *testing.T) {
+func TestOnAFullServerWithoutHintsALoadIsSharedForASecondAndNothingIsWritten(t *testing.T) {
 	t.Parallel()
 	markStale := rig.Invalidation{Name: "MarkStale", Do: func(c *straws.Client, _ straws.Options) error { return c.MarkStale(ctx, "k") }}
 	for _, inv := range append([]rig.Invalidation{markStale}, rig.Invalidations...) {
 		t.Run(inv.Name, func(t *testing.T) {
 			t.Parallel()
-			f, _ := onFullRedis8(t)
+			f, admin := onFullRedis8(t)
 			c, slow := f.Client(func(cfg *straws.Config) { cfg.Lease = time.Hour }), rig.NewGate("old")
 			opts := rig.With(c, rig.Tagged)
 			first := rig.Async(ctx, "k", slow.Load, opts)
 			f.Until("the load begins", slow.Entered)
-			time.Sleep(1100 * time.Millisecond) // until then any caller may join
-
-			waiting, leave := context.WithTimeout(ctx, 300*time.Millisecond)
-			defer leave()
-			_, err := straws.Cache(waiting, "k", rig.Returns("a second load"), opts)
-			rig.FailsWith(t, err, context.DeadlineExceeded)
 
 			other := f.Client()
 			if inv.Do(other, rig.Tagged) != nil { // a Set is refused, and becomes a Delete
 				rig.Must(t, other.Shutdown(ctx))
 			}
-			f.Expect("another's", "k", rig.Returns("another's"), rig.With(f.Client(), rig.Tagged)) // it leaves new placeholders
+			time.Sleep(1100 * time.Millisecond) // until then any caller may join
+			rig.Equal(t, "keys beyond maxmemory", admin.DBSize(ctx).Val(), 0)
 			f.Expect("new", "k", rig.Returns("new"), opts)
 			slow.Open()
 			f.Yields("old", first)
 		})
 	}
-}
-
-func TestPlaceholdersLastAsLongAsTheirLoadAndLittleLonger(t *testing.T) {
-	t.Parallel()
-	f, admin := onFullRedis8(t)
-	slow := rig.NewGate("v")
-	call := rig.Async(ctx, "k", slow.Load, straws.Options{Client: f.Client()})
-	f.Until("the load begins", slow.Entered)
-	least := time.Hour
-	f.Until("the placeholder is renewed", func() bool {
-		left := admin.PTTL(ctx, "straws:test:e:k").Val()
-		least = min(least, left)
-		return left > least
-	})
-	slow.Open()
-	f.Yields("v", call)
-	f.Until("nothing is left", func() bool { return len(admin.Keys(ctx, "*").Val()) == 0 })
 }
 
 func TestOnAFullServerWithoutHintsALateCallerDistrustsTheLoadersTags(t *testing.T) {
