@@ -68,7 +68,6 @@ func TestAnAuditFindsAForgottenWriteAndMendsIt(t *testing.T) {
 		"local":      func(o *straws.Options) { o.Local = time.Hour },
 		"Foreground": func(o *straws.Options) { o.Foreground = true },
 		"LockOnly":   func(o *straws.Options) { o.Strategy = straws.LockOnly },
-		"CacheAside": func(o *straws.Options) { o.Strategy, o.Local = straws.CacheAside, time.Hour },
 		"MaxLoads":   func(o *straws.Options) { o.MaxLoads = 1 },
 	} {
 		for name, change := range changes {

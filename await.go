@@ -19,9 +19,6 @@ type waiter = driver.Waiter
 func (c *call) newWaiter(s *snapshot, now entry.Millis) *waiter {
 	w := &waiter{Snapshot: s, Caller: rules.Caller{Ages: &c.ages, Began: c.began}}
 	w.Urgent = !c.servable(s, now) && !c.ages.StandsIn(&s.Header, now)
-	if c.Strategy == CacheAside {
-		w.Way = rules.Aside
-	}
 	w.See(&s.View, now, c.client.driver.Health(s.At))
 	return w
 }
@@ -44,7 +41,7 @@ func (c *call) keepsFailing(s *snapshot, now entry.Millis) (failing, retry bool)
 	switch {
 	case !c.ages.StandsIn(&s.Header, now):
 		return false, false
-	case c.Strategy == CacheAside || s.Err != nil || !c.client.link.Writable(s.At):
+	case s.Err != nil || !c.client.link.Writable(s.At):
 		return c.client.driver.Backoff.KeepsFailing(s.Key)
 	}
 	return s.KeepsFailing(now)
@@ -71,7 +68,6 @@ func (c *call) draw(ctx context.Context, snapshots []snapshot, now entry.Millis)
 				c.meter.note(ctx, Event{Kind: EventRefreshSkipped})
 				continue
 			}
-			w.Way = rules.Ticketed // even for CacheAside, after MarkStale or for an audit
 		}
 		drawing = append(drawing, w)
 	}
@@ -217,7 +213,7 @@ func (c *call) readAgain(ctx context.Context, waiters []*waiter) {
 	var readers []*waiter
 	var snapshots []snapshot
 	for _, w := range waiters {
-		if w.Way.Stores() && c.client.interrupted(ctx) == nil {
+		if w.Way == rules.Ticketed && c.client.interrupted(ctx) == nil {
 			readers, snapshots = append(readers, w), append(snapshots, snapshot{Target: w.Target})
 		}
 	}

@@ -324,38 +324,20 @@ func TestStrategiesOnEveryStore(t *testing.T) {
 		})
 		time.Sleep(100 * time.Millisecond)
 		rig.Equal(f, "refreshes", g.Loads.Load(), 1)
-
-		aside, g := straws.Options{Strategy: straws.CacheAside}, rig.NewGate("aside")
-		before := rig.Total(clients, rig.Misses)
-		var calls []func() (string, error)
-		for _, c := range slices.Repeat(clients, 10) {
-			calls = append(calls, rig.Async(ctx, "aside", g.Load, rig.With(c, aside)))
-		}
-		f.Until("all have missed", func() bool { return rig.Total(clients, rig.Misses)-before == 40 && g.Loads.Load() >= 4 })
-		rig.Equal(f, "state while CacheAside loads", f.State(clients[0], "aside").State, "absent")
-		time.Sleep(50 * time.Millisecond)
-		g.Open()
-		for _, call := range calls {
-			f.Yields("aside", call)
-		}
-		rig.Equal(f, "loads, one for each process", g.Loads.Load(), 4)
-		f.Holds("aside", "aside", clients[0])
 	})
 }
 
-func TestLockOnlyAndCacheAsideNeverRefreshEarly(t *testing.T) {
-	for _, strategy := range []straws.Strategy{straws.LockOnly, straws.CacheAside} {
-		rig.InMemory(t, func(f *rig.Fleet) {
-			var o rig.Origin
-			opts := straws.Options{Client: f.Client(), Strategy: strategy, MaxAge: time.Minute}
-			for range 60 {
-				f.Expect("v1", "k", o.Load, opts)
-				time.Sleep(time.Second)
-			}
-			rig.Equal(f, "loads", o.Loads.Load(), 1)
-			f.Expect("v2", "k", o.Load, opts)
-		})
-	}
+func TestLockOnlyNeverRefreshesEarly(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var o rig.Origin
+		opts := straws.Options{Client: f.Client(), Strategy: straws.LockOnly, MaxAge: time.Minute}
+		for range 60 {
+			f.Expect("v1", "k", o.Load, opts)
+			time.Sleep(time.Second)
+		}
+		rig.Equal(f, "loads", o.Loads.Load(), 1)
+		f.Expect("v2", "k", o.Load, opts)
+	})
 }
 
 func TestAPlainBackendDecidesBySettling(t *testing.T) {

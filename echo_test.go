@@ -29,26 +29,24 @@ func TestAClaimThatArrivesAgainAfterADeleteDoesNotLetTheOldValueLand(t *testing.
 }
 
 func TestAClaimThatArrivesAgainAfterADeleteRevivesNoSideValue(t *testing.T) {
-	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
-		for _, between := range []string{"nothing", "a load takes the place over"} {
-			rig.InMemory(t, func(f *rig.Fleet) {
-				c, repeatClaim := echoing(f)
-				opts := straws.Options{Client: c, Strategy: strategy}
-				number := func(n int) int {
-					got, err := straws.Cache(ctx, "k", rig.Returns(n), straws.Options{Client: f.Client()})
-					rig.Must(f, err)
-					return got
-				}
-				f.Expect("old", "k", rig.Returns("old"), opts)
-				rig.Equal(f, "the side value", number(1), 1)
-				rig.Must(f, c.Delete(ctx, "k"))
-				repeatClaim()
-				if between != "nothing" {
-					f.Expect("new", "k", rig.Returns("new"), opts)
-				}
-				rig.Equal(f, fmt.Sprint(strategy, ", after ", between, ": the side value"), number(2), 2)
-			})
-		}
+	for _, between := range []string{"nothing", "a load takes the place over"} {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c, repeatClaim := echoing(f)
+			opts := straws.Options{Client: c}
+			number := func(n int) int {
+				got, err := straws.Cache(ctx, "k", rig.Returns(n), straws.Options{Client: f.Client()})
+				rig.Must(f, err)
+				return got
+			}
+			f.Expect("old", "k", rig.Returns("old"), opts)
+			rig.Equal(f, "the side value", number(1), 1)
+			rig.Must(f, c.Delete(ctx, "k"))
+			repeatClaim()
+			if between != "nothing" {
+				f.Expect("new", "k", rig.Returns("new"), opts)
+			}
+			rig.Equal(f, fmt.Sprint("after ", between, ": the side value"), number(2), 2)
+		})
 	}
 }
 

@@ -149,7 +149,6 @@ func ExampleStrategy() {
 		{Name: "front page", MinAge: time.Minute, MaxAge: 2 * time.Minute},
 		{Name: "report", Strategy: straws.XFetch, MaxAge: time.Hour, Beta: 2},
 		{Name: "paid lookup", Strategy: straws.LockOnly, MaxAge: 24 * time.Hour},
-		{Name: "setting", Strategy: straws.CacheAside, MaxAge: 10 * time.Second},
 		{Name: "muddle", Strategy: straws.LockOnly, MinAge: time.Minute},
 	} {
 		opts.Client = client

@@ -109,7 +109,7 @@ func TestALateJoinerDoesNotTakeAWaitersOldRead(t *testing.T) {
 }
 
 func TestMarkStaleKeepsServingAndRefreshes(t *testing.T) {
-	for strategy := range straws.CacheAside + 1 {
+	for strategy := range straws.LockOnly + 1 {
 		t.Run(strategy.String(), func(t *testing.T) {
 			rig.OnEveryStore(t, func(f *rig.Fleet) {
 				c, old := f.Client(), rig.NewGate("from before the mark")

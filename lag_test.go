@@ -32,7 +32,7 @@ func replica(takes time.Duration) loader {
 
 func TestNothingThatWasLoadedWithinOriginLagIsServedAfterIt(t *testing.T) {
 	for name, tier := range map[string]straws.Options{
-		"store": {}, "local": {Local: time.Hour}, "CacheAside": {Strategy: straws.CacheAside}, "stale": {StaleIfError: time.Hour},
+		"store": {}, "local": {Local: time.Hour}, "stale": {StaleIfError: time.Hour},
 	} {
 		// The slow load is still running when the lag is over.
 		for _, takes := range []time.Duration{0, 2 * originLag} {
@@ -41,9 +41,6 @@ func TestNothingThatWasLoadedWithinOriginLagIsServedAfterIt(t *testing.T) {
 					clients, load := f.Clients(2, lagging), replica(takes)
 					opts := tier
 					opts.MaxAge, opts.Tags = time.Hour, []string{"t"}
-					if tier.Strategy == straws.CacheAside && takes > 0 {
-						clients[0] = clients[1] // its callers may join a load from before another process's Delete
-					}
 					get := by(rig.With(clients[0], opts), load)
 					rig.Must(f, remove(clients[1]))
 					early := make(chan string)

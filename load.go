@@ -69,7 +69,7 @@ func (s *loads) startLoad(ctx context.Context, flights []*driver.Flight) *load {
 	l.whole = s.first
 	for _, f := range flights {
 		l.targets, l.tags = append(l.targets, f.Target), append(l.tags, f.EntryTags...)
-		l.replaces = append(l.replaces, f.Way.Stores() && f.Seen.Kind == entry.KindValue)
+		l.replaces = append(l.replaces, f.Way == rules.Ticketed && f.Seen.Kind == entry.KindValue)
 	}
 	l.traced = j.meter.startLoad(ctx, j.loadEvent(EventLoadStarted, flights))
 	l.tags, l.started = entry.Distinct(l.tags), c.clock.Uptime()

@@ -237,11 +237,11 @@ func TestAPartInTheForegroundHasItsLoadersPermit(t *testing.T) {
 // Without tickets, nothing in the store could show the circle.
 func TestBatchesThatWaitForEachOtherInAProcessFindThatAtOnce(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		c := f.Client()
+		c, wire := wired(f, 0)
+		wire.down.Store(true)
 		var classes [2]*straws.Class[int, string]
 		for i := range classes {
 			opts := named(c, fmt.Sprint("class", i), 1)
-			opts.Strategy = straws.CacheAside
 			classes[i] = newClass(f, straws.ClassConfig[int, string]{Options: opts, LoadMany: func(ctx context.Context, ids []int) (_ map[int]string, err error) {
 				time.Sleep(10 * time.Millisecond)
 				values := map[int]string{0: "v"}

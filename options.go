@@ -133,18 +133,14 @@ const (
 	// LockOnly never refreshes early. At MaxAge one reader loads and the others
 	// wait for it.
 	LockOnly
-	// CacheAside is for cheap values. It never refreshes early, and only callers in
-	// one process share a load. A caller may get the result of a load that began
-	// before another process's Delete.
-	CacheAside
 )
 
 // String returns the name of the constant.
 func (s Strategy) String() string {
-	if s > CacheAside {
+	if s > LockOnly {
 		return fmt.Sprintf("Strategy(%d)", uint8(s))
 	}
-	return [...]string{"DrawStraws", "XFetch", "LockOnly", "CacheAside"}[s]
+	return [...]string{"DrawStraws", "XFetch", "LockOnly"}[s]
 }
 
 // Ages is a MinAge and a MaxAge, for [SetAges]. They have the meanings and
@@ -194,9 +190,9 @@ func (p *policy) resolve() error {
 			{"StaleWait", p.StaleWait}, {"NotFoundAge", p.NotFoundAge}, {"Local", p.Local}, {"Audit", p.Audit},
 		})
 	}
-	neverDraws := p.Strategy == LockOnly || p.Strategy == CacheAside
+	neverDraws := p.Strategy == LockOnly
 	switch {
-	case p.Strategy > CacheAside:
+	case p.Strategy > LockOnly:
 		return invalid("%v is not a Strategy", p.Strategy)
 	case !(p.Beta >= 0 && p.Beta <= math.MaxFloat64):
 		return invalid("Beta is %v, but must be finite and not negative", p.Beta)

@@ -36,7 +36,7 @@ func TestBadOptionsNameTheirFieldsAndTouchNothing(t *testing.T) {
 		"Grace MinAge MaxAge":     {MinAge: s, MaxAge: 2 * s, Grace: 2 * s},
 		"Beta DrawStraws":         {Beta: 2},
 		"MinAge LockOnly":         {Strategy: straws.LockOnly, MinAge: s},
-		"Grace CacheAside":        {Strategy: straws.CacheAside, Grace: s},
+		"Grace LockOnly":          {Strategy: straws.LockOnly, Grace: s},
 		"Foreground LockOnly":     {Strategy: straws.LockOnly, Foreground: true},
 		"StaleWait StaleIfError":  {StaleWait: s},
 	}

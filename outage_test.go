@@ -79,27 +79,25 @@ func TestAnOutageDuringALoadCostsOneTimeout(t *testing.T) {
 }
 
 func TestInAnOutageTheOriginSeesOneLoadASecond(t *testing.T) {
-	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
-		inEveryOutage(t, func(f *rig.Fleet, out outage) {
-			c, link := f.Faulty()
-			out.begin(link)
-			o := &rig.Origin{Takes: 10 * time.Millisecond}
-			var readers sync.WaitGroup
-			for range 20 {
-				readers.Go(func() {
-					for start := time.Now(); time.Since(start) < 10*time.Second; time.Sleep(7 * time.Millisecond) {
-						if _, err := straws.Cache(ctx, "k", o.Load, straws.Options{Client: c, Strategy: strategy}); err != nil {
-							f.Error(err)
-						}
+	inEveryOutage(t, func(f *rig.Fleet, out outage) {
+		c, link := f.Faulty()
+		out.begin(link)
+		o := &rig.Origin{Takes: 10 * time.Millisecond}
+		var readers sync.WaitGroup
+		for range 20 {
+			readers.Go(func() {
+				for start := time.Now(); time.Since(start) < 10*time.Second; time.Sleep(7 * time.Millisecond) {
+					if _, err := straws.Cache(ctx, "k", o.Load, straws.Options{Client: c}); err != nil {
+						f.Error(err)
 					}
-				})
-			}
-			readers.Wait()
-			if loads := o.Loads.Load(); loads < 9 || loads > 10 {
-				f.Errorf("%d loads in ten seconds", loads)
-			}
-		})
-	}
+				}
+			})
+		}
+		readers.Wait()
+		if loads := o.Loads.Load(); loads < 9 || loads > 10 {
+			f.Errorf("%d loads in ten seconds", loads)
+		}
+	})
 }
 
 func TestAResultKeptInAnOutageObeysItsAgeAndInvalidations(t *testing.T) {

@@ -110,7 +110,7 @@ func TestALoaderTakesNoLocalCopyWithOneOfItsOwnTags(t *testing.T) {
 
 func TestWhatIsMadeOfAStalePartIsDueSoon(t *testing.T) {
 	for _, how := range []string{"the load fails", "the load is slow", "the part is marked"} {
-		for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.LockOnly, straws.CacheAside} {
+		for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.LockOnly} {
 			rig.InMemory(t, func(f *rig.Fleet) {
 				c, origin := f.Client(), &rig.Origin{}
 				part := straws.Options{Client: c, MaxAge: time.Minute, StaleIfError: time.Hour, StaleWait: 100 * time.Millisecond}

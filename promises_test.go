@@ -1,7 +1,6 @@
 package straws_test
 
 import (
-	"bytes"
 	"context"
 	"database/sql"
 	"errors"
@@ -286,32 +285,6 @@ func TestARefreshThatAsksForItsOwnKeyFails(t *testing.T) {
 	}
 }
 
-func TestCacheAsideDoesNotStoreAcrossADelete(t *testing.T) {
-	rig.InMemory(t, func(f *rig.Fleet) {
-		c, wire := wired(f, 0)
-		opts := straws.Options{Client: c, Strategy: straws.CacheAside}
-		wire.beforeWrite = func(w straws.Write) error {
-			if bytes.HasSuffix(w.Value, []byte("old")) {
-				return c.Delete(ctx, "k")
-			}
-			return nil
-		}
-		f.Expect("old", "k", rig.Returns("old"), opts)
-		f.Expect("new", "k", rig.Returns("new"), opts)
-	})
-}
-
-func TestCacheAsideStoresWhateverElseCommitsMeanwhile(t *testing.T) {
-	rig.InMemory(t, func(f *rig.Fleet) {
-		opts := straws.Options{Client: f.Client(), Strategy: straws.CacheAside}
-		f.Expect("v", "k", func(ctx context.Context) (string, error) {
-			_, err := straws.CacheMany(ctx, rig.Numbered(20_000), (&rig.BatchOrigin{}).Load, opts)
-			return "v", err
-		}, opts)
-		f.Holds("v", "k", opts.Client)
-	})
-}
-
 func TestACopyMadeWhileAResetIsBeingNoticedIsDropped(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c, store := f.Faulty()
@@ -353,11 +326,9 @@ func TestACallerDoesNotJoinAResultThatExpiredOnItsWayToTheStore(t *testing.T) {
 func TestATaggedLoadOfHoursIsValid(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c := f.Client(func(cfg *straws.Config) { cfg.Lease = 10 * time.Minute })
-		for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
-			key := strategy.String()
-			opts := straws.Options{Client: c, Tags: []string{key}, Timeout: 100 * time.Hour, Strategy: strategy}
-			f.Expect("v1", key, (&rig.Origin{Takes: 30 * time.Hour}).Load, opts)
-			f.Holds("v1", key, c)
-		}
+		key := "k"
+		opts := straws.Options{Client: c, Tags: []string{key}, Timeout: 100 * time.Hour}
+		f.Expect("v1", key, (&rig.Origin{Takes: 30 * time.Hour}).Load, opts)
+		f.Holds("v1", key, c)
 	})
 }

@@ -263,5 +263,4 @@ func (j *job) settle(s *snapshot, current *versions.Set, replayed int64) {
 	}
 	stamp, _ := c.versions.Stamp(current, s.At, s.Tags)
 	c.settings.Validate(&s.View, stamp, current.MarkedAt(s.Tags), c.clock.Now())
-	s.Crowded = s.Crowded && j.Strategy != CacheAside
 }

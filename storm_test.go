@@ -155,10 +155,12 @@ func TestAStormOnAFailingOriginEndsEveryCall(t *testing.T) {
 
 func TestLoadsWithoutATicketAreBoundedInTheirProcess(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		c, g := f.Client(), &gauge{takes: 300 * time.Millisecond}
+		c, wire := wired(f, 0)
+		wire.down.Store(true)
+		g := &gauge{takes: 300 * time.Millisecond}
 		rig.Steadily(200, 10*time.Millisecond, func(int) {
-			rig.Must(f, c.Delete(ctx, "k"))
-			rig.Answers(f, "k", g.load, straws.Options{Client: c, Strategy: straws.CacheAside})
+			rig.FailsWith(f, c.Delete(ctx, "k"), nil)
+			rig.Answers(f, "k", g.load, straws.Options{Client: c})
 		})
 		_, peak := g.take()
 		rig.AtMost(f, "loads at once", peak, 3)
@@ -166,16 +168,23 @@ func TestLoadsWithoutATicketAreBoundedInTheirProcess(t *testing.T) {
 }
 
 func TestASickOriginIsRetriedSeldomAndWaitedForByNobodyWithAValue(t *testing.T) {
-	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.CacheAside} {
-		t.Run(strategy.String(), func(t *testing.T) {
+	for name, size := range map[string]int{"a fleet": 8, "one process on a store that is full": 1} {
+		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			rig.InMemory(t, func(f *rig.Fleet) {
-				clients, _ := wiredFleet(f, map[straws.Strategy]int{straws.DrawStraws: 8, straws.CacheAside: 1}[strategy])
-				opts, keys := straws.Options{MaxAge: time.Minute, StaleIfError: time.Hour, Strategy: strategy}, rig.Numbered(20)
+				var full atomic.Bool
+				clients, _ := wiredFleet(f, size)
+				if size == 1 {
+					var w *wire
+					clients[0], w = wired(f, time.Millisecond)
+					w.beforeWrite = func(straws.Write) error { return map[bool]error{true: rig.ErrOrigin}[full.Load()] }
+				}
+				opts, keys := straws.Options{MaxAge: time.Minute, StaleIfError: time.Hour}, rig.Numbered(20)
 				for _, key := range keys {
 					rig.Must(f, straws.Set(ctx, key, "old", rig.With(clients[0], opts)))
 				}
 				time.Sleep(opts.MaxAge)
+				full.Store(true)
 				g := &gauge{takes: 200 * time.Millisecond}
 				g.failing.Store(true)
 				traffic := func(seconds int) []time.Duration {
@@ -188,9 +197,10 @@ func TestASickOriginIsRetriedSeldomAndWaitedForByNobodyWithAValue(t *testing.T) 
 				rig.AtMost(f, "loads in 15 s", loads, 5*len(keys))
 				rig.AtMost(f, "the longest wait", took[len(took)-1], 5*time.Millisecond)
 
-				_, err := straws.Cache(ctx, keys[0], g.load, straws.Options{Client: clients[0], MaxAge: time.Minute, Strategy: strategy})
+				_, err := straws.Cache(ctx, keys[0], g.load, straws.Options{Client: clients[0], MaxAge: time.Minute})
 				rig.FailsWith(f, err, rig.ErrOrigin) // with nothing to serve, a caller still tries
 				g.failing.Store(false)
+				full.Store(false)
 				traffic(6)
 				for _, key := range keys {
 					f.Holds("v", key, clients[0])

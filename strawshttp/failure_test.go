@@ -234,7 +234,7 @@ func TestAPageIsRefreshedHoweverShortStaleWaitIs(t *testing.T) {
 }
 
 func TestAPageRecoversFromManyFailures(t *testing.T) {
-	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.LockOnly, straws.CacheAside, straws.XFetch} {
+	for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.LockOnly, straws.XFetch} {
 		var down atomic.Bool
 		origin := func(w http.ResponseWriter, r *http.Request, _ int64) {
 			answering(map[bool]int{true: 502, false: 200}[down.Load()])(w, r, time.Now().Unix()%86400/600)

@@ -31,14 +31,13 @@ type (
 
 // origin is the load or Set that made a value.
 type origin struct {
-	began    int // step
-	ended    time.Time
-	tags     []string
-	private  bool    // its loader is to say DontShare
-	owner    *call   // the only one that may have it, if that is so
-	unfenced *node   // it was loaded there under CacheAside
-	part     *origin // of the value whose tags it has inherited
-	blind    *node   // that read the part without the store
+	began   int // step
+	ended   time.Time
+	tags    []string
+	private bool    // its loader is to say DontShare
+	owner   *call   // the only one that may have it, if that is so
+	part    *origin // of the value whose tags it has inherited
+	blind   *node   // that read the part without the store
 }
 
 type invalidation struct {
@@ -152,7 +151,7 @@ func (h *history) checkInvalidations(c *call, key string, made *origin, names ..
 	}
 	for _, name := range names {
 		for _, inv := range h.invalidations[name] {
-			if made.began < inv.began && c.bound(inv) && (made.unfenced == nil || made.unfenced == inv.node && inv.node == c.node) {
+			if made.began < inv.began && c.bound(inv) {
 				h.rec.violate("node %d was served %q from before the %s of node %d", c.node.index, key, inv.op, inv.node.index)
 			}
 		}
@@ -174,6 +173,5 @@ func (c *call) bound(inv *invalidation) bool {
 	if c.bypassed {
 		allowed += time.Second
 	}
-	// Under CacheAside a call may join a load with no ticket to vouch for it.
-	return inv.stored != 0 && inv.stored < c.began && informed && c.opts.Strategy != straws.CacheAside && c.started.Sub(inv.storedAt) >= allowed
+	return inv.stored != 0 && inv.stored < c.began && informed && c.started.Sub(inv.storedAt) >= allowed
 }

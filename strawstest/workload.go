@@ -32,7 +32,7 @@ func Workload(f *Fleet) { runWorkload(f, 320) }
 // runWorkload is Workload with about this many calls in its mix.
 func runWorkload(f *Fleet, mixed int) {
 	w := newWorkload(f)
-	for i, strategy := range []straws.Strategy{straws.DrawStraws, straws.DrawStraws, straws.XFetch, straws.LockOnly, straws.CacheAside} {
+	for i, strategy := range []straws.Strategy{straws.DrawStraws, straws.DrawStraws, straws.XFetch, straws.LockOnly, straws.LockOnly} {
 		w.classes = append(w.classes, w.newClass(fmt.Sprint("class", i), strategy))
 	}
 	// A large fleet makes fewer calls from each node, so that a run stays short.
@@ -264,9 +264,7 @@ func (w *workload) load(ctx context.Context, c *call, keys []string) (map[string
 			continue
 		}
 		v, made := w.newValue(key, c.opts.Tags)
-		if values[key] = v; c.opts.Strategy == straws.CacheAside {
-			made.unfenced = c.node
-		}
+		values[key] = v
 		defer func() {
 			if made.ended = time.Now(); w.chance(0.3) && straws.AddTags(straws.ForKey(ctx, key), "green") == nil {
 				made.tags = append(slices.Clone(made.tags), "green")

@@ -10,7 +10,7 @@ var bounds = [][]string{
 		every("a1 b1 cold", "hints|may-fail hints|may-close hints|limit may-leave|Remove@C death|breaker Delete@C"),
 		every("a1 b1 due Delete@C", "late|doubled|death"),
 		// Two callers in one process.
-		every("a1 a2 cold", "Remove@B doubled|added-tag DeleteTag@B|aside Delete@B doubled"),
+		every("a1 a2 cold", "Remove@B doubled|added-tag DeleteTag@B"),
 		every("a1 a2 cold", "Set@B Delete@B|Delete@A outage two-faults"),
 		every("a1 a2 crowded", "DeleteTag@B added-tag|may-fail"),
 		every("a1 a2 cold foreground may-leave may-fail added-tag outage two-faults"),
@@ -18,7 +18,6 @@ var bounds = [][]string{
 		every("a1 cold Delete@B", "Set@B Delete@C late|Delete@B renewals pause|Delete@B added-tag may-fail|not-found"),
 		every("a1", "cold|due", "renewals may-fail added-tag DeleteTag@B late"),
 		every("a1 crowded Delete@B renewals"),
-		every("a1 cold aside", "not-found late|Set@B late"),
 	),
 	slices.Concat(
 		// Three callers and a Delete. This is the largest, so it goes first.
@@ -27,7 +26,6 @@ var bounds = [][]string{
 		every("a1 b1 cold Delete@C", "late|doubled|death"),
 		every("a1 b1", "cold|due", "DeleteTag@C|Set@C|MarkStale@C", "late|doubled|death"),
 		every("a1 b1", "cold|due|expired", "Delete@A|DeleteTag@C|Set@C|MarkStale@C", "hints"),
-		every("a1 b1 cold aside", "Delete@A|Set@C", "late|doubled"),
 		every("a1 a2 crowded Delete@B renewals"),
 		// Three processes with a caller each.
 		every("a1 b1 c1", "cold|due", "hints|death|may-fail"),

@@ -75,14 +75,14 @@ func (c *Caller) Joins(f *Flight, now entry.Millis, heard Heard) bool {
 	case c.Began.Tick < f.Began.Tick || f.proof != 0 && f.proof == c.Saw:
 		return true
 	}
-	return !f.changed && (c.Way.Bypass() || c.Way == Aside) && c.trusts(f.Began, f.EntryTags, heard)
+	return !f.changed && c.Way.Bypass() && c.trusts(f.Began, f.EntryTags, heard)
 }
 
 // trusts reports whether a load with these tags will do for a caller that has no
 // ticket to go by, if no change to the key has been heard of since it began.
 func (c *Caller) trusts(began clock.Moment, tags []string, heard Heard) bool {
 	// A store that only refuses writes, as a full one does, still takes a Delete.
-	// Offline there is no way to know more, and CacheAside promises no more.
+	// Offline there is no way to know more.
 	return heard.TagsUnchangedSince(tags, began.Tick) &&
 		(c.Way != Unwritable || heard.EveryHintSince(began.Tick) || c.Began.Uptime-began.Uptime < WithoutHints)
 }

@@ -1,9 +1,7 @@
 package rules
 
 import (
-	"bytes"
 	"cmp"
-	"math"
 	"slices"
 
 	"github.com/drawstraws/straws/internal/entry"
@@ -27,7 +25,7 @@ func (s *step) dequeued(e *Event) {
 	case s.LeaderLeft && (limited || s.Waiting > 0):
 		s.end(Outcome{}) // those who still wait have loaders that work
 	case e.Kind == Woke: // it is still wanted, and stays in the queue
-	case s.Way.Stores() || s.Way == Unwritable:
+	case s.Way == Ticketed || s.Way == Unwritable:
 		s.become(Pinning, Pin)
 	default:
 		s.load(0)
@@ -52,8 +50,6 @@ func (s *step) pinned(e *Event) {
 	switch {
 	case err != nil:
 		s.end(Outcome{Next: Unwritable})
-	case s.Way == Aside:
-		s.place()
 	default:
 		s.Ticket = max(s.Random&^entry.Confirmed, 2) // zero would be no ticket
 		s.gate = entry.HeadOf(seen.Gate)
@@ -191,33 +187,5 @@ func (s *step) lost(head []byte) {
 		s.load(0)
 	default:
 		s.end(Outcome{})
-	}
-}
-
-// place is what CacheAside does instead of a claim. It excludes nobody, but sees to it
-// that the key has a head which any invalidation changes. The commit depends on that.
-func (s *step) place() {
-	w := entry.Write{Op: entry.Patch}
-	if old, _ := entry.ParseHeader(s.Seen.At, s.Seen.Head); len(s.Seen.Head) == 0 || old.Tombstone() {
-		w = s.Terms.holdPlace(s.Seen.At, s.Seen.Head, &old, s.Now, s.Random)
-	}
-	w.TTL = min(s.Terms.Timeout, math.MaxInt64/2) + s.Terms.Lease
-	s.write(Placing, w)
-}
-
-func (s *step) placed(e *Event, again bool) {
-	doubled := len(s.Seen.Head) == 0 && e.Applied && e.Resent // testdata/doubled_place.txt
-	if !bytes.Equal(e.Head, s.Seen.Head) {
-		s.Seen.Head = e.Head
-		s.Seen.Header, _ = entry.ParseHeader(s.Seen.At, e.Head)
-	}
-	switch {
-	case e.Err != nil:
-		s.end(Outcome{Next: Unwritable})
-	case doubled, again && s.Seen.Kind == entry.KindNone && s.Seen.Ticket == 0: // another process's place will do, but not its value
-		s.place()
-	default:
-		s.holds = e.Applied
-		s.load(0)
 	}
 }

@@ -56,7 +56,7 @@ func (s *step) answer(storeFailed bool) {
 		}
 	}
 	s.Outcome, s.Notes = o, s.Notes|Answer
-	if s.storable() && s.Way.Stores() && !s.stores() {
+	if s.storable() && s.Way == Ticketed && !s.stores() {
 		s.Notes |= NotStored
 	}
 }
@@ -66,9 +66,8 @@ func (s *step) answer(storeFailed bool) {
 func (s *step) wrapUp() {
 	// Callers wait for the commit, so that what they were given is in the store when
 	// they return. They do not wait for a store that is out.
-	writes := s.holds && (s.Ticket != 0 || s.stores() || s.removes())
-	if !writes || s.Health != Up {
-		s.answer(writes)
+	if !s.holds || s.Health != Up {
+		s.answer(s.holds)
 	}
 	switch {
 	case s.stores():
@@ -77,7 +76,7 @@ func (s *step) wrapUp() {
 		// Whoever finds the ticket given back must find the result at the gate, or it
 		// would start another load.
 		s.leaveGate()
-	case writes:
+	case s.holds:
 		s.release()
 	default:
 		s.become(Done, Nothing)
@@ -87,9 +86,6 @@ func (s *step) wrapUp() {
 func (s *step) commit() {
 	e, old := s.Result.Entry, &s.Seen.Header
 	e.ID, e.Stamp = old.ID, s.stamp
-	if s.Ticket == 0 && old.Kind == entry.KindNone {
-		e.ID = s.Random
-	}
 	waited := old.Flags&entry.FlagWaited != 0
 	if until := s.crowdedUntil(old); until != 0 {
 		e.Header = e.CrowdedUntil(until)

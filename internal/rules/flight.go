@@ -28,7 +28,6 @@ const (
 	Pinning    // the versions that will stamp its result
 	Entering   // the write that takes a place at the gate
 	Claiming   // the write of its ticket
-	Placing    // the write that CacheAside makes instead
 	Settling   // the end of Settle
 	Confirming // the write that shows its ticket to stand
 
@@ -47,22 +46,18 @@ const (
 // yet to use it.
 func (s State) preparing() bool { return s >= Queued && s < Loading }
 
-// Way is how a flight comes by its value. A caller starts with one of the first
-// two, and only ever moves down the list.
+// Way is how a flight comes by its value. A caller starts with the first,
+// and only ever moves down the list.
 type Way uint8
 
 // The ways. All but the first load without a ticket.
 const (
 	Ticketed   Way = iota // it takes the ticket, or waits for the holder
-	Aside                 // under CacheAside
 	Alone                 // because the loads of others keep failing
 	Unwritable            // because the store takes no writes
 	Offline               // because the store cannot be read
 	Private               // for one caller only
 )
-
-// Stores reports whether the way's result is meant for the store.
-func (w Way) Stores() bool { return w <= Aside }
 
 // Bypass reports whether the way does without the store because that is failing.
 func (w Way) Bypass() bool { return w == Unwritable || w == Offline }
@@ -158,8 +153,6 @@ func (s *step) resume(e *Event) {
 		s.gateReplied(e, again)
 	case Claiming, Confirming:
 		s.claimed(e)
-	case Placing:
-		s.placed(e, again)
 	case Settling:
 		s.write(Confirming, entry.Write{Op: entry.Patch, Force: true})
 	case Loading:

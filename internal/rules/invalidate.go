@@ -55,22 +55,18 @@ func leftByDelete(head []byte, old *entry.Header) bool {
 	return len(head) == 0 || old.Tombstone() && old.LeaseEnd != 0
 }
 
-// Prepare returns the first write of a Set, or false if it needs none.
+// Prepare returns the first write of a Set, or false if it needs none. It gives an absent
+// key a tombstone, and a tombstone a place: as crowded and as invalid, but a head that any
+// invalidation changes.
 func (s *Settings) Prepare(storeKey string, head []byte, now entry.Millis, id uint64) (entry.Write, bool) {
 	old, _ := entry.ParseHeader(storeKey, head)
-	return s.holdPlace(storeKey, head, &old, now, id), leftByDelete(head, &old)
-}
-
-// holdPlace returns the write that gives an absent key a tombstone, and a tombstone a
-// place: as crowded and as invalid, but a head that any invalidation changes.
-func (s *Settings) holdPlace(storeKey string, head []byte, old *entry.Header, now entry.Millis, id uint64) entry.Write {
-	w := s.Tombstone(storeKey, old, now, id)
+	w := s.Tombstone(storeKey, &old, now, id)
 	if len(head) > 0 {
 		place := entry.Entry{Header: old.Voided(id)}
 		place.Stamp = id
 		w.Value = place.Encode(storeKey)
 	}
-	return w
+	return w, leftByDelete(head, &old)
 }
 
 // Set returns the write that stores e, to be kept for linger past its age.

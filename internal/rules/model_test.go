@@ -107,9 +107,6 @@ func newWorld(text string) *world {
 			panic("no scenario has " + word)
 		}
 	}
-	if sc.has["aside"] {
-		w.spare = unbounded
-	}
 	for i := range w.processes {
 		w.processes[i].ticks = 2
 	}
@@ -129,7 +126,7 @@ func newWorld(text string) *world {
 	return w
 }
 
-var words = strings.Fields(`cold crowded due expired aside foreground not-found may-fail may-leave may-close hints renewals breaker
+var words = strings.Fields(`cold crowded due expired foreground not-found may-fail may-leave may-close hints renewals breaker
 	late doubled death pause eviction outage`)
 
 func (w *world) now() entry.Millis { return epoch + entry.ToMillis(w.uptime) }
@@ -202,7 +199,7 @@ func (w *world) read(asOf clock.Moment) *rules.View {
 	v := &rules.View{At: entryKey, Head: entry.HeadOf(w.entry.data), AsOf: asOf}
 	v.Entry, _ = entry.Parse(entryKey, w.entry.data)
 	settings.Validate(v, w.stamp(v.Tags), 0, w.now())
-	if v.Crowded = v.Crowded && !w.has["aside"]; v.Crowded && !ages.Judge(&v.Header, w.now()).Servable() {
+	if v.Crowded && !ages.Judge(&v.Header, w.now()).Servable() {
 		v.Gate = w.gate.data
 	}
 	return v

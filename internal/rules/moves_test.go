@@ -190,9 +190,7 @@ func (w *world) callerMoves(all []move, i int) []move {
 		return when(all, first, c.name, "calls", func(w *world) {
 			c := &w.callers[i]
 			c.Caller = rules.Caller{Ages: &ages, Began: w.moment(c.process), Urgent: true}
-			if c.Began.Tick = w.processes[c.process].event(); w.has["aside"] {
-				c.Way = rules.Aside
-			}
+			c.Began.Tick = w.processes[c.process].event()
 			c.phase, c.floor, c.ownFloor = asking, w.floor, w.processes[c.process].floor
 		})
 	case asking:
@@ -293,7 +291,7 @@ func (w *world) wake(i int) {
 		w.serve(i, &c.view.Entry)
 	case w.processes[c.process].closed:
 		w.serve(i, &entry.Entry{})
-	case c.Way > rules.Aside:
+	case c.Way != rules.Ticketed:
 		w.say("%s will load without a ticket", c.name)
 		c.phase, c.view = looking, &rules.View{At: entryKey}
 	default:
@@ -313,7 +311,7 @@ func (w *world) serve(i int, e *entry.Entry) {
 	}
 	revision, floor := int(e.Value[0]), c.floor
 	if c.Way != rules.Ticketed && c.Way != rules.Alone && c.Way != rules.Private {
-		floor = c.ownFloor // see "A process cannot reach Redis" and "CacheAside" in docs/guarantees.md
+		floor = c.ownFloor // see "A process cannot reach Redis" in docs/guarantees.md
 	}
 	if w.say("%s returns revision %d", c.name, revision); revision < floor {
 		w.breaks(1, "%s began after revision %d was invalidated", c.name, revision)

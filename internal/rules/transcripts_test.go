@@ -14,7 +14,7 @@ import (
 
 var stateNames = [rules.Done + 1]string{
 	rules.New: "New", rules.Reading: "Reading", rules.Asking: "Asking", rules.Watching: "Watching", rules.Queued: "Queued",
-	rules.Pinning: "Pinning", rules.Entering: "Entering", rules.Claiming: "Claiming", rules.Placing: "Placing",
+	rules.Pinning: "Pinning", rules.Entering: "Entering", rules.Claiming: "Claiming",
 	rules.Settling: "Settling", rules.Confirming: "Confirming", rules.Loading: "Loading", rules.Renewing: "Renewing",
 	rules.Staying: "Staying", rules.Stamping: "Stamping", rules.Committing: "Committing", rules.Releasing: "Releasing",
 	rules.Leaving: "Leaving", rules.Done: "Done",
