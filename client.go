@@ -85,6 +85,8 @@ type Config struct {
 	Detacher Detacher
 }
 
+const defaultSettle = 25 * time.Millisecond
+
 func (cfg *Config) resolve() error {
 	if err := firstNegative([]setting{
 		{"Settle", cfg.Settle}, {"Lease", cfg.Lease}, {"StoreTimeout", cfg.StoreTimeout},
@@ -93,7 +95,7 @@ func (cfg *Config) resolve() error {
 		return err
 	}
 	cfg.Namespace = strings.Clone(cfg.Namespace)
-	cfg.Settle = cmp.Or(cfg.Settle, 25*time.Millisecond)
+	cfg.Settle = cmp.Or(cfg.Settle, defaultSettle)
 	cfg.Lease = cmp.Or(cfg.Lease, 2*time.Second)
 	cfg.StoreTimeout = cmp.Or(cfg.StoreTimeout, 500*time.Millisecond)
 	cfg.KeepInOutage = min(cmp.Or(cfg.KeepInOutage, time.Second), math.MaxInt64/4)
@@ -168,6 +170,10 @@ func New(cfg Config) (*Client, error) {
 }
 
 func newClient(cfg Config) *Client {
+	if plain, ok := cfg.Store.(*PlainStore); ok {
+		cfg.Store = &PlainStore{backend: plain.backend, settle: cfg.Settle}
+		cfg.StoreTimeout = host.After(cfg.StoreTimeout, cfg.Settle) // each write takes that much longer
+	}
 	machine := host.Real()
 	if simulated, ok := cfg.Store.(host.Simulated); ok {
 		machine = simulated.SimulatedHost()
@@ -191,7 +197,6 @@ func newClient(cfg Config) *Client {
 	c.monitor.unnamed = c.newMeter("")
 	port, id := c.monitor.unnamed.port, machine.ID()
 	c.versions = versions.New(port, dropCopies)
-	c.versions.Settle = cfg.Settle
 	c.hints = hints.New(hints.Config{
 		Clock: c.clock, Workers: c.workers, ID: id, Listen: listenTo(cfg.Store, c.keys.Root), Timeout: cfg.StoreTimeout,
 		OnHint: c.hear,
@@ -204,7 +209,7 @@ func newClient(cfg Config) *Client {
 		OnError: func(err error) { note(EventStoreError, err) },
 	})
 	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, Settle: cfg.Settle, Adapt: cfg.AdaptLoads})
-	c.settings = rules.Settings{Keys: &c.keys, KeyHint: c.hints.Text(hints.Key, ""), Lease: cfg.Lease, Settle: cfg.Settle, Racy: c.link.Store.Racy}
+	c.settings = rules.Settings{Keys: &c.keys, KeyHint: c.hints.Text(hints.Key, ""), Lease: cfg.Lease, Settle: cfg.Settle}
 	c.driver = &driver.Driver{
 		Link: c.link, Changes: &c.local.Changes, Versions: c.versions, Hints: c.hints, Limits: c.limits, Backoff: backoff.New(machine),
 		QueueTimeout: cfg.QueueTimeout, MaxRefreshes: cfg.MaxRefreshes,

@@ -365,6 +365,24 @@ func TestAPlainBackendDecidesBySettling(t *testing.T) {
 	})
 }
 
+// The Delete falls between the get and the set of the commit.
+func TestAPlainBackendLosesNoDeleteToACommit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := straws.NewPlainStore(&mapBackend{latency: 4 * time.Millisecond})
+		f := &rig.Fleet{T: t, Virtual: true, Connect: func() straws.Store { return store }}
+		clients := f.Clients(2)
+		for ahead := time.Duration(0); ahead < 30*time.Millisecond; ahead += time.Millisecond {
+			key, old := ahead.String(), rig.NewGate("old")
+			call := rig.Async(ctx, key, old.Load, straws.Options{Client: clients[0]})
+			f.Until("the load begins", old.Entered)
+			time.AfterFunc(ahead, old.Open)
+			rig.Must(f, clients[1].Delete(ctx, key))
+			f.Yields("old", call)
+			f.Holds("", key, clients[1])
+		}
+	})
+}
+
 func TestDrawsThatAreLostLeaveNothingBehind(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		loser, wire := wired(f, 0, func(cfg *straws.Config) { cfg.MaxRefreshes = 1 })

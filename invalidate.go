@@ -148,7 +148,7 @@ func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names
 	errs := make([]error, len(names))
 	var edits []link.Edited
 	switch {
-	case op == backlog.MarkStale, op == backlog.Set, op == backlog.Delete && !c.link.Store.Racy:
+	case op == backlog.MarkStale, op == backlog.Set, op == backlog.Delete:
 		edits = c.voidEntries(ctx, port, op, names)
 	case op == backlog.MarkTagStale:
 		if err := c.versions.AwaitClock(ctx); err != nil {

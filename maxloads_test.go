@@ -41,7 +41,7 @@ func TestMaxLoadsHoldsOnEveryStore(t *testing.T) {
 		clients, g := f.Clients(4), &gauge{takes: 10 * time.Millisecond}
 		rig.Steadily(120, 0, func(i int) {
 			opts := rig.With(clients[i%4], limited(3))
-			opts.Strategy = straws.Strategy(i % 3 * 3 / 2) // with tickets and without
+			opts.Strategy = straws.Strategy(i % 3)
 			_, err := straws.CacheMany(ctx, []string{strconv.Itoa(i), strconv.Itoa(-i)}, func(context.Context, []string) (map[string]string, error) {
 				return nil, g.enter()
 			}, opts)

@@ -148,8 +148,7 @@ func (j *job) nameEntries(ctx context.Context, mains []snapshot) {
 	c := j.client
 	var unnamed []*snapshot
 	for i := range mains {
-		// On a racy store this write could undo the commit.
-		if s := &mains[i]; s.Provisional() && !c.link.Store.Racy {
+		if s := &mains[i]; s.Provisional() {
 			s.ID, unnamed = c.clock.ID(), append(unnamed, s)
 		}
 	}

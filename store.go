@@ -112,7 +112,7 @@ func linkTo(store Store, channel string) link.Store {
 	case *MemoryStore:
 		s.Direct, s.Resends = true, func() uint64 { return 0 }
 	case *PlainStore:
-		s.Racy = true
+		s.Resends = func() uint64 { return 0 }
 	case *RedisStore:
 		s.Resends = store.resends.Load
 		s.Suspect = store.topology.Suspect

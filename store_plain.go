@@ -3,6 +3,7 @@ package straws
 import (
 	"context"
 	"encoding/binary"
+	"maps"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
@@ -21,18 +22,21 @@ type Backend interface {
 
 // PlainStore makes a [Store] of a [Backend].
 //
-// Its conditional write is a get, a comparison and a set, so two can overlap.
-// The client therefore waits [Config.Settle] before each load and looks again
-// whether that is still its own, which leaves one winner as long as a get and a
-// set take less than that. An invalidation that falls between another client's get
-// and set is lost. It is no [Notifier], and ages follow each host's own clock.
+// Its conditional write is a get, a comparison and a set, so two can overlap. Each
+// therefore waits [Config.Settle] and looks whether it still stands, which leaves one
+// winner as long as a get and a set take less than that. If they take longer, a key may
+// be loaded twice and an invalidation may be lost. It is no [Notifier], and ages follow
+// each host's own clock.
 type PlainStore struct {
 	backend Backend
+	settle  time.Duration
 }
 
-// NewPlainStore adapts backend. Give the result to [New] as it is: the client
-// cannot tell that a wrapper around it needs the extra wait.
-func NewPlainStore(backend Backend) *PlainStore { return &PlainStore{backend: backend} }
+// NewPlainStore adapts backend. Behind a wrapper it cannot learn [Config.Settle], and
+// waits for the default.
+func NewPlainStore(backend Backend) *PlainStore {
+	return &PlainStore{backend: backend, settle: defaultSettle}
+}
 
 // Get returns the value of each key, empty if there is none. It implements [Store].
 func (s *PlainStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
@@ -46,12 +50,34 @@ func (s *PlainStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	return values, nil
 }
 
-// Write makes each write whose condition holds, and returns the heads. It implements
-// [Store], except that the check and the write are not atomic.
+// Write makes each write whose condition holds, and returns the heads. It implements [Store].
 func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
 	heads := make([][]byte, len(writes))
+	unsettled := map[string]int{} // the latest write that has changed each key
 	for i := range writes {
-		value, err := s.write(ctx, &writes[i])
+		w := &writes[i]
+		value, changed, err := s.write(ctx, w)
+		if err != nil {
+			return nil, err
+		}
+		heads[i] = entry.HeadOf(value)
+		if changed {
+			unsettled[w.Key] = i
+		}
+	}
+	maps.DeleteFunc(unsettled, func(_ string, i int) bool { return writes[i].Force })
+	if len(unsettled) == 0 {
+		return heads, nil
+	}
+
+	// Whoever compared the old head has made its set by then, and the last set stands.
+	select {
+	case <-time.After(s.settle):
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+	for key, i := range unsettled {
+		value, _, err := s.get(ctx, key)
 		if err != nil {
 			return nil, err
 		}
@@ -63,26 +89,24 @@ func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error
 // Now returns the host's time, since a backend has no clock. It implements [Store].
 func (s *PlainStore) Now(context.Context, string) (time.Time, error) { return time.Now(), nil }
 
-// write returns the value that w leaves.
-func (s *PlainStore) write(ctx context.Context, w *Write) ([]byte, error) {
-	var value []byte
+// write returns the value that w leaves, and whether it has written to the backend.
+func (s *PlainStore) write(ctx context.Context, w *Write) (value []byte, changed bool, err error) {
 	var ttl time.Duration
 	if !w.Force || w.Op == Patch {
-		var err error
 		if value, ttl, err = s.get(ctx, w.Key); err != nil || !w.applies(value) {
-			return value, err
+			return value, false, err
 		}
 	}
 	switch {
 	case w.Op == Put:
-		return w.Value, s.set(ctx, w.Key, w.Value, w.TTL)
+		return w.Value, true, s.set(ctx, w.Key, w.Value, w.TTL)
 	case w.Op == Remove:
-		return nil, s.backend.Delete(ctx, w.Key)
-	case len(value) == 0 || len(w.Value) == 0 && w.TTL <= ttl:
-		return value, nil
+		return nil, true, s.backend.Delete(ctx, w.Key)
+	case len(value) == 0, len(w.Value) == 0 && w.TTL <= ttl:
+		return value, false, nil
 	}
 	value = patched(value, w.Value)
-	return value, s.set(ctx, w.Key, value, max(ttl, w.TTL))
+	return value, true, s.set(ctx, w.Key, value, max(ttl, w.TTL))
 }
 
 // A backend cannot say how long a key has left, so each value is followed by

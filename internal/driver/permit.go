@@ -121,7 +121,7 @@ func (b *batch) need(r *Run) (need limit.Need, overdue []*Flight) {
 }
 
 // settles reports whether the batch's claims wait for Settle.
-func (b *batch) settles() bool { return b.way == rules.Ticketed && (b.refresh || b.Racy) }
+func (b *batch) settles() bool { return b.way == rules.Ticketed && b.refresh }
 
 // regainPermit reports whether r, whose loader is to start, has its permit. If that takes
 // QueueTimeout, its flights give their tickets back, and their callers queue anew.

@@ -33,8 +33,6 @@ type Store struct {
 	Shard func(string) string
 	// Direct says that the store can neither block nor fail.
 	Direct bool
-	// Racy says that its conditional writes are not atomic.
-	Racy bool
 	// Resends counts the writes that it has sent more than once. It is nil if
 	// the store cannot tell.
 	Resends func() uint64

@@ -143,9 +143,9 @@ func (s *step) claimed(e *Event) {
 		s.Notes |= TookOver
 	}
 	switch {
-	case first && (s.Refresh || s.Terms.Racy):
-		// On an atomic store the claim is decided. A draw waits and looks again, which
-		// is what decides it on a store where the last writer wins.
+	case first && s.Refresh:
+		// The claim has decided the draw. Settle is the time for an invalidation that was
+		// on its way to take the ticket, which spares the origin a void load.
 		s.wait(Settling, s.Terms.Settle)
 	case first && created && e.Resent, s.Seen.Ticket != s.Ticket:
 		// The holder changes its ticket, to disown a claim that may arrive again:

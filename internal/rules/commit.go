@@ -134,7 +134,7 @@ func (s *step) release() {
 // crowdedUntil returns until when the key is to stay crowded after the load on h, or zero.
 func (s *step) crowdedUntil(h *entry.Header) entry.Millis {
 	switch {
-	case h.Flags&entry.FlagCrowded == 0 || h.LeaseEnd == 0 || s.Seen.Side || s.Terms.Racy:
+	case h.Flags&entry.FlagCrowded == 0 || h.LeaseEnd == 0 || s.Seen.Side:
 		return 0
 	case s.Refresh && s.Seen.Crowded && h.Flags&entry.FlagMarked == 0:
 		return s.crowdedTill // or frequent refreshes would keep it crowded for ever

@@ -34,7 +34,7 @@ func (s *Settings) DeleteLoaded(storeKey string, head []byte, now entry.Millis, 
 
 // Removal returns the write that does away with the entry whose header is old.
 func (s *Settings) Removal(storeKey string, old *entry.Header, now entry.Millis, id uint64) entry.Write {
-	if old.Crowded(false, now) && !s.Racy {
+	if old.Crowded(false, now) {
 		return s.Tombstone(storeKey, old, now, id)
 	}
 	return entry.Write{Op: entry.Remove, Key: storeKey}

@@ -50,7 +50,7 @@ func (s *step) renew() {
 	case s.holds:
 		ttl := s.extend(&h)
 		s.patch(Renewing, h, ttl)
-	case s.atGate() || s.Terms.Racy || damage != nil && len(seen.Head) > 0:
+	case s.atGate() || damage != nil && len(seen.Head) > 0:
 		s.stay(true)
 	case len(seen.Head) == 0:
 		s.write(Renewing, s.Terms.Tombstone(seen.At, &other, s.Now, s.Random))

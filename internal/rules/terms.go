@@ -15,7 +15,6 @@ type Settings struct {
 	Keys          *entry.Keyspace
 	KeyHint       string // with a key after it, says that the key has changed
 	Lease, Settle time.Duration
-	Racy          bool // the store's conditional writes are not atomic
 }
 
 // Horizon returns a span that no lease of any client exceeds.
@@ -56,7 +55,7 @@ func (s *Settings) Validate(v *View, stamp uint64, markedAt, now entry.Millis) {
 	v.Header, plausible = v.Plausible(now, now+s.Horizon())
 	valid := plausible && stamp != 0 && stamp == v.Stamp
 	// An invalidation cannot find a side entry, to leave word of a load under way.
-	v.Crowded = (v.Side || v.Header.Crowded(valid, now)) && !s.Racy
+	v.Crowded = v.Side || v.Header.Crowded(valid, now)
 	if !valid {
 		v.Entry = entry.Entry{}
 	} else if v.Predates(markedAt, now) {

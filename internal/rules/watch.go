@@ -26,7 +26,7 @@ func (s *step) start() {
 	switch seen := &s.Seen; {
 	case s.Way != Ticketed || s.Refresh:
 		s.queue()
-	case s.hinted || seen.Ticket != 0 && (seen.Flags&entry.FlagWaited != 0 || s.Terms.Racy) || s.gateFullUntil() != 0:
+	case s.hinted || seen.Ticket != 0 && seen.Flags&entry.FlagWaited != 0 || s.gateFullUntil() != 0:
 		// The holder may have finished before there was a flight to hint at. If
 		// nobody has asked for a hint yet, asking will show that.
 		s.read()
@@ -75,9 +75,8 @@ func (s *step) decide() {
 		s.end(Outcome{})
 	case s.outOfPatience():
 		s.end(Outcome{Next: Alone})
-	case verdict == entry.Held && seen.Flags&entry.FlagWaited == 0 && !s.Terms.Racy && s.Health == Up:
-		// A holder tells the fleet that it is done only if it finds this mark. On a
-		// racy store the write could undo the commit, and there are no hints.
+	case verdict == entry.Held && seen.Flags&entry.FlagWaited == 0 && s.Health == Up:
+		// A holder tells the fleet that it is done only if it finds this mark.
 		stored, _ := entry.ParseHeader(seen.At, seen.Head)
 		s.Notes |= Listen
 		s.patch(Asking, stored.Waited(), 0)

@@ -49,27 +49,22 @@ func (t *Tracker) Pin(ctx context.Context, port link.Port, need Need) Set {
 		s = t.Read(ctx, port, need.Tags)
 	}
 	for range 6 {
-		created, again := t.keepUp(ctx, port, &s, need)
-		if !again {
+		if !t.keepUp(ctx, port, &s, need) {
 			break
-		}
-		if created && port.Store.Racy && port.Workers.Sleep(t.Settle) {
-			s = t.Read(ctx, port, need.Tags)
 		}
 	}
 	return s
 }
 
 // keepUp makes the writes that bring s nearer to what is needed. It reports
-// whether one was to make a version, and whether to look again.
-func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Need) (created, again bool) {
+// whether to look again.
+func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Need) (again bool) {
 	now := port.Clock.Now()
 	var writes []entry.Write
 	var record []func(link.Reply)
 	add := func(key string, current link.Reply, ttl entry.Millis, set func(link.Reply)) {
 		v := entry.ParseVersion(current.Data)
 		if current.Err == nil && (v.ID == 0 || v.Until < now+need.Life) {
-			created = created || v.ID == 0
 			writes, record = append(writes, nextStep(key, current.Data, now, ttl, port.Clock.ID())), append(record, set)
 		}
 	}
@@ -94,7 +89,7 @@ func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Need)
 	if again && writes[0].Key == port.Keys.Generation {
 		t.learn(s, asOf)
 	}
-	return created, again
+	return again
 }
 
 // nextStep returns the write that leads from current toward a version that lasts for ttl.

@@ -25,9 +25,6 @@ const Age = time.Second
 // Tracker is what one process knows of the generation. Each check of it sets
 // the clock too.
 type Tracker struct {
-	// Settle is how long writes take to be decided on a racy store.
-	Settle time.Duration
-
 	link    link.Port
 	onReset func()
 
