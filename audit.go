@@ -9,11 +9,11 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/audit"
+	"github.com/drawstraws/straws/internal/codec"
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/rules"
-	"github.com/drawstraws/straws/internal/value"
 )
 
 // An audit is an ordinary draw for a value that is not due yet, and a worker that looks
@@ -121,7 +121,7 @@ func (j *job) compare(ctx context.Context, before, after *entry.Entry) (field st
 	}
 	a, b := reflect.New(t).Interface(), reflect.New(t).Interface()
 	if j.decodeInto(a, before) == nil && j.decodeInto(b, after) == nil {
-		j.meter.guard(ctx, "an Equal method", func() { field, ok = value.Differ(a, b), true })
+		j.meter.guard(ctx, "an Equal method", func() { field, ok = codec.Differ(a, b), true })
 	}
 	return field, ok
 }

@@ -8,7 +8,6 @@ import (
 
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/rules"
 )
@@ -226,7 +225,7 @@ func (c *call) readAgain(ctx context.Context, waiters []*waiter) {
 }
 
 func (c *call) serveFromGate(ctx context.Context, w *waiter) bool {
-	result, err := gate.Result(c.client.keys.Gate(w.Key), w.Gate)
+	result, err := entry.GateResult(c.client.keys.Gate(w.Key), w.Gate)
 	result.Tags, result.Stamp = entry.Distinct(result.Tags, w.CallTags), 0 // its loader may have had fewer, and a page inherits these
 	return err == nil && result.Shape == result.Flags.Shape(c.coder.shape) &&
 		c.serve(ctx, &snapshot{Target: w.Target, View: rules.View{Entry: result}}, FromLoad)

@@ -14,7 +14,6 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/rules"
-	"github.com/drawstraws/straws/internal/safe"
 )
 
 // A key's answer must not depend on the keys that it shares a load with. Where it
@@ -50,7 +49,7 @@ func batchLoader[K comparable, V any](fn func(context.Context, []K) (map[K]V, er
 			return nil, err
 		}
 		// Next to values, even ErrNotFound cannot mean that there are none.
-		results, err, unasked := make([]keyResult, len(keys)), safe.Error("the loader", err), len(values)
+		results, err, unasked := make([]keyResult, len(keys)), host.UsableError("the loader", err), len(values)
 		for i, key := range keys {
 			switch v, ok := values[key]; {
 			case err != nil && ok:
@@ -200,7 +199,7 @@ func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended
 func (s *loads) worthRetrying(a *attempt) bool {
 	r := &a.results[0]
 	return a.retryIn > 0 && s.inline == nil && s.retries < maxRetries && r.kind == entry.KindNone && r.doubt == ofAnyKey &&
-		!s.last.partFailed.Load() && !errors.Is(r.err, safe.ErrPanic)
+		!s.last.partFailed.Load() && !errors.Is(r.err, host.ErrPanic)
 }
 
 // releasePermit gives the permit back. A loader that ignores its context is still a

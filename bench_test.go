@@ -14,9 +14,8 @@ import (
 	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
-	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 func benchClient(b *testing.B, store straws.Store) *straws.Client {
@@ -48,7 +47,7 @@ func callers[K any](b *testing.B, n int, keys []K, call func(key K) error) {
 }
 
 func hits(b *testing.B, n int, keys []string, opts straws.Options) {
-	load := rig.Returns(sample.New(1))
+	load := rig.Returns(rig.SampleProduct(1))
 	warmCallers(b, n, keys, func(key string) error {
 		_, err := straws.Cache(ctx, key, load, opts)
 		return err
@@ -65,8 +64,8 @@ func warmCallers[K any](b *testing.B, n int, keys []K, call func(key K) error) {
 
 // BenchmarkRedisHit sets each kind of hit beside a bare GET and a decode.
 func BenchmarkRedisHit(b *testing.B) {
-	server := redistest.Start(b)
-	data, err := msgpack.Marshal(sample.New(1))
+	server := servers.Start(b)
+	data, err := msgpack.Marshal(rig.SampleProduct(1))
 	rig.Must(b, err)
 	for _, shape := range []struct{ callers, keys int }{{1, 1}, {64, 5000}, {64, 1}} {
 		name, keys := fmt.Sprintf("callers=%d/keys=%d", shape.callers, shape.keys), rig.Numbered(shape.keys)
@@ -83,7 +82,7 @@ func BenchmarkRedisHit(b *testing.B) {
 				if err != nil {
 					return err
 				}
-				return msgpack.Unmarshal(data, new(sample.Product))
+				return msgpack.Unmarshal(data, new(rig.Product))
 			})
 		})
 	}
@@ -102,8 +101,8 @@ func BenchmarkLocalHit(b *testing.B) {
 }
 
 func BenchmarkRedisMiss(b *testing.B) {
-	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}
-	load := rig.Returns(sample.New(1))
+	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(servers.Start(b).Client()))}
+	load := rig.Returns(rig.SampleProduct(1))
 	var n atomic.Int64
 	callers(b, 64, []string{"k"}, func(key string) error {
 		_, err := straws.Cache(ctx, fmt.Sprint(key, n.Add(1)), load, opts)
@@ -112,12 +111,12 @@ func BenchmarkRedisMiss(b *testing.B) {
 }
 
 func BenchmarkRedisBatchOf100Hits(b *testing.B) {
-	opts, keys := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}, rig.Numbered(100)
+	opts, keys := straws.Options{Client: benchClient(b, straws.NewRedisStore(servers.Start(b).Client()))}, rig.Numbered(100)
 	for _, key := range keys {
-		rig.Must(b, straws.Set(ctx, key, sample.New(1), opts))
+		rig.Must(b, straws.Set(ctx, key, rig.SampleProduct(1), opts))
 	}
 	callers(b, 1, keys, func(string) error {
-		_, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]sample.Product, error) { return nil, rig.ErrOrigin }, opts)
+		_, err := straws.CacheMany(ctx, keys, func(context.Context, []string) (map[string]rig.Product, error) { return nil, rig.ErrOrigin }, opts)
 		return err
 	})
 }
@@ -129,7 +128,7 @@ func BenchmarkHotKey(b *testing.B) {
 		ID          int64
 		Name, Email string
 	}
-	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(redistest.Start(b).Client()))}
+	opts := straws.Options{Client: benchClient(b, straws.NewRedisStore(servers.Start(b).Client()))}
 	load := rig.Returns(session{1, strings.Repeat("n", 40), strings.Repeat("e", 50)})
 	callers(b, 64, []string{"session:1234567"}, func(key string) error {
 		_, err := straws.Cache(ctx, key, load, opts)
@@ -148,10 +147,10 @@ func BenchmarkClassLocalHit(b *testing.B) {
 }
 
 func classHits[K comparable](b *testing.B, keys []K) {
-	product := sample.New(1)
-	class, err := straws.NewClass(straws.ClassConfig[K, sample.Product]{
+	product := rig.SampleProduct(1)
+	class, err := straws.NewClass(straws.ClassConfig[K, rig.Product]{
 		Options: straws.Options{Client: benchClient(b, straws.NewMemoryStore(straws.MemoryConfig{})), Name: "product", Local: time.Minute},
-		Load:    func(context.Context, K) (sample.Product, error) { return product, nil },
+		Load:    func(context.Context, K) (rig.Product, error) { return product, nil },
 	})
 	rig.Must(b, err)
 	warmCallers(b, 1, keys, func(key K) error {

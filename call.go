@@ -7,9 +7,9 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/inline"
 )
 
@@ -74,7 +74,7 @@ func variantOf(shape uint64, tags []string) uint64 {
 // call is a job and its caller. Only the caller's goroutine touches it.
 type call struct {
 	job
-	began    clock.Moment
+	began    host.Moment
 	scope    scope
 	receiver receiver
 	plan     *driver.Job // made when it starts a flight, which then shares its job

@@ -12,10 +12,10 @@ import (
 	"sync/atomic"
 	"unsafe"
 
+	"github.com/drawstraws/straws/internal/detach"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/keytext"
-	"github.com/drawstraws/straws/internal/own"
-	"github.com/drawstraws/straws/internal/safe"
 )
 
 // recentKeys has four places for the keys with each hash.
@@ -67,13 +67,13 @@ func (c *Class[K, V]) lookUp(key K) (*classKey[K], error) {
 // spellOut is lookUp for a key that is not recent. It leaves the result in slot, unless that is nil.
 func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*classKey[K], error) {
 	k := &classKey[K]{class: c.serial, key: key, tags: c.cfg.Options.Tags}
-	own.Within(&k.key)
+	detach.Within(&k.key)
 	var err error
 	if k.text, err = c.textOf(&k.key); err != nil {
 		return nil, err
 	}
 	if c.cfg.TagsOf != nil {
-		k.tags = own.Strings(entry.Distinct(k.tags, c.cfg.TagsOf(k.key)))
+		k.tags = detach.Strings(entry.Distinct(k.tags, c.cfg.TagsOf(k.key)))
 	}
 	if err := cmp.Or(checkKeys("key", k.text), checkKeys("tag", k.tags...)); err != nil {
 		return nil, err
@@ -136,7 +136,7 @@ func (c *Class[K, V]) refusingChangedKeys(inner loader) loaderFunc {
 		}
 		results := slices.Repeat([]keyResult{{err: errKeyChanged}}, len(targets))
 		for i, place := range places {
-			if results[place].err = safe.Error("the loader", err); err == nil {
+			if results[place].err = host.UsableError("the loader", err); err == nil {
 				results[place] = loaded[i]
 			}
 		}

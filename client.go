@@ -13,7 +13,6 @@ import (
 	"github.com/drawstraws/straws/internal/audit"
 	"github.com/drawstraws/straws/internal/backlog"
 	"github.com/drawstraws/straws/internal/backoff"
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
@@ -138,7 +137,7 @@ type Client struct {
 	settings rules.Settings
 
 	// Each of these owns its state and its locks.
-	clock     *clock.Clock
+	clock     *host.Clock
 	workers   *host.Group
 	link      *link.Link
 	versions  *versions.Tracker
@@ -178,7 +177,7 @@ func newClient(cfg Config) *Client {
 	if simulated, ok := cfg.Store.(host.Simulated); ok {
 		machine = simulated.SimulatedHost()
 	}
-	c := &Client{cfg: cfg, keys: entry.NewKeyspace(cfg.Namespace), workers: machine.NewGroup(), clock: clock.New(machine)}
+	c := &Client{cfg: cfg, keys: entry.NewKeyspace(cfg.Namespace), workers: machine.NewGroup(), clock: host.NewClock(machine)}
 	c.local = local.New[copyTerms](cfg.LocalBytes, c.clock)
 
 	note := func(kind EventKind, err error) { c.meter("").note(context.Background(), Event{Kind: kind, Err: err}) }

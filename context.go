@@ -6,8 +6,8 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/drawstraws/straws/internal/detach"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/pooled"
 )
 
 // scope is all that the library keeps in a context.
@@ -77,7 +77,7 @@ func (c *call) Detach(ctx context.Context, background bool) context.Context {
 		ctx = context.Background()
 		c.meter.guard(ctx, "the Detacher", func() { ctx = context.WithoutCancel(detacher.Detach(request)) })
 	}
-	ctx = context.WithoutCancel(pooled.Detach(ctx))
+	ctx = context.WithoutCancel(detach.Context(ctx))
 	switch {
 	case c.scope.load == nil:
 		return ctx

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 var minuteAges = straws.Options{MinAge: time.Minute, MaxAge: 2 * time.Minute}
@@ -213,7 +213,7 @@ func TestAgesFollowTheStoresClock(t *testing.T) {
 
 func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
 	const limit, window = 16, 10 * time.Minute
-	keys := redistest.Size(10_000, 50_000)
+	keys := servers.Size(10_000, 50_000)
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c := f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = limit })
 		opts := straws.Options{Client: c, MinAge: time.Hour, MaxAge: 2 * time.Hour, Jitter: window}

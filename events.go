@@ -7,7 +7,7 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/drawstraws/straws/internal/safe"
+	"github.com/drawstraws/straws/internal/host"
 )
 
 // Observer is told what a client does, for metrics. It is called concurrently,
@@ -234,7 +234,7 @@ func (m *meter) guard(ctx context.Context, hook string, call func()) {
 			m.log(ctx, Event{Kind: logHookPanicked, Err: err})
 		}
 	}()
-	defer safe.Catch(hook, &err)
+	defer host.Catch(hook, &err)
 	call()
 }
 

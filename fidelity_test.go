@@ -17,7 +17,6 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/rig"
-	"github.com/drawstraws/straws/internal/sample"
 )
 
 // These types are for the values that the msgpack package gets wrong by itself.
@@ -191,14 +190,14 @@ func TestZonedTimesKeepTheirOffset(t *testing.T) {
 
 func TestCompressionPaysOrIsLeftOutAndAllReadersShareTheEntry(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		c, page := f.Client(), sample.Page(98)
+		c, page := f.Client(), rig.SamplePage(98)
 		plain, compressing := straws.Options{Client: c}, straws.Options{Client: c, Compress: true}
 		f.Expect(page, "page", rig.Returns(page), compressing)
 		f.Expect(page, "page", rig.Fails(rig.ErrOrigin), plain)
 		rig.AtMost(f, "size", f.State(c, "page").Size, len(page)/3)
 		f.Expect(page, "plain", rig.Returns(page), plain)
 		f.Expect(page, "plain", rig.Fails(rig.ErrOrigin), compressing)
-		for key, value := range map[string]string{"small": page[:500], "random": sample.New(20).Description} {
+		for key, value := range map[string]string{"small": page[:500], "random": rig.SampleProduct(20).Description} {
 			f.Expect(value, key, rig.Returns(value), compressing)
 			rig.Equal(f, key+" is compressed", f.State(c, key).Compressed, false)
 		}

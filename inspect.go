@@ -7,8 +7,8 @@ import (
 	"encoding/json"
 	"time"
 
+	"github.com/drawstraws/straws/internal/codec"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/value"
 )
 
 // EntryInfo describes a stored entry, for tools. Times are by the store's
@@ -91,7 +91,7 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 	in.EntryInfo, in.Now, in.Size, in.Value, in.Tags = describeHeader(&e.Header), now.Time(), len(reply.Data), bytes.Clone(e.Value), e.Tags
 	in.Compressed, in.Failures, in.Crowded = e.Flags&entry.FlagCompressed != 0, int(e.Failures), e.Crowded(true, now)
 	if in.Compressed {
-		damage = value.Decompressed(e.Value, c.cfg.MaxValueBytes, func(data []byte) error {
+		damage = codec.Decompressed(e.Value, c.cfg.MaxValueBytes, func(data []byte) error {
 			in.Value = bytes.Clone(data)
 			return nil
 		})
@@ -122,8 +122,8 @@ const outlineLife = 24 * time.Hour
 // entries do without them. It writes twice a day at most, and in the background.
 func (j *job) storeOutline(e *entry.Entry) {
 	c := j.client
-	codec, builtin := j.codec().(*builtinCodec)
-	if _, onRedis := c.cfg.Store.(*RedisStore); !onRedis || !builtin || codec.name == "json" || e.Kind != entry.KindValue {
+	cdc, builtin := j.codec().(*builtinCodec)
+	if _, onRedis := c.cfg.Store.(*RedisStore); !onRedis || !builtin || cdc.name == "json" || e.Kind != entry.KindValue {
 		return
 	}
 	uptime := c.clock.Uptime()
@@ -131,7 +131,7 @@ func (j *job) storeOutline(e *entry.Entry) {
 		return
 	}
 	j.coder.outlinedAt.Store(e.Shape, uptime)
-	if outline := value.OutlineOf(j.coder.pointer, e.Flags&entry.FlagExact != 0 || codec.name != "msgpack"); outline != nil {
+	if outline := codec.OutlineOf(j.coder.pointer, e.Flags&entry.FlagExact != 0 || cdc.name != "msgpack"); outline != nil {
 		data, _ := json.Marshal(outline) // it holds nothing but strings
 		w := entry.Write{Op: entry.Put, Key: c.keys.Outline(e.Shape), Value: data, TTL: outlineLife, Force: true}
 		c.workers.Go(func() { j.meter.port.Write(c.workers.Context(), []entry.Write{w}) })

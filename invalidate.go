@@ -8,10 +8,10 @@ import (
 	"sync"
 
 	"github.com/drawstraws/straws/internal/backlog"
+	"github.com/drawstraws/straws/internal/detach"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/link"
-	"github.com/drawstraws/straws/internal/own"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
@@ -76,7 +76,7 @@ func (c *Client) invalidate(ctx context.Context, class string, op backlog.Op, na
 	if err := cmp.Or(checkKeys(noun, names...), c.interrupted(context.Background())); err != nil {
 		return c.lose(m, err, op, names)
 	}
-	names = own.Strings(entry.Distinct(names)) // the backlog may keep them
+	names = detach.Strings(entry.Distinct(names)) // the backlog may keep them
 	if len(names) == 0 {
 		return ctx.Err()
 	}

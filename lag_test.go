@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 const originLag = 3 * time.Second
@@ -238,7 +238,7 @@ func TestOriginLagHoldsAtTenThousandInvalidationsASecond(t *testing.T) {
 		c, _ := wired(f, 2*time.Millisecond, func(cfg *straws.Config) { cfg.OriginLag = 500 * time.Millisecond })
 		reader, before := withTag(f.Client()), rig.HeapInUse()
 		var peak uint64
-		for step := range redistest.Size(20, 200) {
+		for step := range servers.Size(20, 200) {
 			probe := "probe " + strconv.Itoa(step)
 			rig.Must(f, c.Delete(ctx, probe))
 			f.Expect("old", probe, rig.Returns("old"), reader)

@@ -15,7 +15,6 @@ import (
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/rules"
-	"github.com/drawstraws/straws/internal/safe"
 )
 
 var errExited = errors.New("straws: the loader ended its goroutine without returning")
@@ -100,9 +99,9 @@ func (l *load) call(ctx context.Context) {
 			l.results = slices.Repeat([]keyResult{whole}, len(l.targets))
 		}
 	}()
-	defer safe.Catch("the loader", &whole.err)
+	defer host.Catch("the loader", &whole.err)
 	l.results, whole.err = j.loader.load(ctx, j, l.targets)
-	whole.err = safe.Error("the loader", whole.err)
+	whole.err = host.UsableError("the loader", whole.err)
 	if saysNotFound(whole.err, j.NotFound) {
 		whole.kind, whole.err = entry.KindNotFound, notFoundError(whole.err, j.NotFound)
 	}

@@ -7,11 +7,11 @@ import (
 	"strings"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/codec"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/local"
 	"github.com/drawstraws/straws/internal/rules"
-	"github.com/drawstraws/straws/internal/value"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
@@ -66,7 +66,7 @@ func fromLocal[T any](ctx context.Context, c *Client, key string, tags []string,
 
 // vouchesFor reports whether a copy that was read at asOf still stands, as far as is
 // promised: no invalidation has been heard of, and none can have gone unheard for long.
-func (c *Client) vouchesFor(tags []string, asOf clock.Moment, uptime time.Duration) bool {
+func (c *Client) vouchesFor(tags []string, asOf host.Moment, uptime time.Duration) bool {
 	// Without hints, only a read of the key learns of its invalidation, and only one
 	// of the generation learns of a Reset.
 	return c.local.CopyValidSince(tags, asOf.Tick) &&
@@ -123,11 +123,11 @@ func (c *call) keepCopy(s *snapshot, decoded any) {
 		client.hints.ListenFor(min(c.Local, left.Duration()))
 	}
 	l := &localCopy{Key: s.Key, Value: decoded, Tags: s.Tags, AsOf: s.AsOf, Header: s.Header, FreshUntil: c.ages.PlainlyFreshUntil(&s.Header)}
-	size := max(value.HeapSize(decoded), len(s.Value))
+	size := max(codec.HeapSize(decoded), len(s.Value))
 	if s.ArgHash == 0 {
 		l.Key, l.Hash, l.Terms = strings.Clone(s.Key), local.Hash(s.Key), copyTerms{c.meter, c.terms()} // without the rest of s.Main
 	} else {
-		l.Hash, l.Terms, size = s.ArgHash, copyTerms{c.meter, s.Arg}, size+value.HeapSize(s.Arg)
+		l.Hash, l.Terms, size = s.ArgHash, copyTerms{c.meter, s.Arg}, size+codec.HeapSize(s.Arg)
 	}
 	l.Size = uint32(min(uint64(size), math.MaxUint32))
 	client.local.Keep(l)

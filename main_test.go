@@ -5,12 +5,12 @@ import (
 	"os"
 	"testing"
 
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 var ctx = context.Background()
 
 func TestMain(m *testing.M) {
-	redistest.Quiet()
+	servers.Quiet()
 	os.Exit(m.Run())
 }

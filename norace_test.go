@@ -13,7 +13,6 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/rig"
-	"github.com/drawstraws/straws/internal/sample"
 )
 
 const hugeHerd = 200_000
@@ -22,7 +21,7 @@ func TestALocalHitAllocatesNothing(t *testing.T) {
 	c, err := straws.New(straws.Config{Store: straws.NewMemoryStore(straws.MemoryConfig{})})
 	rig.Must(t, err)
 	defer func() { rig.Must(t, c.Close()) }()
-	opts, load := straws.Options{Client: c, Name: "product", Local: time.Minute, Tags: []string{"t"}}, rig.Returns(sample.New(1))
+	opts, load := straws.Options{Client: c, Name: "product", Local: time.Minute, Tags: []string{"t"}}, rig.Returns(rig.SampleProduct(1))
 	call := func() {
 		_, err := straws.Cache(ctx, "k", load, opts)
 		rig.Must(t, err)

@@ -7,9 +7,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/drawstraws/straws/internal/detach"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/limit"
-	"github.com/drawstraws/straws/internal/own"
 )
 
 // Options says how one kind of value is cached. The zero value is ready to use, and most
@@ -104,7 +104,7 @@ func (o *Options) clientOrDefault() *Client {
 // ownLists replaces the lists of a copy of a caller's options, which may then be kept.
 func (o *Options) ownLists() {
 	if o.Tags != nil || o.NotFound != nil {
-		o.Tags, o.NotFound = own.Strings(entry.Distinct(o.Tags)), slices.Clone(o.NotFound)
+		o.Tags, o.NotFound = detach.Strings(entry.Distinct(o.Tags)), slices.Clone(o.NotFound)
 	}
 }
 

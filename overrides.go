@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
+	"github.com/drawstraws/straws/internal/detach"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/inline"
-	"github.com/drawstraws/straws/internal/own"
 	"github.com/drawstraws/straws/internal/rules"
 )
 
@@ -108,7 +108,7 @@ func AddTags(ctx context.Context, tags ...string) error {
 		DontStore(ctx) // nothing could invalidate it by that tag
 		return err
 	}
-	tags = own.Strings(slices.Clone(tags))
+	tags = detach.Strings(slices.Clone(tags))
 	return override(ctx, func(o *overrides) { o.tags = append(o.tags, tags...) })
 }
 

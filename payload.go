@@ -9,9 +9,9 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/drawstraws/straws/internal/codec"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/safe"
-	"github.com/drawstraws/straws/internal/value"
+	"github.com/drawstraws/straws/internal/host"
 )
 
 // Codec turns values into bytes and back. Its methods are called concurrently.
@@ -41,24 +41,24 @@ type SchemaCodec interface {
 // json tags, and returns times in UTC.
 func MsgpackCodec() Codec { return msgpackCodec }
 
-var msgpackCodec = &builtinCodec{"msgpack", value.CheckMsgpack, value.MarshalMsgpack, value.UnmarshalMsgpack, value.EncodeMsgpack}
+var msgpackCodec = &builtinCodec{"msgpack", codec.CheckMsgpack, codec.MarshalMsgpack, codec.UnmarshalMsgpack, codec.EncodeMsgpack}
 
 // ZonedCodec returns a codec like [MsgpackCodec] whose times keep their offset
 // from UTC and its name, so that they print as they did. They come back in a
 // [time.FixedZone]. It decodes more slowly.
 func ZonedCodec() Codec {
 	return &builtinCodec{
-		"msgpack-zoned", value.CheckMsgpack,
-		func(v any) ([]byte, error) { return value.MarshalExact(v, true) },
-		func(data []byte, v any) error { return value.UnmarshalExact(data, v, true) },
-		func(v any) (value.Encoding, error) { return value.EncodeExact(v, true) },
+		"msgpack-zoned", codec.CheckMsgpack,
+		func(v any) ([]byte, error) { return codec.MarshalExact(v, true) },
+		func(data []byte, v any) error { return codec.UnmarshalExact(data, v, true) },
+		func(v any) (codec.Encoding, error) { return codec.EncodeExact(v, true) },
 	}
 }
 
 // JSONCodec returns a codec that follows encoding/json, json tags included,
 // and returns times in UTC.
 func JSONCodec() Codec {
-	return &builtinCodec{"json", value.CheckJSON, value.MarshalJSON, value.UnmarshalJSON, value.EncodeJSON}
+	return &builtinCodec{"json", codec.CheckJSON, codec.MarshalJSON, codec.UnmarshalJSON, codec.EncodeJSON}
 }
 
 type builtinCodec struct {
@@ -66,14 +66,14 @@ type builtinCodec struct {
 	check     func(reflect.Type) error
 	marshal   func(any) ([]byte, error)
 	unmarshal func([]byte, any) error
-	encode    func(any) (value.Encoding, error) // marshal, with a look at what comes back
+	encode    func(any) (codec.Encoding, error) // marshal, with a look at what comes back
 }
 
 func (c *builtinCodec) Name() string                  { return c.name }
 func (c *builtinCodec) Marshal(v any) ([]byte, error) { return c.marshal(v) }
 
 func (c *builtinCodec) Unmarshal(data []byte, v any) (err error) {
-	defer safe.Catch("decoding", &err)
+	defer host.Catch("decoding", &err)
 	return c.unmarshal(data, v)
 }
 
@@ -87,17 +87,17 @@ type coder struct {
 
 type coderKey struct {
 	pointer reflect.Type
-	codec   string
+	cdc   string
 }
 
 // coderFor returns the coder for the type that pointer points to, or why that
 // cannot be cached. A nil codec means the client's.
-func (c *Client) coderFor(pointer reflect.Type, codec Codec) (*coder, error) {
+func (c *Client) coderFor(pointer reflect.Type, cdc Codec) (*coder, error) {
 	var key any = pointer
-	if codec != nil {
-		key = coderKey{pointer, codec.Name()}
+	if cdc != nil {
+		key = coderKey{pointer, cdc.Name()}
 	} else {
-		codec = c.cfg.Codec
+		cdc = c.cfg.Codec
 	}
 	if known, ok := c.coders.Load(key); ok {
 		return known.(*coder), nil
@@ -105,18 +105,18 @@ func (c *Client) coderFor(pointer reflect.Type, codec Codec) (*coder, error) {
 	t := pointer.Elem()
 	var schema string
 	var err error
-	switch codec := codec.(type) {
+	switch cdc := cdc.(type) {
 	case SchemaCodec:
-		schema, err = codec.Schema(t)
+		schema, err = cdc.Schema(t)
 	case *builtinCodec:
-		schema, err = value.Describe(t), codec.check(t)
+		schema, err = codec.Describe(t), cdc.check(t)
 	default:
-		schema = value.Describe(t)
+		schema = codec.Describe(t)
 	}
 	if err != nil {
 		return nil, uncacheable(t, err)
 	}
-	known, _ := c.coders.LoadOrStore(key, &coder{pointer: pointer, shape: entry.Mix(entry.Hash(codec.Name()), entry.Hash(schema))})
+	known, _ := c.coders.LoadOrStore(key, &coder{pointer: pointer, shape: entry.Mix(entry.Hash(cdc.Name()), entry.Hash(schema))})
 	return known.(*coder), nil
 }
 
@@ -146,25 +146,25 @@ func encode[T any](ctx context.Context, j *job, v T) keyResult {
 		r.flags |= entry.FlagExact
 	}
 	if j.Compress && j.client.checkSize(r.size) == nil {
-		if packed := value.Compress(r.value); packed != nil {
+		if packed := codec.Compress(r.value); packed != nil {
 			r.value, r.flags = packed, r.flags|entry.FlagCompressed
 		}
 	}
 	return r
 }
 
-func encodeWith(codec Codec, ptr any) (enc value.Encoding, err error) {
-	defer safe.Catch("encoding", &err)
-	if builtin, ok := codec.(*builtinCodec); ok {
+func encodeWith(cdc Codec, ptr any) (enc codec.Encoding, err error) {
+	defer host.Catch("encoding", &err)
+	if builtin, ok := cdc.(*builtinCodec); ok {
 		return builtin.encode(ptr)
 	}
-	data, decoded, err := value.RoundTrip(ptr, codec.Marshal, codec.Unmarshal)
+	data, decoded, err := codec.RoundTrip(ptr, cdc.Marshal, cdc.Unmarshal)
 	if err != nil {
 		return enc, err
 	}
-	diff := value.CompareCustom(ptr, decoded)
+	diff := codec.CompareCustom(ptr, decoded)
 	// The bytes may be the value's own, or a buffer that the codec uses again.
-	return value.Encoding{Data: bytes.Clone(data), Lost: cmp.Or(diff.Changed, diff.Lost)}, nil
+	return codec.Encoding{Data: bytes.Clone(data), Lost: cmp.Or(diff.Changed, diff.Lost)}, nil
 }
 
 // reportLoss counts a value that loses the data at path, and logs the first of
@@ -188,22 +188,22 @@ func decode[T any](j *job, e *entry.Entry) (*T, error) {
 
 // decodeInto takes a pointer to a zero value of the job's type.
 func (j *job) decodeInto(v any, e *entry.Entry) (err error) {
-	defer safe.Catch("decoding", &err)
+	defer host.Catch("decoding", &err)
 	unmarshal := func(data []byte) error {
 		if e.Flags&entry.FlagExact != 0 {
-			return value.UnmarshalExact(data, v, false)
+			return codec.UnmarshalExact(data, v, false)
 		}
 		return j.codec().Unmarshal(data, v)
 	}
 	switch {
 	case e.Flags&entry.FlagCompressed != 0:
-		err = value.Decompressed(e.Value, j.client.cfg.MaxValueBytes, unmarshal)
+		err = codec.Decompressed(e.Value, j.client.cfg.MaxValueBytes, unmarshal)
 	case e.Flags&entry.FlagExact == 0 && j.codec() == Codec(msgpackCodec) && j.Local == 0: // a local copy is weighed by its own strings
-		err = value.BorrowMsgpack(e.Value, v, e.Footprint())
+		err = codec.BorrowMsgpack(e.Value, v, e.Footprint())
 	default:
 		err = unmarshal(e.Value)
 	}
-	return safe.Error("the codec", err)
+	return host.UsableError("the codec", err)
 }
 
 func (c *Client) checkSize(size int) error {

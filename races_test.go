@@ -16,16 +16,15 @@ import (
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/rig"
-	"github.com/drawstraws/straws/internal/transcript"
 )
 
 // The races in the layers around the rules are played by whole clients.
 // testdata/races/README.md has the words.
 func TestRaces(t *testing.T) {
-	transcript.Check(t, "testdata/races", func(t *testing.T, text string) (got string) {
+	rig.CheckTranscripts(t, "testdata/races", func(t *testing.T, text string) (got string) {
 		rig.InMemory(t, func(f *rig.Fleet) {
 			s := &stage{Fleet: f, actors: map[string]*actor{}, loaders: map[string]chan []string{}}
-			got = transcript.Play(text, s.play)
+			got = rig.PlayTranscript(text, s.play)
 			for _, a := range s.actors {
 				a.letGo()
 			}

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 	"github.com/drawstraws/straws/strawstest"
 )
 
@@ -44,7 +44,7 @@ func TestStoresKeepTheContract(t *testing.T) {
 		"memory":    func(*testing.T) straws.Store { return straws.NewMemoryStore(straws.MemoryConfig{}) },
 		"plain":     func(*testing.T) straws.Store { return straws.NewPlainStore(&mapBackend{}) },
 		"miniredis": func(t *testing.T) straws.Store { return rig.At(t, rig.Miniredis(t)).Connect() },
-		"redis":     func(t *testing.T) straws.Store { return rig.At(t, redistest.Start(t).Addr).Connect() },
+		"redis":     func(t *testing.T) straws.Store { return rig.At(t, servers.Start(t).Addr).Connect() },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 func TestAColdKeyIsLoadedOnceInTheFleet(t *testing.T) {
@@ -25,7 +25,7 @@ func TestAColdKeyIsLoadedOnceInTheFleet(t *testing.T) {
 func TestAColdKeyIsLoadedOnceForAHugeHerd(t *testing.T) {
 	rig.OnEveryStore(t, func(f *rig.Fleet) {
 		// On the default StoreTimeout: a process this busy must not blame the store.
-		f.Herd(f.Clients(1, rig.Impatient), redistest.Size(10_000, hugeHerd), "k", straws.Options{})
+		f.Herd(f.Clients(1, rig.Impatient), servers.Size(10_000, hugeHerd), "k", straws.Options{})
 	})
 }
 

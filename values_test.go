@@ -15,9 +15,8 @@ import (
 	"pgregory.net/rapid"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
-	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // roundTrip checks that a miss and a hit on value both return want.
@@ -64,7 +63,7 @@ type record struct {
 	Pair    [2]int32
 	Maybe   *string
 	ByName  map[string][]int16
-	ByIndex map[int]sample.Variant
+	ByIndex map[int]rig.Variant
 }
 
 func TestAnyRecordSurvivesARoundTrip(t *testing.T) {
@@ -80,12 +79,12 @@ func TestNoValueIsSpecial(t *testing.T) {
 		}
 		unchanged(f, c, 0)
 		unchanged(f, c, struct{}{})
-		unchanged(f, c, (*sample.Product)(nil))
+		unchanged(f, c, (*rig.Product)(nil))
 		unchanged(f, c, []int(nil))
 		unchanged(f, c, []int{})
 		unchanged(f, c, map[string]int{})
 		unchanged[any](f, c, nil)
-		unchanged(f, c, new(sample.New(1)))
+		unchanged(f, c, new(rig.SampleProduct(1)))
 		unchanged(f, c, *new(big.Int).Lsh(big.NewInt(1), 100))
 		unchanged(f, c, netip.MustParseAddr("192.0.2.1"))
 	})
@@ -121,7 +120,7 @@ func TestMsgpackIgnoresJSONTagsAndIsSteadyInsideAny(t *testing.T) {
 		c := f.Client()
 		roundTrip(f, c, user{"a", "b", "c", "d"}, user{Name: "a", Secret: "b"})
 		roundTrip(f, c,
-			[]any{1, uint16(300), "s", at, sample.Variant{SKU: "x", Cents: 2}, map[int]bool{1: true}},
+			[]any{1, uint16(300), "s", at, rig.Variant{SKU: "x", Cents: 2}, map[int]bool{1: true}},
 			[]any{int64(1), int64(300), "s", at.UTC(), map[string]any{"SKU": "x", "Cents": int64(2)}, map[any]any{int64(1): true}})
 	})
 }
@@ -232,7 +231,7 @@ func TestNoKeyOrNamespaceCollides(t *testing.T) {
 func TestRedisKeysHoldTheUsersKey(t *testing.T) {
 	addr := rig.Miniredis(t)
 	rig.Must(t, straws.Set(ctx, "product:42", 1, straws.Options{Client: rig.At(t, addr).Client()}))
-	rig.Equal(t, "keys", redistest.Dial(t, addr).Exists(ctx, "straws:test:e:product:42").Val(), 1)
+	rig.Equal(t, "keys", servers.Dial(t, addr).Exists(ctx, "straws:test:e:product:42").Val(), 1)
 }
 
 func TestADamagedEntryCostsOneReload(t *testing.T) {

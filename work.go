@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"sync/atomic"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/driver"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
@@ -70,16 +69,16 @@ func (j *job) Overloaded() error {
 }
 
 // Replaced implements driver.Work.
-func (j *job) Replaced(f *driver.Flight, pinned clock.Moment) clock.Moment {
+func (j *job) Replaced(f *driver.Flight, pinned host.Moment) host.Moment {
 	tick := j.client.local.Replace(f.Key, f.Result.Tags, pinned.Tick)
 	if f.Outcome.Stamp == 0 || f.Result.Reach != rules.Store {
-		return clock.Moment{} // the key was removed
+		return host.Moment{} // the key was removed
 	}
 	j.storeOutline(&f.Result.Entry)
 	if len(f.Result.Added) > 0 {
 		j.client.extraTags.Remember(f.Key, entry.Without(f.Result.Tags, f.Tags))
 	}
-	return clock.Moment{Tick: tick, Uptime: pinned.Uptime}
+	return host.Moment{Tick: tick, Uptime: pinned.Uptime}
 }
 
 var eventsOfNotes = [...]struct {

@@ -17,7 +17,7 @@ import (
 	"github.com/ulikunitz/xz"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // These sections measure what Redis goes through.
@@ -78,7 +78,7 @@ func (r *run) replay() {
 				t := send(len(keys), time.Duration(len(keys))*time.Second/4000, func(i int) error { _, err := readers[i%processes](keys[i]); return err })
 				cpu = r.cpu(admin) - cpu
 				loads, _ := g.take()
-				byName, commands := redistest.Commands(r, admin)
+				byName, commands := servers.Commands(r, admin)
 				breakdown[i] = byName
 				waited := len(slices.DeleteFunc(t.waits, func(d time.Duration) bool { return d < load/2 }))
 				for j, figure := range []float64{float64(loads), float64(waited), float64(commands), cpu.Seconds() * 1000} {
@@ -138,13 +138,13 @@ func (r *run) misses() {
 				r.server.Do("flushall")
 				r.must(client.Reset(ctx))
 				miss([]string{"warm-up"}, value)
-				redistest.Commands(r, admin)
+				servers.Commands(r, admin)
 				before := r.cpu(admin)
 				for part := range slices.Chunk(keys, shape.keys) {
 					miss(part, value)
 				}
 				costs[i].nanos = append(costs[i].nanos, float64(r.cpu(admin)-before)/float64(len(keys)))
-				_, commands[i] = redistest.Commands(r, admin)
+				_, commands[i] = servers.Commands(r, admin)
 			}
 		}
 		row(fmt.Sprintf("%d of %d bytes", shape.keys, shape.bytes), costs[0].String(), costs[1].over(costs[0]), costs[2].over(costs[0]),
@@ -165,15 +165,15 @@ func (r *run) fleetCost() {
 				send(size, 300*time.Millisecond, func(i int) error { _, err := readers[i]("warm"); return err })
 			}
 			idle := pick(r, 3*time.Second, 500*time.Millisecond)
-			redistest.Commands(r, admin)
+			servers.Commands(r, admin)
 			time.Sleep(idle)
-			_, commands := redistest.Commands(r, admin)
+			_, commands := servers.Commands(r, admin)
 			sent := func(do func(key string)) (bytes float64, messages int) {
 				for _, key := range strawsLib.keys(n) {
 					do(key)
 				}
 				bytes = r.info(admin, "Stats", "total_net_output_bytes")
-				byName, _ := redistest.Commands(r, admin) // this resets the bytes too
+				byName, _ := servers.Commands(r, admin) // this resets the bytes too
 				return bytes / float64(n), byName["publish"]
 			}
 			missBytes, messages := sent(func(key string) { r.check(readers[0](key)) })
@@ -187,7 +187,7 @@ func (r *run) fleetCost() {
 func (r *run) limits() {
 	header("Set-up", "Result")
 	for _, pool := range []int{0, 2} {
-		rdb := redis.NewClient(&redis.Options{Addr: redistest.NewProxy(r, r.server.Addr, 20*time.Millisecond).Addr, PoolSize: pool})
+		rdb := redis.NewClient(&redis.Options{Addr: servers.NewProxy(r, r.server.Addr, 20*time.Millisecond).Addr, PoolSize: pool})
 		r.Cleanup(func() { _ = rdb.Close() })
 		read := strawsLib.open(r.setup(1), rdb)
 		r.check(read("k"))
@@ -209,9 +209,9 @@ func (r *run) limits() {
 	row(fmt.Sprint("a cold CacheMany of ", len(keys)), fmt.Sprintf("%s, %d commits refused, %d store errors", millis(time.Since(start)), stats.CommitsRefused, stats.StoreErrors))
 
 	r.must(straws.Set(ctx, "large", make([]byte, pick(r, 16<<20, 1<<20)), opts))
-	proxy := redistest.NewProxy(r, r.server.Addr, 0)
+	proxy := servers.NewProxy(r, r.server.Addr, 0)
 	proxy.Rate.Store(200e6 / 8)
-	opts.Client = r.client(straws.Config{Store: straws.NewRedisStore(redistest.Dial(r, proxy.Addr))})
+	opts.Client = r.client(straws.Config{Store: straws.NewRedisStore(servers.Dial(r, proxy.Addr))})
 	t := send(pick(r, 3000, 200), pick(r, 3*time.Second, 200*time.Millisecond), func(i int) (err error) {
 		if i%1000 == 100 {
 			_, err = straws.Cache(ctx, "large", func(context.Context) ([]byte, error) { return nil, errOrigin }, opts)

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // splitStore reads one way and writes another.
@@ -24,8 +24,8 @@ func (s splitStore) Write(ctx context.Context, writes []straws.Write) ([][]byte,
 
 // drawBytes counts what a draw sends and receives before its loader starts.
 func (r *run) drawBytes() {
-	proxy := redistest.NewProxy(r, r.server.Addr, 0)
-	store := splitStore{straws.NewRedisStore(r.server.Client()), straws.NewRedisStore(redistest.Dial(r, proxy.Addr))}
+	proxy := servers.NewProxy(r, r.server.Addr, 0)
+	store := splitStore{straws.NewRedisStore(r.server.Client()), straws.NewRedisStore(servers.Dial(r, proxy.Addr))}
 	opts := straws.Options{Client: r.client(straws.Config{Store: store}), Foreground: true}
 	header("Value", "Entry less the encoded value", "A draw on the wire")
 	for _, size := range []int{1 << 10, 1 << 20} {

@@ -9,8 +9,8 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/drawstraws/straws/internal/redistest"
-	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // work is callers that read warm keys through one process of a library.
@@ -57,9 +57,9 @@ func spread(verb, unit string, values []float64) string {
 func (w work) warm() (reader, []string) {
 	var warmed atomic.Bool
 	s, keys := w.setup, w.lib.keys(w.keys)
-	s.load = func(ctx context.Context) (sample.Product, error) {
+	s.load = func(ctx context.Context) (rig.Product, error) {
 		if warmed.Load() {
-			return sample.Product{}, fmt.Errorf("%s missed a warm key", w.lib.name)
+			return rig.Product{}, fmt.Errorf("%s missed a warm key", w.lib.name)
 		}
 		return w.load(ctx)
 	}
@@ -78,7 +78,7 @@ func (w work) warm() (reader, []string) {
 	return read, keys
 }
 
-func (r *run) check(p sample.Product, err error) {
+func (r *run) check(p rig.Product, err error) {
 	if err != nil || p.ID == 0 {
 		r.Fatalf("a call returned product %d and %v", p.ID, err)
 	}
@@ -181,7 +181,7 @@ func (r *run) scale() {
 
 func (r *run) slowLink() {
 	s, libs := r.setup(1), []library{strawsLib, cacheAsideLib, redisCacheLib}
-	s.addr = redistest.NewProxy(r, s.addr, time.Millisecond).Addr
+	s.addr = servers.NewProxy(r, s.addr, time.Millisecond).Addr
 	readers, keys, waits := make([]reader, len(libs)), make([][]string, len(libs)), make([]waits, len(libs))
 	for i, lib := range libs {
 		readers[i], keys[i] = work{s, lib, 8, 200}.warm()

@@ -14,7 +14,7 @@ import (
 	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // setup is what every library is given.
@@ -24,7 +24,7 @@ type setup struct {
 	minAge, maxAge time.Duration
 	staleFor       time.Duration // how much longer sturdyc keeps values
 	local          bool          // keep values in the process too
-	load           func(context.Context) (sample.Product, error)
+	load           func(context.Context) (rig.Product, error)
 
 	processes int                   // in a fleet; zero means eight
 	adapt     bool                  // for straws
@@ -39,7 +39,7 @@ func (s setup) offer(deleter func(key string)) {
 }
 
 // reader is one process's cached lookup.
-type reader func(key string) (sample.Product, error)
+type reader func(key string) (rig.Product, error)
 
 type library struct {
 	name string
@@ -62,10 +62,10 @@ var (
 
 // setup returns one for values of this size that load at once and stay fresh.
 func (r *run) setup(kilobytes int) setup {
-	product := sample.New(kilobytes)
+	product := rig.SampleProduct(kilobytes)
 	return setup{
 		run: r, addr: r.server.Addr, minAge: time.Hour, maxAge: 2 * time.Hour,
-		load: func(context.Context) (sample.Product, error) { return product, nil },
+		load: func(context.Context) (rig.Product, error) { return product, nil },
 	}
 }
 
@@ -104,24 +104,24 @@ func openStraws(observer straws.Observer) func(setup, *redis.Client) reader {
 			s.tune(&opts)
 		}
 		s.offer(func(key string) { s.must(client.Delete(ctx, key)) })
-		return func(key string) (sample.Product, error) { return straws.Cache(ctx, key, s.load, opts) }
+		return func(key string) (rig.Product, error) { return straws.Cache(ctx, key, s.load, opts) }
 	}
 }
 
 func openClass(s setup, rdb *redis.Client) reader {
 	opts := straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), Name: "product", MinAge: s.minAge, MaxAge: s.maxAge, Local: s.maxAge}
-	class, err := straws.NewClass(straws.ClassConfig[string, sample.Product]{
-		Options: opts, Load: func(ctx context.Context, _ string) (sample.Product, error) { return s.load(ctx) },
+	class, err := straws.NewClass(straws.ClassConfig[string, rig.Product]{
+		Options: opts, Load: func(ctx context.Context, _ string) (rig.Product, error) { return s.load(ctx) },
 	})
 	s.must(err)
-	return func(key string) (sample.Product, error) { return class.Get(ctx, key) }
+	return func(key string) (rig.Product, error) { return class.Get(ctx, key) }
 }
 
 // openCacheAside is a bare GET and a decode, and a load and a SET on a miss.
 func openCacheAside(compact bool) func(setup, *redis.Client) reader {
 	return func(s setup, rdb *redis.Client) reader {
 		s.offer(func(key string) { rdb.Del(ctx, key) })
-		return func(key string) (p sample.Product, err error) {
+		return func(key string) (p rig.Product, err error) {
 			if data, err := rdb.Get(ctx, key).Bytes(); err == nil {
 				return p, msgpack.Unmarshal(data, &p)
 			}
@@ -142,7 +142,7 @@ func openCacheAside(compact bool) func(setup, *redis.Client) reader {
 // openHandedOver is the least that it costs to be able to leave a read that hangs. It is for one caller.
 func openHandedOver(s setup, rdb *redis.Client) reader {
 	type answer struct {
-		p   sample.Product
+		p   rig.Product
 		err error
 	}
 	read, asked, answered := openCacheAside(false)(s, rdb), make(chan string), make(chan answer)
@@ -153,7 +153,7 @@ func openHandedOver(s setup, rdb *redis.Client) reader {
 			answered <- answer{p, err}
 		}
 	}()
-	return func(key string) (sample.Product, error) {
+	return func(key string) (rig.Product, error) {
 		asked <- key
 		r := <-answered
 		return r.p, r.err
@@ -168,7 +168,7 @@ func openRedisCache(s setup, rdb *redis.Client) reader {
 	c := cache.New(opts)
 	s.offer(func(key string) { s.must(c.Delete(ctx, key)) })
 	load := func(item *cache.Item) (any, error) { return s.load(item.Context()) }
-	return func(key string) (p sample.Product, err error) {
+	return func(key string) (p rig.Product, err error) {
 		err = c.Once(&cache.Item{Ctx: ctx, Key: key, Value: &p, TTL: s.maxAge, Do: load})
 		return p, err
 	}
@@ -177,7 +177,7 @@ func openRedisCache(s setup, rdb *redis.Client) reader {
 // openSturdyc always keeps values in the process. Its early refreshes are
 // spread over the first half of the gap between the ages, and ask Redis first.
 func openSturdyc(s setup, rdb *redis.Client) reader {
-	c := sturdyc.New[sample.Product](100_000, 10, s.maxAge+s.staleFor, 10,
+	c := sturdyc.New[rig.Product](100_000, 10, s.maxAge+s.staleFor, 10,
 		sturdyc.WithEarlyRefreshes(s.minAge, (s.minAge+s.maxAge)/2, s.maxAge+s.staleFor, 10*time.Millisecond),
 		sturdyc.WithDistributedStorageEarlyRefreshes(sturdycStorage{rdb, s.maxAge + s.staleFor}, s.minAge),
 	)
@@ -185,7 +185,7 @@ func openSturdyc(s setup, rdb *redis.Client) reader {
 		c.Delete(key)
 		rdb.Del(ctx, key)
 	})
-	return func(key string) (sample.Product, error) { return c.GetOrFetch(ctx, key, s.load) }
+	return func(key string) (rig.Product, error) { return c.GetOrFetch(ctx, key, s.load) }
 }
 
 type sturdycStorage struct {
@@ -222,12 +222,12 @@ func (s sturdycStorage) Delete(ctx context.Context, key string)         { s.rdb.
 func (s sturdycStorage) DeleteBatch(ctx context.Context, keys []string) { s.rdb.Del(ctx, keys...) }
 
 func openOtter(s setup, _ *redis.Client) reader {
-	c := otter.Must(&otter.Options[string, sample.Product]{
+	c := otter.Must(&otter.Options[string, rig.Product]{
 		MaximumSize:       100_000,
-		ExpiryCalculator:  otter.ExpiryWriting[string, sample.Product](s.maxAge),
-		RefreshCalculator: otter.RefreshWriting[string, sample.Product](s.minAge),
+		ExpiryCalculator:  otter.ExpiryWriting[string, rig.Product](s.maxAge),
+		RefreshCalculator: otter.RefreshWriting[string, rig.Product](s.minAge),
 	})
-	var load otter.Loader[string, sample.Product] = otter.LoaderFunc[string, sample.Product](
-		func(ctx context.Context, _ string) (sample.Product, error) { return s.load(ctx) })
-	return func(key string) (sample.Product, error) { return c.Get(ctx, key, load) }
+	var load otter.Loader[string, rig.Product] = otter.LoaderFunc[string, rig.Product](
+		func(ctx context.Context, _ string) (rig.Product, error) { return s.load(ctx) })
+	return func(key string) (rig.Product, error) { return c.Get(ctx, key, load) }
 }

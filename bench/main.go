@@ -13,7 +13,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 var ctx = context.Background()
@@ -55,7 +55,7 @@ var sections = []section{
 var traceFile = flag.String("trace", "", "replay the keys in this `file`, of big-endian 32-bit numbers, in xz if its name says so (default Zipf keys)")
 
 func main() {
-	redistest.Quiet()
+	servers.Quiet()
 	if job := os.Getenv(visitorVariable); job != "" {
 		runVisitor(job)
 		return
@@ -93,7 +93,7 @@ func main() {
 		if flag.NArg() == 0 || slices.Contains(flag.Args(), s.name) {
 			fmt.Printf("\n## %s\n\n", s.name)
 			r := &run{quick: *quick}
-			r.server = redistest.Start(r)
+			r.server = servers.Start(r)
 			s.run(r)
 			r.cleanUp()
 		}
@@ -103,7 +103,7 @@ func main() {
 // run is one section under way. It is a redistest.TB.
 type run struct {
 	quick    bool
-	server   *redistest.Server
+	server   *servers.Server
 	cleanups []func()
 }
 

@@ -12,8 +12,8 @@ import (
 	"github.com/viccon/sturdyc"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
-	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // These sections measure what the origin goes through.
@@ -37,11 +37,11 @@ func (s setup) gauged(d time.Duration) (setup, *gauge) {
 		g.loads, g.running = g.loads+max(n, 0), g.running+n
 		g.peak = max(g.peak, g.running)
 	}
-	s.load = func(ctx context.Context) (sample.Product, error) {
+	s.load = func(ctx context.Context) (rig.Product, error) {
 		add(1)
 		defer add(-1)
 		if time.Sleep(d); g.failing.Load() {
-			return sample.Product{}, errOrigin
+			return rig.Product{}, errOrigin
 		}
 		return load(ctx)
 	}
@@ -95,7 +95,7 @@ func visit(readers []reader, keys []string) func(int) error {
 func (r *run) alone(scenario func(*run)) {
 	own := &run{quick: r.quick}
 	defer own.cleanUp()
-	own.server = redistest.Start(own)
+	own.server = servers.Start(own)
 	scenario(own)
 }
 

@@ -14,7 +14,7 @@ import (
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/internal/rig"
 )
 
 // These sections have separate processes in front of a real PostgreSQL, each with a pool of ten connections.
@@ -58,11 +58,11 @@ func runVisitor(text string) {
 	var job visitorJob
 	r.must(json.Unmarshal([]byte(text), &job))
 	lib := fleetLibraries[slices.IndexFunc(fleetLibraries, func(lib library) bool { return lib.name == job.Library })]
-	product := sample.New(1)
+	product := rig.SampleProduct(1)
 	s := setup{run: r, addr: job.Redis, minAge: time.Hour, maxAge: 2 * time.Hour, tune: withMaxLoads(job.MaxLoads), adapt: job.Adapt}
 	pool, err := pgxpool.New(ctx, job.Postgres+"&pool_max_conns=10")
 	r.must(err)
-	s.load = func(ctx context.Context) (sample.Product, error) {
+	s.load = func(ctx context.Context) (rig.Product, error) {
 		ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
 		defer cancel()
 		_, err := pool.Exec(ctx, job.Query)

@@ -5,7 +5,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 
-	"github.com/drawstraws/straws/internal/pgtest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 const maxConnections = 40
@@ -17,7 +17,7 @@ type database struct {
 }
 
 func (r *run) startPostgres() database {
-	server := pgtest.Start(r, fmt.Sprint("max_connections=", maxConnections+1), "superuser_reserved_connections=1")
+	server := servers.StartPostgres(r, fmt.Sprint("max_connections=", maxConnections+1), "superuser_reserved_connections=1")
 	server.SQL("create role web login")
 	admin, err := pgx.Connect(ctx, server.URL("admin"))
 	r.must(err)

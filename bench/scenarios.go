@@ -10,8 +10,8 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
-	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 const (
@@ -22,7 +22,7 @@ const (
 // slowed returns s with a loader that takes d and counts its calls.
 func (s setup) slowed(d time.Duration) (setup, *atomic.Int64) {
 	loads, load := new(atomic.Int64), s.load
-	s.load = func(ctx context.Context) (sample.Product, error) {
+	s.load = func(ctx context.Context) (rig.Product, error) {
 		loads.Add(1)
 		time.Sleep(d)
 		return load(ctx)
@@ -69,11 +69,11 @@ func (r *run) herds(lib library, pause time.Duration) {
 	var loaded, waited, commands []float64
 	for n := range keys {
 		time.Sleep(pause)
-		redistest.Commands(r, admin)
+		servers.Commands(r, admin)
 		starts[n].Done()
 		ends[n].Wait()
 		time.Sleep(20 * time.Millisecond) // for writes in the background
-		_, total := redistest.Commands(r, admin)
+		_, total := servers.Commands(r, admin)
 		loaded, commands = append(loaded, float64(loads.Swap(0))), append(commands, float64(total))
 		waited = append(waited, quantile(w[n].all, 0.99).Seconds()/loadTime.Seconds())
 	}
@@ -136,7 +136,7 @@ func (r *run) recovery() {
 		n++
 		time.Sleep(5 * time.Millisecond)
 		r.check(straws.Cache(ctx, fmt.Sprint(n), load, opts))
-		_, found, _ := straws.Peek[sample.Product](ctx, fmt.Sprint(n), opts) // an error is a no
+		_, found, _ := straws.Peek[rig.Product](ctx, fmt.Sprint(n), opts) // an error is a no
 		return found
 	}
 	header("Redis was", "straws shares again after")
@@ -144,14 +144,14 @@ func (r *run) recovery() {
 		name       string
 		begin, end func()
 	}{{"frozen", r.server.Freeze, r.server.Thaw}, {"killed", r.server.Kill, r.server.Restart}} {
-		redistest.Eventually(r, "a load is stored", stored)
+		servers.Eventually(r, "a load is stored", stored)
 		outage.begin()
 		for end := time.Now().Add(pick(r, 30*time.Second, time.Second)); time.Now().Before(end); {
 			stored()
 		}
 		outage.end()
 		start := time.Now()
-		redistest.Eventually(r, "a load is stored again", stored)
+		servers.Eventually(r, "a load is stored again", stored)
 		row(outage.name, fmt.Sprintf("%.2f s", time.Since(start).Seconds()))
 	}
 }

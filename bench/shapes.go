@@ -14,23 +14,23 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/sample"
+	"github.com/drawstraws/straws/internal/rig"
 	"github.com/drawstraws/straws/strawshttp"
 )
 
 // shaped returns straws and go-redis/cache for a value of another type than Product.
 func shaped[T any](value T, compress bool) []library {
-	ok := sample.Product{ID: 1}
+	ok := rig.Product{ID: 1}
 	return []library{
 		{"straws", func(s setup, rdb *redis.Client) reader {
 			opts := straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), MaxAge: s.maxAge, Compress: compress}
 			load := func(ctx context.Context) (T, error) { _, err := s.load(ctx); return value, err }
-			return func(key string) (sample.Product, error) { _, err := straws.Cache(ctx, key, load, opts); return ok, err }
+			return func(key string) (rig.Product, error) { _, err := straws.Cache(ctx, key, load, opts); return ok, err }
 		}},
 		{"go-redis/cache", func(s setup, rdb *redis.Client) reader {
 			c := cache.New(&cache.Options{Redis: rdb})
 			load := func(item *cache.Item) (any, error) { _, err := s.load(item.Context()); return value, err }
-			return func(key string) (sample.Product, error) {
+			return func(key string) (rig.Product, error) {
 				return ok, c.Once(&cache.Item{Ctx: ctx, Key: key, Value: new(T), TTL: s.maxAge, Do: load})
 			}
 		}},
@@ -50,13 +50,13 @@ func (r *run) shapes() {
 	}
 	// go-redis/cache stores a bare string as it is, and compresses only what it encodes.
 	type page struct{ HTML string }
-	s, text := r.setup(1), sample.New(2).Description
+	s, text := r.setup(1), rig.SampleProduct(2).Description
 	compareHeader()
 	r.compare("an 800-byte string, a list and a map; 64 callers, one key", s, 64, 1,
 		shaped(article{1, text[:800], []string{"oak", "table", "sale"}, map[string]string{"colour": "brown", "size": "large"}}, false)...)
 	r.compare("100 bytes; 64 callers, one key", s, 64, 1, shaped(session{1, text[:40], text[40:90]}, false)...)
 	r.server.Do("flushall")
-	html := page{sample.Page(98)}
+	html := page{rig.SamplePage(98)}
 	r.compare("a compressed page of 98 KB; 1 caller", s, 1, 1, shaped(html, true)...)
 	r.compare("the same; 64 callers", s, 64, 1, shaped(html, true)...)
 
@@ -71,7 +71,7 @@ func (r *run) shapes() {
 
 // pages sets the middleware beside a handler that writes the same bytes, over real connections.
 func (r *run) pages() {
-	body := []byte(sample.Page(10))
+	body := []byte(rig.SamplePage(10))
 	served := func(name, directives string, wrap func(setup, *redis.Client, http.Handler) http.Handler) library {
 		return library{name, func(s setup, rdb *redis.Client) reader {
 			server := httptest.NewServer(wrap(s, rdb, http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
@@ -84,13 +84,13 @@ func (r *run) pages() {
 			})))
 			s.Cleanup(server.Close)
 			browser := &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: 64}}
-			return func(string) (sample.Product, error) {
+			return func(string) (rig.Product, error) {
 				resp, err := browser.Get(server.URL + "/products/42")
 				if err != nil {
-					return sample.Product{}, err
+					return rig.Product{}, err
 				}
 				n, err := io.Copy(io.Discard, resp.Body)
-				return sample.Product{ID: n}, errors.Join(err, resp.Body.Close())
+				return rig.Product{ID: n}, errors.Join(err, resp.Body.Close())
 			}
 		}}
 	}

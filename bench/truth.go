@@ -12,7 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/pgtest"
+	"github.com/drawstraws/straws/internal/servers"
 	"github.com/drawstraws/straws/strawspg"
 )
 
@@ -44,7 +44,7 @@ type prices struct {
 }
 
 func (r *run) prices() prices {
-	p := prices{run: r, url: pgtest.Start(r).URL("admin"), rows: pick(r, 50_000, 500)}
+	p := prices{run: r, url: servers.StartPostgres(r).URL("admin"), rows: pick(r, 50_000, 500)}
 	p.pool = p.connect()
 	p.exec(strawspg.Schema + fmt.Sprintf(priceTables, p.rows))
 	return p

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/own"
+	"github.com/drawstraws/straws/internal/detach"
 )
 
 // page is a stored response. Its fields are a stored format: after a change, even of
@@ -109,7 +109,7 @@ func (rec *recorder) page(t terms, late http.Header) *page {
 		p.Vary = slices.AppendSeq(p.Vary, p.outerVary(outer))
 	}
 	slices.Sort(p.Vary)
-	p.Vary = own.Strings(slices.Compact(p.Vary))
+	p.Vary = detach.Strings(slices.Compact(p.Vary))
 	if len(p.Vary) > 0 {
 		p.Variant = variantOf(p.Vary, rec.r.Header, asSent)
 	}
@@ -137,7 +137,7 @@ func (p *page) keep(name string, outer, values []string, present bool) {
 	case len(outer) > 0 && additive(name):
 		p.Asked[sets+name] = nil
 	}
-	p.Header[name] = own.Strings(slices.Clone(values))
+	p.Header[name] = detach.Strings(slices.Clone(values))
 }
 
 // apply does to a header what the handler did.

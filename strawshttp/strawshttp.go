@@ -22,8 +22,8 @@ import (
 	"strings"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/detach"
 	"github.com/drawstraws/straws/internal/inline"
-	"github.com/drawstraws/straws/internal/own"
 )
 
 // Config configures the middleware. The zero value is ready to use.
@@ -53,7 +53,7 @@ type Config struct {
 // Middleware returns a function that puts the cache in front of a handler.
 func Middleware(cfg Config) func(http.Handler) http.Handler {
 	cfg.Options.Name, cfg.Options.Codec = cmp.Or(strings.Clone(cfg.Options.Name), "http"), straws.MsgpackCodec()
-	cfg.Options.Tags, cfg.Options.NotFound = slices.Clip(own.Strings(slices.Clone(cfg.Options.Tags))), slices.Clone(cfg.Options.NotFound)
+	cfg.Options.Tags, cfg.Options.NotFound = slices.Clip(detach.Strings(slices.Clone(cfg.Options.Tags))), slices.Clone(cfg.Options.NotFound)
 	cfg.MaxBodyBytes, cfg.MaxVariants = cmp.Or(cfg.MaxBodyBytes, 1<<20), cmp.Or(cfg.MaxVariants, 16)
 	unshared := newUnshared() // some routers call the function for each request
 	return func(next http.Handler) http.Handler { return &cache{cfg, unshared, next} }

@@ -7,8 +7,8 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
-	"github.com/drawstraws/straws/internal/bounded"
 	"github.com/drawstraws/straws/internal/inline"
+	"github.com/drawstraws/straws/internal/local"
 )
 
 // maxUnshared is how many URLs an unshared remembers. It keeps the busiest, in about 5 MB.
@@ -25,7 +25,7 @@ type unshared struct {
 }
 
 func newUnshared() *unshared {
-	return &unshared{seed: maphash.MakeSeed(), reasons: bounded.New(maxUnshared, func(uint64, reason) int { return 1 })}
+	return &unshared{seed: maphash.MakeSeed(), reasons: local.NewBounded(maxUnshared, func(uint64, reason) int { return 1 })}
 }
 
 // idOf returns what the requests of one method for a shelf are remembered by.

@@ -18,9 +18,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/pgtest"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 	"github.com/drawstraws/straws/strawspg"
 )
 
@@ -28,7 +27,7 @@ import (
 const relayVariable = "STRAWSPG_TEST_RELAY"
 
 func TestMain(m *testing.M) {
-	redistest.Quiet()
+	servers.Quiet()
 	if job := os.Getenv(relayVariable); job != "" {
 		log.Fatal(beARelay(job))
 	}
@@ -57,10 +56,10 @@ func beARelay(job string) error {
 
 // process starts a relay in one of its own. Its link to Redis is slow, so that it is
 // mostly in the middle of a round.
-func (s *shop) process(via *pgtest.Server, lag time.Duration) (relay *os.Process, kill func()) {
+func (s *shop) process(via *servers.Postgres, lag time.Duration) (relay *os.Process, kill func()) {
 	self, err := os.Executable()
 	rig.Must(s, err)
-	cmd, link := exec.Command(self), redistest.NewProxy(s, s.redis.Servers[0].Addr, 20*time.Millisecond)
+	cmd, link := exec.Command(self), servers.NewProxy(s, s.redis.Servers[0].Addr, 20*time.Millisecond)
 	cmd.Env, cmd.Stderr = append(os.Environ(), fmt.Sprint(relayVariable, "=", via.URL("admin"), " ", link.Addr, " ", int64(lag))), os.Stderr
 	rig.Must(s, cmd.Start())
 	kill = sync.OnceFunc(func() {
@@ -75,7 +74,7 @@ func (s *shop) process(via *pgtest.Server, lag time.Duration) (relay *os.Process
 func TestCacheAndTableAgreeAfterRelaysAreKilledAtRandom(t *testing.T) {
 	for name, lag := range map[string]time.Duration{"from the primary": 0, "from a replica": 3 * time.Second} {
 		t.Run(name, func(t *testing.T) {
-			s, products := newShop(t), redistest.Size(400, 1500)
+			s, products := newShop(t), servers.Size(400, 1500)
 			s.exec("insert into product select i, 1 from generate_series(100, $1 - 1) i", products)
 			via := s.db
 			if lag > 0 {

@@ -12,8 +12,8 @@ import (
 	"github.com/jackc/puddle/v2"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 	"github.com/drawstraws/straws/strawspg"
 )
 
@@ -38,7 +38,7 @@ func TestOnlyACommitInvalidatesAndNoOtherRowHoldsItUp(t *testing.T) {
 }
 
 func TestAnInvalidationFollowsItsCommitHoweverThatComesAbout(t *testing.T) {
-	s := newShopOn(t, redistest.Single, "max_prepared_transactions=1")
+	s := newShopOn(t, servers.Single, "max_prepared_transactions=1")
 	s.relay(s.db)
 	s.costs(1, 0, 1, 2, 3, 4)
 	tooEarly := s.begin("select straws_delete('test', 'product:0')")
@@ -61,10 +61,10 @@ func TestAnInvalidationFollowsItsCommitHoweverThatComesAbout(t *testing.T) {
 }
 
 func TestARowLeavesOnlyWhenRedisHasTakenIt(t *testing.T) {
-	for name, outage := range map[string]struct{ begin, end func(*redistest.Server) }{
-		"frozen":    {(*redistest.Server).Freeze, (*redistest.Server).Thaw},
-		"read-only": {(*redistest.Server).Demote, func(s *redistest.Server) { s.Do("replicaof", "no", "one") }},
-		"restarted": {func(s *redistest.Server) { s.Do("save"); s.Kill() }, (*redistest.Server).Restart},
+	for name, outage := range map[string]struct{ begin, end func(*servers.Server) }{
+		"frozen":    {(*servers.Server).Freeze, (*servers.Server).Thaw},
+		"read-only": {(*servers.Server).Demote, func(s *servers.Server) { s.Do("replicaof", "no", "one") }},
+		"restarted": {func(s *servers.Server) { s.Do("save"); s.Kill() }, (*servers.Server).Restart},
 	} {
 		t.Run(name, func(t *testing.T) {
 			s := newShop(t)
@@ -145,7 +145,7 @@ func TestRowsThatKeepFailingHoldUpNeitherOlderNorNewerOnes(t *testing.T) {
 }
 
 func TestOneNodeOfAClusterHoldsUpOnlyItsOwnKeys(t *testing.T) {
-	s := newShopOn(t, redistest.Cluster)
+	s := newShopOn(t, servers.Cluster)
 	relay, _ := s.relay(s.db, rig.Impatient)
 	keys := rig.Numbered(300)
 	for _, key := range keys {

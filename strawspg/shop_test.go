@@ -13,9 +13,8 @@ import (
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/pgtest"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 	"github.com/drawstraws/straws/strawspg"
 )
 
@@ -39,18 +38,18 @@ create trigger changed after update on product for each row execute function cha
 // shop is a table of prices with a trigger, and a process that caches them for an hour.
 type shop struct {
 	*rig.Fleet
-	db     *pgtest.Server
-	redis  *redistest.Group
+	db     *servers.Postgres
+	redis  *servers.Group
 	pool   *pgxpool.Pool
 	loads  *pgxpool.Pool // where the loader reads
 	reader *straws.Client
 }
 
-func newShop(t *testing.T) *shop { return newShopOn(t, redistest.Single) }
+func newShop(t *testing.T) *shop { return newShopOn(t, servers.Single) }
 
-func newShopOn(t *testing.T, start func(redistest.TB) *redistest.Group, settings ...string) *shop {
+func newShopOn(t *testing.T, start func(servers.TB) *servers.Group, settings ...string) *shop {
 	t.Parallel()
-	s := &shop{db: pgtest.Start(t, settings...), redis: start(t)}
+	s := &shop{db: servers.StartPostgres(t, settings...), redis: start(t)}
 	s.Fleet = rig.OnRedis(t, s.redis.Client)
 	s.pool, s.reader = s.connect(s.db), s.Client()
 	s.loads = s.pool
@@ -59,7 +58,7 @@ func newShopOn(t *testing.T, start func(redistest.TB) *redistest.Group, settings
 }
 
 // connect returns a pool on pgx's default settings.
-func (s *shop) connect(to *pgtest.Server) *pgxpool.Pool {
+func (s *shop) connect(to *servers.Postgres) *pgxpool.Pool {
 	pool, err := pgxpool.New(ctx, to.URL("admin")+"&pool_max_conns=8")
 	rig.Must(s, err)
 	s.Cleanup(pool.Close)
@@ -84,7 +83,7 @@ func (s *shop) begin(sql string) pgx.Tx {
 }
 
 // relay runs one with a client and a pool of its own, until stop is called.
-func (s *shop) relay(via *pgtest.Server, adjust ...func(*straws.Config)) (client *straws.Client, stop func()) {
+func (s *shop) relay(via *servers.Postgres, adjust ...func(*straws.Config)) (client *straws.Client, stop func()) {
 	cfg, ended := strawspg.Config{Pool: s.connect(via), Client: s.Client(adjust...)}, make(chan error)
 	running, cancel := context.WithCancel(ctx)
 	go func() { ended <- strawspg.Relay(running, cfg) }()

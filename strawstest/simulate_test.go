@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 var (
@@ -101,7 +101,7 @@ func TestTheSameSeedGivesTheSameTrace(t *testing.T) {
 		if len(want) < 500 || slices.Equal(want, previous) {
 			t.Fatalf("seed %d has a trace of %d lines, or the same as the seed before", seed, len(want))
 		}
-		for range redistest.Size(1, 4) {
+		for range servers.Size(1, 4) {
 			got := run(t, sim, seed, false, Workload).trace
 			for i := range max(len(got), len(want)) {
 				if i >= len(got) || i >= len(want) || got[i] != want[i] {

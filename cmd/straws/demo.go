@@ -13,8 +13,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/embedded"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // The demo's world. Both approaches get the same.
@@ -81,7 +81,7 @@ func declareDemo(flags *flag.FlagSet) action {
 			return nil, usageError("--duration must be from 1s to 10m")
 		}
 		if address.url == "" {
-			addr, stop, err := embedded.Start()
+			addr, stop, err := servers.StartEmbedded()
 			if err != nil {
 				return nil, err
 			}

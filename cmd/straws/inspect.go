@@ -14,8 +14,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/codec"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/value"
 )
 
 // target is the namespace that a command works on.
@@ -63,7 +63,7 @@ func (t target) withNames(ctx context.Context, storeKey string, decoded any) any
 	head, _ := t.rdb.GetRange(ctx, storeKey, 0, straws.HeadSize-1).Bytes()
 	header, _ := entry.ParseHeader(storeKey, head)
 	keys := entry.NewKeyspace(t.namespace)
-	var outline *value.Outline
+	var outline *codec.Outline
 	if data, err := t.rdb.Get(ctx, keys.Outline(header.Shape)).Bytes(); err != nil || json.Unmarshal(data, &outline) != nil {
 		return decoded
 	}

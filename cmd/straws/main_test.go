@@ -17,14 +17,13 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/embedded"
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 var ctx = context.Background()
 
 func TestMain(m *testing.M) {
-	redistest.Quiet()
+	servers.Quiet()
 	os.Exit(m.Run())
 }
 
@@ -100,9 +99,9 @@ func TestHelpAndMistakes(t *testing.T) {
 
 func TestARedisThatIsOutOrRefusesIsAClearError(t *testing.T) {
 	t.Parallel()
-	locked, dead := redistest.Start(t, "requirepass other"), redistest.Start(t)
+	locked, dead := servers.Start(t, "requirepass other"), servers.Start(t)
 	dead.Kill()
-	for _, server := range []*redistest.Server{locked, dead} {
+	for _, server := range []*servers.Server{locked, dead} {
 		for _, args := range [][]string{{"inspect", "k"}, {"doctor"}, {"demo"}} {
 			holds(t, call(t, 1, append(args, "--redis", "redis://:hunter2@"+server.Addr)...), "cannot reach Redis")
 		}
@@ -110,11 +109,11 @@ func TestARedisThatIsOutOrRefusesIsAClearError(t *testing.T) {
 }
 
 func TestInspect(t *testing.T) {
-	addr, stop, err := embedded.Start()
+	addr, stop, err := servers.StartEmbedded()
 	must(t, err)
 	t.Cleanup(stop)
 	t.Setenv(urlVariable, "redis://"+addr)
-	rdb := redistest.Dial(t, addr)
+	rdb := servers.Dial(t, addr)
 	opts := shop(t, rdb, nil)
 	inspect := func(key string) string { return call(t, 0, "inspect", "--namespace", "shop:[eu]", "--", key) }
 
@@ -172,9 +171,9 @@ func warm(t *testing.T, n int, prefix string, opts straws.Options) {
 }
 
 func TestDoctorFindsCliffsAndCostsAndChangesNothing(t *testing.T) {
-	redistest.Slow(t)
+	servers.Slow(t)
 	t.Parallel()
-	for name, start := range map[string]func(redistest.TB) *redistest.Group{"one server": redistest.Single, "cluster": redistest.Cluster} {
+	for name, start := range map[string]func(servers.TB) *servers.Group{"one server": servers.Single, "cluster": servers.Cluster} {
 		t.Run(name, func(t *testing.T) {
 			group := start(t)
 			opts, args := shop(t, group.Client(), nil), []string{"doctor", "--redis", "redis://" + group.Servers[0].Addr}
@@ -217,7 +216,7 @@ func TestDoctorFindsCliffsAndCostsAndChangesNothing(t *testing.T) {
 }
 
 func TestDoctorFindsEvictionsAndBadPolicies(t *testing.T) {
-	server := redistest.Start(t, "maxmemory 3mb")
+	server := servers.Start(t, "maxmemory 3mb")
 	expect := func(policy, want string) {
 		t.Helper()
 		server.Do("config", "set", "maxmemory-policy", policy)
@@ -236,7 +235,7 @@ func TestDoctorFindsEvictionsAndBadPolicies(t *testing.T) {
 }
 
 func TestDoctorFindsMissingRights(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	for rules, want := range map[string]string{
 		"~* &* +@all":                "",
 		"~* &* +@all -@scripting":    "scripts",
@@ -259,8 +258,8 @@ func TestDoctorFindsMissingRights(t *testing.T) {
 }
 
 func TestDoctorFindsASingleCommandThatIsMissing(t *testing.T) {
-	redistest.NeedsRedis7(t)
-	server := redistest.Start(t, "user default on nopass ~* &* +@all -setrange -time")
+	servers.NeedsRedis7(t)
+	server := servers.Start(t, "user default on nopass ~* &* +@all -setrange -time")
 	d := callJSON[diagnosis](t, "doctor", "--redis", "redis://"+server.Addr)
 	if holds(t, d.text(), "Grant ~straws:* +setrange."); checks(d) != "commands clock" {
 		t.Errorf("it found %q", checks(d))
@@ -268,7 +267,7 @@ func TestDoctorFindsASingleCommandThatIsMissing(t *testing.T) {
 }
 
 func TestTheDemoComparesBothApproaches(t *testing.T) {
-	redistest.Slow(t)
+	servers.Slow(t)
 	t.Parallel()
 	file := filepath.Join(t.TempDir(), "chart.svg")
 	c := callJSON[comparison](t, "demo", "--duration", "3s", "--svg", file)
@@ -296,10 +295,10 @@ func TestTheDemoComparesBothApproaches(t *testing.T) {
 }
 
 func TestTheDemoLeavesAUsersRedisAsItWas(t *testing.T) {
-	redistest.Slow(t)
+	servers.Slow(t)
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	server.Do("set", "precious", "data")
 	holds(t, call(t, 0, "demo", "--duration", "1s", "--redis", "redis://"+server.Addr), "steady traffic straws 300")
-	redistest.Eventually(t, "the demo's keys have expired", func() bool { return fmt.Sprint(server.Do("keys", "*")) == "[precious]" })
+	servers.Eventually(t, "the demo's keys have expired", func() bool { return fmt.Sprint(server.Do("keys", "*")) == "[precious]" })
 }

@@ -14,20 +14,20 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 func TestDoctorSaysWhyAServerTakesNoWrites(t *testing.T) {
 	t.Parallel()
 	for want, test := range map[string]struct {
-		spoil func(*redistest.Server)
+		spoil func(*servers.Server)
 		words string
 	}{
-		"read-only":   {(*redistest.Server).Demote, "replica, and takes no writes"},
-		"policy full": {func(s *redistest.Server) { s.Do("config", "set", "maxmemory", "1") }, "is full"},
-		"writes":      {func(s *redistest.Server) { s.Do("config", "set", "min-replicas-to-write", "1") }, "NOREPLICAS"},
+		"read-only":   {(*servers.Server).Demote, "replica, and takes no writes"},
+		"policy full": {func(s *servers.Server) { s.Do("config", "set", "maxmemory", "1") }, "is full"},
+		"writes":      {func(s *servers.Server) { s.Do("config", "set", "min-replicas-to-write", "1") }, "NOREPLICAS"},
 	} {
-		server := redistest.Start(t)
+		server := servers.Start(t)
 		test.spoil(server)
 		d := callJSON[diagnosis](t, "doctor", "--redis", "redis://"+server.Addr)
 		// Redis 8 refuses a subscription too when it is full.
@@ -40,7 +40,7 @@ func TestDoctorSaysWhyAServerTakesNoWrites(t *testing.T) {
 
 func TestDoctorBlamesARightOnlyWhereOneIsMissing(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	for _, test := range []struct{ command, refusal, check, words string }{
 		{"eval", "NOPERM User valkey-app has no permissions to run the 'eval' command", "scripts", "Grant +eval"},
 		{"eval", "NOPERM No permissions to access a key", "commands", "Grant ~straws:*"},
@@ -51,7 +51,7 @@ func TestDoctorBlamesARightOnlyWhereOneIsMissing(t *testing.T) {
 		{"subscribe", "ERR unsupported command", "hints", "SUBSCRIBE failed: ERR unsupported command"},
 		{"info", "ERR unsupported command", "unchecked", "does not need this command"},
 	} {
-		addr := redistest.NewMock(t, server.Addr, func(args []string) string {
+		addr := servers.NewMock(t, server.Addr, func(args []string) string {
 			return map[bool]string{true: "-" + test.refusal + "\r\n"}[args[0] == test.command]
 		})
 		d := callJSON[diagnosis](t, "doctor", "--redis", "redis://"+addr)
@@ -86,10 +86,10 @@ func TestEveryCommandCanShowAClientCertificate(t *testing.T) {
 	t.Parallel()
 	cert, key, both := selfSigned(t)
 	_, _, stranger := selfSigned(t)
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	var addr string
-	redistest.Eventually(t, "the server has a port for TLS", func() bool { // another test may take it first
-		port := redistest.FreePort()
+	servers.Eventually(t, "the server has a port for TLS", func() bool { // another test may take it first
+		port := servers.FreePort()
 		addr = "127.0.0.1:" + port
 		for _, setting := range [][2]string{{"tls-cert-file", cert}, {"tls-key-file", key}, {"tls-ca-cert-file", cert}} {
 			server.Do("config", "set", setting[0], setting[1])

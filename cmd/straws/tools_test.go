@@ -17,14 +17,14 @@ import (
 	"google.golang.org/protobuf/types/known/wrapperspb"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 	"github.com/drawstraws/straws/strawshttp"
 	"github.com/drawstraws/straws/strawsproto"
 )
 
 func TestDeleteAndDeleteTagReachTheFleet(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	opts, where := shop(t, server.Client(), nil), []string{"--redis", "redis://" + server.Addr, "--namespace", "shop:[eu]"}
 	left := func() (keys string) {
 		for _, key := range []string{"a", "b", "c", "d"} {
@@ -47,7 +47,7 @@ func TestDeleteAndDeleteTagReachTheFleet(t *testing.T) {
 
 func TestDeleteSaysWhatWasReallyThere(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t, "user blind on >hunter2 ~* &* +@all -get -mget")
+	server := servers.Start(t, "user blind on >hunter2 ~* &* +@all -get -mget")
 	opts, where := shop(t, server.Client(), nil), []string{"--redis", "redis://" + server.Addr, "--namespace", "shop:[eu]"}
 	says := func(want string, args ...string) {
 		t.Helper()
@@ -83,7 +83,7 @@ func TestDeleteSaysWhatWasReallyThere(t *testing.T) {
 }
 
 func TestResetAsksFirst(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	args := []string{"reset", "--redis", "redis://" + server.Addr, "--namespace", "shop:[eu]"}
 	defer func(stdin *os.File) { os.Stdin = stdin }(os.Stdin)
 	typing := func(text string) *os.File {
@@ -134,12 +134,12 @@ func TestInspectUnderstandsEveryKindOfEntry(t *testing.T) {
 		Sizes []struct{ Width int }
 		*Discount
 	}
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	opts := shop(t, server.Client(), nil)
 	shows := func(key string, parts ...string) {
 		t.Helper()
 		var output string
-		redistest.Eventually(t, "inspect shows "+parts[0], func() bool { // the names are stored in the background
+		servers.Eventually(t, "inspect shows "+parts[0], func() bool { // the names are stored in the background
 			output = call(t, 0, "inspect", key, "--redis", "redis://"+server.Addr, "--namespace", "shop:[eu]")
 			return strings.Contains(output, parts[0])
 		})
@@ -177,7 +177,7 @@ func TestInspectUnderstandsEveryKindOfEntry(t *testing.T) {
 
 func TestDoctorChargesABatchOnce(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	keys := make([]string, 200)
 	for i := range keys {
 		keys[i] = strconv.Itoa(i)
@@ -203,7 +203,7 @@ func TestDoctorChargesABatchOnce(t *testing.T) {
 
 func TestDoctorListsTheBusiestKeysOfEachClass(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t, "user blind on >hunter2 ~* &* +@all -monitor", "user web on >hunter2 ~* &* +@all")
+	server := servers.Start(t, "user blind on >hunter2 ~* &* +@all -monitor", "user web on >hunter2 ~* &* +@all")
 	opts := shop(t, server.Client(), nil)
 	reading, stop := context.WithCancel(ctx)
 	var reader sync.WaitGroup
@@ -218,7 +218,7 @@ func TestDoctorListsTheBusiestKeysOfEachClass(t *testing.T) {
 	})
 	args := []string{"doctor", "--busiest", "1s", "--redis"}
 	var d diagnosis
-	redistest.Eventually(t, "a watch has seen a round of the reader", func() bool {
+	servers.Eventually(t, "a watch has seen a round of the reader", func() bool {
 		d = callJSON[diagnosis](t, append(args, "redis://web:hunter2@"+server.Addr)...)
 		return len(d.Busiest) == 2 && len(d.Busiest[0].Keys) >= 10
 	})
@@ -231,9 +231,9 @@ func TestDoctorListsTheBusiestKeysOfEachClass(t *testing.T) {
 }
 
 func TestDoctorNoticesHintsThatDoNotArriveAndRunsNoScriptWithoutAKey(t *testing.T) {
-	redistest.Slow(t)
+	servers.Slow(t)
 	t.Parallel()
-	addr := redistest.NewMock(t, redistest.Start(t).Addr, func(args []string) (reply string) {
+	addr := servers.NewMock(t, servers.Start(t).Addr, func(args []string) (reply string) {
 		switch {
 		case args[0] == "eval" && args[2] == "0":
 			return "-ERR EVAL needs a key\r\n"

@@ -6,9 +6,9 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
-	"github.com/drawstraws/straws/internal/bounded"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/local"
 )
 
 const (
@@ -33,7 +33,7 @@ type failures struct {
 
 // New returns a Backoff that knows of no failures.
 func New(h *host.Host) *Backoff {
-	return &Backoff{h, bounded.New(10_000, func(uint64, failures) int { return 1 })}
+	return &Backoff{h, local.NewBounded(10_000, func(uint64, failures) int { return 1 })}
 }
 
 // Record notes how a load of key ended.

@@ -12,7 +12,6 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/backoff"
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
@@ -71,7 +70,7 @@ type Flight struct {
 	// Answered is closed when callers may read Outcome and CopyAsOf. Slow is closed
 	// by then too, or earlier if those who have an old value had better take it.
 	Answered, Slow chan struct{}
-	CopyAsOf       clock.Moment // for a local copy of the answer; zero if there must be none
+	CopyAsOf       host.Moment // for a local copy of the answer; zero if there must be none
 
 	variant uint64
 	wake    chan struct{}       // its batch's
@@ -274,7 +273,7 @@ func (d *Driver) HintAll() {
 func (d *Driver) Busy() bool { return d.batches.Load() > 0 }
 
 // EveryHintSince implements rules.Heard.
-func (d *Driver) EveryHintSince(tick clock.Tick) bool { return d.Hints.Live() && d.HintGap() < tick }
+func (d *Driver) EveryHintSince(tick host.Tick) bool { return d.Hints.Live() && d.HintGap() < tick }
 
 // Health returns what the breakers say about the server of storeKey.
 func (d *Driver) Health(storeKey string) rules.Health {

@@ -13,7 +13,6 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/backoff"
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
@@ -61,7 +60,7 @@ func (c *caller) Load(flights []*Flight, _ *Run, _ bool, _ chan struct{}) Loader
 
 type loader struct {
 	flights []*Flight
-	clock   *clock.Clock
+	clock   *host.Clock
 	ends    time.Duration
 }
 

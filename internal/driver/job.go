@@ -4,7 +4,7 @@ import (
 	"context"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/rules"
@@ -38,7 +38,7 @@ type Work interface {
 	Stamp(ctx context.Context, flights []*Flight, pinned *versions.Set) []uint64
 	// Replaced is told that f has changed its key, under versions from asOf. It
 	// returns Flight.CopyAsOf.
-	Replaced(f *Flight, asOf clock.Moment) clock.Moment
+	Replaced(f *Flight, asOf host.Moment) host.Moment
 	// LeaderLeft returns rules.Facts.LeaderLeft.
 	LeaderLeft() bool
 	// Overloaded returns the error for a load that is shed.

@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
@@ -30,7 +30,7 @@ type Run struct {
 	void            bool // it has been counted as such
 
 	// What it keeps in the store while it loads, besides the flights' leases.
-	asOf     clock.Moment // from before that was written
+	asOf     host.Moment // from before that was written
 	need     versions.Need
 	pinned   versions.Set
 	upkeepAt time.Duration // uptime; zero if there is nothing

@@ -13,9 +13,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/safe"
 )
 
 // Kind says what a hint is about. On the wire a hint is its kind, the sender's
@@ -40,7 +38,7 @@ const (
 
 // Config is what a subscription is made of.
 type Config struct {
-	Clock   *clock.Clock
+	Clock   *host.Clock
 	Workers *host.Group
 	// ID tells this client's hints from those of others.
 	ID uint64
@@ -156,8 +154,8 @@ func (s *Subscription) subscribe() error {
 	ended := make(chan struct{})
 	h.Go(func() {
 		defer close(ended)
-		defer safe.Catch("the store", &err)
-		err = safe.Error("the store", s.cfg.Listen(ctx, func() { s.setLive(ctx, true) }, s.hear))
+		defer host.Catch("the store", &err)
+		err = host.UsableError("the store", s.cfg.Listen(ctx, func() { s.setLive(ctx, true) }, s.hear))
 	})
 	outcome := host.TimedOut
 	for outcome == host.TimedOut && s.neededFor() > 0 {

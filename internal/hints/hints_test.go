@@ -7,7 +7,6 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/host"
 )
 
@@ -16,7 +15,7 @@ func TestASubscriptionLastsWhileItIsNeededAndSortsWhatItHears(t *testing.T) {
 		machine, heard := host.Real(), make(chan string, 10)
 		var s *Subscription
 		s = New(Config{
-			Clock: clock.New(machine), Workers: machine.NewGroup(), ID: 7,
+			Clock: host.NewClock(machine), Workers: machine.NewGroup(), ID: 7,
 			Listen: func(ctx context.Context, ready func(), hint func(string)) error {
 				ready()
 				for _, text := range []string{s.Text(Tag, "own"), New(Config{ID: 8}).Text(Key, ""), Wake(8), Wake(7), "?"} {

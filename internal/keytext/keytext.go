@@ -12,7 +12,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/drawstraws/straws/internal/promoted"
+	"github.com/drawstraws/straws/internal/codec"
 )
 
 var marshalerType = reflect.TypeFor[encoding.TextMarshaler]()
@@ -27,7 +27,7 @@ func marshals(t reflect.Type) bool {
 			}
 		}
 	}
-	return reflect.PointerTo(t).Implements(marshalerType) && !promoted.Hides(t, "MarshalText")
+	return reflect.PointerTo(t).Implements(marshalerType) && !codec.MethodHides(t, "MarshalText")
 }
 
 // Check returns why keys of type t have no text, or nil.

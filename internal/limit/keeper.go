@@ -8,7 +8,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/drawstraws/straws/internal/adapt"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
@@ -357,7 +356,7 @@ func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
 	})
 	if d.queued == 0 {
 		s.shortSince = 0
-	} else if s.Adapt && uptime-s.shortSince >= adapt.StallTime {
+	} else if s.Adapt && uptime-s.shortSince >= stallTime {
 		c.checkForAStall()
 	}
 	c.hasKeeper = held > 0 || inLine || d.running+d.settling+d.paused+d.queued > 0

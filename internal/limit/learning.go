@@ -6,7 +6,6 @@ import (
 	"encoding/binary"
 	"time"
 
-	"github.com/drawstraws/straws/internal/adapt"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 )
@@ -22,7 +21,7 @@ const recordLife = time.Hour
 type record struct {
 	Serial uint64 // counts the writes, so that a copy can tell whether it is behind
 	Writer uint64
-	State  adapt.State
+	State  Controller
 }
 
 func (r *record) encode() []byte {
@@ -39,7 +38,7 @@ func parseRecord(data []byte) (r record, ok bool) {
 type learning struct {
 	record
 	key       string
-	fresh     adapt.Loads   // that the record lacks
+	fresh     Samples       // that the record lacks
 	stalled   bool          // the record may have to be told of a stall
 	reporting bool          // a goroutine will tell it
 	hurry     chan struct{} // wakes it
@@ -60,7 +59,7 @@ func (c *class) adopt(r record) {
 		return
 	}
 	if r.State.From != l.State.From {
-		l.fresh = adapt.Loads{}
+		l.fresh = Samples{}
 	}
 	l.record = r
 	if limit := c.limit(c.ceiling); limit != c.max {
@@ -70,7 +69,7 @@ func (c *class) adopt(r record) {
 }
 
 // learn notes how a load went.
-func (c *class) learn(load adapt.Load) {
+func (c *class) learn(load Sample) {
 	l := &c.learning
 	if !l.State.Counts(c.Port.Clock.Now()) {
 		return
@@ -132,7 +131,7 @@ func (c *class) report(ctx context.Context) {
 	} else if l.stalled {
 		next.State, news = l.State.Stalled(now, c.ceiling)
 	}
-	l.fresh, l.stalled = adapt.Loads{}, false
+	l.fresh, l.stalled = Samples{}, false
 	c.mu.Unlock()
 	if !news {
 		return
@@ -163,7 +162,7 @@ func (l *Limits) InForce(name string, maxLoads int) int {
 		return c.limit(maxLoads)
 	}
 	if l.Adapt {
-		return min(adapt.First, maxLoads)
+		return min(firstLimit, maxLoads)
 	}
 	return maxLoads
 }

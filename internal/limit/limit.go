@@ -14,7 +14,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/drawstraws/straws/internal/adapt"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
@@ -94,7 +93,7 @@ func (l *Limits) class(name string) *class {
 	c := l.classes[name]
 	if c == nil {
 		c = &class{Limits: l, name: name, firstKey: l.Port.Keys.Slot(name, 0), wake: make(chan struct{}, 1)}
-		c.learning = learning{record: record{State: adapt.New()}, key: l.Port.Keys.Limit(name), hurry: make(chan struct{}, 1)}
+		c.learning = learning{record: record{State: NewController()}, key: l.Port.Keys.Limit(name), hurry: make(chan struct{}, 1)}
 		l.classes[name] = c
 	}
 	if !c.hasKeeper {

@@ -4,7 +4,6 @@ import (
 	"container/list"
 	"time"
 
-	"github.com/drawstraws/straws/internal/adapt"
 	"github.com/drawstraws/straws/internal/host"
 )
 
@@ -250,7 +249,7 @@ func (p *Permit) Loaded(r Result) (retryIn time.Duration) {
 	if !c.Adapt || p.state != Granted { // a loader that ends while it waits for the cache says nothing of the origin
 		return 0
 	}
-	load := adapt.Load{Took: r.AtWork, Failed: r.Failed, TimedOut: r.TimedOut, Pressed: c.asked || c.full && c.demand().queued > 0}
+	load := Sample{Took: r.AtWork, Failed: r.Failed, TimedOut: r.TimedOut, Pressed: c.asked || c.full && c.demand().queued > 0}
 	c.learn(load)
 	p.rest = c.learning.State.Rest(load)
 	load.Pressed = load.Pressed || p.queued

@@ -10,19 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/drawstraws/straws/internal/breaker"
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/lane"
-	"github.com/drawstraws/straws/internal/safe"
 )
-
-// Reply is the answer to one read or write.
-type Reply = lane.Reply
-
-// ErrSkipped is the error of a request that an open breaker kept back.
-var ErrSkipped = lane.ErrSkipped
 
 // Store is what the link needs of a straws.Store.
 type Store struct {
@@ -50,7 +40,7 @@ type Store struct {
 // Config is what a link is made of.
 type Config struct {
 	Store   Store
-	Clock   *clock.Clock
+	Clock   *host.Clock
 	Workers *host.Group
 	Keys    *entry.Keyspace
 	Timeout time.Duration
@@ -73,14 +63,14 @@ type Link struct {
 
 // shard is the link to one server.
 type shard struct {
-	reads, clock lane.Lane[string]
+	reads, clock lane[string]
 	// The writes that a full store accepts travel apart from the others.
-	writes, removals lane.Lane[entry.Write]
+	writes, removals lane[entry.Write]
 	// So do large values, which would hold the others up.
-	largeReads  lane.Lane[string]
-	largeWrites lane.Lane[entry.Write]
+	largeReads  lane[string]
+	largeWrites lane[entry.Write]
 
-	readable, writable breaker.Breaker
+	readable, writable breaker
 }
 
 // New returns a link. It does no I/O.
@@ -92,23 +82,23 @@ func New(cfg Config) *Link {
 
 func (l *Link) newShard(name string) *shard {
 	s := &shard{}
-	settings := lane.Settings{Host: l.Clock.Host, Timeout: l.Timeout}
+	settings := laneSettings{Host: l.Clock.Host, Timeout: l.Timeout}
 	if n := l.Store.Connections; n > 0 {
 		settings.Width = max(n*3/4, 1) // the application needs some too
 	}
-	s.clock.Settings, s.clock.Send = settings, l.askTime
-	s.removals.Settings, s.removals.Send, s.removals.Size = settings, l.Store.Write, writeSize
+	s.clock.laneSettings, s.clock.Send = settings, l.askTime
+	s.removals.laneSettings, s.removals.Send, s.removals.Size = settings, l.Store.Write, writeSize
 
 	settings.Alive = func(ctx context.Context) bool {
 		key, ok := l.probeKey(name)
-		return ok && lane.Exchange(ctx, []string{key}, nil, func(string) *lane.Lane[string] { return &s.reads })[0].Err == nil
+		return ok && exchange(ctx, []string{key}, nil, func(string) *lane[string] { return &s.reads })[0].Err == nil
 	}
-	for _, reads := range []*lane.Lane[string]{&s.reads, &s.largeReads} {
-		reads.Settings, reads.Send, reads.Done = settings, l.sendReads, reportTo(&s.readable)
+	for _, reads := range []*lane[string]{&s.reads, &s.largeReads} {
+		reads.laneSettings, reads.Send, reads.Done = settings, l.sendReads, reportTo(&s.readable)
 		reads.Key, reads.Size = func(key string) string { return key }, l.sizes.expected
 	}
-	for _, writes := range []*lane.Lane[entry.Write]{&s.writes, &s.largeWrites} {
-		writes.Settings, writes.Send, writes.Done, writes.Size = settings, l.sendWrites, reportTo(&s.writable), writeSize
+	for _, writes := range []*lane[entry.Write]{&s.writes, &s.largeWrites} {
+		writes.laneSettings, writes.Send, writes.Done, writes.Size = settings, l.sendWrites, reportTo(&s.writable), writeSize
 	}
 	s.largeReads.Width, s.largeWrites.Width = 1, 1 // more would only share the same bandwidth
 	s.largeReads.Done, s.largeWrites.Done = nil, nil
@@ -130,7 +120,7 @@ func (l *Link) timeTrip(sent time.Duration) {
 // RoundTrip returns how long the store has lately taken to answer.
 func (l *Link) RoundTrip() time.Duration { return time.Duration(l.roundTrip.Load()) }
 
-func reportTo(b *breaker.Breaker) func(error, bool) {
+func reportTo(b *breaker) func(error, bool) {
 	return func(err error, silent bool) {
 		if err == nil {
 			b.Succeeded()
@@ -141,7 +131,7 @@ func reportTo(b *breaker.Breaker) func(error, bool) {
 }
 
 // arm makes b probe the named server by calling try with one of its keys.
-func (l *Link) arm(b *breaker.Breaker, name string, try func(key string) error) {
+func (l *Link) arm(b *breaker, name string, try func(key string) error) {
 	b.Host, b.Group = l.Clock.Host, l.Workers
 	b.Changed = l.OnBreaker
 	b.Probe = func() bool {
@@ -164,8 +154,8 @@ func (l *Link) probeKey(name string) (key string, ok bool) {
 }
 
 // probe sends one request, and gives up on it when the client closes.
-func probe[Q any](l *Link, via *lane.Lane[Q], request Q) error {
-	return lane.Exchange(l.Workers.Context(), []Q{request}, nil, func(Q) *lane.Lane[Q] { return via })[0].Err
+func probe[Q any](l *Link, via *lane[Q], request Q) error {
+	return exchange(l.Workers.Context(), []Q{request}, nil, func(Q) *lane[Q] { return via })[0].Err
 }
 
 func (l *Link) shardName(key string) string {
@@ -200,7 +190,7 @@ func (l *Link) get(ctx context.Context, keys []string, room []Reply) []Reply {
 	if l.Store.Direct {
 		return direct(ctx, slices.Clone(keys), room, l.Store.Get) // so that keys can stay on the stack
 	}
-	return lane.Exchange(ctx, keys, room, func(key string) *lane.Lane[string] {
+	return exchange(ctx, keys, room, func(key string) *lane[string] {
 		switch s := l.shard(key); {
 		case s.readable.Open():
 			return nil
@@ -216,7 +206,7 @@ func (l *Link) write(ctx context.Context, writes []entry.Write) []Reply {
 	if l.Store.Direct {
 		return direct(ctx, writes, nil, l.Store.Write)
 	}
-	return lane.Exchange(ctx, writes, nil, func(w entry.Write) *lane.Lane[entry.Write] {
+	return exchange(ctx, writes, nil, func(w entry.Write) *lane[entry.Write] {
 		switch s := l.shard(w.Key); {
 		case w.Op == entry.Remove:
 			return &s.removals
@@ -244,7 +234,7 @@ func (l *Link) SetClock(ctx context.Context, key string) error {
 	if l.Store.Direct {
 		return direct(ctx, []string{key}, nil, l.askTime)[0].Err
 	}
-	return lane.Exchange(ctx, []string{key}, nil, func(string) *lane.Lane[string] {
+	return exchange(ctx, []string{key}, nil, func(string) *lane[string] {
 		if s := l.shard(key); !s.readable.Open() {
 			return &s.clock
 		}
@@ -258,7 +248,7 @@ func (l *Link) askTime(ctx context.Context, keys []string) ([][]byte, error) {
 		sent := l.Clock.Uptime()
 		now, err := l.Store.Now(ctx, keys[0])
 		if err != nil {
-			return nil, fmt.Errorf("reading the clock: %w", safe.Error("the store", err))
+			return nil, fmt.Errorf("reading the clock: %w", host.UsableError("the store", err))
 		}
 		received := l.Clock.Uptime()
 		if received-sent > l.Timeout && !l.Store.Direct {
@@ -269,7 +259,7 @@ func (l *Link) askTime(ctx context.Context, keys []string) ([][]byte, error) {
 		}
 		return make([][]byte, len(keys)), nil
 	}
-	return nil, fmt.Errorf("reading the clock: %w", lane.ErrTimeout)
+	return nil, fmt.Errorf("reading the clock: %w", errTimeout)
 }
 
 func (l *Link) shards() []*shard {

@@ -9,7 +9,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
@@ -73,7 +72,7 @@ func (s *Store) Port(tb testing.TB) link.Port {
 	machine := host.Real()
 	l := link.New(link.Config{
 		Store: link.Store{Get: s.get, Write: s.write, Now: func(context.Context, string) (time.Time, error) { return time.Now(), nil }},
-		Clock: clock.New(machine), Workers: machine.NewGroup(), Keys: new(entry.NewKeyspace("test")), Timeout: time.Second,
+		Clock: host.NewClock(machine), Workers: machine.NewGroup(), Keys: new(entry.NewKeyspace("test")), Timeout: time.Second,
 		OnBreaker: func(bool) {}, OnClockStep: func() {},
 	})
 	tb.Cleanup(func() {

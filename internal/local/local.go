@@ -10,9 +10,8 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
-	"github.com/drawstraws/straws/internal/bounded"
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 )
 
 // recheckEvery spaces the calls that a due copy sends to the store.
@@ -26,7 +25,7 @@ type Copy[T any] struct {
 	// A hit reads these, and is quicker while they take few cache lines.
 	Key        string
 	Value      any          // a pointer to the cached type
-	AsOf       clock.Moment // the entry was in the store no earlier than this
+	AsOf       host.Moment  // the entry was in the store no earlier than this
 	FreshUntil entry.Millis // under Terms
 	Terms      T
 	Tags       []string
@@ -47,7 +46,7 @@ func (c *Copy[T]) TakeRecheck(uptime time.Duration) bool {
 // Tier holds copies up to a bound. It is safe for concurrent use.
 type Tier[T any] struct {
 	Changes
-	clock  *clock.Clock
+	clock  *host.Clock
 	copies *otter.Cache[string, *Copy[T]]
 
 	// shortcuts indexes the copies by the top bits of their Hash, for a quicker
@@ -58,9 +57,9 @@ type Tier[T any] struct {
 }
 
 // New returns an empty tier.
-func New[T any](maxBytes int, c *clock.Clock) *Tier[T] {
+func New[T any](maxBytes int, c *host.Clock) *Tier[T] {
 	t := &Tier[T]{clock: c}
-	opts := bounded.Options(maxBytes, func(key string, c *Copy[T]) int { return len(key) + int(c.Size) + 350 })
+	opts := boundedOptions(maxBytes, func(key string, c *Copy[T]) int { return len(key) + int(c.Size) + 350 })
 	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *Copy[T]]) { t.slot(e.Value.Hash).CompareAndSwap(e.Value, nil) }
 	t.copies = otter.Must(opts)
 	return t
@@ -95,7 +94,7 @@ func (t *Tier[T]) Keep(c *Copy[T]) {
 	}
 }
 
-func (t *Tier[T]) untouchedSince(key string, tags []string, tick clock.Tick) bool {
+func (t *Tier[T]) untouchedSince(key string, tags []string, tick host.Tick) bool {
 	return t.UnchangedSince(key, tags, tick) && t.HintGap() <= tick
 }
 
@@ -109,7 +108,7 @@ func (t *Tier[T]) Drop(key string) { t.Replace(key, nil, 0) }
 //  1. This process commits a value.
 //  2. Another deletes it, and the hint arrives. There is no copy to drop.
 //  3. The reply to the commit arrives. A copy made now would never be dropped.
-func (t *Tier[T]) Replace(key string, tags []string, since clock.Tick) clock.Tick {
+func (t *Tier[T]) Replace(key string, tags []string, since host.Tick) host.Tick {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	tick, untouched := t.clock.Tick(), t.untouchedSince(key, tags, since)

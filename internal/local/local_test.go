@@ -4,23 +4,22 @@ import (
 	"fmt"
 	"testing"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/host"
 )
 
 func TestNoCopyIsKeptOfAReadThatAnInvalidationMayHaveFollowed(t *testing.T) {
 	for name, test := range map[string]struct {
-		change func(*Tier[int], clock.Tick)
+		change func(*Tier[int], host.Tick)
 		kept   bool
 	}{
-		"another key": {func(t *Tier[int], _ clock.Tick) { t.Drop("other") }, true},
-		"another tag": {func(t *Tier[int], at clock.Tick) { t.TagChanged("blue", at) }, true},
-		"its key":     {func(t *Tier[int], _ clock.Tick) { t.Drop("k") }, false},
-		"its tag":     {func(t *Tier[int], at clock.Tick) { t.TagChanged("red", at) }, false},
+		"another key": {func(t *Tier[int], _ host.Tick) { t.Drop("other") }, true},
+		"another tag": {func(t *Tier[int], at host.Tick) { t.TagChanged("blue", at) }, true},
+		"its key":     {func(t *Tier[int], _ host.Tick) { t.Drop("k") }, false},
+		"its tag":     {func(t *Tier[int], at host.Tick) { t.TagChanged("red", at) }, false},
 		"a reset":     {(*Tier[int]).AllChanged, false},
 		"a gap":       {(*Tier[int]).MayHaveMissed, false},
 	} {
-		c := clock.New(host.Real())
+		c := host.NewClock(host.Real())
 		tier, read := New[int](1<<20, c), &Copy[int]{Key: "k", Hash: Hash("k"), Tags: []string{"red"}, AsOf: c.Moment()}
 		test.change(tier, c.Tick())
 		if tier.Keep(read); (tier.Get("k") == read) != test.kept || tier.Shortcut(read.Hash) != tier.Get("k") {
@@ -37,7 +36,7 @@ func TestOtherTagsCountAgainstATagOnlyOnceTheyAreTooManyToRemember(t *testing.T)
 	}
 	change := func(from, to int) {
 		for i := from; i < to; i++ {
-			ch.TagChanged(fmt.Sprint("other:", i), clock.Tick(10+i))
+			ch.TagChanged(fmt.Sprint("other:", i), host.Tick(10+i))
 		}
 	}
 	if change(0, 4096); !ch.TagsUnchangedSince(mine, 5) {

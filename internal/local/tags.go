@@ -5,8 +5,6 @@ import (
 	"sync/atomic"
 
 	"github.com/maypok86/otter/v2"
-
-	"github.com/drawstraws/straws/internal/bounded"
 )
 
 // ExtraTags remembers the tags that entries had beyond those that their readers
@@ -19,7 +17,7 @@ type ExtraTags struct {
 // Remember notes the extra tags of key's entry.
 func (e *ExtraTags) Remember(key string, tags []string) {
 	if e.byKey.Load() == nil {
-		e.byKey.CompareAndSwap(nil, bounded.New(16<<20, func(key string, tags []string) int {
+		e.byKey.CompareAndSwap(nil, NewBounded(16<<20, func(key string, tags []string) int {
 			size := 150 + len(key)
 			for _, tag := range tags {
 				size += 24 + len(tag)

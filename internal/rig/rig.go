@@ -15,8 +15,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/embedded"
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 var ctx = context.Background()
@@ -42,11 +41,11 @@ func OnRedis(t *testing.T, dial func() redis.UniversalClient) *Fleet {
 }
 
 func At(t *testing.T, addr string) *Fleet {
-	return OnRedis(t, func() redis.UniversalClient { return redistest.Dial(t, addr) })
+	return OnRedis(t, func() redis.UniversalClient { return servers.Dial(t, addr) })
 }
 
 func Miniredis(t *testing.T) string {
-	addr, stop, err := embedded.Start()
+	addr, stop, err := servers.StartEmbedded()
 	Must(t, err)
 	t.Cleanup(stop)
 	return addr
@@ -57,15 +56,15 @@ func OnEveryStore(t *testing.T, test func(*Fleet)) {
 	t.Run("memory", func(t *testing.T) { InMemory(t, test) })
 	t.Run("miniredis", func(t *testing.T) { test(At(t, Miniredis(t))) })
 	t.Run("redis", func(t *testing.T) {
-		redistest.Slow(t)
-		test(At(t, redistest.Start(t).Addr))
+		servers.Slow(t)
+		test(At(t, servers.Start(t).Addr))
 	})
 }
 
 // Sleeps marks a test that is slow unless time is virtual.
 func (f *Fleet) Sleeps() {
 	if !f.Virtual {
-		redistest.Slow(f)
+		servers.Slow(f)
 	}
 }
 
@@ -97,7 +96,7 @@ func (f *Fleet) Clients(n int, adjust ...func(*straws.Config)) []*straws.Client 
 // Until waits for ok, in virtual time or real.
 func (f *Fleet) Until(what string, ok func() bool) {
 	f.Helper()
-	redistest.Eventually(f, what, ok)
+	servers.Eventually(f, what, ok)
 }
 
 func (f *Fleet) State(c *straws.Client, key string) straws.Inspection {

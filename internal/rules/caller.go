@@ -3,9 +3,8 @@ package rules
 import (
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/gate"
+	"github.com/drawstraws/straws/internal/host"
 )
 
 const (
@@ -22,27 +21,27 @@ const (
 // flight (Joins) or starts one, and is answered (Takes).
 type Caller struct {
 	Ages   *entry.Ages
-	Began  clock.Moment
+	Began  host.Moment
 	Way    Way
 	Urgent bool   // it has no old value to fall back on
 	Leads  bool   // it started the flight of this round
 	Saw    uint64 // the ticket that its read showed
 
 	rounds, failures uint8
-	gate             gate.FirstSeen
+	gate             entry.GateSeen
 }
 
 // Heard is what a process has heard of invalidations, its own included.
 type Heard interface {
-	TagsUnchangedSince(tags []string, tick clock.Tick) bool
+	TagsUnchangedSince(tags []string, tick host.Tick) bool
 	// EveryHintSince reports that none of the hints since tick can have been missed.
-	EveryHintSince(tick clock.Tick) bool
+	EveryHintSince(tick host.Tick) bool
 }
 
 // See takes in a read that had nothing to serve. It reports whether the result at
 // the key's gate will do, which it does if its load began after this call.
 func (c *Caller) See(v *View, now entry.Millis, health Health) bool {
-	g := gate.Parse(v.Gate)
+	g := entry.ParseGate(v.Gate)
 	answered, failures := g.Since(&c.gate)
 	c.Saw = v.Ticket
 	switch {
@@ -80,7 +79,7 @@ func (c *Caller) Joins(f *Flight, now entry.Millis, heard Heard) bool {
 
 // trusts reports whether a load with these tags will do for a caller that has no
 // ticket to go by, if no change to the key has been heard of since it began.
-func (c *Caller) trusts(began clock.Moment, tags []string, heard Heard) bool {
+func (c *Caller) trusts(began host.Moment, tags []string, heard Heard) bool {
 	// A store that only refuses writes, as a full one does, still takes a Delete.
 	// Offline there is no way to know more.
 	return heard.TagsUnchangedSince(tags, began.Tick) &&

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/gate"
 )
 
 // queue asks for a permit. That comes before any ticket, so that no process waits
@@ -59,7 +58,7 @@ func (s *step) pinned(e *Event) {
 
 // enter takes a place at the gate if the key is crowded, and then claims.
 func (s *step) enter() {
-	g := gate.Parse(s.gate)
+	g := entry.ParseGate(s.gate)
 	if !s.Seen.Crowded || g.Has(s.Ticket) {
 		s.claim()
 		return
@@ -95,11 +94,11 @@ func (s *step) gateReplied(e *Event, again bool) {
 }
 
 func (s *step) atGate() bool {
-	g := gate.Parse(s.gate)
+	g := entry.ParseGate(s.gate)
 	return g.Has(s.Ticket)
 }
 
-func (s *step) writeGate(next State, op entry.Op, g *gate.Gate) {
+func (s *step) writeGate(next State, op entry.Op, g *entry.Gate) {
 	ttl := 2 * max(s.fullLease(), 1000)
 	s.write(next, entry.Write{Op: op, Value: g.Head(), TTL: ttl.Duration()})
 	s.Write.Key, s.Write.IfHead = s.Terms.Keys.Gate(s.Key), s.gate

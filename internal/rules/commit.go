@@ -2,7 +2,6 @@ package rules
 
 import (
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/gate"
 )
 
 func (s *step) loaded(r *Result) {
@@ -158,7 +157,7 @@ func (s *step) committed(e *Event, again bool) {
 }
 
 func (s *step) leaveGate() {
-	g, r, op := gate.Parse(s.gate), s.Result, entry.Patch
+	g, r, op := entry.ParseGate(s.gate), s.Result, entry.Patch
 	shared := r != nil && r.Reach >= Fleet
 	if g.Leave(s.Ticket, shared, r != nil && !shared && !r.Interrupted) {
 		op, s.Then = entry.Put, new(r.Entry)

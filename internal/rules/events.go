@@ -4,8 +4,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 )
 
 // EventKind says what has happened to a flight, and which fields of the Event are set.
@@ -71,7 +71,7 @@ const (
 
 // Facts is how things stand when an event comes. Came, Left and Hinted need only Now.
 type Facts struct {
-	clock.Moment
+	host.Moment
 	Now        entry.Millis // by the store's clock
 	Random     uint64       // not zero
 	Health     Health
@@ -170,11 +170,11 @@ type Outcome struct {
 	Next    Way  // the best that they may take in that round
 	Found   bool // the Result was in the store, and is not from a load in this process
 
-	Stamp uint64       // that the Result has in the store, or would have; zero if it has none
-	AsOf  clock.Moment // from before the read or the load
+	Stamp uint64      // that the Result has in the store, or would have; zero if it has none
+	AsOf  host.Moment // from before the read or the load
 	// Checked, if set, is when the Result was last known to stand, as far as a ticket
 	// cannot tell. A caller that began later cannot be sure of it.
-	Checked clock.Tick
+	Checked host.Tick
 	// Keep says that the store could not take the Result. For a while, callers that
 	// cannot use the store either may have it.
 	Keep bool

@@ -10,8 +10,8 @@ package rules
 import (
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 )
 
 // State is what a flight is waiting for.
@@ -97,10 +97,10 @@ type Flight struct {
 	crowdedTill entry.Millis // as the entry said before the claim
 
 	// Its load.
-	Began   clock.Moment // zero until then
-	proof   uint64       // a caller whose read shows this knows that the load still counts
+	Began   host.Moment // zero until then
+	proof   uint64      // a caller whose read shows this knows that the load still counts
 	Result  *Result
-	checked clock.Tick // when it asked for the versions of the tags that the loader added
+	checked host.Tick // when it asked for the versions of the tags that the loader added
 
 	Outcome *Outcome // nil until the callers are answered
 }

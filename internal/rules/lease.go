@@ -4,7 +4,6 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/gate"
 )
 
 const (
@@ -74,7 +73,7 @@ func (s *step) renewed(e *Event, again bool) {
 
 // stay extends the lease on the place at the gate, if there is one and that is still to do.
 func (s *step) stay(toDo bool) {
-	if g := gate.Parse(s.gate); toDo && g.Has(s.Ticket) {
+	if g := entry.ParseGate(s.gate); toDo && g.Has(s.Ticket) {
 		g.Renew(s.Ticket, s.Now+s.fullLease())
 		s.writeGate(Staying, entry.Patch, &g)
 	} else {

@@ -8,9 +8,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/gate"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/rules"
 )
 
@@ -66,18 +65,18 @@ type world struct {
 }
 
 type process struct {
-	ticks, tagChanged clock.Tick // an odd tick is one event, and an even one any time in between
-	floor             int        // as far as its own invalidations go
-	hinted            bool       // a hint is on its way to it
+	ticks, tagChanged host.Tick // an odd tick is one event, and an even one any time in between
+	floor             int       // as far as its own invalidations go
+	hinted            bool      // a hint is on its way to it
 	closed, dead      bool
 }
 
-func (p *process) TagsUnchangedSince(tags []string, tick clock.Tick) bool {
+func (p *process) TagsUnchangedSince(tags []string, tick host.Tick) bool {
 	return len(tags) == 0 || p.tagChanged <= tick
 }
-func (*process) EveryHintSince(clock.Tick) bool { return false }
+func (*process) EveryHintSince(host.Tick) bool { return false }
 
-func (p *process) event() clock.Tick {
+func (p *process) event() host.Tick {
 	p.ticks += 2
 	return p.ticks - 1
 }
@@ -131,8 +130,8 @@ var words = strings.Fields(`cold crowded due expired foreground not-found may-fa
 
 func (w *world) now() entry.Millis { return epoch + entry.ToMillis(w.uptime) }
 
-func (w *world) moment(p int) clock.Moment {
-	return clock.Moment{Tick: w.processes[p].ticks, Uptime: w.uptime}
+func (w *world) moment(p int) host.Moment {
+	return host.Moment{Tick: w.processes[p].ticks, Uptime: w.uptime}
 }
 
 // value returns an entry that holds a revision of the origin.
@@ -195,7 +194,7 @@ func (s *store) pin() pinned {
 }
 
 // read is one round trip for the entry, its tag and its gate.
-func (w *world) read(asOf clock.Moment) *rules.View {
+func (w *world) read(asOf host.Moment) *rules.View {
 	v := &rules.View{At: entryKey, Head: entry.HeadOf(w.entry.data), AsOf: asOf}
 	v.Entry, _ = entry.Parse(entryKey, w.entry.data)
 	settings.Validate(v, w.stamp(v.Tags), 0, w.now())
@@ -240,7 +239,7 @@ func (w *world) inUse(p int) bool {
 
 // checkStore finds an old value that any later call would be served.
 func (w *world) checkStore() {
-	v := w.read(clock.Moment{})
+	v := w.read(host.Moment{})
 	if v.Kind == entry.KindNone {
 		return
 	}
@@ -254,7 +253,7 @@ func (w *world) checkEnd() {
 	if h, _ := entry.ParseHeader(entryKey, w.entry.data); h.Ticket != 0 && w.faulted == 0 {
 		w.breaks(7, "a ticket is left in the store")
 	}
-	if g := gate.Parse(w.gate.data); w.faulted == 0 && string(g.Head()[32:]) != string(make([]byte, 48)) {
+	if g := entry.ParseGate(w.gate.data); w.faulted == 0 && string(g.Head()[32:]) != string(make([]byte, 48)) {
 		w.breaks(7, "a place at the gate is left taken")
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/gate"
 	"github.com/drawstraws/straws/internal/rules"
 )
 
@@ -245,7 +244,7 @@ func (w *world) act(i int) {
 	if verdict.Servable() {
 		w.serve(i, &v.Entry)
 	} else if c.See(v, w.now(), rules.Up) {
-		result, _ := gate.Result(keys.Gate(key), v.Gate)
+		result, _ := entry.GateResult(keys.Gate(key), v.Gate)
 		w.say("%s takes the result at the gate", c.name)
 		w.serve(i, &result)
 	} else if f := w.joinable(c); f != nil {

@@ -3,8 +3,8 @@ package rules
 import (
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 )
 
 // maxTries bounds the tries of a write that other writers keep getting ahead of.
@@ -38,9 +38,9 @@ type View struct {
 	// Entry is zero unless what is there is intact, has not been invalidated,
 	// and is of the call's type and tags.
 	entry.Entry
-	AsOf clock.Moment // from before the read
-	Err  error        // the read failed, and showed nothing
-	Side bool         // another type or set of tags has the main key
+	AsOf host.Moment // from before the read
+	Err  error       // the read failed, and showed nothing
+	Side bool        // another type or set of tags has the main key
 
 	// Crowded says that a load of the key must go through its gate. If there is
 	// nothing to serve, Gate is what the gate's key holds.

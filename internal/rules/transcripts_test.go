@@ -8,8 +8,8 @@ import (
 	"testing"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/rig"
 	"github.com/drawstraws/straws/internal/rules"
-	"github.com/drawstraws/straws/internal/transcript"
 )
 
 var stateNames = [rules.Done + 1]string{
@@ -21,7 +21,7 @@ var stateNames = [rules.Done + 1]string{
 }
 
 func TestTranscripts(t *testing.T) {
-	transcript.Check(t, "testdata", func(t *testing.T, text string) string {
+	rig.CheckTranscripts(t, "testdata", func(t *testing.T, text string) string {
 		got := replay(text)
 		if strings.Contains(got, "IS BROKEN") || strings.Contains(got, "CANNOT HAPPEN") {
 			t.Errorf("it has gone wrong:\n%s", got)
@@ -36,7 +36,7 @@ var ordinary = []string{"calls", "reads", "acts", "begins", "writes", "returns",
 // replay returns a transcript with the effects that its events have.
 func replay(text string) string {
 	var w *world
-	return transcript.Play(text, func(line string) (effects []string) {
+	return rig.PlayTranscript(text, func(line string) (effects []string) {
 		if scenario, ok := strings.CutPrefix(line, "given "); ok {
 			w = newWorld(scenario)
 			w.log = &effects

@@ -6,7 +6,6 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/gate"
 )
 
 const (
@@ -41,7 +40,7 @@ func (s *step) read() {
 }
 
 func (s *step) sawEntry(v *View) {
-	before, after := gate.Parse(s.Seen.Gate), gate.Parse(v.Gate)
+	before, after := entry.ParseGate(s.Seen.Gate), entry.ParseGate(v.Gate)
 	news := v.Crowded && (!s.Seen.Crowded || after.HasNews(&before))
 	s.Seen = *v
 	if news && !s.verdict().Servable() {
@@ -167,7 +166,7 @@ func (s *step) lookAfterRefusal() {
 }
 
 func (s *step) gateFullUntil() entry.Millis {
-	g := gate.Parse(s.Seen.Gate)
+	g := entry.ParseGate(s.Seen.Gate)
 	return g.FullUntil(s.Now, s.Now+s.Terms.Horizon())
 }
 

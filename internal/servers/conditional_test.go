@@ -15,17 +15,17 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // These tests are about SET IFEQ. CI runs them on servers with it and without.
 
-func hasSetIfEqual(server *redistest.Server) bool {
+func hasSetIfEqual(server *servers.Server) bool {
 	return errors.Is(server.Client().Do(ctx, "set", "absent", "v", "ifeq", "v").Err(), redis.Nil)
 }
 
-func needsSetIfEqual(t *testing.T, server *redistest.Server) {
+func needsSetIfEqual(t *testing.T, server *servers.Server) {
 	if !hasSetIfEqual(server) {
 		t.Skip("this server has no SET IFEQ")
 	}
@@ -40,7 +40,7 @@ func tried(f *rig.Fleet) *straws.Client {
 
 func TestAMissTakesNoScriptWhereTheServerCanDoWithout(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	f, admin := rig.At(t, server.Addr), server.Client()
 	c, scriptsForAKey := tried(f), map[bool]int{false: 1}[hasSetIfEqual(server)]
 	for name, opts := range map[string]straws.Options{
@@ -51,7 +51,7 @@ func TestAMissTakesNoScriptWhereTheServerCanDoWithout(t *testing.T) {
 			keys[i] = name + keys[i]
 		}
 		rig.Must(t, straws.Set(ctx, "makes the versions last", "v", straws.Options{Client: c, Tags: []string{"added", "blue", "red"}, MaxAge: 24 * time.Hour}))
-		redistest.Commands(t, admin)
+		servers.Commands(t, admin)
 		o := &rig.BatchOrigin{}
 		for range 2 {
 			_, err := straws.CacheMany(ctx, keys, func(ctx context.Context, keys []string) (map[string]string, error) {
@@ -66,7 +66,7 @@ func TestAMissTakesNoScriptWhereTheServerCanDoWithout(t *testing.T) {
 			}, rig.With(c, opts))
 			rig.Must(t, err)
 		}
-		commands, _ := redistest.Commands(t, admin)
+		commands, _ := servers.Commands(t, admin)
 		rig.Equal(t, name+": loads", len(o.Calls), 1)
 		rig.Equal(t, name+": scripts", commands["evalsha"], scriptsForAKey*len(keys))
 		rig.Equal(t, name+": SETs", commands["set"], 2*len(keys))
@@ -75,10 +75,10 @@ func TestAMissTakesNoScriptWhereTheServerCanDoWithout(t *testing.T) {
 
 func TestAnInvalidationVoidsACommitThatTakesNoScript(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	needsSetIfEqual(t, server)
 	var swaps atomic.Int64
-	f := rig.At(t, redistest.NewMock(t, server.Addr, func(args []string) string {
+	f := rig.At(t, servers.NewMock(t, server.Addr, func(args []string) string {
 		if args[0] == "set" && args[1] == "straws:test:e:k" && slices.Contains(args, "ifeq") {
 			swaps.Add(1)
 		}
@@ -102,11 +102,11 @@ func TestAnInvalidationVoidsACommitThatTakesNoScript(t *testing.T) {
 
 func TestAFailoverToAnOlderServerAndBackLosesNoCommit(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	needsSetIfEqual(t, server)
 	var older atomic.Bool
 	var refused, scripts atomic.Int64
-	f := rig.At(t, redistest.NewMock(t, server.Addr, func(args []string) string {
+	f := rig.At(t, servers.NewMock(t, server.Addr, func(args []string) string {
 		if args[0] == "evalsha" {
 			scripts.Add(1)
 		} else if older.Load() && slices.Contains(args, "ifeq") {
@@ -137,8 +137,8 @@ func TestAFailoverToAnOlderServerAndBackLosesNoCommit(t *testing.T) {
 
 func TestAServerThatIgnoresTheConditionIsNotTrustedWithIt(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
-	f := rig.At(t, redistest.NewMock(t, server.Addr, func(args []string) string {
+	server := servers.Start(t)
+	f := rig.At(t, servers.NewMock(t, server.Addr, func(args []string) string {
 		if i := slices.Index(args, "ifeq"); i > 0 {
 			args[i], args[i+1] = "px", args[i-1] // a second PX changes nothing
 		}
@@ -154,11 +154,11 @@ func TestAServerThatIgnoresTheConditionIsNotTrustedWithIt(t *testing.T) {
 
 func TestEachServerOfARingIsAskedWhatItCanDo(t *testing.T) {
 	t.Parallel()
-	newer, older := redistest.Start(t), redistest.Start(t)
+	newer, older := servers.Start(t), servers.Start(t)
 	needsSetIfEqual(t, newer)
 	rdb := redis.NewRing(&redis.RingOptions{Addrs: map[string]string{
 		"newer": newer.Addr,
-		"older": redistest.NewMock(t, older.Addr, func(args []string) string {
+		"older": servers.NewMock(t, older.Addr, func(args []string) string {
 			return map[bool]string{true: "-ERR syntax error\r\n"}[slices.Contains(args, "ifeq")]
 		}),
 	}})
@@ -167,12 +167,12 @@ func TestEachServerOfARingIsAskedWhatItCanDo(t *testing.T) {
 	c, admin := tried(f), newer.Client()
 	for i, key := range rig.Numbered(100) {
 		if i == 50 {
-			redistest.Commands(t, admin)
+			servers.Commands(t, admin)
 		}
 		f.Expect("v", key, rig.Returns("v"), straws.Options{Client: c})
 		f.Holds("v", key, c)
 	}
-	commands, _ := redistest.Commands(t, admin)
+	commands, _ := servers.Commands(t, admin)
 	rig.Equal(t, "scripts on the newer one", commands["evalsha"], 0)
 	rig.AtMost(t, "its SETs", 20, commands["set"])
 }
@@ -189,7 +189,7 @@ func TestWhicheverCommandsAWriteTakesItEndsAsInMemory(t *testing.T) {
 		encode(entry.KindValue, 4, "v"), encode(entry.KindValue, 5, "v"), encode(entry.KindValue, 6, "w"), encode(entry.KindValue, 7, "v", "a", "b"),
 		append(encode(entry.KindNone, 1, ""), "damage"...), append(encode(entry.KindValue, 4, "v"), "damage"...),
 	}
-	server, random := redistest.Start(t), rand.New(rand.NewPCG(1, 2))
+	server, random := servers.Start(t), rand.New(rand.NewPCG(1, 2))
 	admin := server.Client()
 	stores := []straws.Store{straws.NewMemoryStore(straws.MemoryConfig{}), rig.At(t, server.Addr).Connect()}
 	var current []byte

@@ -8,8 +8,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // These tests are about processes that hints may not reach.
@@ -17,7 +17,7 @@ import (
 func TestAUserThatMayNotPublishIsToldAndChecksItsCopies(t *testing.T) {
 	t.Parallel()
 	var log rig.LogBuffer
-	f := rig.At(t, redistest.Start(t, "user default on nopass ~* &* +@all -publish").Addr)
+	f := rig.At(t, servers.Start(t, "user default on nopass ~* &* +@all -publish").Addr)
 	opts, keys := rig.With(f.Client(log.Attach), rig.Local), rig.Numbered(40)
 	rig.CopyAll(f, keys, opts)
 	f.Until("it is reported", func() bool { return log.Count("hints cannot be published") > 0 })
@@ -29,9 +29,9 @@ func TestAUserThatMayNotPublishIsToldAndChecksItsCopies(t *testing.T) {
 
 func TestHintsArriveFromEveryServerOfAClusterMadeByHand(t *testing.T) {
 	t.Parallel()
-	servers := []*redistest.Server{redistest.Start(t), redistest.Start(t), redistest.Start(t)}
-	owners := make(chan [2]*redistest.Server, 1)
-	owners <- [2]*redistest.Server(servers)
+	servers := []*servers.Server{servers.Start(t), servers.Start(t), servers.Start(t)}
+	owners := make(chan [2]*servers.Server, 1)
+	owners <- [2]*servers.Server(servers)
 	f := rig.OnRedis(t, func() redis.UniversalClient {
 		rdb := redis.NewClusterClient(&redis.ClusterOptions{ClusterSlots: func(context.Context) ([]redis.ClusterSlot, error) {
 			now := <-owners
@@ -55,15 +55,15 @@ func TestHintsArriveFromEveryServerOfAClusterMadeByHand(t *testing.T) {
 	f.Until("the copies are dropped", func() bool { return rig.ServedOld(f, keys, opts) == 0 })
 
 	<-owners
-	owners <- [2]*redistest.Server(servers[1:])
+	owners <- [2]*servers.Server(servers[1:])
 	newcomer := servers[2].Client()
 	f.Until("it listens to a new server", func() bool { return subscribers(newcomer) == 1 })
 }
 
 // onFullRedis8 returns a fleet whose server is full, and refuses subscriptions as Redis 8 then does.
 func onFullRedis8(t *testing.T) (_ *rig.Fleet, admin *redis.Client) {
-	server := redistest.Start(t, "maxmemory 1")
-	addr := redistest.NewMock(t, server.Addr, func(args []string) string {
+	server := servers.Start(t, "maxmemory 1")
+	addr := servers.NewMock(t, server.Addr, func(args []string) string {
 		return map[bool]string{true: "-OOM command not allowed when used memory > 'maxmemory'.\r\n"}[args[0] == "subscribe"]
 	})
 	return rig.At(t, addr), server.Client()
@@ -115,7 +115,7 @@ func TestOnAFullServerWithoutHintsALateCallerDistrustsTheLoadersTags(t *testing.
 
 func TestCopiesFollowADeleteOnAFullServer(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	f, keys := rig.At(t, server.Addr), rig.Numbered(40)
 	rig.CopyAll(f, keys, rig.With(f.Client(), rig.Local))
 	server.Do("config", "set", "maxmemory", "1")

@@ -6,16 +6,16 @@ import (
 	"os"
 	"testing"
 
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 var ctx = context.Background()
 
 func TestMain(m *testing.M) {
-	redistest.Quiet()
+	servers.Quiet()
 	if addr := os.Getenv(holderVariable); addr != "" {
 		runHolder(addr)
-	} else if redistest.RunsSlowTests() {
+	} else if servers.RunsSlowTests() {
 		os.Exit(m.Run())
 	} else {
 		fmt.Println("set STRAWS_SLOW=1 to run these tests")

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // process is another OS process, in the middle of loading "k".
@@ -49,7 +49,7 @@ func TestAHolderThatIsKilledOrStoppedIsReplacedOnce(t *testing.T) {
 		for _, during := range []string{"a cold load", "a refresh"} {
 			t.Run(signal.String()+" during "+during, func(t *testing.T) {
 				t.Parallel()
-				server := redistest.Start(t)
+				server := servers.Start(t)
 				f, o := rig.At(t, server.Addr), &rig.Origin{}
 				clients := f.Clients(4)
 				if during == "a refresh" {

@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 	"github.com/drawstraws/straws/strawstest"
 )
 
@@ -65,17 +65,17 @@ func sharesAgain(f *rig.Fleet, clients []*straws.Client) {
 
 // Not parallel, because it counts the goroutines and the heap of the process.
 func TestNoCallFailsWhateverRedisDoes(t *testing.T) {
-	configure := func(args ...any) func(*redistest.Server) {
-		return func(s *redistest.Server) { s.Do(append([]any{"config", "set"}, args...)...) }
+	configure := func(args ...any) func(*servers.Server) {
+		return func(s *servers.Server) { s.Do(append([]any{"config", "set"}, args...)...) }
 	}
-	for name, fault := range map[string]struct{ begin, end func(*redistest.Server) }{
-		"frozen":    {(*redistest.Server).Freeze, (*redistest.Server).Thaw},
-		"killed":    {(*redistest.Server).Kill, (*redistest.Server).Restart},
+	for name, fault := range map[string]struct{ begin, end func(*servers.Server) }{
+		"frozen":    {(*servers.Server).Freeze, (*servers.Server).Thaw},
+		"killed":    {(*servers.Server).Kill, (*servers.Server).Restart},
 		"full":      {configure("maxmemory", "1"), configure("maxmemory", "0")},
-		"read-only": {(*redistest.Server).Demote, func(s *redistest.Server) { s.Do("replicaof", "no", "one") }},
+		"read-only": {(*servers.Server).Demote, func(s *servers.Server) { s.Do("replicaof", "no", "one") }},
 	} {
 		t.Run(name, func(t *testing.T) {
-			server := redistest.Start(t)
+			server := servers.Start(t)
 			f := rig.At(t, server.Addr)
 			clients := f.Clients(2, rig.Impatient)
 			rig.Must(t, straws.Set(ctx, "stored", "v", straws.Options{Client: f.Client()}))
@@ -131,7 +131,7 @@ func worksAsOneStore(f *rig.Fleet) {
 	rig.Equal(f, "store errors", rig.Total(clients, func(s straws.Stats) uint64 { return s.StoreErrors }), 0)
 }
 
-var shardings = map[string]func(redistest.TB) *redistest.Group{"cluster": redistest.Cluster, "ring": redistest.Ring}
+var shardings = map[string]func(servers.TB) *servers.Group{"cluster": servers.Cluster, "ring": servers.Ring}
 
 func TestClusterAndRing(t *testing.T) {
 	t.Parallel()
@@ -199,7 +199,7 @@ func TestAFrozenNodeHoldsUpOnlyItsOwnKeys(t *testing.T) {
 
 func TestAPlainClientOnAClusterNodeFallsBackToSingleKeys(t *testing.T) {
 	t.Parallel()
-	f := rig.OnRedis(t, redistest.ClusterOfOne(t).Client)
+	f := rig.OnRedis(t, servers.ClusterOfOne(t).Client)
 	c := f.Client()
 	f.OverlappingBatches([]*straws.Client{c}, rig.Tagged)
 	rig.Equal(t, "store errors", c.Stats().StoreErrors, 0)
@@ -207,7 +207,7 @@ func TestAPlainClientOnAClusterNodeFallsBackToSingleKeys(t *testing.T) {
 
 func TestASentinelFailover(t *testing.T) {
 	t.Parallel()
-	group := redistest.Sentinel(t)
+	group := servers.Sentinel(t)
 	f := rig.OnRedis(t, group.Client)
 	strawstest.TestStore(t, f.Connect())
 	worksAsOneStore(f)

@@ -9,8 +9,8 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 func subscribers(rdb *redis.Client) int64 {
@@ -18,7 +18,7 @@ func subscribers(rdb *redis.Client) int64 {
 }
 
 func TestAFlushCostsOneLoadAndVoidsTheLoadUnderWay(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	f, old := rig.At(t, server.Addr), rig.NewGate("old")
 	clients := f.Clients(4)
 	wait := rig.UnderWay["cold load"](f, clients[0], old)
@@ -31,7 +31,7 @@ func TestAFlushCostsOneLoadAndVoidsTheLoadUnderWay(t *testing.T) {
 
 func TestFlushedScriptsAreSentAgain(t *testing.T) {
 	t.Parallel()
-	for name, start := range map[string]func(redistest.TB) *redistest.Group{"one server": redistest.Single, "cluster": redistest.Cluster} {
+	for name, start := range map[string]func(servers.TB) *servers.Group{"one server": servers.Single, "cluster": servers.Cluster} {
 		t.Run(name, func(t *testing.T) {
 			group := start(t)
 			f := rig.OnRedis(t, group.Client)
@@ -52,7 +52,7 @@ func TestFlushedScriptsAreSentAgain(t *testing.T) {
 }
 
 func TestACutSubscriptionLosesNoInvalidation(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	f, admin := rig.At(t, server.Addr), server.Client()
 	opts := rig.With(f.Client(), rig.Local)
 	for _, value := range []string{"a", "b", "c"} {
@@ -75,7 +75,7 @@ func TestACutSubscriptionLosesNoInvalidation(t *testing.T) {
 }
 
 func TestAWriteThatGoRedisSendsTwiceCountsOnce(t *testing.T) {
-	proxy := redistest.NewProxy(t, redistest.Start(t).Addr, 0)
+	proxy := servers.NewProxy(t, servers.Start(t).Addr, 0)
 	f := rig.At(t, proxy.Addr)
 	c := f.Client()
 	opts := straws.Options{Client: c, Foreground: true}
@@ -100,7 +100,7 @@ func TestAWriteThatGoRedisSendsTwiceCountsOnce(t *testing.T) {
 }
 
 func TestAUserWithoutChannelsOrTheClockStillSharesLoads(t *testing.T) {
-	server := redistest.Start(t, "user web on >secret ~* resetchannels +@all -time")
+	server := servers.Start(t, "user web on >secret ~* resetchannels +@all -time")
 	f := rig.OnRedis(t, func() redis.UniversalClient {
 		rdb := redis.NewClient(&redis.Options{Addr: server.Addr, Username: "web", Password: "secret"})
 		t.Cleanup(func() { rig.Must(t, rdb.Close()) })
@@ -113,14 +113,14 @@ func TestAUserWithoutChannelsOrTheClockStillSharesLoads(t *testing.T) {
 }
 
 func TestAColdHerdCostsFewCommands(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	f, admin := rig.At(t, server.Addr), server.Client()
 	clients := f.Clients(8, func(cfg *straws.Config) { cfg.Lease = time.Hour }) // no renewals, however slow the machine
 	f.Herd(clients, 200, "warm-up", straws.Options{})
-	redistest.Commands(t, admin)
+	servers.Commands(t, admin)
 	f.Herd(clients, 200, "k", straws.Options{})
 	// How many reads share a trip depends on the machine; bench has the total.
-	commands, _ := redistest.Commands(t, admin)
+	commands, _ := servers.Commands(t, admin)
 	probes := commands["publish"] - 1                         // the first winner may only now try whether hints arrive
 	rig.AtMost(t, "scripts", commands["evalsha"]-probes, 7+2) // the requests for a hint, and the commit that meets one
 	rig.AtMost(t, "reads", commands["get"]+commands["mget"], 1600/2)
@@ -128,10 +128,10 @@ func TestAColdHerdCostsFewCommands(t *testing.T) {
 }
 
 func TestADrawMovesNoValue(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	var sizes []int64
 	for _, size := range []int{1 << 10, 1 << 20} {
-		proxy := redistest.NewProxy(t, server.Addr, 0)
+		proxy := servers.NewProxy(t, server.Addr, 0)
 		f := rig.At(t, proxy.Addr)
 		// Reads take another way, so that the proxy sees the writes alone.
 		c := f.Client(func(cfg *straws.Config) {
@@ -161,7 +161,7 @@ func (s splitStore) Write(ctx context.Context, writes []straws.Write) ([][]byte,
 
 func TestADeleteOutlivesARedisThatComesBackFromItsSnapshot(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	f := rig.At(t, server.Addr)
 	c := f.Client(rig.Impatient)
 	for _, key := range []string{"k", "other"} {
@@ -177,7 +177,7 @@ func TestADeleteOutlivesARedisThatComesBackFromItsSnapshot(t *testing.T) {
 }
 
 func TestEveryKeyInRedisExpires(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	f, rdb := rig.At(t, server.Addr), server.Client()
 	c := f.Client()
 	f.Expect("v", "product:42", rig.Returns("v"), rig.With(c, rig.Tagged))
@@ -193,7 +193,7 @@ func TestEveryKeyInRedisExpires(t *testing.T) {
 }
 
 func TestTenThousandKeysTakeFewRoundTrips(t *testing.T) {
-	proxy := redistest.NewProxy(t, redistest.Start(t).Addr, 0)
+	proxy := servers.NewProxy(t, servers.Start(t).Addr, 0)
 	f, o := rig.At(t, proxy.Addr), &rig.BatchOrigin{}
 	opts := straws.Options{Client: f.Client(func(cfg *straws.Config) { cfg.Lease = time.Minute })}
 	for _, limit := range []int64{200, 60} { // cold, then warm; a pipeline that is answered in pieces counts several times
@@ -209,7 +209,7 @@ func TestTenThousandKeysTakeFewRoundTrips(t *testing.T) {
 }
 
 func TestAKeyOfAnotherRedisTypeCostsOneReload(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	f := rig.At(t, server.Addr)
 	clients := f.Clients(3)
 	server.Do("rpush", "straws:test:e:k", "x")

@@ -17,15 +17,15 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/redistest"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // These tests are the rows of docs/redis.md.
 
 func TestBehindTwemproxyNoWriteReachesTheWrongServer(t *testing.T) {
 	t.Parallel()
-	group := redistest.Twemproxy(t)
+	group := servers.Twemproxy(t)
 	f := rig.OnRedis(t, group.Client)
 	clients, keys := f.Clients(4), rig.Numbered(100)
 	f.Herd(clients, 20, "herd", rig.Tagged)
@@ -43,9 +43,9 @@ func TestBehindTwemproxyNoWriteReachesTheWrongServer(t *testing.T) {
 
 func TestAnyRefusalOfTheTimeMeansTheHostsClock(t *testing.T) {
 	t.Parallel()
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	for _, refusal := range []string{"invalid request", "ERR unsupported command 'time'", "ERR unknown command"} {
-		f := rig.At(t, redistest.NewMock(t, server.Addr, func(args []string) string {
+		f := rig.At(t, servers.NewMock(t, server.Addr, func(args []string) string {
 			return map[bool]string{true: "-" + refusal + "\r\n"}[args[0] == "time"]
 		}))
 		f.Herd(f.Clients(2), 5, refusal, straws.Options{})
@@ -69,7 +69,7 @@ func copyFollowsDelete(f *rig.Fleet) {
 func TestHintsGoByPlainPublishWhereAScriptCannotSendThem(t *testing.T) {
 	t.Parallel()
 	var plain atomic.Int64
-	f := rig.At(t, redistest.NewMock(t, redistest.Start(t).Addr, func(args []string) string {
+	f := rig.At(t, servers.NewMock(t, servers.Start(t).Addr, func(args []string) string {
 		switch args[0] {
 		case "evalsha":
 			return "-NOSCRIPT\r\n"
@@ -86,7 +86,7 @@ func TestHintsGoByPlainPublishWhereAScriptCannotSendThem(t *testing.T) {
 
 func TestAnErrorInsideAnMGETReplyIsAStoreError(t *testing.T) {
 	t.Parallel()
-	store := rig.At(t, redistest.NewMock(t, redistest.Start(t).Addr, func(args []string) string {
+	store := rig.At(t, servers.NewMock(t, servers.Start(t).Addr, func(args []string) string {
 		return map[bool]string{true: "*2\r\n$1\r\nv\r\n-upstream failure\r\n"}[args[0] == "mget"]
 	})).Connect()
 	_, err := store.Get(ctx, []string{"a", "b"})
@@ -95,7 +95,7 @@ func TestAnErrorInsideAnMGETReplyIsAStoreError(t *testing.T) {
 
 func TestAHungClusterPrimaryIsLeftForItsReplica(t *testing.T) {
 	t.Parallel()
-	group := redistest.ClusterWithReplica(t)
+	group := servers.ClusterWithReplica(t)
 	f, hung, replica := rig.OnRedis(t, group.Client), group.Servers[0], group.Servers[3].Client()
 	store := f.Connect().(*straws.RedisStore)
 	c := f.Client(rig.Impatient, func(cfg *straws.Config) { cfg.Store = store })
@@ -123,7 +123,7 @@ func TestAWrappedClientIsAsGoodAsABareOne(t *testing.T) {
 	t.Parallel()
 	type concrete struct{ *redis.ClusterClient }
 	type abstract struct{ redis.UniversalClient }
-	rdb := redistest.Cluster(t).Client().(*redis.ClusterClient)
+	rdb := servers.Cluster(t).Client().(*redis.ClusterClient)
 	bare := straws.NewRedisStore(rdb)
 	for _, wrapped := range []redis.UniversalClient{rdb, concrete{rdb}, &abstract{rdb}, abstract{&concrete{rdb}}} {
 		store := straws.NewRedisStore(wrapped)
@@ -140,7 +140,7 @@ func TestAWrappedClientIsAsGoodAsABareOne(t *testing.T) {
 }
 
 // grant gives the default user the rights that the manual asks for, and no others.
-func grant(t *testing.T, servers ...*redistest.Server) (admins []*redis.Client) {
+func grant(t *testing.T, servers ...*servers.Server) (admins []*redis.Client) {
 	manual, err := os.ReadFile("../../docs/redis.md")
 	rig.Must(t, err)
 	rights := strings.Fields(regexp.MustCompile(`~straws:.*`).FindString(string(manual)))
@@ -157,7 +157,7 @@ func grant(t *testing.T, servers ...*redistest.Server) (admins []*redis.Client) 
 func TestTheRightsInTheManualAreEnough(t *testing.T) {
 	t.Parallel()
 	t.Run("database 3", func(t *testing.T) {
-		server := redistest.Start(t)
+		server := servers.Start(t)
 		grant(t, server)
 		worksAsOneStore(rig.OnRedis(t, func() redis.UniversalClient {
 			rdb := redis.NewClient(&redis.Options{Addr: server.Addr, DB: 3})
@@ -166,12 +166,12 @@ func TestTheRightsInTheManualAreEnough(t *testing.T) {
 		}))
 	})
 	t.Run("reads from replicas", func(t *testing.T) {
-		group := redistest.ClusterWithReplica(t)
+		group := servers.ClusterWithReplica(t)
 		admins := grant(t, group.Servers...)
 		rdb := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{group.Servers[0].Addr}, ReadOnly: true})
 		t.Cleanup(func() { rig.Must(t, rdb.Close()) })
 		store := straws.NewRedisStore(rdb)
-		redistest.Eventually(t, "the replica is read", func() bool {
+		servers.Eventually(t, "the replica is read", func() bool {
 			rdb.ReloadState(ctx)
 			for _, key := range rig.Numbered(20) {
 				_, err := store.Get(ctx, []string{"straws:" + key})
@@ -181,7 +181,7 @@ func TestTheRightsInTheManualAreEnough(t *testing.T) {
 		})
 	})
 	t.Run("a cluster that is resharding", func(t *testing.T) {
-		group := redistest.Cluster(t)
+		group := servers.Cluster(t)
 		admins, f := grant(t, group.Servers...), rig.OnRedis(t, group.Client)
 		worksAsOneStore(f)
 
@@ -200,14 +200,14 @@ func TestTheRightsInTheManualAreEnough(t *testing.T) {
 }
 
 func TestALargeValueOnASlowLinkHoldsUpNoOtherKey(t *testing.T) {
-	server := redistest.Start(t)
+	server := servers.Start(t)
 	direct, large := straws.Options{Client: rig.At(t, server.Addr).Client()}, strings.Repeat("x", 4<<20)
 	rig.Must(t, straws.Set(ctx, "large", large, direct))
 	small := rig.Numbered(8) // a read may wait for two of the 64 pieces in which the proxy moves the large value
 	for _, key := range small {
 		rig.Must(t, straws.Set(ctx, key, "small", direct))
 	}
-	proxy := redistest.NewProxy(t, server.Addr, 0)
+	proxy := servers.NewProxy(t, server.Addr, 0)
 	proxy.Rate.Store(3 << 20) // the large value takes several StoreTimeouts
 	f := rig.At(t, proxy.Addr)
 	opts := straws.Options{Client: f.Client(rig.Impatient)}
@@ -238,7 +238,7 @@ func TestALargeValueOnASlowLinkHoldsUpNoOtherKey(t *testing.T) {
 
 func TestAHugeBatchIsStoredWithinTheLimitsOfHostedServers(t *testing.T) {
 	var most atomic.Int64
-	f := rig.At(t, redistest.NewMock(t, redistest.Start(t).Addr, func(args []string) string {
+	f := rig.At(t, servers.NewMock(t, servers.Start(t).Addr, func(args []string) string {
 		if int64(len(args)) > most.Load() {
 			most.Store(int64(len(args)))
 		}
@@ -257,7 +257,7 @@ func TestAHugeBatchIsStoredWithinTheLimitsOfHostedServers(t *testing.T) {
 
 func TestASmallPoolIsSharedAndLeavesRoomForTheApplication(t *testing.T) {
 	t.Parallel()
-	rdb := redis.NewClient(&redis.Options{Addr: redistest.NewProxy(t, redistest.Start(t).Addr, 20*time.Millisecond).Addr, PoolSize: 2})
+	rdb := redis.NewClient(&redis.Options{Addr: servers.NewProxy(t, servers.Start(t).Addr, 20*time.Millisecond).Addr, PoolSize: 2})
 	t.Cleanup(func() { rig.Must(t, rdb.Close()) })
 	f := rig.OnRedis(t, func() redis.UniversalClient { return rdb })
 	opts := straws.Options{Client: f.Client()}

@@ -6,8 +6,8 @@ import (
 	"encoding/binary"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
 )
 
@@ -23,7 +23,7 @@ type Need struct {
 	StoreKey string // of an entry that it will write
 	Tags     []string
 	Life     entry.Millis // how long the versions must last
-	After    clock.Tick   // a reading from before this will not do
+	After    host.Tick    // a reading from before this will not do
 	// Exact makes Pin wait for the generation even if the entry is on another server.
 	Exact bool
 }

@@ -5,8 +5,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
 )
 
@@ -73,7 +73,7 @@ func (t *Tracker) Read(ctx context.Context, port link.Port, tags []string) Set {
 
 // ReadWith reads storeKeys and the tags in one round trip, for a call that began
 // at asOf. The generation is a recent one, from floor or later. Room is for Port.GetInto.
-func (t *Tracker) ReadWith(ctx context.Context, port link.Port, storeKeys, tags []string, room []link.Reply, asOf clock.Moment, floor clock.Tick) ([]link.Reply, Set) {
+func (t *Tracker) ReadWith(ctx context.Context, port link.Port, storeKeys, tags []string, room []link.Reply, asOf host.Moment, floor host.Tick) ([]link.Reply, Set) {
 	t.Prefetch(asOf.Uptime, floor)
 	n := len(storeKeys)
 	storeKeys = t.appendTagKeys(storeKeys, tags)

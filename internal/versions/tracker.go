@@ -12,7 +12,6 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/drawstraws/straws/internal/clock"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
@@ -28,10 +27,10 @@ type Tracker struct {
 	link    link.Port
 	onReset func()
 
-	floor   clock.Latest // readings from before it are known to be out of date
+	floor   host.Latest // readings from before it are known to be out of date
 	latest  atomic.Pointer[reading]
-	checked atomic.Pointer[clock.Moment] // when the latest good check began
-	pinned  atomic.Int64                 // uptime of the latest Pin
+	checked atomic.Pointer[host.Moment] // when the latest good check began
+	pinned  atomic.Int64                // uptime of the latest Pin
 
 	mu      sync.Mutex // also orders the writers of latest
 	check   *check     // the one under way
@@ -42,7 +41,7 @@ type Tracker struct {
 // reading is the keys that a namespace has one of.
 type reading struct {
 	generation, deletions []byte
-	asOf                  clock.Moment // from before they were read
+	asOf                  host.Moment // from before they were read
 }
 
 func (r *reading) set() Set {
@@ -63,18 +62,18 @@ func New(port link.Port, onReset func()) *Tracker { return &Tracker{link: port, 
 func (t *Tracker) Forget() { t.floor.Raise(t.link.Clock.Tick()) }
 
 // Floor returns the tick of the latest known Reset.
-func (t *Tracker) Floor() clock.Tick { return t.floor.Tick() }
+func (t *Tracker) Floor() host.Tick { return t.floor.Tick() }
 
 // Recent reports whether, at uptime, the latest check is younger than age and
 // the latest reading is from floor or later.
-func (t *Tracker) Recent(uptime, age time.Duration, floor clock.Tick) bool {
+func (t *Tracker) Recent(uptime, age time.Duration, floor host.Tick) bool {
 	checked := t.checked.Load()
 	return checked != nil && uptime-checked.Uptime < age && t.latest.Load().asOf.Tick >= floor
 }
 
 // learn records what s has of the namespace, which was asked for at asOf, unless
 // there is a later reading.
-func (t *Tracker) learn(s *Set, asOf clock.Moment) {
+func (t *Tracker) learn(s *Set, asOf host.Moment) {
 	if s.generation.Err != nil {
 		return
 	}
@@ -94,7 +93,7 @@ func (t *Tracker) learn(s *Set, asOf clock.Moment) {
 
 // Await returns the generation as a call that began at uptime must know it,
 // and waits for a check if need be. After it the clock is set.
-func (t *Tracker) Await(ctx context.Context, uptime time.Duration, floor clock.Tick) ([]byte, error) {
+func (t *Tracker) Await(ctx context.Context, uptime time.Duration, floor host.Tick) ([]byte, error) {
 	for {
 		if t.Recent(uptime, Age, floor) {
 			return t.latest.Load().generation, nil
@@ -119,7 +118,7 @@ func (t *Tracker) AwaitClock(ctx context.Context) error {
 }
 
 // Prefetch starts the check that Await would soon have to wait for.
-func (t *Tracker) Prefetch(uptime time.Duration, floor clock.Tick) {
+func (t *Tracker) Prefetch(uptime time.Duration, floor host.Tick) {
 	if !t.Recent(uptime, Age/2, floor) {
 		t.startCheck()
 	}

@@ -8,19 +8,18 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/drawstraws/straws/internal/pgtest"
-	"github.com/drawstraws/straws/internal/redistest"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 func TestTheShopFollowsChangesFromPsql(t *testing.T) {
-	db := pgtest.Start(t)
-	for _, redisAddr := range []string{"", redistest.Start(t).Addr} {
+	db := servers.StartPostgres(t)
+	for _, redisAddr := range []string{"", servers.Start(t).Addr} {
 		ctx, stop := context.WithCancel(t.Context())
-		listen, ended := "127.0.0.1:"+redistest.FreePort(), make(chan error, 1)
+		listen, ended := "127.0.0.1:"+servers.FreePort(), make(chan error, 1)
 		go func() { ended <- run(ctx, db.URL("admin"), redisAddr, listen) }()
 		shows := func(path, want string) {
 			t.Helper()
-			redistest.Eventually(t, path+" shows "+want, func() bool {
+			servers.Eventually(t, path+" shows "+want, func() bool {
 				response, err := http.Get("http://" + listen + path)
 				if err != nil {
 					return false

@@ -1,0 +1,173 @@
+package link
+
+import (
+	"context"
+	"slices"
+	"time"
+
+	"github.com/drawstraws/straws/internal/host"
+)
+
+// watchdog is the goroutine that times trips out. One for the whole lane
+// spares each request a timer of its own.
+type watchdog struct {
+	stop, gone chan struct{}
+}
+
+const (
+	// In a busy process a trip is slow though the server is quick: each time that
+	// its worker is woken, it queues for a core as long as the watchdog does. With a
+	// new connection that happens about ten times.
+	turnsInATrip, usualLag = 10, 5 * time.Millisecond
+
+	longestTrip = time.Minute // however alive the server is
+)
+
+// watch starts the watchdog unless it is running.
+func (l *lane[Q]) watch() {
+	if l.watchdog == nil {
+		dog := &watchdog{stop: make(chan struct{}), gone: make(chan struct{})}
+		l.watchdog = dog
+		l.Host.Go(func() { l.patrol(dog) })
+	}
+}
+
+func (l *lane[Q]) patrol(dog *watchdog) {
+	defer close(dog.gone)
+	step := l.Timeout / 4
+	for nap, resting := step, false; !resting; {
+		alarm := l.Host.Uptime() + nap
+		if l.Host.Wait(nap, nil, dog.stop) == host.Stopped {
+			return
+		}
+		// If this process was paused or starved, the replies may be in and
+		// merely unread. That time is not the server's to answer for.
+		l.Host.Yield()
+		now := l.Host.Uptime()
+		lag, excused := now-alarm, now-alarm
+		if excused < step {
+			excused = 0
+		}
+
+		l.mu.Lock()
+		nap = min(step, l.expire(now, excused, lag))
+		l.checkAlive(now)
+		resting = len(l.queue)+len(l.sent) == 0 && now-l.answered >= l.Timeout
+		if resting {
+			l.rest()
+		}
+		l.mu.Unlock()
+	}
+}
+
+// expire fails the overdue trips and returns the time until the next is due.
+func (l *lane[Q]) expire(now, excused, lag time.Duration) time.Duration {
+	next := host.Forever
+	overdue := func(t *trip[Q]) bool {
+		t.since = min(t.since+excused, now)
+		if t.worker == nil {
+			t.since = max(t.since, l.answered, l.alive) // a queue that moves is no fault
+		}
+		if t.lag = max(t.lag, lag); l.Alive != nil && t.bulky() && now-t.left < longestTrip {
+			t.since = max(t.since, l.alive)
+		}
+		if left := t.since + l.Timeout + min(turnsInATrip*max(t.lag-usualLag, 0), 10*l.Timeout) - now; left > 0 {
+			next = min(next, left)
+			return false
+		}
+		if l.Done != nil {
+			l.Done(errTimeout, max(l.answered, l.alive) <= t.since)
+		}
+		l.abandon(t, errTimeout)
+		return true
+	}
+	l.sent = slices.DeleteFunc(l.sent, overdue)
+	l.queue = slices.DeleteFunc(l.queue, overdue)
+	for range l.queue {
+		l.dispatch()
+	}
+	return next
+}
+
+func (t *trip[Q]) bulky() bool { return t.worker != nil && t.bytes >= bulky }
+
+// checkAlive starts the one goroutine that asks whether the server is alive, if a
+// bulky trip has gone without news of that for a while.
+func (l *lane[Q]) checkAlive(now time.Duration) {
+	quiet := func(t *trip[Q]) bool { return t.bulky() && now-max(l.alive, t.left) >= l.Timeout/4 }
+	if l.Alive == nil || l.helper != nil || !slices.ContainsFunc(l.sent, quiet) {
+		return
+	}
+	ctx, cancel := context.WithCancel(context.Background())
+	l.helper = &worker{cancel: cancel}
+	l.Host.Go(func() {
+		defer cancel()
+		alive := l.Alive(ctx)
+		l.mu.Lock()
+		defer l.mu.Unlock()
+		l.helper = nil
+		if alive {
+			l.alive = l.Host.Uptime()
+		}
+	})
+}
+
+// abandon fails t and writes off the worker that is stuck in it.
+func (l *lane[Q]) abandon(t *trip[Q], err error) {
+	if t.worker != nil {
+		t.worker.cancel()
+		l.active--
+		l.stuck++
+	}
+	t.end(nil, err)
+}
+
+// rest retires the idle workers and lets the watchdog go.
+func (l *lane[Q]) rest() {
+	for _, w := range l.idle {
+		w.cancel()
+		host.Signal(w.wake)
+	}
+	l.idle, l.watchdog = nil, nil
+}
+
+// closeGrace is how long Close waits for the trips that are out. The store's client may be
+// closed next, and a go-redis Ring panics if that happens as a pipeline sets out.
+const closeGrace = 50 * time.Millisecond
+
+// Close fails all requests and ends the lane's goroutines. A worker inside a Send that
+// ignores its context for longer than closeGrace ends when that returns.
+func (l *lane[Q]) Close() {
+	l.mu.Lock()
+	l.closed = true
+	var out []*worker
+	for _, t := range l.sent {
+		out = append(out, t.worker)
+	}
+	for _, t := range slices.Concat(l.sent, l.queue) {
+		l.abandon(t, errClosed)
+	}
+	l.sent, l.queue = nil, nil
+	dog, idle := l.watchdog, l.idle
+	if l.helper != nil {
+		l.helper.cancel()
+	}
+	if l.held != nil {
+		l.held.cancel()
+		idle = append(idle, l.held)
+	}
+	l.rest()
+	l.mu.Unlock()
+
+	for _, w := range idle {
+		l.Host.Wait(host.Forever, w.gone, nil)
+	}
+	until := l.Host.Uptime() + closeGrace
+	for _, w := range out {
+		l.Host.WaitUntil(until, w.gone, nil)
+	}
+	if dog != nil {
+		close(dog.stop)
+		l.Host.Wait(host.Forever, dog.gone, nil)
+	}
+}
