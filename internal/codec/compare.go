@@ -24,7 +24,13 @@ type comparer struct {
 	format *format
 	exact  bool // the value went through the exact encoding
 	path   []string
-	seen   map[[2]uintptr]bool // for a custom codec, which may cope with cycles
+	seen   map[pointerPair]bool // for a custom codec, which may cope with cycles
+}
+
+// pointerPair is two pointers that have been compared. A struct and its first field differ only in their types.
+type pointerPair struct {
+	a, b uintptr
+	t    reflect.Type
 }
 
 // customFormat stands for any codec of a user's. Nothing is known of its
@@ -79,7 +85,8 @@ func (c *comparer) values(a, b reflect.Value) {
 	case c.Changed != "" || len(c.path) > 4*MaxDepth:
 	case t == timeType:
 		c.differ(!pointerTo(a).Interface().(*time.Time).Equal(*pointerTo(b).Interface().(*time.Time)), b)
-	case (t.PkgPath() != "" || t.Kind() == reflect.Struct) && c.format.plan(t).opaque():
+	case c.format == auditFormat && c.audited(a, b):
+	case c.encodesItself(t):
 		c.selfEncoded(a, b)
 	case a.CanFloat():
 		c.differ(a.Float() != b.Float() && !(math.IsNaN(a.Float()) && math.IsNaN(b.Float())), b)
@@ -110,6 +117,11 @@ func (c *comparer) values(a, b reflect.Value) {
 	}
 }
 
+func (c *comparer) encodesItself(t reflect.Type) bool {
+	mayHaveMethods := t.PkgPath() != "" || t.Kind() == reflect.Struct
+	return mayHaveMethods && c.format != auditFormat && c.format.plan(t).opaque()
+}
+
 // selfEncoded compares the values of a type that encodes and decodes itself, if
 // there is reason to doubt that its methods were used, or that they are its own.
 func (c *comparer) selfEncoded(a, b reflect.Value) {
@@ -122,13 +134,13 @@ func (c *comparer) selfEncoded(a, b reflect.Value) {
 }
 
 func (c *comparer) firstVisit(a, b reflect.Value) bool {
-	if c.format != customFormat {
+	if c.format != customFormat && c.format != auditFormat {
 		return true
 	}
 	if c.seen == nil {
-		c.seen = map[[2]uintptr]bool{}
+		c.seen = map[pointerPair]bool{}
 	}
-	pair := [2]uintptr{a.Pointer(), b.Pointer()}
+	pair := pointerPair{a.Pointer(), b.Pointer(), a.Type()}
 	first := !c.seen[pair]
 	c.seen[pair] = true
 	return first

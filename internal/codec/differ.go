@@ -1,11 +1,7 @@
 package codec
 
 import (
-	"bytes"
-	"maps"
-	"math"
 	"reflect"
-	"slices"
 	"strings"
 	"time"
 )
@@ -17,48 +13,34 @@ import (
 // A type's own Equal method decides for it. Times are equal if they are one instant, and
 // a nil slice or map equals an empty one.
 func Differ(a, b any) string {
-	va, vb := reflect.ValueOf(a).Elem(), reflect.ValueOf(b).Elem()
-	d := differ{seen: map[visit]bool{}}
-	if path, differs := d.values(va, vb); differs {
-		return va.Type().String() + path
-	}
-	return ""
+	return auditFormat.compare(a, b, false).Changed
 }
 
-type differ struct {
-	seen map[visit]bool // since a custom codec may decode a cycle
-}
+// auditFormat stands for no encoding at all, so that every difference counts.
+var auditFormat = &format{}
 
-type visit struct {
-	a, b uintptr
-	t    reflect.Type
-}
-
-// values returns the path below a and b.
-func (d differ) values(a, b reflect.Value) (path string, differs bool) {
+// audited compares the values for which an audit has rules of its own, and reports
+// whether a and b were such.
+func (c *comparer) audited(a, b reflect.Value) bool {
 	t := a.Type()
-	a, b = pointerTo(a).Elem(), pointerTo(b).Elem() // this opens unexported fields, too
+	a = pointerTo(a).Elem() // this opens unexported fields, too
+	b = pointerTo(b).Elem()
 	switch equal := equalMethod(t); {
 	case t.Kind() == reflect.Struct && t.ConvertibleTo(timeType):
-		return "", !a.Convert(timeType).Interface().(time.Time).Equal(b.Convert(timeType).Interface().(time.Time))
-	case equal != nil && equal(a, b):
-		return "", false
+		c.values(a.Convert(timeType), b.Convert(timeType))
 	case equal != nil:
-		return culprit(a, b, equal), true
-	case notData(t) || t.Kind() == reflect.UnsafePointer:
-		return "", false
-	case a.CanFloat():
-		return "", a.Float() != b.Float() && !(math.IsNaN(a.Float()) && math.IsNaN(b.Float()))
-	case scalar(t.Kind()):
-		return "", !a.Equal(b)
+		if !equal(a, b) {
+			c.note(&c.Changed, culprit(a, b, equal))
+		}
+	case notData(t):
 	case t.Kind() == reflect.Struct:
-		return d.structs(a, b)
-	case t.Kind() == reflect.Array:
-		return d.elements(a, b)
+		c.allFields(a, b)
 	case t.Kind() == reflect.Interface:
-		return d.interfaces(a, b)
+		c.dynamicValues(a, b)
+	default:
+		return collection(t.Kind()) && a.Len()+b.Len() == 0
 	}
-	return d.references(a, b)
+	return true
 }
 
 // equalMethod returns the Equal of t or of its pointer, for values that have an address, or nil.
@@ -94,88 +76,32 @@ func culprit(a, b reflect.Value, equal func(a, b reflect.Value) bool) (step stri
 	return ""
 }
 
-func (d differ) structs(a, b reflect.Value) (string, bool) {
+func (c *comparer) allFields(a, b reflect.Value) {
 	for field, part := range a.Fields() {
-		if path, differs := d.values(part, b.Field(field.Index[0])); differs {
-			// The Opaque API of protobuf hides its fields. Other unexported ones say nothing to a reader.
-			if name, hidden := strings.CutPrefix(field.Name, "xxx_hidden_"); hidden || visible(field) {
-				return "." + name + path, true
-			}
-			return "", true
+		before := pointerTo(part).Elem()
+		after := pointerTo(b.Field(field.Index[0])).Elem()
+		// The Opaque API of protobuf hides its fields. Other unexported ones say nothing to a reader.
+		if name, hidden := strings.CutPrefix(field.Name, "xxx_hidden_"); hidden || visible(field) {
+			c.within("."+name, before, after)
+		} else if c.Changed == "" {
+			c.values(before, after)
+			c.Changed = c.Changed[:min(len(c.Changed), len(strings.Join(c.path, "")))]
 		}
 	}
-	return "", false
 }
 
-func (d differ) elements(a, b reflect.Value) (string, bool) {
-	for i := range a.Len() {
-		if path, differs := d.values(a.Index(i), b.Index(i)); differs {
-			return "[]" + path, true
-		}
-	}
-	return "", false
-}
-
-func (d differ) interfaces(a, b reflect.Value) (string, bool) {
+func (c *comparer) dynamicValues(a, b reflect.Value) {
 	if a.IsNil() || b.IsNil() || a.Elem().Type() != b.Elem().Type() {
-		return "", !a.IsNil() || !b.IsNil()
+		c.differ(!a.IsNil() || !b.IsNil(), b)
+		return
 	}
 	if a.Elem().Kind() == reflect.String { // as which JSON gives a time back
 		before, errA := time.Parse(time.RFC3339, a.Elem().String())
 		after, errB := time.Parse(time.RFC3339, b.Elem().String())
 		if errA == nil && errB == nil {
-			return "", !before.Equal(after)
+			c.differ(!before.Equal(after), b)
+			return
 		}
 	}
-	return d.values(a.Elem(), b.Elem())
-}
-
-// references compares pointers, slices or maps.
-func (d differ) references(a, b reflect.Value) (string, bool) {
-	t := a.Type()
-	this := visit{a.Pointer(), b.Pointer(), t}
-	switch {
-	case t.Kind() == reflect.Pointer && a.IsNil() != b.IsNil(), t.Kind() != reflect.Pointer && a.Len() != b.Len():
-		return "", true
-	case this.a == this.b || d.seen[this]:
-		return "", false
-	case isBytes(t):
-		return "", !bytes.Equal(a.Bytes(), b.Bytes())
-	}
-	d.seen[this] = true
-	switch t.Kind() {
-	case reflect.Pointer:
-		return d.values(a.Elem(), b.Elem())
-	case reflect.Slice:
-		return d.elements(a, b)
-	default:
-		return d.maps(a, b)
-	}
-}
-
-// maps pairs the keys that are unequal and yet the same, as comparer.maps does.
-func (d differ) maps(a, b reflect.Value) (string, bool) {
-	unpaired := msgpackFormat.byLikeness(b, a)
-	for key, elem := range a.Seq2() {
-		other := b.MapIndex(key)
-		if !other.IsValid() {
-			likeness := string(msgpackFormat.appendLikeness(nil, key, 0))
-			alike := unpaired[likeness]
-			i := slices.IndexFunc(alike, func(e mapEntry) bool { return d.same(key, e.key) && (len(alike) == 1 || d.same(elem, e.elem)) })
-			if i < 0 {
-				return "", true
-			}
-			other, unpaired[likeness] = alike[i].elem, slices.Concat(alike[:i], alike[i+1:])
-		}
-		if path, differs := d.values(elem, other); differs {
-			return "[]" + path, true
-		}
-	}
-	return "", false
-}
-
-// same is a trial, which must not count as having seen a and b.
-func (d differ) same(a, b reflect.Value) bool {
-	_, differs := differ{maps.Clone(d.seen)}.values(a, b)
-	return !differs
+	c.values(a.Elem(), b.Elem())
 }

@@ -45,7 +45,7 @@ func TestDifferNamesTheFieldAndNothingOfTheValues(t *testing.T) {
 	differs(t, "int", 1, 2)
 	differs(t, "[]uint8", []byte("a"), []byte("b"))
 	differs(t, "codec.stock.Counts[]", stock{Counts: map[string]int{"secret": 1}}, stock{Counts: map[string]int{"secret": 2}})
-	differs(t, "codec.stock.Counts", stock{Counts: map[string]int{"a": 1}}, stock{Counts: map[string]int{"b": 1}})
+	differs(t, "codec.stock.Counts (a key)", stock{Counts: map[string]int{"a": 1}}, stock{Counts: map[string]int{"b": 1}})
 	differs(t, "codec.stock.Offers", stock{Offers: []*stockOffer{{1}}}, stock{})
 	differs(t, "codec.stock.Offers[]", stock{Offers: []*stockOffer{{1}}}, stock{Offers: []*stockOffer{nil}})
 	differs(t, "*codec.stock.Offers[].Price", &stock{Offers: []*stockOffer{{1}, {2}}}, &stock{Offers: []*stockOffer{{1}, {3}}})

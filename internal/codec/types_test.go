@@ -169,7 +169,7 @@ func TestAnyTypeComesBackEqualOrIsRefusedOrReported(t *testing.T) {
 	zoned, inUTC := generator(tokyo), generator(time.UTC)
 	// Msgpack may lose only unexported fields, and those that a promoted method
 	// leaves out. That can make one key of two.
-	excuses := regexp.MustCompile(`(\.hidden|\.User)$|map\[value.Reply\]`)
+	excuses := regexp.MustCompile(`(\.hidden|\.User)$|map\[codec.Reply\]`)
 	for seed := range 6000 {
 		put, want := zoned.Example(seed), inUTC.Example(seed)
 		for _, name := range []string{"msgpack", "json"} {

@@ -29,9 +29,9 @@ func TestAUserThatMayNotPublishIsToldAndChecksItsCopies(t *testing.T) {
 
 func TestHintsArriveFromEveryServerOfAClusterMadeByHand(t *testing.T) {
 	t.Parallel()
-	servers := []*servers.Server{servers.Start(t), servers.Start(t), servers.Start(t)}
+	nodes := []*servers.Server{servers.Start(t), servers.Start(t), servers.Start(t)}
 	owners := make(chan [2]*servers.Server, 1)
-	owners <- [2]*servers.Server(servers)
+	owners <- [2]*servers.Server(nodes)
 	f := rig.OnRedis(t, func() redis.UniversalClient {
 		rdb := redis.NewClusterClient(&redis.ClusterOptions{ClusterSlots: func(context.Context) ([]redis.ClusterSlot, error) {
 			now := <-owners
@@ -55,8 +55,8 @@ func TestHintsArriveFromEveryServerOfAClusterMadeByHand(t *testing.T) {
 	f.Until("the copies are dropped", func() bool { return rig.ServedOld(f, keys, opts) == 0 })
 
 	<-owners
-	owners <- [2]*servers.Server(servers[1:])
-	newcomer := servers[2].Client()
+	owners <- [2]*servers.Server(nodes[1:])
+	newcomer := nodes[2].Client()
 	f.Until("it listens to a new server", func() bool { return subscribers(newcomer) == 1 })
 }
 
