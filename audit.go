@@ -47,7 +47,8 @@ func (c *call) pickForAudit(snapshots []snapshot, now entry.Millis) (picked *sna
 	if c.Audit == 0 {
 		return nil
 	}
-	a, uptime := &c.meter.auditor, c.client.clock.Uptime()
+	a := &c.meter.auditor
+	uptime := c.client.clock.Uptime()
 	for i := range snapshots {
 		s := &snapshots[i]
 		sent := a.sent.Load()
@@ -68,7 +69,8 @@ func (c *call) pickForAudit(snapshots []snapshot, now entry.Millis) (picked *sna
 
 // audit has a worker compare a hit with the result of its refresh, f.
 func (j *job) audit(hit snapshot, f *driver.Flight) {
-	c, a := j.client, &j.meter.auditor
+	c := j.client
+	a := &j.meter.auditor
 	a.busy.Store(true)
 	changed, endWatch := c.watches.Begin(hit.Key)
 	watchedFrom := c.clock.Tick()
@@ -79,7 +81,8 @@ func (j *job) audit(hit snapshot, f *driver.Flight) {
 			c.hints.ListenFor(2 * excuseWithin)
 			ended = c.clock.Wait(excuseWithin, f.Answered, ctx.Done())
 		}
-		if a.busy.Store(false); ctx.Err() != nil || !tellsOfTheOrigin(f.Outcome) {
+		a.busy.Store(false)
+		if ctx.Err() != nil || !tellsOfTheOrigin(f.Outcome) {
 			return
 		}
 		o := f.Outcome
@@ -119,9 +122,13 @@ func (j *job) compare(ctx context.Context, before, after *entry.Entry) (field st
 	case before.Shape == after.Shape && bytes.Equal(before.Value, after.Value):
 		return "", true
 	}
-	a, b := reflect.New(t).Interface(), reflect.New(t).Interface()
+	a := reflect.New(t).Interface()
+	b := reflect.New(t).Interface()
 	if j.decodeInto(a, before) == nil && j.decodeInto(b, after) == nil {
-		j.meter.guard(ctx, "an Equal method", func() { field, ok = codec.Differ(a, b), true })
+		j.meter.guard(ctx, "an Equal method", func() {
+			field = codec.Differ(a, b)
+			ok = true
+		})
 	}
 	return field, ok
 }

@@ -140,7 +140,9 @@ func (c *call) await(ctx context.Context, waiters []*waiter) []*waiter {
 
 // serveOutcome answers w from what its flight has brought, if it can.
 func (c *call) serveOutcome(ctx context.Context, w *waiter) bool {
-	client, o, now := c.client, w.Flight.Outcome, c.client.clock.Now()
+	client := c.client
+	o := w.Flight.Outcome
+	now := c.client.clock.Now()
 	if !w.Takes(o, client.clock.At(c.began.Uptime), now, client.driver) {
 		return c.serveRead(ctx, w.Snapshot, now, FromStore) // after a lost draw in the foreground
 	}
@@ -182,7 +184,8 @@ func (c *call) serveOutcome(ctx context.Context, w *waiter) bool {
 // have an answer by now, and returns the rest.
 func (c *call) lookAgain(ctx context.Context, waiters []*waiter) []*waiter {
 	c.readAgain(ctx, waiters)
-	now, err := c.client.clock.Now(), c.client.interrupted(ctx)
+	now := c.client.clock.Now()
+	err := c.client.interrupted(ctx)
 	return slices.DeleteFunc(waiters, func(w *waiter) bool {
 		w.Urgent = w.Urgent || !c.ages.StandsIn(&w.Header, now)
 		served := c.serveRead(ctx, w.Snapshot, now, FromLoad) ||
@@ -213,12 +216,14 @@ func (c *call) readAgain(ctx context.Context, waiters []*waiter) {
 	var snapshots []snapshot
 	for _, w := range waiters {
 		if w.Way == rules.Ticketed && c.client.interrupted(ctx) == nil {
-			readers, snapshots = append(readers, w), append(snapshots, snapshot{Target: w.Target})
+			readers = append(readers, w)
+			snapshots = append(snapshots, snapshot{Target: w.Target})
 		}
 	}
 	c.read(ctx, snapshots)
 	for i, w := range readers {
-		if w.Err = snapshots[i].Err; w.Err == nil { // otherwise what it saw before may yet stand in
+		w.Err = snapshots[i].Err
+		if w.Err == nil { // otherwise what it saw before may yet stand in
 			w.Snapshot = &snapshots[i]
 		}
 	}
@@ -226,7 +231,8 @@ func (c *call) readAgain(ctx context.Context, waiters []*waiter) {
 
 func (c *call) serveFromGate(ctx context.Context, w *waiter) bool {
 	result, err := entry.GateResult(c.client.keys.Gate(w.Key), w.Gate)
-	result.Tags, result.Stamp = entry.Distinct(result.Tags, w.CallTags), 0 // its loader may have had fewer, and a page inherits these
+	result.Tags = entry.Distinct(result.Tags, w.CallTags)
+	result.Stamp = 0 // its loader may have had fewer, and a page inherits these
 	return err == nil && result.Shape == result.Flags.Shape(c.coder.shape) &&
 		c.serve(ctx, &snapshot{Target: w.Target, View: rules.View{Entry: result}}, FromLoad)
 }

@@ -49,7 +49,9 @@ func batchLoader[K comparable, V any](fn func(context.Context, []K) (map[K]V, er
 			return nil, err
 		}
 		// Next to values, even ErrNotFound cannot mean that there are none.
-		results, err, unasked := make([]keyResult, len(keys)), host.UsableError("the loader", err), len(values)
+		results := make([]keyResult, len(keys))
+		err = host.UsableError("the loader", err)
+		unasked := len(values)
 		for i, key := range keys {
 			switch v, ok := values[key]; {
 			case err != nil && ok:
@@ -57,7 +59,8 @@ func batchLoader[K comparable, V any](fn func(context.Context, []K) (map[K]V, er
 			case err != nil:
 				results[i] = keyResult{err: err, doubt: ofAnyKey}
 			case ok:
-				results[i], unasked = encode(ctx, j, v), unasked-1
+				results[i] = encode(ctx, j, v)
+				unasked = unasked - 1
 			default:
 				results[i].kind = entry.KindNotFound
 			}
@@ -169,7 +172,8 @@ func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended
 	switch {
 	case s.current != nil:
 	case s.halt != nil || (s.last != nil || s.inline != nil) && s.LeaderLeft():
-		a.results, a.interrupted = slices.Repeat([]keyResult{{err: cmp.Or(s.halt, context.Canceled)}}, len(a.flights)), s.interrupted()
+		a.results = slices.Repeat([]keyResult{{err: cmp.Or(s.halt, context.Canceled)}}, len(a.flights))
+		a.interrupted = s.interrupted()
 		return 0, true
 	case uptime < s.retryAt:
 		return s.retryAt, false
@@ -181,7 +185,8 @@ func (s *loads) try(ctx context.Context, a *attempt) (again time.Duration, ended
 		return l.deadline(), false
 	}
 	*a = l.end(a.flights)
-	s.current, s.last = nil, l
+	s.current = nil
+	s.last = l
 	if err := a.results[0].err; errors.Is(err, context.DeadlineExceeded) {
 		s.halt = err // the origin is slow, and its callers have waited long enough
 	}
@@ -205,7 +210,8 @@ func (s *loads) worthRetrying(a *attempt) bool {
 // releasePermit gives the permit back. A loader that ignores its context is still a
 // burden on the origin, so it keeps the permit for up to another Timeout.
 func (s *loads) releasePermit() {
-	c, permit := s.client, s.run.Permit
+	c := s.client
+	permit := s.run.Permit
 	if permit != nil && s.last != nil && !host.Fired(s.last.done) {
 		later := func() {
 			c.clock.Wait(s.timeout(), s.last.done, c.workers.Context().Done())

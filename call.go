@@ -153,8 +153,13 @@ func newCall[T any](ctx context.Context, client *Client, p *policy, found func(*
 		return nil, err
 	}
 	c := calls.Get().(*call)
-	c.began, c.scope, c.receiver = client.clock.Moment(), scopeOf(ctx), receiverOf[T](found)
-	c.options, c.client, c.meter, c.coder = *p.Options, client, client.meter(p.Name), coder
+	c.began = client.clock.Moment()
+	c.scope = scopeOf(ctx)
+	c.receiver = receiverOf[T](found)
+	c.options = *p.Options
+	c.client = client
+	c.meter = client.meter(p.Name)
+	c.coder = coder
 	c.policy = policy{&c.options, p.ages}
 	if n := int64(p.MaxLoads); n > 0 && n != c.meter.maxLoads.Load() {
 		c.meter.maxLoads.Store(n)

@@ -139,7 +139,8 @@ func (c *Class[K, V]) loader() loaderFunc {
 }
 
 func (c *Class[K, V]) equip(call *call) {
-	call.loader, call.batching = c.load, &c.batching
+	call.loader = c.load
+	call.batching = &c.batching
 }
 
 // Key returns the key under which a value is cached, such as "product:42". It is
@@ -211,7 +212,8 @@ func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 	if err != nil {
 		return nil, err
 	}
-	values, byText := make(map[K]V, len(keys)), make(map[string][]K, len(keys))
+	values := make(map[K]V, len(keys))
+	byText := make(map[string][]K, len(keys))
 	found := func(text string, v *V) {
 		for _, key := range byText[text] {
 			values[key] = *v
@@ -272,9 +274,11 @@ func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
 		client := c.cfg.Options.clientOrDefault()
 		return client.lose(client.meter(c.cfg.Options.Name), err, backlog.Delete, textsOf(keys))
 	}
-	tags, ordered := make([][]string, len(keys)), make([]V, len(keys))
+	tags := make([][]string, len(keys))
+	ordered := make([]V, len(keys))
 	for i, k := range keys {
-		tags[i], ordered[i] = k.tags, values[k.key]
+		tags[i] = k.tags
+		ordered[i] = values[k.key]
 	}
 	return setAll(ctx, &c.cfg.Options, textsOf(keys), tags, ordered)
 }

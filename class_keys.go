@@ -98,7 +98,8 @@ func (c *Class[K, V]) textOf(key *K) (text string, err error) {
 // warnOfSharing logs the definitions by which different keys share an entry. It
 // names no key: a text that hides its value does so for a reason.
 func (c *Class[K, V]) warnOfSharing(k *classKey[K]) {
-	name, keyType := c.cfg.Options.Name, reflect.TypeFor[K]()
+	name := c.cfg.Options.Name
+	keyType := reflect.TypeFor[K]()
 	m := c.cfg.Options.clientOrDefault().meter(name)
 	if c.clashes != nil && c.clashes.Found(&k.key, k.text) {
 		m.warnOnce("straws: MarshalText gives different keys of a class one text, so they share a value; "+
@@ -124,7 +125,8 @@ func (c *Class[K, V]) refusingChangedKeys(inner loader) loaderFunc {
 		var places []int
 		for i, t := range targets {
 			if text, _ := c.textOf(&t.Arg.(*classKey[K]).key); text == t.Key {
-				intact, places = append(intact, t), append(places, i)
+				intact = append(intact, t)
+				places = append(places, i)
 			}
 		}
 		if len(intact) == 0 {
@@ -136,7 +138,8 @@ func (c *Class[K, V]) refusingChangedKeys(inner loader) loaderFunc {
 		}
 		results := slices.Repeat([]keyResult{{err: errKeyChanged}}, len(targets))
 		for i, place := range places {
-			if results[place].err = host.UsableError("the loader", err); err == nil {
+			results[place].err = host.UsableError("the loader", err)
+			if err == nil {
 				results[place] = loaded[i]
 			}
 		}
@@ -148,7 +151,8 @@ func (c *Class[K, V]) refusingChangedKeys(inner loader) loaderFunc {
 func (c *Class[K, V]) lookUpAll(keys []K) (found []*classKey[K], failure error) {
 	for _, key := range keys {
 		k, err := c.lookUp(key)
-		if failure = cmp.Or(failure, err); err == nil {
+		failure = cmp.Or(failure, err)
+		if err == nil {
 			found = append(found, k)
 		}
 	}

@@ -194,7 +194,8 @@ func newClient(cfg Config) *Client {
 		},
 	})
 	c.monitor.unnamed = c.newMeter("")
-	port, id := c.monitor.unnamed.port, machine.ID()
+	port := c.monitor.unnamed.port
+	id := machine.ID()
 	c.versions = versions.New(port, dropCopies)
 	c.hints = hints.New(hints.Config{
 		Clock: c.clock, Workers: c.workers, ID: id, Listen: listenTo(cfg.Store, c.keys.Root), Timeout: cfg.StoreTimeout,
@@ -214,9 +215,14 @@ func newClient(cfg Config) *Client {
 		QueueTimeout: cfg.QueueTimeout, MaxRefreshes: cfg.MaxRefreshes,
 		KeepFor: cfg.KeepInOutage, MaxKeptBytes: 2 * max(min(cfg.MaxValueBytes, math.MaxInt/2), 32<<20),
 	}
-	c.backlog.Host, c.backlog.Workers, c.backlog.Replay = machine, c.workers, c.replay
+	c.backlog.Host = machine
+	c.backlog.Workers = c.workers
+	c.backlog.Replay = c.replay
 	c.backlog.OnReplayed = func(class string) { c.meter(class).note(context.Background(), Event{Kind: EventInvalidationReplayed}) }
-	c.repeats.Host, c.repeats.Workers, c.repeats.Lag, c.repeats.Repeat = machine, c.workers, cfg.OriginLag, c.repeat
+	c.repeats.Host = machine
+	c.repeats.Workers = c.workers
+	c.repeats.Lag = cfg.OriginLag
+	c.repeats.Repeat = c.repeat
 	return c
 }
 

@@ -56,7 +56,8 @@ func (e *namedNotFound) Unwrap() []error { return append([]error{e.cause, ErrNot
 // notFoundError returns the error for an answer of "not found". Cause is the
 // loader's error, or nil if the answer was remembered.
 func notFoundError(cause error, named []error) error {
-	if cause = cmp.Or(cause, ErrNotFound); len(named) > 0 {
+	cause = cmp.Or(cause, ErrNotFound)
+	if len(named) > 0 {
 		return &namedNotFound{cause, named}
 	}
 	return cause

@@ -204,7 +204,8 @@ func (m *meter) StoreWait(ctx context.Context, write bool) func(error) {
 		return nil
 	}
 	var end func(error)
-	if m.guard(ctx, "the observer", func() { end = m.storeTracer.TraceStore(ctx, write) }); end == nil {
+	m.guard(ctx, "the observer", func() { end = m.storeTracer.TraceStore(ctx, write) })
+	if end == nil {
 		return nil
 	}
 	return func(err error) { m.guard(ctx, "the observer", func() { end(err) }) }
@@ -240,7 +241,8 @@ func (m *meter) guard(ctx context.Context, hook string, call func()) {
 
 // log writes a line about e, unless one of its kind was written lately.
 func (m *meter) log(ctx context.Context, e Event) {
-	limit, uptime := &m.client.monitor.logs[e.Kind], int64(m.client.clock.Uptime())
+	limit := &m.client.monitor.logs[e.Kind]
+	uptime := int64(m.client.clock.Uptime())
 	if next := limit.next.Load(); uptime < next || !limit.next.CompareAndSwap(next, uptime+int64(logEvery)) {
 		limit.omitted.Add(1)
 		return

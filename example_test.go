@@ -160,7 +160,6 @@ func ExampleStrategy() {
 	// loading front page
 	// loading report
 	// loading paid lookup
-	// loading setting
 	// straws: invalid options: MinAge has no use with Strategy LockOnly, which never refreshes early
 }
 

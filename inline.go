@@ -58,7 +58,8 @@ func (c *call) describe(s *snapshot, now entry.Millis) inline.Entry {
 	if s.Kind != entry.KindValue {
 		return e
 	}
-	if e.Value = s.Copy; e.Value == nil {
+	e.Value = s.Copy
+	if e.Value == nil {
 		var err error
 		if e.Value, err = c.receiver.decode(&c.job, &s.Entry); err != nil {
 			return inline.Entry{}

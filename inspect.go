@@ -75,7 +75,8 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 	if err := cmp.Or(checkKeys("key", key), c.interrupted(ctx)); err != nil {
 		return Inspection{}, err
 	}
-	in, port := Inspection{StoreKey: c.keys.Entry(key)}, c.meter("").port
+	in := Inspection{StoreKey: c.keys.Entry(key)}
+	port := c.meter("").port
 	if err := c.versions.AwaitClock(ctx); err != nil {
 		return in, c.storeFailure(ctx, "Inspect", err)
 	}
@@ -88,8 +89,14 @@ func (c *Client) Inspect(ctx context.Context, key string) (Inspection, error) {
 	}
 
 	now := c.clock.Now()
-	in.EntryInfo, in.Now, in.Size, in.Value, in.Tags = describeHeader(&e.Header), now.Time(), len(reply.Data), bytes.Clone(e.Value), e.Tags
-	in.Compressed, in.Failures, in.Crowded = e.Flags&entry.FlagCompressed != 0, int(e.Failures), e.Crowded(true, now)
+	in.EntryInfo = describeHeader(&e.Header)
+	in.Now = now.Time()
+	in.Size = len(reply.Data)
+	in.Value = bytes.Clone(e.Value)
+	in.Tags = e.Tags
+	in.Compressed = e.Flags&entry.FlagCompressed != 0
+	in.Failures = int(e.Failures)
+	in.Crowded = e.Crowded(true, now)
 	if in.Compressed {
 		damage = codec.Decompressed(e.Value, c.cfg.MaxValueBytes, func(data []byte) error {
 			in.Value = bytes.Clone(data)

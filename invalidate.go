@@ -68,7 +68,8 @@ var invalidations = [...]struct {
 
 // invalidate carries out op, which counts for the class of this name.
 func (c *Client) invalidate(ctx context.Context, class string, op backlog.Op, names []string) error {
-	m, noun := c.meter(class), "key"
+	m := c.meter(class)
+	noun := "key"
 	if invalidations[op].what == hints.Tag {
 		noun = "tag"
 	}
@@ -174,7 +175,8 @@ func (c *Client) apply(ctx context.Context, port link.Port, op backlog.Op, names
 		}
 		if edits == nil || op == backlog.Delete && errs[i] != nil && len(edits[i].Head) > 0 {
 			w := entry.Write{Op: entry.Remove, Key: c.storeKey(what, name), Force: true, Hint: c.hints.Text(what, name)}
-			places, writes = append(places, i), append(writes, w)
+			places = append(places, i)
+			writes = append(writes, w)
 		}
 	}
 	for j, reply := range port.Write(ctx, writes) {

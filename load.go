@@ -62,16 +62,19 @@ type keyResult struct {
 
 // startLoad calls the loader for flights, in a goroutine that it may keep for ever.
 func (s *loads) startLoad(ctx context.Context, flights []*driver.Flight) *load {
-	j, c := s.job, s.client
+	j := s.job
+	c := s.client
 	l := &load{job: j, ticket: flights[0].Ticket, run: s.run, outer: scopeOf(ctx).load, done: make(chan struct{})}
 	s.first = cmp.Or(s.first, l)
 	l.whole = s.first
 	for _, f := range flights {
-		l.targets, l.tags = append(l.targets, f.Target), append(l.tags, f.EntryTags...)
+		l.targets = append(l.targets, f.Target)
+		l.tags = append(l.tags, f.EntryTags...)
 		l.replaces = append(l.replaces, f.Way == rules.Ticketed && f.Seen.Kind == entry.KindValue)
 	}
 	l.traced = j.meter.startLoad(ctx, j.loadEvent(EventLoadStarted, flights))
-	l.tags, l.started = entry.Distinct(l.tags), c.clock.Uptime()
+	l.tags = entry.Distinct(l.tags)
+	l.started = c.clock.Uptime()
 	ctx, l.cancel = context.WithTimeout(l.context(l.traced), j.timeout())
 	l.stopped = ctx.Done()
 	c.clock.Go(func() {
@@ -92,7 +95,8 @@ func (l *load) call(ctx context.Context) {
 		taggedLoads.Add(1)
 		defer taggedLoads.Add(-1)
 	}
-	j, whole := l.job, keyResult{err: errExited, doubt: ofAnyKey}
+	j := l.job
+	whole := keyResult{err: errExited, doubt: ofAnyKey}
 	defer func() {
 		l.endedAt = j.client.clock.Uptime()
 		if l.results == nil {
@@ -103,7 +107,8 @@ func (l *load) call(ctx context.Context) {
 	l.results, whole.err = j.loader.load(ctx, j, l.targets)
 	whole.err = host.UsableError("the loader", whole.err)
 	if saysNotFound(whole.err, j.NotFound) {
-		whole.kind, whole.err = entry.KindNotFound, notFoundError(whole.err, j.NotFound)
+		whole.kind = entry.KindNotFound
+		whole.err = notFoundError(whole.err, j.NotFound)
 	}
 }
 
@@ -111,10 +116,12 @@ func (l *load) deadline() time.Duration { return host.After(l.started, l.job.tim
 
 // end returns the results of l, or that it has none in time, and reports them.
 func (l *load) end(flights []*driver.Flight) attempt {
-	j, c := l.job, l.job.client
+	j := l.job
+	c := l.job.client
 	a := attempt{flights: flights, endedAt: c.clock.Uptime(), interrupted: j.interrupted()}
 	if host.Fired(l.done) {
-		a.results, a.endedAt = l.results, l.endedAt
+		a.results = l.results
+		a.endedAt = l.endedAt
 	} else {
 		err := fmt.Errorf("straws: the load took longer than Timeout (%v): %w", j.timeout(), context.DeadlineExceeded)
 		a.results = slices.Repeat([]keyResult{{err: err}}, len(flights))
@@ -177,7 +184,9 @@ func (l *load) stop() {
 
 // resultOf returns what becomes of the result that a has for its ith flight.
 func (j *job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
-	c, f, r := j.client, a.flights[i], &a.results[i]
+	c := j.client
+	f := a.flights[i]
+	r := &a.results[i]
 	result := &rules.Result{
 		Entry: j.newEntry(r, f.EntryTags, c.clock.At(a.endedAt)), Err: r.err,
 		Interrupted: a.interrupted && r.kind == entry.KindNone, DontStore: r.dontStore,
@@ -218,27 +227,34 @@ func (j *job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 func (j *job) newEntry(r *keyResult, declared []string, now entry.Millis) entry.Entry {
 	e := entry.Entry{Header: entry.Header{Kind: r.kind, Flags: r.flags, CreatedAt: now}, Tags: declared, Value: r.value}
 	if r.staleIfError != nil && r.kind == entry.KindValue {
-		e.Flags, e.StaleIfError = e.Flags|entry.FlagOwnStale, *r.staleIfError
+		e.Flags = e.Flags | entry.FlagOwnStale
+		e.StaleIfError = *r.staleIfError
 	}
 	e.Shape = e.Flags.Shape(j.coder.shape)
 	e.Added = entry.Without(r.tags, declared)
 	if len(e.Added) > 0 {
 		e.Tags = entry.Distinct(declared, e.Added)
 	}
-	minAge, maxAge := r.minAge, r.maxAge
+	minAge := r.minAge
+	maxAge := r.maxAge
 	switch {
 	case r.kind != entry.KindValue:
-		minAge, maxAge = j.ages.NotFoundAge, j.ages.NotFoundAge
+		minAge = j.ages.NotFoundAge
+		maxAge = j.ages.NotFoundAge
 	case maxAge != 0:
 		e.Flags |= entry.FlagOwnAges
 	default:
 		jitter := entry.Millis(j.client.clock.Float() * float64(j.ages.Jitter))
-		minAge, maxAge = j.ages.MinAge+jitter, j.ages.MaxAge+jitter
+		minAge = j.ages.MinAge + jitter
+		maxAge = j.ages.MaxAge + jitter
 	}
-	e.DueAt, e.NextCheck, e.ExpiresAt = now+minAge, now+minAge, now+maxAge
+	e.DueAt = now + minAge
+	e.NextCheck = now + minAge
+	e.ExpiresAt = now + maxAge
 	if r.marked {
 		// It is made again when the refreshes of its stale parts have had some time.
-		e.Flags, e.NextCheck = e.Flags|entry.FlagMarked, now+min(entry.ToMillis(time.Second), minAge/2)
+		e.Flags = e.Flags | entry.FlagMarked
+		e.NextCheck = now + min(entry.ToMillis(time.Second), minAge/2)
 	}
 	return e
 }

@@ -108,7 +108,9 @@ func (c *call) consultCopy(s *snapshot) {
 	case s.Err == nil:
 		tier.Forget(l)
 	case tier.TagsUnchangedSince(l.Tags, l.AsOf.Tick) && c.scope.allowsCopyOf(s.Key, l.Tags):
-		s.Copy, s.AsOf, s.Entry = l.Value, l.AsOf, entry.Entry{Header: l.Header.Released(), Tags: l.Tags}
+		s.Copy = l.Value
+		s.AsOf = l.AsOf
+		s.Entry = entry.Entry{Header: l.Header.Released(), Tags: l.Tags}
 	}
 }
 
@@ -125,9 +127,13 @@ func (c *call) keepCopy(s *snapshot, decoded any) {
 	l := &localCopy{Key: s.Key, Value: decoded, Tags: s.Tags, AsOf: s.AsOf, Header: s.Header, FreshUntil: c.ages.PlainlyFreshUntil(&s.Header)}
 	size := max(codec.HeapSize(decoded), len(s.Value))
 	if s.ArgHash == 0 {
-		l.Key, l.Hash, l.Terms = strings.Clone(s.Key), local.Hash(s.Key), copyTerms{c.meter, c.terms()} // without the rest of s.Main
+		l.Key = strings.Clone(s.Key)
+		l.Hash = local.Hash(s.Key)
+		l.Terms = copyTerms{c.meter, c.terms()} // without the rest of s.Main
 	} else {
-		l.Hash, l.Terms, size = s.ArgHash, copyTerms{c.meter, s.Arg}, size+codec.HeapSize(s.Arg)
+		l.Hash = s.ArgHash
+		l.Terms = copyTerms{c.meter, s.Arg}
+		size = size + codec.HeapSize(s.Arg)
 	}
 	l.Size = uint32(min(uint64(size), math.MaxUint32))
 	client.local.Keep(l)

@@ -81,8 +81,11 @@ func (c *Client) logLostLater() {
 func (c *Client) logLost() {
 	l := &c.losses
 	l.mu.Lock()
-	names, omitted, cause := l.names, l.omitted, l.cause
-	l.names, l.omitted = nil, 0
+	names := l.names
+	omitted := l.omitted
+	cause := l.cause
+	l.names = nil
+	l.omitted = 0
 	l.mu.Unlock()
 	if len(names) > 0 {
 		c.meter("").logNow(context.Background(), Event{Kind: EventInvalidationLost, Err: cause}, omitted, slog.Any("lost", names))

@@ -78,7 +78,8 @@ func (c *call) pause() {
 // permit again, for as long as its load lasts. The call's own context cannot end that wait,
 // since the loader would go on to the origin.
 func (c *call) resume() {
-	l, clock := c.scope.load, c.client.clock
+	l := c.scope.load
+	clock := c.client.clock
 	if l == nil {
 		return
 	}

@@ -104,7 +104,8 @@ func (o *Options) clientOrDefault() *Client {
 // ownLists replaces the lists of a copy of a caller's options, which may then be kept.
 func (o *Options) ownLists() {
 	if o.Tags != nil || o.NotFound != nil {
-		o.Tags, o.NotFound = detach.Strings(entry.Distinct(o.Tags)), slices.Clone(o.NotFound)
+		o.Tags = detach.Strings(entry.Distinct(o.Tags))
+		o.NotFound = slices.Clone(o.NotFound)
 	}
 }
 
@@ -151,7 +152,8 @@ type Ages struct {
 
 // resolve checks the ages and fills in the one that is missing.
 func (a Ages) resolve() (minAge, maxAge entry.Millis, err error) {
-	minAge, maxAge = entry.ToMillis(a.MinAge), entry.ToMillis(a.MaxAge)
+	minAge = entry.ToMillis(a.MinAge)
+	maxAge = entry.ToMillis(a.MaxAge)
 	switch {
 	case a.MinAge != 0 && minAge <= 0:
 		return 0, 0, invalid("MinAge is %v, but must be a millisecond or more", a.MinAge)

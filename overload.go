@@ -30,7 +30,8 @@ func (s *strain) add(uptime time.Duration) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.signs == 0 || uptime-s.since > logEvery {
-		s.since, s.signs = uptime, 0
+		s.since = uptime
+		s.signs = 0
 	}
 	s.signs++
 	return s.signs
@@ -66,7 +67,8 @@ func (m *meter) advice(kind EventKind) []slog.Attr {
 	}
 	const spare = "set StaleIfError to serve old values meanwhile, or load in batches with BatchWait"
 	var advice string
-	limit, adapts := m.limit(), m.client.cfg.AdaptLoads
+	limit := m.limit()
+	adapts := m.client.cfg.AdaptLoads
 	switch atCeiling := limit == int(m.maxLoads.Load()); {
 	case adapts && (kind == logStrainedOrigin || !atCeiling):
 		advice = "AdaptLoads keeps to what the origin takes; " + spare

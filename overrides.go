@@ -30,12 +30,16 @@ type overrides struct {
 // with returns o and more together. The ages of more go first.
 func (o overrides) with(more overrides) overrides {
 	if more.maxAge != 0 {
-		o.minAge, o.maxAge = more.minAge, more.maxAge
+		o.minAge = more.minAge
+		o.maxAge = more.maxAge
 	}
 	o.staleIfError = cmp.Or(more.staleIfError, o.staleIfError)
-	o.tags, o.parts = entry.Distinct(o.tags, more.tags), slices.Concat(o.parts, more.parts)
-	o.dontStore, o.dontShare = o.dontStore || more.dontStore, o.dontShare || more.dontShare
-	o.wantsPrevious, o.marked = o.wantsPrevious || more.wantsPrevious, o.marked || more.marked
+	o.tags = entry.Distinct(o.tags, more.tags)
+	o.parts = slices.Concat(o.parts, more.parts)
+	o.dontStore = o.dontStore || more.dontStore
+	o.dontShare = o.dontShare || more.dontShare
+	o.wantsPrevious = o.wantsPrevious || more.wantsPrevious
+	o.marked = o.marked || more.marked
 	return o
 }
 
@@ -130,7 +134,10 @@ func SetAges(ctx context.Context, ages Ages) error {
 	} else {
 		remark(ctx, inline.Aged)
 	}
-	return cmp.Or(override(ctx, func(o *overrides) { o.minAge, o.maxAge = minAge, maxAge }), err)
+	return cmp.Or(override(ctx, func(o *overrides) {
+		o.minAge = minAge
+		o.maxAge = maxAge
+	}), err)
 }
 
 // SetStaleIfError lets a loader give its result another [Options.StaleIfError],

@@ -17,7 +17,8 @@ import (
 
 // readPart passes on to the scope's load what a call on c has been served.
 func (s *scope) readPart(c *Client, h *entry.Header, tags []string, source Source) {
-	j, stale := s.load.job, source == FromStale || h.Flags&entry.FlagMarked != 0
+	j := s.load.job
+	stale := source == FromStale || h.Flags&entry.FlagMarked != 0
 	_ = s.override(func(o *overrides) {
 		o.marked = o.marked || stale
 		if j.InheritTags && len(tags) > 0 {
@@ -37,7 +38,8 @@ const unknownStamp = 1
 func (s *scope) passOn(part *rules.Result) {
 	if s.load != nil && s.load.job.InheritTags {
 		_ = s.override(func(o *overrides) {
-			o.dontStore, o.dontShare = o.dontStore || part.DontStore, o.dontShare || part.Reach == rules.Leader
+			o.dontStore = o.dontStore || part.DontStore
+			o.dontShare = o.dontShare || part.Reach == rules.Leader
 			if page := s.load.job.inline; page != nil && (o.dontStore || o.dontShare) {
 				page.Listener.Hear(inline.Withheld)
 			}
@@ -49,10 +51,12 @@ func (s *scope) passOn(part *rules.Result) {
 // kept for longer, and stamps those whose loaders added tags. A stamp is zero if one
 // of those may have been deleted since its data was read.
 func (j *job) Stamp(ctx context.Context, flights []*driver.Flight, pinned *versions.Set) []uint64 {
-	c, stamps := j.client, make([]uint64, len(flights))
+	c := j.client
+	stamps := make([]uint64, len(flights))
 	need := versions.Need{StoreKey: flights[0].Seen.At}
 	for _, f := range flights {
-		need.Life, need.Tags = max(need.Life, f.Terms.Life, f.Result.Life), append(need.Tags, f.Result.Tags...)
+		need.Life = max(need.Life, f.Terms.Life, f.Result.Life)
+		need.Tags = append(need.Tags, f.Result.Tags...)
 		for _, part := range f.Result.Parts {
 			need.Tags = append(need.Tags, part.Tags...)
 		}
@@ -92,7 +96,8 @@ func Previous[T any](ctx context.Context) (value T, ok bool) {
 	if s.override(func(o *overrides) { o.wantsPrevious = true }) != nil || s.key == 0 && len(s.load.targets) > 1 {
 		return value, false
 	}
-	j, i := s.load.job, max(s.key-1, 0)
+	j := s.load.job
+	i := max(s.key-1, 0)
 	if !s.load.replaces[i] || reflect.TypeFor[*T]() != j.coder.pointer {
 		return value, false
 	}

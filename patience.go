@@ -27,7 +27,8 @@ func (c *call) beginWait(ctx context.Context, waiters []*waiter) {
 	c.pause()
 	deadline := c.deadline(ctx)
 	for _, w := range waiters {
-		w.From, w.Deadline = c.paused, deadline
+		w.From = c.paused
+		w.Deadline = deadline
 	}
 }
 
@@ -37,12 +38,15 @@ func (c *call) wait(ctx context.Context, w *waiter, circles *circleWatch) waitEn
 		return inACircle
 	}
 	client := c.client
-	ready, oldAt, overdueAt := w.Flight.Answered, host.Forever, host.Forever
+	ready := w.Flight.Answered
+	oldAt := host.Forever
+	overdueAt := host.Forever
 	if !w.Urgent {
 		if c.inline != nil && w.Leads && c.holdOn(ctx, w) {
 			return takesOld
 		}
-		ready, oldAt = w.Flight.Slow, c.lastMoment(w.Deadline)
+		ready = w.Flight.Slow
+		oldAt = c.lastMoment(w.Deadline)
 		if c.StaleWait > 0 {
 			oldAt = min(oldAt, host.After(c.began.Uptime, c.StaleWait))
 		}
@@ -59,7 +63,8 @@ func (c *call) wait(ctx context.Context, w *waiter, circles *circleWatch) waitEn
 			return takesOld
 		case until == overdueAt:
 			var over bool
-			if over, overdueAt = client.driver.Overdue(w); over {
+			over, overdueAt = client.driver.Overdue(w)
+			if over {
 				return overdue
 			}
 		case c.lookForACircle(ctx, w, circles):

@@ -87,7 +87,7 @@ type coder struct {
 
 type coderKey struct {
 	pointer reflect.Type
-	cdc   string
+	cdc     string
 }
 
 // coderFor returns the coder for the type that pointer points to, or why that
@@ -109,7 +109,8 @@ func (c *Client) coderFor(pointer reflect.Type, cdc Codec) (*coder, error) {
 	case SchemaCodec:
 		schema, err = cdc.Schema(t)
 	case *builtinCodec:
-		schema, err = codec.Describe(t), cdc.check(t)
+		schema = codec.Describe(t)
+		err = cdc.check(t)
 	default:
 		schema = codec.Describe(t)
 	}
@@ -147,7 +148,8 @@ func encode[T any](ctx context.Context, j *job, v T) keyResult {
 	}
 	if j.Compress && j.client.checkSize(r.size) == nil {
 		if packed := codec.Compress(r.value); packed != nil {
-			r.value, r.flags = packed, r.flags|entry.FlagCompressed
+			r.value = packed
+			r.flags = r.flags | entry.FlagCompressed
 		}
 	}
 	return r

@@ -75,7 +75,8 @@ func (j *job) read(ctx context.Context, snapshots []snapshot) {
 	var gates []string
 	for i := range snapshots {
 		if s := &snapshots[i]; s.Crowded && !j.ages.Judge(&s.Header, j.client.clock.Now()).Servable() {
-			crowded, gates = append(crowded, s), append(gates, j.client.keys.Gate(s.Key))
+			crowded = append(crowded, s)
+			gates = append(gates, j.client.keys.Gate(s.Key))
 		}
 	}
 	for i, reply := range j.meter.port.Get(ctx, gates) {
@@ -122,7 +123,8 @@ func (j *job) readEntries(ctx context.Context, snapshots []snapshot) []snapshot 
 			continue
 		}
 		if now := c.clock.Now(); s.Kind == entry.KindValue || now < s.ExpiresAt || s.Leased(now) {
-			sides, places = append(sides, *s), append(places, i)
+			sides = append(sides, *s)
+			places = append(places, i)
 		}
 		s.Entry = entry.Entry{}
 	}
@@ -180,12 +182,15 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 		return
 	}
 	c := j.client
-	asOf, floor, replayed := c.clock.Moment(), c.versions.Floor(), c.backlog.Replayed()
+	asOf := c.clock.Moment()
+	floor := c.versions.Floor()
+	replayed := c.backlog.Replayed()
 	if j.Local > 0 { // a Reset may have gone unheard, and a copy would outlast the next check
 		floor = max(floor, c.local.HintGap())
 	}
 	tags := c.likelyTags(snapshots)
-	storeKeys, room := make([]string, 0, 4), make([]link.Reply, 4) // on the stack, and enough for most calls
+	storeKeys := make([]string, 0, 4)
+	room := make([]link.Reply, 4) // on the stack, and enough for most calls
 	storeKeys = slices.Grow(storeKeys, len(snapshots)+len(tags))
 	for i := range snapshots {
 		storeKeys = append(storeKeys, snapshots[i].At)
@@ -196,18 +201,22 @@ func (j *job) fetch(ctx context.Context, snapshots []snapshot) {
 	var theirTags []string
 	for i := range snapshots {
 		s := &snapshots[i]
-		s.AsOf, s.Head, s.Err = asOf, entry.HeadOf(replies[i].Data), replies[i].Err
+		s.AsOf = asOf
+		s.Head = entry.HeadOf(replies[i].Data)
+		s.Err = replies[i].Err
 		if s.Err == nil {
 			_, s.Err = c.versions.Stamp(&current, s.At, s.CallTags)
 		}
 		if s.Err == nil && len(s.Head) > 0 {
 			var damage error
-			if s.Entry, damage = entry.Parse(s.At, replies[i].Data); damage != nil {
+			s.Entry, damage = entry.Parse(s.At, replies[i].Data)
+			if damage != nil {
 				j.meter.note(ctx, Event{Kind: EventBadEntry, Err: damage})
 			}
 		}
 		if stamp, _ := c.versions.Stamp(&current, s.At, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
-			doubtful, theirTags = append(doubtful, s), append(theirTags, s.Tags...)
+			doubtful = append(doubtful, s)
+			theirTags = append(theirTags, s.Tags...)
 		} else {
 			j.settle(s, &current, replayed)
 		}

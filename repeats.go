@@ -22,7 +22,8 @@ func (c *Client) applyWhereReachable(ctx context.Context, op backlog.Op, names [
 	var places []int
 	for i, name := range names {
 		if c.link.Reachable(c.storeKey(invalidations[op].what, name)) {
-			reachable, places = append(reachable, name), append(places, i)
+			reachable = append(reachable, name)
+			places = append(places, i)
 		} else {
 			errs[i] = link.ErrSkipped
 		}
@@ -39,7 +40,8 @@ func (c *Client) applyWhereReachable(ctx context.Context, op backlog.Op, names [
 func (c *Client) replay(op backlog.Op, names []string) []bool {
 	done := make([]bool, len(names))
 	for i, err := range c.applyWhereReachable(c.workers.Context(), op, names) {
-		if done[i] = err == nil; done[i] {
+		done[i] = err == nil
+		if done[i] {
 			c.changed(invalidations[op].what, names[i])
 		}
 	}
@@ -54,7 +56,8 @@ func (c *Client) repeat(items []repeat.Item) {
 		var names []string
 		for _, it := range items {
 			if _, known := classOf[it.Name]; it.Op == op && !known {
-				names, classOf[it.Name] = append(names, it.Name), it.Class
+				names = append(names, it.Name)
+				classOf[it.Name] = it.Class
 			}
 		}
 		for i, err := range c.applyWhereReachable(ctx, op, names) {

@@ -36,7 +36,8 @@ type update struct {
 
 // setAll is Set for several keys, each of which may have tags besides those of opts.
 func setAll[T any](ctx context.Context, opts *Options, keys []string, tags [][]string, values []T) error {
-	p, client := policy{Options: opts}, opts.clientOrDefault()
+	p := policy{Options: opts}
+	client := opts.clientOrDefault()
 	defer client.holdShutdown()()
 	if _, err := p.admit(context.WithoutCancel(ctx), keys...); err != nil { // with an ended context it must still invalidate
 		return client.lose(client.meter(p.Name), err, backlog.Delete, keys)
@@ -51,7 +52,8 @@ func setAll[T any](ctx context.Context, opts *Options, keys []string, tags [][]s
 	for i, key := range keys {
 		r := encode(ctx, &c.job, values[i])
 		if err := cmp.Or(r.err, client.checkSize(r.size)); err != nil {
-			refusal, refused = cmp.Or(refusal, err), append(refused, key)
+			refusal = cmp.Or(refusal, err)
+			refused = append(refused, key)
 			continue
 		}
 		updates = append(updates, &update{key: key, tags: entry.Distinct(c.Tags, tags[i]), result: r})
@@ -60,9 +62,11 @@ func setAll[T any](ctx context.Context, opts *Options, keys []string, tags [][]s
 		_ = client.invalidate(ctx, p.Name, backlog.Delete, refused)
 	}
 	err := c.set(ctx, updates)
-	accepted, errs := make([]string, len(updates)), make([]error, len(updates))
+	accepted := make([]string, len(updates))
+	errs := make([]error, len(updates))
 	for i, u := range updates {
-		accepted[i], errs[i] = u.key, cmp.Or(err, u.err)
+		accepted[i] = u.key
+		errs[i] = cmp.Or(err, u.err)
 	}
 	return cmp.Or(refusal, client.conclude(ctx, c.meter, backlog.Set, accepted, errs))
 }
@@ -82,7 +86,8 @@ func (c *call) set(ctx context.Context, updates []*update) error {
 	for _, u := range updates {
 		need.Tags = append(need.Tags, u.tags...)
 	}
-	need.Tags, need.Exact = entry.Distinct(need.Tags), err == nil
+	need.Tags = entry.Distinct(need.Tags)
+	need.Exact = err == nil
 	pinned := client.versions.Pin(ctx, c.meter.port, need)
 
 	// A key may be gone between the two writes. If that goes on, it is being deleted
@@ -97,21 +102,26 @@ func (c *call) set(ctx context.Context, updates []*update) error {
 
 // overwrite is the two writes of set: see rules.Settings.Prepare.
 func (c *call) overwrite(ctx context.Context, updates []*update, pinned *versions.Set) {
-	client, port := c.client, c.meter.port
+	client := c.client
+	port := c.meter.port
 	places := port.Edit(ctx, len(updates), nil, func(i int, head []byte) (entry.Write, bool) {
 		return client.settings.Prepare(client.keys.Entry(updates[i].key), head, client.clock.Now(), client.clock.ID())
 	})
 	edits := port.Edit(ctx, len(updates), func(i int) []byte { return places[i].Head }, func(i int, head []byte) (entry.Write, bool) {
-		u, now := updates[i], client.clock.Now()
+		u := updates[i]
+		now := client.clock.Now()
 		stamp, err := pinned.Stamp(u.tags) // if a version is missing, so will the value be
-		if u.err = cmp.Or(places[i].Err, err); u.err != nil {
+		u.err = cmp.Or(places[i].Err, err)
+		if u.err != nil {
 			return entry.Write{}, false
 		}
 		e := c.newEntry(&u.result, u.tags, now)
-		e.ID, e.Stamp = client.clock.ID(), stamp
+		e.ID = client.clock.ID()
+		e.Stamp = stamp
 		c.storeOutline(&e)
 		w := client.settings.Set(client.keys.Entry(u.key), head, e, c.ages.StaleIfError, now)
-		w.Hint, u.stored = client.hints.Text(hints.Key, u.key), w.Op == entry.Put
+		w.Hint = client.hints.Text(hints.Key, u.key)
+		u.stored = w.Op == entry.Put
 		return w, true
 	})
 	for i, u := range updates {

@@ -116,7 +116,8 @@ func (c *Client) Stats() Stats {
 // StatsByName returns the counts for each [Options.Name]. What belongs to no
 // name is under "". Names beyond the first 1,000 are counted under "other".
 func (c *Client) StatsByName() map[string]Stats {
-	byName, gauges := map[string]Stats{}, c.gauges()
+	byName := map[string]Stats{}
+	gauges := c.gauges()
 	for _, m := range c.monitor.all() {
 		s := gauges
 		m.addTo(&s)
@@ -255,8 +256,10 @@ func (m *meter) hitsOf(kind EventKind) (sum uint64) {
 
 func (m *meter) addTo(s *Stats) {
 	local := m.hitsOf(EventLocalHit)
-	s.Hits, s.LocalHits = s.Hits+m.hitsOf(EventHit)+local, s.LocalHits+local
-	s.LoadsRunning, s.LoadsPeak = s.LoadsRunning+int(m.loads.now.Load()), int(m.loads.peak.Load())
+	s.Hits = s.Hits + m.hitsOf(EventHit) + local
+	s.LocalHits = s.LocalHits + local
+	s.LoadsRunning = s.LoadsRunning + int(m.loads.now.Load())
+	s.LoadsPeak = int(m.loads.peak.Load())
 	if m.name != "" || m.counts[EventMiss].Load() > 0 { // otherwise it stands only for the client
 		s.LoadLimit += m.limit()
 	}

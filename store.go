@@ -110,7 +110,8 @@ func linkTo(store Store, channel string) link.Store {
 	}
 	switch store := store.(type) {
 	case *MemoryStore:
-		s.Direct, s.Resends = true, func() uint64 { return 0 }
+		s.Direct = true
+		s.Resends = func() uint64 { return 0 }
 	case *PlainStore:
 		s.Resends = func() uint64 { return 0 }
 	case *RedisStore:

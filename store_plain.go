@@ -119,7 +119,8 @@ func (s *PlainStore) get(ctx context.Context, key string) (value []byte, ttl tim
 	if err != nil || end <= 0 {
 		return nil, 0, err
 	}
-	if ttl = time.Until(time.UnixMilli(int64(binary.BigEndian.Uint64(data[end:])))); ttl <= 0 {
+	ttl = time.Until(time.UnixMilli(int64(binary.BigEndian.Uint64(data[end:]))))
+	if ttl <= 0 {
 		return nil, 0, nil
 	}
 	return data[:end], ttl, nil

@@ -72,7 +72,9 @@ func mgetValues(replies []any) ([][]byte, error) {
 
 // getEach is Get with a command for each key, in one round trip.
 func (s *RedisStore) getEach(ctx context.Context, keys []string) ([][]byte, error) {
-	pipe, cmds, values := s.rdb.Pipeline(), make([]*redis.StringCmd, len(keys)), make([][]byte, len(keys))
+	pipe := s.rdb.Pipeline()
+	cmds := make([]*redis.StringCmd, len(keys))
+	values := make([][]byte, len(keys))
 	for i, key := range keys {
 		cmds[i] = pipe.Get(ctx, key)
 	}

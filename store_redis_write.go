@@ -100,7 +100,8 @@ func (s *RedisStore) withPlainCommands(writes []redisWrite) []redisWrite {
 		case w.creates():
 			w.step = stepCreate
 		case !w.Force && (w.Op == Put || w.Op == Patch && len(w.Value) > 0 && w.TTL == 0):
-			if w.whole = entry.Whole(w.Key, w.IfHead, w.Value); len(w.whole) == 0 {
+			w.whole = entry.Whole(w.Key, w.IfHead, w.Value)
+			if len(w.whole) == 0 {
 				continue
 			}
 			switch use, try := s.topology.SetIfEqual(w.Key).Plan(); {
@@ -197,7 +198,8 @@ func (s *RedisStore) receive(w *redisWrite) (redisStep, error) {
 		} else if refused {
 			return stepScript, nil
 		}
-		if w.head = entry.HeadOf(w.Value); w.Op == Patch {
+		w.head = entry.HeadOf(w.Value)
+		if w.Op == Patch {
 			w.head = patched(w.IfHead, w.head)
 		}
 		return stepDone, err
@@ -229,7 +231,8 @@ func (s *RedisStore) receive(w *redisWrite) (redisStep, error) {
 
 // refusedBy returns the next step of a plain write that was refused, when its key has value.
 func (w *redisWrite) refusedBy(value []byte) redisStep {
-	if w.head = bytes.Clone(entry.HeadOf(value)); bytes.Equal(w.head, w.IfHead) {
+	w.head = bytes.Clone(entry.HeadOf(value))
+	if bytes.Equal(w.head, w.IfHead) {
 		return stepScript // the key has changed back, is of another type, or has another body
 	}
 	return stepDone
@@ -244,7 +247,8 @@ func (w *redisWrite) receiveScript() (redisStep, error) {
 	}
 	next := stepDone
 	if table, unpublished := reply.([]any); unpublished && len(table) == 1 {
-		reply, next = table[0], stepPublish
+		reply = table[0]
+		next = stepPublish
 	}
 	text, ok := reply.(string)
 	if !ok {

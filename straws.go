@@ -52,7 +52,8 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 	if err != nil {
 		return zero, err
 	}
-	c.loader, c.inline = oneLoader[T](fn), inline.Of(ctx, key)
+	c.loader = oneLoader[T](fn)
+	c.inline = inline.Of(ctx, key)
 	return getOne[T](ctx, c, c.target(key))
 }
 
@@ -154,7 +155,10 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 	if opts.MinAge == 0 && opts.MaxAge == 0 {
 		p.ages.MaxAge = entry.Unlimited
 	}
-	c, err := newCall(ctx, client, &p, func(_ *target, v *T) { value, found = *v, true })
+	c, err := newCall(ctx, client, &p, func(_ *target, v *T) {
+		value = *v
+		found = true
+	})
 	if err != nil {
 		return value, false, err
 	}

@@ -72,8 +72,10 @@ func (r *run) replay() {
 		for i, lib := range libs {
 			r.alone(func(r *run) {
 				s, g := r.setup(1).gauged(load)
-				s.minAge, s.maxAge = 0, 6*time.Second
-				readers, admin := s.fleet(lib), r.server.Client()
+				s.minAge = 0
+				s.maxAge = 6 * time.Second
+				readers := s.fleet(lib)
+				admin := r.server.Client()
 				cpu := r.cpu(admin)
 				t := send(len(keys), time.Duration(len(keys))*time.Second/4000, func(i int) error { _, err := readers[i%processes](keys[i]); return err })
 				cpu = r.cpu(admin) - cpu
@@ -100,7 +102,8 @@ func (r *run) replay() {
 
 // misses sets what cold keys cost Redis beside a GET or MGET and a pipeline of SETs.
 func (r *run) misses() {
-	rdb, admin := r.server.Client(), r.server.Client()
+	rdb := r.server.Client()
+	admin := r.server.Client()
 	client := r.client(straws.Config{Store: straws.NewRedisStore(r.server.Client())})
 	aside := func(keys []string, value string) {
 		if len(keys) == 1 {
@@ -131,8 +134,10 @@ func (r *run) misses() {
 
 	header("Cold keys in a call", "Redis CPU for a key, under cache-aside", "straws takes", "With a tag", "Commands for a key")
 	for _, shape := range []struct{ keys, bytes, calls int }{{1, 200, 1000}, {100, 200, 100}, {100, 10_000, 20}} {
-		value, keys := strings.Repeat("v", shape.bytes), strawsLib.keys(shape.keys*pick(r, shape.calls, 2))
-		costs, commands := make([]timing, len(ways)), make([]int, len(ways))
+		value := strings.Repeat("v", shape.bytes)
+		keys := strawsLib.keys(shape.keys * pick(r, shape.calls, 2))
+		costs := make([]timing, len(ways))
+		commands := make([]int, len(ways))
 		for range pick(r, 31, 1) {
 			for i, miss := range ways {
 				r.server.Do("flushall")
@@ -158,9 +163,13 @@ func (r *run) fleetCost() {
 	header("Processes", "Idle: commands a second", "A miss: bytes sent", "A miss: messages", "A Delete: bytes sent")
 	for _, size := range []int{10, pick(r, 100, 20)} {
 		r.alone(func(r *run) {
-			s, admin := r.setup(1), r.server.Client()
-			s.local, s.processes, s.deleters = true, size, new([]func(string))
-			readers, n := s.fleet(strawsLib), pick(r, 1000, 50)
+			s := r.setup(1)
+			admin := r.server.Client()
+			s.local = true
+			s.processes = size
+			s.deleters = new([]func(string))
+			readers := s.fleet(strawsLib)
+			n := pick(r, 1000, 50)
 			for range 3 {
 				send(size, 300*time.Millisecond, func(i int) error { _, err := readers[i]("warm"); return err })
 			}
@@ -196,7 +205,8 @@ func (r *run) limits() {
 	}
 
 	opts := straws.Options{Client: r.client(straws.Config{Store: straws.NewRedisStore(r.server.Client())})}
-	keys, start := strawsLib.keys(pick(r, 200_000, 2000)), time.Now()
+	keys := strawsLib.keys(pick(r, 200_000, 2000))
+	start := time.Now()
 	_, err := straws.CacheMany(ctx, keys, func(_ context.Context, keys []string) (map[string]int, error) {
 		values := map[string]int{}
 		for _, key := range keys {

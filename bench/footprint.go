@@ -55,7 +55,8 @@ func (r *run) memory() {
 		return values, nil
 	}
 	const callers, batch = 4, 250
-	heapBefore, goroutinesBefore := liveHeap(), runtime.NumGoroutine() // sturdyc's clients from other sections never end
+	heapBefore := liveHeap()
+	goroutinesBefore := runtime.NumGoroutine() // sturdyc's clients from other sections never end
 	header("Distinct keys", "Live heap added", "Goroutines added")
 	for done, step := 0, pick(r, 2_000_000, 10_000); done < 5*step; {
 		together(callers, func(caller int) {

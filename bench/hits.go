@@ -56,7 +56,8 @@ func spread(verb, unit string, values []float64) string {
 // warm returns a reader that has all the keys. From then on a load is an error.
 func (w work) warm() (reader, []string) {
 	var warmed atomic.Bool
-	s, keys := w.setup, w.lib.keys(w.keys)
+	s := w.setup
+	keys := w.lib.keys(w.keys)
 	s.load = func(ctx context.Context) (rig.Product, error) {
 		if warmed.Load() {
 			return rig.Product{}, fmt.Errorf("%s missed a warm key", w.lib.name)
@@ -101,7 +102,9 @@ func together(n int, fn func(i int)) {
 // race gives the works short turns, round after round. A call's cost is the
 // time of a turn over the number of calls that all its callers made.
 func (r *run) race(works ...work) []timing {
-	timings, readers, keys := make([]timing, len(works)), make([]reader, len(works)), make([][]string, len(works))
+	timings := make([]timing, len(works))
+	readers := make([]reader, len(works))
+	keys := make([][]string, len(works))
 	for i, w := range works {
 		readers[i], keys[i] = w.warm()
 	}
@@ -111,7 +114,9 @@ func (r *run) race(works ...work) []timing {
 			var calls atomic.Int64
 			var over atomic.Bool
 			runtime.ReadMemStats(&before)
-			start, read, keys := time.Now(), readers[i], keys[i]
+			start := time.Now()
+			read := readers[i]
+			keys := keys[i]
 			time.AfterFunc(150*time.Millisecond, func() { over.Store(true) })
 			together(w.callers, func(caller int) {
 				n := int64(0)
@@ -119,7 +124,8 @@ func (r *run) race(works ...work) []timing {
 					if p, err := read(keys[at]); err != nil || p.ID == 0 {
 						r.check(p, err)
 					}
-					if at++; at == len(keys) {
+					at++
+					if at == len(keys) {
 						at = 0
 					}
 				}
@@ -143,7 +149,8 @@ func (r *run) compare(title string, s setup, callers, keys int, libs ...library)
 	for i, t := range timings {
 		ratio := ""
 		if i > 0 {
-			title, ratio = "", timings[0].over(t)
+			title = ""
+			ratio = timings[0].over(t)
 		}
 		row(title, libs[i].name, t.String(), fmt.Sprintf("%.0f", t.allocs), ratio)
 	}
@@ -152,7 +159,8 @@ func (r *run) compare(title string, s setup, callers, keys int, libs ...library)
 func compareHeader() { header("Work", "Library", "Time a call", "Allocations", "straws takes") }
 
 func (r *run) hits() {
-	s, libs := r.setup(1), []library{strawsLib, cacheAsideLib, compactLib, redisCacheLib}
+	s := r.setup(1)
+	libs := []library{strawsLib, cacheAsideLib, compactLib, redisCacheLib}
 	compareHeader()
 	r.compare("1 caller", s, 1, 1, append(libs, handedOverLib)...)
 	r.compare("64 callers, 5,000 keys", s, 64, pick(r, 5000, 100), libs...)
@@ -168,7 +176,8 @@ func (r *run) localHits() {
 }
 
 func (r *run) scale() {
-	small, keys := r.setup(1), pick(r, 5000, 100)
+	small := r.setup(1)
+	keys := pick(r, 5000, 100)
 	timings := r.race(
 		work{small, strawsLib, 64, keys}, work{small, strawsLib, 640, keys},
 		work{small, strawsLib, 64, 10 * keys}, work{r.setup(10), strawsLib, 64, keys},
@@ -180,9 +189,12 @@ func (r *run) scale() {
 }
 
 func (r *run) slowLink() {
-	s, libs := r.setup(1), []library{strawsLib, cacheAsideLib, redisCacheLib}
+	s := r.setup(1)
+	libs := []library{strawsLib, cacheAsideLib, redisCacheLib}
 	s.addr = servers.NewProxy(r, s.addr, time.Millisecond).Addr
-	readers, keys, waits := make([]reader, len(libs)), make([][]string, len(libs)), make([]waits, len(libs))
+	readers := make([]reader, len(libs))
+	keys := make([][]string, len(libs))
+	waits := make([]waits, len(libs))
 	for i, lib := range libs {
 		readers[i], keys[i] = work{s, lib, 8, 200}.warm()
 	}

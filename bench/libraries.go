@@ -145,7 +145,9 @@ func openHandedOver(s setup, rdb *redis.Client) reader {
 		p   rig.Product
 		err error
 	}
-	read, asked, answered := openCacheAside(false)(s, rdb), make(chan string), make(chan answer)
+	read := openCacheAside(false)(s, rdb)
+	asked := make(chan string)
+	answered := make(chan answer)
 	s.Cleanup(func() { close(asked) })
 	go func() {
 		for key := range asked {

@@ -30,17 +30,20 @@ type gauge struct {
 
 // gauged returns s with a loader that takes d.
 func (s setup) gauged(d time.Duration) (setup, *gauge) {
-	g, load := &gauge{}, s.load
+	g := &gauge{}
+	load := s.load
 	add := func(n int) {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		g.loads, g.running = g.loads+max(n, 0), g.running+n
+		g.loads = g.loads + max(n, 0)
+		g.running = g.running + n
 		g.peak = max(g.peak, g.running)
 	}
 	s.load = func(ctx context.Context) (rig.Product, error) {
 		add(1)
 		defer add(-1)
-		if time.Sleep(d); g.failing.Load() {
+		time.Sleep(d)
+		if g.failing.Load() {
 			return rig.Product{}, errOrigin
 		}
 		return load(ctx)
@@ -52,7 +55,10 @@ func (s setup) gauged(d time.Duration) (setup, *gauge) {
 func (g *gauge) take() (loads, peak int) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	loads, peak, g.loads, g.peak = g.loads, g.peak, 0, g.running
+	loads = g.loads
+	peak = g.peak
+	g.loads = 0
+	g.peak = g.running
 	return loads, peak
 }
 
@@ -65,7 +71,8 @@ type traffic struct {
 
 // send starts n calls over a span of time, on schedule however slow they are.
 func send(n int, over time.Duration, call func(i int) error) traffic {
-	t, start := traffic{waits: make([]time.Duration, n)}, time.Now()
+	t := traffic{waits: make([]time.Duration, n)}
+	start := time.Now()
 	var failed atomic.Int64
 	var calls sync.WaitGroup
 	for i := range n {
@@ -79,7 +86,8 @@ func send(n int, over time.Duration, call func(i int) error) traffic {
 		})
 	}
 	calls.Wait()
-	t.failed, t.took = failed.Load(), time.Since(start)
+	t.failed = failed.Load()
+	t.took = time.Since(start)
 	return t
 }
 
@@ -112,7 +120,8 @@ func (r *run) storm() {
 	scenario := func(title string, size int, load time.Duration, calls int, over, every time.Duration, deletes int) {
 		r.eachLibrary(func(r *run, lib library) {
 			s, g := r.setup(1).gauged(load)
-			s.deleters, s.processes = new([]func(string)), size
+			s.deleters = new([]func(string))
+			s.processes = size
 			readers := s.fleet(lib)
 			deleters := *s.deleters
 			if lib.name != sturdycLib.name { // it alone has to be told in every process
@@ -157,7 +166,9 @@ func (r *run) sick() {
 	header("Library", "Loads a second", "Median wait", "Failed calls")
 	r.eachLibrary(func(r *run, lib library) {
 		s, g := r.setup(1).gauged(200 * time.Millisecond)
-		s.minAge, s.maxAge, s.tune = 500*time.Millisecond, time.Second, func(o *straws.Options) { o.StaleIfError = time.Hour }
+		s.minAge = 500 * time.Millisecond
+		s.maxAge = time.Second
+		s.tune = func(o *straws.Options) { o.StaleIfError = time.Hour }
 		if lib.name == sturdycLib.name { // its way to serve stale values is a long life
 			s.staleFor = time.Hour
 		}
@@ -179,7 +190,10 @@ func (r *run) outage() {
 	scenario := func(title string, size, keys int, local bool) {
 		r.eachLibrary(func(r *run, lib library) {
 			s, g := r.setup(1).gauged(20 * time.Millisecond)
-			s.processes, s.local, s.minAge, s.maxAge = size, local, 50*time.Second, time.Minute
+			s.processes = size
+			s.local = local
+			s.minAge = 50 * time.Second
+			s.maxAge = time.Minute
 			if !local {
 				s.tune = withMaxLoads(32)
 			}
@@ -203,7 +217,9 @@ func (r *run) outage() {
 // batches has 10,000 keys come due under steady reads, in one process.
 func (r *run) batches() {
 	const wait, size = 100 * time.Millisecond, 100
-	n, minAge, maxAge := pick(r, 10_000, 500), pick(r, 4*time.Second, 300*time.Millisecond), time.Minute
+	n := pick(r, 10_000, 500)
+	minAge := pick(r, 4*time.Second, 300*time.Millisecond)
+	maxAge := time.Minute
 	var calls, loaded atomic.Int64
 	load := func(ctx context.Context, ids []string) (map[string]int, error) {
 		calls.Add(1)

@@ -68,7 +68,8 @@ func runVisitor(text string) {
 		_, err := pool.Exec(ctx, job.Query)
 		return product, err
 	}
-	read, keys := s.start(lib), lib.keys(job.Keys)
+	read := s.start(lib)
+	keys := lib.keys(job.Keys)
 	var t traffic
 	for _, spell := range job.Spells {
 		time.Sleep(time.Until(spell.Start))
@@ -81,7 +82,8 @@ func runVisitor(text string) {
 func (r *run) visit(db database, job visitorJob, flushAt time.Time) (all visitorReport, connections int) {
 	self, err := os.Executable()
 	r.must(err)
-	job.Redis, job.Postgres = r.server.Addr, db.url
+	job.Redis = r.server.Addr
+	job.Postgres = db.url
 	text, err := json.Marshal(job)
 	r.must(err)
 	var ended atomic.Int64
@@ -89,7 +91,8 @@ func (r *run) visit(db database, job visitorJob, flushAt time.Time) (all visitor
 	go together(processes, func(i int) {
 		defer ended.Add(1)
 		cmd := exec.Command(self)
-		cmd.Env, cmd.Stderr = append(os.Environ(), visitorVariable+"="+string(text)), os.Stderr
+		cmd.Env = append(os.Environ(), visitorVariable+"="+string(text))
+		cmd.Stderr = os.Stderr
 		output, err := cmd.Output()
 		r.must(err)
 		r.must(json.Unmarshal(output, &reports[i]))
@@ -106,7 +109,8 @@ func (r *run) visit(db database, job visitorJob, flushAt time.Time) (all visitor
 
 // postgres flushes Redis under steady traffic.
 func (r *run) postgres() {
-	db, seconds := r.startPostgres(), pick(r, 6, 1)
+	db := r.startPostgres()
+	seconds := pick(r, 6, 1)
 	header("Library", "Requests", "Failed", "Most connections, of 40", "Worst p99 of a process")
 	r.eachLibrary(func(r *run, lib library) {
 		job := visitorJob{Library: lib.name, Query: waitingQuery, MaxLoads: postgresMaxLoads, Keys: pick(r, 1000, 50)}

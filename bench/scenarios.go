@@ -21,7 +21,8 @@ const (
 
 // slowed returns s with a loader that takes d and counts its calls.
 func (s setup) slowed(d time.Duration) (setup, *atomic.Int64) {
-	loads, load := new(atomic.Int64), s.load
+	loads := new(atomic.Int64)
+	load := s.load
 	s.load = func(ctx context.Context) (rig.Product, error) {
 		loads.Add(1)
 		time.Sleep(d)
@@ -51,10 +52,14 @@ func (r *run) herd() {
 
 func (r *run) herds(lib library, pause time.Duration) {
 	s, loads := r.setup(1).slowed(loadTime)
-	readers, admin, keys := s.fleet(lib), r.server.Client(), lib.keys(pick(r, 22, 2))
+	readers := s.fleet(lib)
+	admin := r.server.Client()
+	keys := lib.keys(pick(r, 22, 2))
 	r.server.Do("flushall")
 	// The callers stay from one herd to the next, as a server's connections do.
-	starts, ends, w := make([]sync.WaitGroup, len(keys)), make([]sync.WaitGroup, len(keys)), make([]waits, len(keys))
+	starts := make([]sync.WaitGroup, len(keys))
+	ends := make([]sync.WaitGroup, len(keys))
+	w := make([]waits, len(keys))
 	for n := range keys {
 		starts[n].Add(1)
 		ends[n].Add(200 * processes)
@@ -74,7 +79,8 @@ func (r *run) herds(lib library, pause time.Duration) {
 		ends[n].Wait()
 		time.Sleep(20 * time.Millisecond) // for writes in the background
 		_, total := servers.Commands(r, admin)
-		loaded, commands = append(loaded, float64(loads.Swap(0))), append(commands, float64(total))
+		loaded = append(loaded, float64(loads.Swap(0)))
+		commands = append(commands, float64(total))
 		waited = append(waited, quantile(w[n].all, 0.99).Seconds()/loadTime.Seconds())
 	}
 	row(pause.String(), lib.name, fmt.Sprint(median(loaded[1:])), spread("%.2f", "x", waited[1:]), spread("%.0f", "", commands[1:]))
@@ -85,8 +91,10 @@ func (r *run) wave() {
 	header("Library", "Calls", "Loads", "Calls that waited for a load", "Longest call")
 	for _, lib := range fleetLibraries {
 		s, loads := r.setup(1).slowed(loadTime)
-		s.minAge, s.maxAge = 1100*time.Millisecond, 2*time.Second
-		readers, key := s.fleet(lib), lib.keys(1)[0]
+		s.minAge = 1100 * time.Millisecond
+		s.maxAge = 2 * time.Second
+		readers := s.fleet(lib)
+		key := lib.keys(1)[0]
 		for _, read := range readers {
 			r.check(read(key))
 			time.Sleep(5 * time.Millisecond) // for a write in the background
@@ -107,7 +115,8 @@ func (r *run) wave() {
 // frozen stops Redis, and has each library ask for two keys that it has not seen.
 func (r *run) frozen() {
 	s, _ := r.setup(1).slowed(10 * time.Millisecond)
-	readers, took := make([]reader, len(fleetLibraries)), make([]waits, len(fleetLibraries))
+	readers := make([]reader, len(fleetLibraries))
+	took := make([]waits, len(fleetLibraries))
 	for i, lib := range fleetLibraries {
 		readers[i] = s.start(lib)
 		r.check(readers[i](lib.keys(1)[0]))
@@ -131,7 +140,9 @@ func (r *run) frozen() {
 // recovery times how long after an outage a load is stored again.
 func (r *run) recovery() {
 	client := r.client(straws.Config{Store: straws.NewRedisStore(r.server.Client())})
-	opts, load, n := straws.Options{Client: client}, r.setup(1).load, 0
+	opts := straws.Options{Client: client}
+	load := r.setup(1).load
+	n := 0
 	stored := func() bool {
 		n++
 		time.Sleep(5 * time.Millisecond)

@@ -50,7 +50,8 @@ func (r *run) shapes() {
 	}
 	// go-redis/cache stores a bare string as it is, and compresses only what it encodes.
 	type page struct{ HTML string }
-	s, text := r.setup(1), rig.SampleProduct(2).Description
+	s := r.setup(1)
+	text := rig.SampleProduct(2).Description
 	compareHeader()
 	r.compare("an 800-byte string, a list and a map; 64 callers, one key", s, 64, 1,
 		shaped(article{1, text[:800], []string{"oak", "table", "sale"}, map[string]string{"colour": "brown", "size": "large"}}, false)...)
@@ -101,7 +102,8 @@ func (r *run) pages() {
 	}
 	bare := func(_ setup, _ *redis.Client, next http.Handler) http.Handler { return next }
 	const anHour = "max-age=3600"
-	marked, unmarked := served("the handler", anHour, bare), served("the handler", "", bare)
+	marked := served("the handler", anHour, bare)
+	unmarked := served("the handler", "", bare)
 	compareHeader()
 	for _, callers := range []int{1, 16} {
 		r.compare(fmt.Sprint("with Local; callers: ", callers), r.setup(1), callers, 1, served("straws", anHour, cached(time.Hour)), marked)

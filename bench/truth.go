@@ -114,7 +114,8 @@ func (r *run) outbox() {
 	header("Relays", "Dead rows that an old transaction keeps", "From COMMIT to the new value: median", "Longest")
 	for _, c := range []struct{ relays, dead int }{{1, 0}, {3, 0}, {1, pick(r, 3_000_000, 100)}} {
 		r.alone(func(r *run) {
-			p, reader := r.prices(), r.onRedis(straws.Config{})
+			p := r.prices()
+			reader := r.onRedis(straws.Config{})
 			if c.dead > 0 {
 				p.keepVacuumFromWorking()
 				p.exec("select straws_delete('', variadic array(select i::text from generate_series(1, $1) i))", c.dead)
@@ -138,7 +139,8 @@ func (r *run) outbox() {
 }
 
 func (r *run) migrations() {
-	p, reader := r.prices(), r.onRedis(straws.Config{})
+	p := r.prices()
+	reader := r.onRedis(straws.Config{})
 	p.startRelay()
 	header("Migration", "Rows", "Through after", "Longest delay of a write meanwhile", "Most live heap added")
 	migrate := func(title string, rows int, function string) {
@@ -146,9 +148,12 @@ func (r *run) migrations() {
 		p.exec("vacuum analyze straws_outbox") // the planner now takes it to be empty
 		before := liveHeap()
 		p.exec("select "+function+"('', variadic array(select 'product:' || i from generate_series(2, $1 + 1) i))", rows)
-		start, longest, peak := time.Now(), time.Duration(0), before
+		start := time.Now()
+		longest := time.Duration(0)
+		peak := before
 		for more := true; more; more = !p.drained() {
-			longest, peak = max(longest, p.delay(reader)), max(peak, liveHeap())
+			longest = max(longest, p.delay(reader))
+			peak = max(peak, liveHeap())
 		}
 		row(title, strconv.Itoa(rows), millis(time.Since(start)), millis(longest), fmt.Sprintf("%.1f MiB", peak-before))
 	}
@@ -171,7 +176,8 @@ func (r *run) migrations() {
 }
 
 func (r *run) triggerCost() {
-	p, tables := r.prices(), []string{"plain", "by_row", "by_statement"}
+	p := r.prices()
+	tables := []string{"plain", "by_row", "by_statement"}
 	header("Update", "Table", "Time", "Over no trigger")
 	for _, update := range []struct {
 		title, where string
@@ -200,8 +206,10 @@ func (r *run) triggerCost() {
 func (r *run) lag() {
 	header("OriginLag", "Deletes a second", "Repeats are late by: median", "Longest", "Most live heap added", "Lost")
 	for _, lag := range pick(r, []time.Duration{time.Second, 10 * time.Second}, []time.Duration{100 * time.Millisecond}) {
-		writer, reader := r.onRedis(straws.Config{OriginLag: lag}), straws.Options{Client: r.onRedis(straws.Config{}), MaxAge: time.Hour}
-		over, before := pick(r, 20*time.Second, 100*time.Millisecond), liveHeap()
+		writer := r.onRedis(straws.Config{OriginLag: lag})
+		reader := straws.Options{Client: r.onRedis(straws.Config{}), MaxAge: time.Hour}
+		over := pick(r, 20*time.Second, 100*time.Millisecond)
+		before := liveHeap()
 		var late waits
 		var peak float64
 		var probes sync.WaitGroup

@@ -23,7 +23,8 @@ import (
 func Middleware(cfg strawshttp.Config) gin.HandlerFunc {
 	cache := strawshttp.Middleware(cfg)
 	return func(c *gin.Context) {
-		ran, begun := false, true
+		ran := false
+		begun := true
 		cache(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 			ran = true
 			begun = runTheRest(c, w, r)
@@ -39,7 +40,9 @@ func Middleware(cfg strawshttp.Config) gin.HandlerFunc {
 
 // runTheRest runs the handlers after the cache, and reports whether they have begun a response.
 func runTheRest(c *gin.Context, w http.ResponseWriter, r *http.Request) (begun bool) {
-	outer, request, errors := c.Writer, c.Request, len(c.Errors)
+	outer := c.Writer
+	request := c.Request
+	errors := len(c.Errors)
 	c.Request = r
 	if _, passing := w.(gin.ResponseWriter); passing {
 		c.Next()

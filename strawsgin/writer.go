@@ -35,7 +35,8 @@ func (w *writer) WriteHeader(status int) {
 	switch {
 	case status <= 0: // gin's way to leave it as it is
 	case !w.Written():
-		w.status, w.hasStatus = status, true
+		w.status = status
+		w.hasStatus = true
 	case status >= http.StatusBadRequest && status != w.status:
 		w.failedLate = true
 	}

@@ -103,7 +103,8 @@ func (x exchange) serveRange(method string, body io.ReadSeeker) {
 
 // beginExcerpt begins a response that is still being written, and returns where its body goes.
 func (x exchange) beginExcerpt(status int, explicit bool, size int64) excerpt {
-	header, e := x.w.Header(), excerpt{w: x.w, left: all, spare: int64(x.MaxBodyBytes)}
+	header := x.w.Header()
+	e := excerpt{w: x.w, left: all, spare: int64(x.MaxBodyBytes)}
 	switch {
 	case x.sentNotModified(status):
 		e.left = 0
@@ -139,7 +140,9 @@ func (e *excerpt) Write(data []byte) (int, error) {
 	}
 	skipped := min(e.skip, int64(len(data)))
 	taken := min(e.left, int64(len(data))-skipped)
-	e.skip, e.left, e.spare = e.skip-skipped, e.left-taken, e.spare-(int64(len(data))-skipped-taken)
+	e.skip = e.skip - skipped
+	e.left = e.left - taken
+	e.spare = e.spare - (int64(len(data)) - skipped - taken)
 	if taken > 0 {
 		if _, err := e.w.Write(data[skipped : skipped+taken]); err != nil {
 			return 0, err

@@ -116,18 +116,21 @@ func parseTargeted(lines []string) (d directives, ok bool) {
 
 // directivesOf returns those that govern this cache, and whether they are meant for it alone.
 func directivesOf(header http.Header) (d directives, targeted bool) {
-	general, lines := parseCacheControl(header["Cache-Control"]), header["Cdn-Cache-Control"]
+	general := parseCacheControl(header["Cache-Control"])
+	lines := header["Cdn-Cache-Control"]
 	if lines == nil {
 		return general, false
 	}
 	d, targeted = parseTargeted(lines)
 	other := general
 	if !targeted {
-		d, other = general, parseCacheControl(lines)
+		d = general
+		other = parseCacheControl(lines)
 	}
 	// The other field may be ignored. But a default age must not make public what that calls private.
 	if !targeted || d.maxAge == unsaid && d.sMaxAge == unsaid {
-		d.private, d.noCache = d.private || other.private || other.noStore, d.noCache || other.noCache
+		d.private = d.private || other.private || other.noStore
+		d.noCache = d.noCache || other.noCache
 	}
 	return d, targeted
 }

@@ -29,7 +29,8 @@ func canonical(header http.Header) http.Header {
 func items(lines []string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, line := range lines {
-			start, quoted := 0, false
+			start := 0
+			quoted := false
 			for i := 0; i < len(line); i++ {
 				switch c := line[i]; {
 				case c == '"':
@@ -53,7 +54,8 @@ func items(lines []string) iter.Seq[string] {
 // listOf returns the items of a list that has no quotes, but for those that are empty.
 func listOf(lines []string) (list []string) {
 	for item := range strings.SplitSeq(strings.Join(lines, ","), ",") {
-		if item = strings.TrimSpace(item); item != "" {
+		item = strings.TrimSpace(item)
+		if item != "" {
 			list = append(list, item)
 		}
 	}

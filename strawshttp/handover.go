@@ -53,7 +53,8 @@ func (v *visit) load(ctx context.Context) (*page, error) {
 	for asks, left := v.call.Loads, v.left; ; {
 		select {
 		case asks <- ctx:
-			asks, left = nil, nil
+			asks = nil
+			left = nil
 			slow = v.lastMoment(ctx)
 		case <-left:
 			return nil, errRequestOver

@@ -133,7 +133,8 @@ func (p *page) keep(name string, outer, values []string, present bool) {
 	case !present:
 		p.Asked[deletes+name] = nil
 	case extended:
-		values, p.Asked[adds+name] = values[len(outer):], nil
+		values = values[len(outer):]
+		p.Asked[adds+name] = nil
 	case len(outer) > 0 && additive(name):
 		p.Asked[sets+name] = nil
 	}

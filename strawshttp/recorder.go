@@ -45,7 +45,8 @@ type recorder struct {
 // record runs the handler.
 func (rec *recorder) record() {
 	r := rec.r.WithContext(rec.run.ctx)
-	r.Header, r.URL = rec.r.Header.Clone(), new(*r.URL) // a variant goes by them as they are now
+	r.Header = rec.r.Header.Clone()
+	r.URL = new(*r.URL) // a variant goes by them as they are now
 	askForAll(r.Header, rec.stale)
 	defer rec.takeMark() // if the handler writes nothing
 	defer func() {
@@ -190,7 +191,8 @@ func (rec *recorder) releaseUpTo(size int) {
 			rec.out.w = io.Discard
 		}
 	}
-	if size = min(size, len(rec.body)); size > rec.written {
+	size = min(size, len(rec.body))
+	if size > rec.written {
 		_, _ = rec.out.Write(rec.body[rec.written:size]) // the handler learns of that when the response is its request's alone
 		rec.written = size
 	}
@@ -212,7 +214,8 @@ func (rec *recorder) addCacheStatus() {
 // discard makes way for another response.
 func (rec *recorder) discard() {
 	rec.outer.restore(rec.Header())
-	rec.status, rec.out = cmp.Or(rec.status, http.StatusOK), excerpt{w: io.Discard, left: all}
+	rec.status = cmp.Or(rec.status, http.StatusOK)
+	rec.out = excerpt{w: io.Discard, left: all}
 	rec.released.Store(true)
 }
 

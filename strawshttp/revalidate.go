@@ -36,8 +36,10 @@ var ofTheBody = []string{"Content-Length", "Content-Encoding", "Content-Range"}
 
 // takeConfirmation turns a response that confirms the stale page into that page, with its headers brought up to date.
 func (rec *recorder) takeConfirmation() {
-	header, stale := rec.Header(), rec.stale
-	news, old := canonical(header), http.Header(stale.Header)
+	header := rec.Header()
+	stale := rec.stale
+	news := canonical(header)
+	old := http.Header(stale.Header)
 	maps.DeleteFunc(news, func(name string, values []string) bool { return len(values) == 0 || !rec.outer.changed(name, values) })
 	switch {
 	case rec.status == http.StatusNotModified:
@@ -45,7 +47,10 @@ func (rec *recorder) takeConfirmation() {
 	case rec.status != http.StatusOK || rec.r.Method != http.MethodHead || !describes(news, stale):
 		return
 	}
-	rec.confirmed, rec.status, rec.explicit, rec.body = true, stale.Status, stale.has(explicitStatus, ""), stale.Body
+	rec.confirmed = true
+	rec.status = stale.Status
+	rec.explicit = stale.has(explicitStatus, "")
+	rec.body = stale.Body
 	rec.outer.restore(header)
 	stale.apply(header)
 	if rec.outdated { // the handler cannot be run again, and it did say that the page would do
@@ -68,7 +73,8 @@ func (rec *recorder) takeConfirmation() {
 
 // describes reports whether the header of a response to HEAD is that of p.
 func describes(head http.Header, p *page) bool {
-	old, length := http.Header(p.Header), head.Get("Content-Length")
+	old := http.Header(p.Header)
+	length := head.Get("Content-Length")
 	return head.Get("Etag") == old.Get("Etag") && head.Get("Last-Modified") == old.Get("Last-Modified") &&
 		(length == "" || length == strconv.Itoa(len(p.Body)))
 }

@@ -33,9 +33,11 @@ func (v *visit) Work(request, loader context.Context) {
 	ctx = context.WithValue(v.call.Listener.In(ctx), recordedKey{}, true)
 	v.limited.Store(v.hasPage())
 	r := &run{visit: v, ctx: ctx, loader: loader}
-	x, unwanted := v.exchange, request.Done()
+	x := v.exchange
+	unwanted := request.Done()
 	if old := v.foundPage(); v.maySpare(old) {
-		x.w, unwanted = nowhere{x.w.Header().Clone()}, loader.Done()
+		x.w = nowhere{x.w.Header().Clone()}
+		unwanted = loader.Done()
 		v.sendAndClose(old)
 	}
 	v.run = r
@@ -99,7 +101,8 @@ func (v *visit) previous(ctx context.Context, outer http.Header) *page {
 
 // finish ends the response, given what straws.Cache has returned.
 func (r *run) finish(p *page, err error) {
-	rec, timedOut := r.rec, r.timedOut()
+	rec := r.rec
+	timedOut := r.timedOut()
 	r.count(r.whyUnstored())
 	switch {
 	case rec.status == 0 && !timedOut: // outer middleware, or the server, will make a response of it

@@ -24,7 +24,9 @@ const (
 // If the first entry is another variant's, it goes on to a few of the others, from one that
 // its headers pick. One that has expired is left to its variant, unless there is no other.
 func (x exchange) search(s shelf) (miss string) {
-	others, number, expired := max(x.MaxVariants-1, 0), 0, -1
+	others := max(x.MaxVariants-1, 0)
+	number := 0
+	expired := -1
 	var first uint64
 	for probe := range 1 + min(others, maxProbes) {
 		if probe > 0 {
@@ -81,7 +83,8 @@ type visit struct {
 func (x exchange) look(s shelf, number int, takesOver bool) (v *visit, end ending) {
 	for round := range maxRounds {
 		v = &visit{exchange: x, shelf: s, number: number, round: round, takesOver: takesOver}
-		if end = v.answer(v.get()); end != again {
+		end = v.answer(v.get())
+		if end != again {
 			return v, end
 		}
 	}
@@ -92,7 +95,8 @@ func (v *visit) get() (*page, error) {
 	opts := v.Options
 	key, tags := v.entry(opts.Name, v.number)
 	opts.Tags = append(opts.Tags, tags...)
-	v.call.Caller, v.call.Key = v, key
+	v.call.Caller = v
+	v.call.Key = key
 	defer v.leave()
 	ctx := straws.WithReport(v.call.In(v.r.Context()), func(report straws.Report) { v.report = report })
 	return straws.Cache(ctx, key, v.load, opts)
@@ -100,7 +104,8 @@ func (v *visit) get() (*page, error) {
 
 // Wants implements inline.Caller.
 func (v *visit) Wants(found inline.Entry) (wants bool) {
-	v.found, v.foundAt = found, time.Now()
+	v.found = found
+	v.foundAt = time.Now()
 	switch p := v.foundPage(); {
 	case p != nil && !v.mayHave(p, v.w.Header()):
 		wants = v.takesOver && v.expired() && !v.borrows()

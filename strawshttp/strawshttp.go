@@ -52,9 +52,12 @@ type Config struct {
 
 // Middleware returns a function that puts the cache in front of a handler.
 func Middleware(cfg Config) func(http.Handler) http.Handler {
-	cfg.Options.Name, cfg.Options.Codec = cmp.Or(strings.Clone(cfg.Options.Name), "http"), straws.MsgpackCodec()
-	cfg.Options.Tags, cfg.Options.NotFound = slices.Clip(detach.Strings(slices.Clone(cfg.Options.Tags))), slices.Clone(cfg.Options.NotFound)
-	cfg.MaxBodyBytes, cfg.MaxVariants = cmp.Or(cfg.MaxBodyBytes, 1<<20), cmp.Or(cfg.MaxVariants, 16)
+	cfg.Options.Name = cmp.Or(strings.Clone(cfg.Options.Name), "http")
+	cfg.Options.Codec = straws.MsgpackCodec()
+	cfg.Options.Tags = slices.Clip(detach.Strings(slices.Clone(cfg.Options.Tags)))
+	cfg.Options.NotFound = slices.Clone(cfg.Options.NotFound)
+	cfg.MaxBodyBytes = cmp.Or(cfg.MaxBodyBytes, 1<<20)
+	cfg.MaxVariants = cmp.Or(cfg.MaxVariants, 16)
 	unshared := newUnshared() // some routers call the function for each request
 	return func(next http.Handler) http.Handler { return &cache{cfg, unshared, next} }
 }
@@ -121,7 +124,8 @@ func (c *cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // shelf returns where the request's pages are, or why it is not for the cache.
 func (x exchange) shelf() (s shelf, why reason) {
 	outer := x.w.Header()
-	if why = cmp.Or(onlyForTheHandler(x.r), personalBy(outer)); why != "" {
+	why = cmp.Or(onlyForTheHandler(x.r), personalBy(outer))
+	if why != "" {
 		return s, why
 	}
 	if x.r.Header["Authorization"] != nil || x.r.Header["Cookie"] != nil {

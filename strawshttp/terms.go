@@ -44,7 +44,8 @@ func termsOf(status int, header http.Header, now time.Time) terms {
 	}
 	switch expires := header["Expires"]; {
 	case d.sMaxAge != unsaid:
-		t.lifetime, t.ifError = d.sMaxAge, max(t.ifError, 0) // it forbids stale values that it does not name
+		t.lifetime = d.sMaxAge
+		t.ifError = max(t.ifError, 0) // it forbids stale values that it does not name
 	case d.maxAge != unsaid:
 		t.lifetime = d.maxAge
 	case len(expires) > 0 && !targeted:
@@ -55,7 +56,8 @@ func termsOf(status int, header http.Header, now time.Time) terms {
 		t.explicit = false
 	}
 	if d.mustRevalidate {
-		t.whileRevalidating, t.ifError = 0, 0
+		t.whileRevalidating = 0
+		t.ifError = 0
 	}
 	t.age = max(ageOf(header), now.Sub(date).Truncate(time.Second)-time.Second)
 

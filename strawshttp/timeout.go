@@ -20,11 +20,13 @@ func (x exchange) addHiddenHeaders(s *shelf, w http.ResponseWriter) reason {
 		if !ok {
 			return ""
 		}
-		if w = wrapper.Unwrap(); w == nil {
+		w = wrapper.Unwrap()
+		if w == nil {
 			return ""
 		}
 	}
-	mu, timedOut := fieldOf[sync.Mutex](w, "mu"), fieldOf[error](w, "err")
+	mu := fieldOf[sync.Mutex](w, "mu")
+	timedOut := fieldOf[error](w, "err")
 	outer := fieldOf[http.ResponseWriter](w, "w")     //nolint:bodyclose // it is no http.Response
 	if mu == nil || outer == nil || timedOut == nil { // in another release of Go
 		return badRequest

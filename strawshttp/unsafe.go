@@ -17,7 +17,9 @@ import (
 // is invalidated before the client can learn of that.
 func (x exchange) serveUnsafe() {
 	key, publicKey := x.keys()
-	sent, status, written := sentURL(x.r), 0, 0
+	sent := sentURL(x.r)
+	status := 0
+	written := 0
 	invalidate := func() {
 		if status < http.StatusBadRequest {
 			x.invalidate(append(x.locations(sent), key, cmp.Or(publicKey, key))...)
@@ -38,7 +40,8 @@ func (x exchange) serveUnsafe() {
 		},
 		Write: func(next httpsnoop.WriteFunc) httpsnoop.WriteFunc {
 			return func(data []byte) (int, error) {
-				if written += len(data); written >= headSize {
+				written += len(data)
+				if written >= headSize {
 					early()
 				}
 				return next(data)

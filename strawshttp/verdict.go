@@ -57,7 +57,8 @@ func (r *run) undecided() bool { return !r.decided && r.loader.Err() == nil }
 // decide ends the load, unless that is over.
 func (r *run) decide(p *page, err error) {
 	if r.undecided() {
-		r.decided, r.failed = true, err != nil
+		r.decided = true
+		r.failed = err != nil
 		r.result <- result{p, err}
 	}
 }
@@ -93,7 +94,8 @@ func (r *run) judge(status int, header http.Header) (terms, reason) {
 
 // begun judges the status and the headers. The load may be over already, and there is still something to learn.
 func (r *run) begun() {
-	rec, header := r.rec, canonical(r.rec.sent)
+	rec := r.rec
+	header := canonical(r.rec.sent)
 	r.terms, r.objection = r.judge(rec.status, header)
 	if r.undecided() && r.objection == "" {
 		r.limited.Store(true)
@@ -186,7 +188,9 @@ func (r *run) ended() {
 	// another server, which has a Date, is final.
 	case r.storable() && r.terms.explicit && !r.hasPage() && rec.hasSet("Date"):
 		r.call.Failed.Store(true)
-		r.terms.longest, r.terms.whileRevalidating, r.terms.ifError = errorAge, 0, 0
+		r.terms.longest = errorAge
+		r.terms.whileRevalidating = 0
+		r.terms.ifError = 0
 		r.store()
 	default:
 		r.decide(nil, &failedResponse{rec.status, rec.failure()})
@@ -203,7 +207,8 @@ func (r *run) store() {
 		return
 	}
 
-	p, tags := rec.page(r.terms, whole), listOf(canonical(rec.sent)["Cache-Tag"])
+	p := rec.page(r.terms, whole)
+	tags := listOf(canonical(rec.sent)["Cache-Tag"])
 	if r.publicKey != "" {
 		tags = append(tags, r.publicKey)
 	}

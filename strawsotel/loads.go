@@ -36,7 +36,8 @@ func (g *loadGauges) add(e straws.Event, n int64) {
 		g.classes[e.Name] = c
 	}
 	c.age()
-	c.running, c.limit = c.running+n, int64(e.Limit)
+	c.running = c.running + n
+	c.limit = int64(e.Limit)
 	c.peak = max(c.peak, c.running)
 }
 
@@ -44,7 +45,8 @@ func (g *loadGauges) add(e straws.Event, n int64) {
 func (c *classLoads) age() {
 	spans := time.Since(c.since) / peakSpan
 	for range min(spans, 2) {
-		c.peakBefore, c.peak = c.peak, c.running
+		c.peakBefore = c.peak
+		c.peak = c.running
 	}
 	c.since = c.since.Add(time.Duration(int64(spans) * int64(peakSpan)))
 }

@@ -123,7 +123,8 @@ func NewObserver(cfg Config) (straws.Observer, error) {
 	o.backlog, err = meter.Int64UpDownCounter("straws.invalidations.backlog", metric.WithDescription("Invalidations that wait for the store."))
 	errs = errors.Join(errs, err)
 	o.breakers, err = meter.Int64UpDownCounter("straws.breakers.open", metric.WithDescription("Breakers that are open. Any number above zero means that calls do without the store."))
-	if errs = errors.Join(errs, err, o.observeLoads(meter)); errs != nil {
+	errs = errors.Join(errs, err, o.observeLoads(meter))
+	if errs != nil {
 		return nil, fmt.Errorf("strawsotel: %w", errs)
 	}
 	o.breakers.Add(context.Background(), 0, metric.WithAttributes(o.common...)) // so that an alert has a series to watch
@@ -219,7 +220,8 @@ func (o *observer) labelsOf(s series) []metric.AddOption {
 type spanKey struct{ observer *observer }
 
 func (o *observer) TraceLoad(ctx context.Context, e straws.Event) context.Context {
-	name, opts := "straws.load", []trace.SpanStartOption{trace.WithAttributes(o.attributes(e.Name, attribute.Int("keys", e.Keys))...)}
+	name := "straws.load"
+	opts := []trace.SpanStartOption{trace.WithAttributes(o.attributes(e.Name, attribute.Int("keys", e.Keys))...)}
 	if e.Refresh {
 		name = "straws.refresh"
 	}

@@ -83,7 +83,8 @@ func (o *outbox) drain(ctx context.Context, l line) (refusal, err error) {
 		rows, err = o.round(ctx, l)
 		taken := 0
 		for _, r := range rows {
-			if refusal = cmp.Or(refusal, r.err); r.err == nil {
+			refusal = cmp.Or(refusal, r.err)
+			if r.err == nil {
 				taken++
 			}
 		}
@@ -143,7 +144,8 @@ func (o *outbox) invalidate(ctx context.Context, rows []row) {
 	var all sync.WaitGroup
 	for k, rows := range byKind {
 		all.Go(func() {
-			op, names := backlog.Delete, make([]string, len(rows))
+			op := backlog.Delete
+			names := make([]string, len(rows))
 			if k.isTag {
 				op = backlog.DeleteTag
 			}

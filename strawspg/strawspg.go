@@ -78,7 +78,8 @@ func Relay(ctx context.Context, cfg Config) error {
 func (o *outbox) tend(ctx context.Context, l line, poll time.Duration) error {
 	var loggedAt time.Time
 	for {
-		began, pause := time.Now(), poll
+		began := time.Now()
+		pause := poll
 		found, err := o.waiting(ctx, l)
 		var refusal error
 		if found {

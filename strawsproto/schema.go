@@ -39,7 +39,8 @@ func (codec) Schema(t reflect.Type) (string, error) {
 
 // describe spells out all that bears on what a message's bytes mean.
 func describe(b *strings.Builder, message protoreflect.MessageDescriptor, seen map[protoreflect.FullName]bool) {
-	if b.WriteString(string(message.FullName())); seen[message.FullName()] {
+	b.WriteString(string(message.FullName()))
+	if seen[message.FullName()] {
 		return
 	}
 	seen[message.FullName()] = true

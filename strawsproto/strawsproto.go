@@ -82,7 +82,8 @@ var errMalformed = errors.New("strawsproto: malformed data")
 
 func (codec) Unmarshal(data []byte, v any) error {
 	r := reader{data: data}
-	if r.value(reflect.ValueOf(v).Elem()); r.err == nil && len(r.data) > 0 {
+	r.value(reflect.ValueOf(v).Elem())
+	if r.err == nil && len(r.data) > 0 {
 		return errMalformed
 	}
 	return r.err
@@ -115,12 +116,14 @@ func (r *reader) count() int {
 }
 
 func (r *reader) bytes(n int) (taken []byte) {
-	taken, r.data = r.data[:n], r.data[n:]
+	taken = r.data[:n]
+	r.data = r.data[n:]
 	return taken
 }
 
 func (r *reader) value(v reflect.Value) {
-	n, t := r.count(), v.Type()
+	n := r.count()
+	t := v.Type()
 	switch {
 	case n < 0 || r.err != nil:
 		v.SetZero()
@@ -135,7 +138,8 @@ func (r *reader) value(v reflect.Value) {
 	default:
 		v.Set(reflect.MakeMapWithSize(t, n))
 		for i := 0; i < n && r.err == nil; i++ {
-			key, elem := reflect.New(t.Key()).Elem(), reflect.New(t.Elem()).Elem()
+			key := reflect.New(t.Key()).Elem()
+			elem := reflect.New(t.Elem()).Elem()
 			r.key(key)
 			r.value(elem)
 			v.SetMapIndex(key, elem)

@@ -52,9 +52,11 @@ func (w *workload) badRows() {
 			},
 		}
 	})
-	calm, names := w.calm(), []string{odd, "a", "b", "c", "d", "e", "f"}
+	calm := w.calm()
+	names := []string{odd, "a", "b", "c", "d", "e", "f"}
 	w.together(3*len(names), 30*time.Millisecond, func(i int) {
-		n, name := w.node(i%2%w.Size()), names[i%len(names)]
+		n := w.node(i % 2 % w.Size())
+		name := names[i%len(names)]
 		got, err := rows(n).Get(context.Background(), name)
 		want, wantErr := load(context.Background(), name)
 		wrong := err == nil && got != want || errors.Is(err, straws.ErrNotFound) && name != "missing"
@@ -112,7 +114,9 @@ func (w *workload) trees() {
 // neighbourQueues has a call queue for one key while another process loads its other.
 // Those who want only that one do not wait for the queue.
 func (w *workload) neighbourQueues() {
-	calm, p, q := w.calm(), w.node(0), w.node(w.Size()-1)
+	calm := w.calm()
+	p := w.node(0)
+	q := w.node(w.Size() - 1)
 	limited := straws.Options{Client: p.client, Name: "neighbour", MaxLoads: 1}
 	slow := func(d time.Duration) func(context.Context) (string, error) {
 		return func(ctx context.Context) (string, error) { return "", w.sleep(ctx, d) }
@@ -120,7 +124,8 @@ func (w *workload) neighbourQueues() {
 	step := 100*time.Millisecond + w.trips(12)
 	w.together(4, 0, func(i int) {
 		w.Sleep(time.Duration(i) * step)
-		ctx, began := context.Background(), time.Now()
+		ctx := context.Background()
+		began := time.Now()
 		switch i {
 		case 0:
 			_, _ = straws.Cache(ctx, "neighbour:slow", slow(3*time.Second+6*step), limited) // it only takes the permit
@@ -138,11 +143,14 @@ func (w *workload) neighbourQueues() {
 
 // longQueue has every node queue for the same cold keys, for much longer than a load may take.
 func (w *workload) longQueue() {
-	calm, loads, nodes := w.calm(), map[int]int{}, min(w.Size(), 3)
+	calm := w.calm()
+	loads := map[int]int{}
+	nodes := min(w.Size(), 3)
 	w.together(16*nodes, w.trips(1), func(i int) {
 		opts := straws.Options{Client: w.Client(i % nodes), Name: "queue", MaxLoads: 2, Timeout: time.Second}
 		_, _ = straws.Cache(context.Background(), fmt.Sprint("queue:", i/nodes), func(ctx context.Context) (string, error) {
-			if loads[i/nodes]++; loads[i/nodes] > 1 && calm() {
+			loads[i/nodes]++
+			if loads[i/nodes] > 1 && calm() {
 				w.record.violate("a cold key was loaded again after a long queue")
 			}
 			return "", w.sleep(ctx, 900*time.Millisecond)
@@ -152,7 +160,8 @@ func (w *workload) longQueue() {
 
 // manyDue has one call find more keys due than may be refreshed at once.
 func (w *workload) manyDue() {
-	n, most := w.anyNode(), cmp.Or(w.sim.Config.MaxRefreshes, 64)
+	n := w.anyNode()
+	most := cmp.Or(w.sim.Config.MaxRefreshes, 64)
 	class := classes(w, func(*node) straws.ClassConfig[int, string] {
 		return straws.ClassConfig[int, string]{
 			Options: straws.Options{Name: "due", MinAge: 100 * time.Millisecond, MaxAge: time.Minute},
@@ -164,9 +173,11 @@ func (w *workload) manyDue() {
 			},
 		}
 	})(n)
-	values, ids := map[int]string{}, make([]int, min(most, 64)+4)
+	values := map[int]string{}
+	ids := make([]int, min(most, 64)+4)
 	for id := range ids {
-		values[id], ids[id] = "", id
+		values[id] = ""
+		ids[id] = id
 	}
 	if class.SetMany(context.Background(), values) == nil {
 		w.Sleep(200 * time.Millisecond)

@@ -50,8 +50,11 @@ func (w *workload) graph() {
 }
 
 func (g *graph) addClass(class int) {
-	limited, batched, gathers := g.chance(0.8), g.chance(0.5), g.chance(0.5)
-	g.limited, g.atWork = append(g.limited, limited), append(g.atWork, 0)
+	limited := g.chance(0.8)
+	batched := g.chance(0.5)
+	gathers := g.chance(0.5)
+	g.limited = append(g.limited, limited)
+	g.atWork = append(g.atWork, 0)
 	g.classes = append(g.classes, classes(g.workload, func(n *node) (cfg straws.ClassConfig[int, string]) {
 		cfg.Options.Name = fmt.Sprint("graph", class)
 		cfg.LoadMany = func(ctx context.Context, keys []int) (map[int]string, error) { return g.load(ctx, n, class, keys) }

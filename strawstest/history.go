@@ -67,7 +67,8 @@ func (h *history) begin(n *node, opts straws.Options) *call {
 	h.deferred = slices.DeleteFunc(h.deferred, func(inv *invalidation) bool {
 		gone := inv.node.dead.Load() || inv.node.leaving
 		if inv.node.client.Stats().Backlog == 0 && !gone {
-			inv.stored, inv.storedAt = h.next(), time.Now()
+			inv.stored = h.next()
+			inv.storedAt = time.Now()
 		}
 		return inv.stored != 0 || gone
 	})
@@ -87,7 +88,8 @@ func (c *call) context() context.Context {
 			// A copy that stands in may be from any time before an outage. One that
 			// stands in for a slow read is as good as the hints that seemed to arrive.
 			misled := c.node.troubled.Load() || c.hurried && c.node.unaware.Load()
-			c.stale, c.bypassed = append(c.stale, r.Key), c.bypassed || c.opts.Local > 0 && misled
+			c.stale = append(c.stale, r.Key)
+			c.bypassed = c.bypassed || c.opts.Local > 0 && misled
 		}
 	})
 }
@@ -103,7 +105,8 @@ func (h *history) invalidated(c *call, op, name string, err error) bool {
 	h.rec.log(c.node, "%s %q returned %v", op, name, err)
 	inv := &invalidation{op: op, node: c.node, began: c.began, ended: h.next()}
 	if err == nil {
-		inv.stored, inv.storedAt = inv.ended, time.Now()
+		inv.stored = inv.ended
+		inv.storedAt = time.Now()
 	} else {
 		h.deferred = append(h.deferred, inv)
 	}

@@ -25,17 +25,20 @@ func (w *workload) harmless() bool {
 func (w *workload) readCounted(c *call, key, group string, takes time.Duration, began func(running int)) {
 	v, err := straws.Cache(c.context(), key, func(ctx context.Context) (value, error) {
 		v, made := w.newValue(key, c.opts.Tags)
-		if w.running[group]++; w.harmless() {
+		w.running[group]++
+		if w.harmless() {
 			began(w.running[group])
 		}
 		err := w.sleep(ctx, takes)
 		w.running[group]--
-		if made.ended = time.Now(); key == "steady" {
+		made.ended = time.Now()
+		if key == "steady" {
 			w.steadyDone = made.ended
 		}
 		return v, err
 	}, c.opts)
-	if w.checkError(c, err); err == nil {
+	w.checkError(c, err)
+	if err == nil {
 		w.checkValue(c, key, v)
 	}
 }
@@ -58,8 +61,10 @@ func (w *workload) readSteady(n *node) {
 // burst invalidates one key again and again while every node reads it.
 func (w *workload) burst() {
 	w.Sleep(w.upTo(4 * time.Second))
-	opts, byTag := straws.Options{Tags: []string{"burst"}, MaxAge: time.Minute, Timeout: loadTimeout}, w.chance(0.4)
-	takes, every := 100*time.Millisecond+w.upTo(900*time.Millisecond), w.upTo(150*time.Millisecond)
+	opts := straws.Options{Tags: []string{"burst"}, MaxAge: time.Minute, Timeout: loadTimeout}
+	byTag := w.chance(0.4)
+	takes := 100*time.Millisecond + w.upTo(900*time.Millisecond)
+	every := w.upTo(150 * time.Millisecond)
 	for range 20 {
 		w.Sleep(every)
 		w.Go(func() {
@@ -119,8 +124,10 @@ func (w *workload) deploy() {
 // Delete leaves no tombstone, like that of an older release.
 func (w *workload) overtake() {
 	for i := range 3 {
-		key, n := fmt.Sprint("overtaken:", i), w.node(w.rand.IntN(w.Size()))
-		opts, takes := straws.Options{MaxAge: time.Minute, Timeout: loadTimeout}, w.upTo(2*time.Second)
+		key := fmt.Sprint("overtaken:", i)
+		n := w.node(w.rand.IntN(w.Size()))
+		opts := straws.Options{MaxAge: time.Minute, Timeout: loadTimeout}
+		takes := w.upTo(2 * time.Second)
 		w.Go(func() { w.readCounted(w.begin(n, opts), key, key, takes, func(int) {}) })
 		w.Sleep(w.upTo(takes / 4))
 
@@ -137,7 +144,8 @@ func (w *workload) resetUnheard() {
 		return
 	}
 	w.Sleep(25 * time.Second) // until little else makes the node check the generation
-	n, keys := w.node(w.rand.IntN(w.Size())), []string{"unheard:a", "unheard:b", "unheard:c"}
+	n := w.node(w.rand.IntN(w.Size()))
+	keys := []string{"unheard:a", "unheard:b", "unheard:c"}
 	read := func(key string, local time.Duration) {
 		c := w.begin(n, straws.Options{MaxAge: time.Minute, Timeout: loadTimeout})
 		opts := c.opts // the check of c allows nothing for a copy
@@ -147,7 +155,8 @@ func (w *workload) resetUnheard() {
 			made.ended = time.Now()
 			return v, nil
 		}, opts)
-		if w.checkError(c, err); err == nil {
+		w.checkError(c, err)
+		if err == nil {
 			w.checkValue(c, key, v)
 		}
 	}
@@ -174,7 +183,8 @@ func (w *workload) resetUnheard() {
 
 // removeAtOnce is the Delete of an older release that is right beside the store.
 func (w *workload) removeAtOnce(key, hint string) {
-	older, keys := w.begin(&node{fleet: w.Fleet, index: -1}, straws.Options{}), entry.NewKeyspace(w.sim.Config.Namespace)
+	older := w.begin(&node{fleet: w.Fleet, index: -1}, straws.Options{})
+	keys := entry.NewKeyspace(w.sim.Config.Namespace)
 	_, err := w.store.Write(context.Background(), []straws.Write{{Op: straws.Remove, Key: keys.Entry(key), Force: true, Channel: keys.Root, Hint: hint}})
 	w.invalidated(older, "Delete", key, err)
 }

@@ -39,7 +39,8 @@ func (n *node) SimulatedHost() *host.Host { return n.host }
 // roundTrip carries apply to the store and back, or fails to. Like go-redis it
 // takes no notice of a context.
 func (n *node) roundTrip(apply func()) error {
-	f, faults := n.fleet, &n.fleet.sim.Faults
+	f := n.fleet
+	faults := &n.fleet.sim.Faults
 	fault := func(name string, rate float64) bool {
 		if !f.chance(rate) {
 			return false

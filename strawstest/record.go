@@ -44,7 +44,8 @@ func (r *record) violate(format string, args ...any) {
 	line := fmt.Sprintf("%12.6fs VIOLATION: %s", time.Since(r.start).Seconds(), fmt.Sprintf(format, args...))
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.trace, r.violations = append(r.trace, line), append(r.violations, line)
+	r.trace = append(r.trace, line)
+	r.violations = append(r.violations, line)
 }
 
 func (r *record) clockRead(took time.Duration) {

@@ -65,13 +65,15 @@ func (w *workload) get(ctx context.Context, c *call, key string, finish func(con
 		if finish != nil {
 			err = finish(ctx, &v)
 		}
-		if w.origins[v.Origin].ended = time.Now(); made.private {
+		w.origins[v.Origin].ended = time.Now()
+		if made.private {
 			made.owner = c
 			straws.DontShare(ctx)
 		}
 		return v, err
 	}, c.opts)
-	if w.checkError(c, err); err != nil {
+	w.checkError(c, err)
+	if err != nil {
 		return nil, err
 	}
 	w.checkValue(c, key, v)
@@ -82,7 +84,8 @@ func (w *workload) get(ctx context.Context, c *call, key string, finish func(con
 func (w *workload) page(n *node, key, name string, opts, part straws.Options, finish func(context.Context, *value) error) *origin {
 	c := w.begin(n, opts)
 	made, _ := w.get(context.Background(), c, key+":page", func(ctx context.Context, v *value) (err error) {
-		inner, page := w.begin(n, part), w.origins[v.Origin]
+		inner := w.begin(n, part)
+		page := w.origins[v.Origin]
 		inner.stale = []string{name + ":part"} // if it has a StaleIfError
 		if page.part, err = w.get(ctx, inner, name+":part", finish); err == nil && page.part.owner != nil {
 			page.owner = c
@@ -99,10 +102,13 @@ func (w *workload) page(n *node, key, name string, opts, part straws.Options, fi
 // pageOfADeletedPart has pages begin to load in the middle of a DeleteTag of their
 // part. The writer is far from the store, and one reader is near it and gets no hints.
 func (w *workload) pageOfADeletedPart() {
-	page, part := straws.Options{InheritTags: true, Timeout: loadTimeout}, straws.Options{Tags: []string{"deleted"}}
-	writer, reader := w.newGuest(), w.newGuest()
+	page := straws.Options{InheritTags: true, Timeout: loadTimeout}
+	part := straws.Options{Tags: []string{"deleted"}}
+	writer := w.newGuest()
+	reader := w.newGuest()
 	defer reader.client.Close()
-	writer.latency, reader.latency = 100*time.Millisecond, time.Millisecond
+	writer.latency = 100 * time.Millisecond
+	reader.latency = time.Millisecond
 	_, _ = w.get(context.Background(), w.begin(w.anyNode(), part), "deleted:part", nil) // get has checked it
 	w.Go(func() {
 		defer func() { writer.leaving = true; _ = writer.client.Close() }()
@@ -116,7 +122,8 @@ func (w *workload) pageOfADeletedPart() {
 
 // pageOfAStalePart makes a page while its part's origin fails. It must soon be made again.
 func (w *workload) pageOfAStalePart() {
-	calm, page := w.calm(), straws.Options{InheritTags: w.chance(0.5), Timeout: loadTimeout}
+	calm := w.calm()
+	page := straws.Options{InheritTags: w.chance(0.5), Timeout: loadTimeout}
 	part := straws.Options{MaxAge: time.Second, StaleIfError: time.Minute}
 	old, _ := w.get(context.Background(), w.begin(w.anyNode(), part), "stale:part", nil)
 	w.Sleep(2 * time.Second)
@@ -132,11 +139,14 @@ func (w *workload) pageOfAStalePart() {
 
 // pageOfAPrivatePart makes pages of a part that is for one caller, or not to be stored.
 func (w *workload) pageOfAPrivatePart() {
-	opts, private, began := straws.Options{InheritTags: true, Timeout: loadTimeout}, w.chance(0.5), 0
+	opts := straws.Options{InheritTags: true, Timeout: loadTimeout}
+	private := w.chance(0.5)
+	began := 0
 	read := func(int) {
 		n := w.anyNode()
 		made := w.page(n, "private", "private", opts, straws.Options{}, func(ctx context.Context, v *value) error {
-			if w.origins[v.Origin].private = private; !private {
+			w.origins[v.Origin].private = private
+			if !private {
 				straws.DontStore(ctx)
 			}
 			return nil
@@ -178,7 +188,8 @@ func (w *workload) previous() {
 
 // markedNewTag marks a tag that has no version yet, and that a running loader then adds.
 func (w *workload) markedNewTag() {
-	calm, opts := w.calm(), straws.Options{Timeout: loadTimeout}
+	calm := w.calm()
+	opts := straws.Options{Timeout: loadTimeout}
 	read := func(first func()) *origin {
 		made, _ := w.get(context.Background(), w.begin(w.anyNode(), opts), "marked", func(ctx context.Context, _ *value) error {
 			first()
@@ -202,7 +213,9 @@ func (w *workload) markedNewTag() {
 
 // otherTags deletes tags while a list with many others loads. It is stored all the same.
 func (w *workload) otherTags() {
-	calm, n, loads := w.calm(), w.anyNode(), 0
+	calm := w.calm()
+	n := w.anyNode()
+	loads := 0
 	names := func(prefix string) (all []string) {
 		for i := range 64 {
 			all = append(all, fmt.Sprint(prefix, i))
@@ -224,7 +237,9 @@ func (w *workload) otherTags() {
 
 // notFound remembers that a key has no value, in a local copy too, until it is deleted.
 func (w *workload) notFound() {
-	calm, n, exists := w.calm(), w.anyNode(), false
+	calm := w.calm()
+	n := w.anyNode()
+	exists := false
 	read := func() (source straws.Source, err error) {
 		ctx := straws.WithReport(context.Background(), func(r straws.Report) { source = r.Source })
 		_, err = w.get(ctx, w.begin(n, straws.Options{NotFoundAge: time.Minute, Local: time.Minute}), "absent", func(context.Context, *value) error {

@@ -77,7 +77,8 @@ func (s *scheduler) run(done <-chan struct{}, limit time.Duration) error {
 	for instant, turns := time.Now(), 0; ; turns++ {
 		synctest.Wait()
 		if now := time.Now(); now.After(instant) {
-			instant, turns = now, 0
+			instant = now
+			turns = 0
 		}
 		switch next, idleUntil := s.pick(instant, deadline); {
 		case host.Fired(done):
@@ -103,7 +104,8 @@ func (s *scheduler) pick(now, idleUntil time.Time) (*waiter, time.Time) {
 	defer s.mu.Unlock()
 	host.Fired(s.wake)
 	slices.SortFunc(s.arrived, func(a, b *waiter) int { return cmp.Compare(a.turn, b.turn) })
-	s.ready, s.arrived = append(s.ready, s.arrived...), s.arrived[:0]
+	s.ready = append(s.ready, s.arrived...)
+	s.arrived = s.arrived[:0]
 	if len(s.ready) == 0 {
 		s.ready, s.paused = s.paused, s.ready
 	}

@@ -87,14 +87,16 @@ const seedVariable = "STRAWSTEST_SEED"
 // own. They must not call synctest.Wait, or t.Fatal and its kin.
 func Simulate(t *testing.T, sim Sim, script func(*Fleet)) {
 	t.Helper()
-	first, last := uint64(1), uint64(max(sim.Seeds, 1))
+	first := uint64(1)
+	last := uint64(max(sim.Seeds, 1))
 	replay := os.Getenv(seedVariable)
 	if replay != "" {
 		seed, err := strconv.ParseUint(replay, 10, 63)
 		if err != nil {
 			t.Fatalf("%s: %v", seedVariable, err)
 		}
-		first, last = seed, seed
+		first = seed
+		last = seed
 	}
 	for seed, failedBefore := first, t.Failed(); seed <= last; seed++ {
 		rec := &record{quiet: replay == ""}
@@ -178,7 +180,8 @@ func (f *Fleet) play(script func(*Fleet)) {
 	}
 	f.every(chaos, f.sim.Faults.FullEvery, func() { f.fullUntil = time.Now().Add(f.upTo(3 * time.Second)) })
 	f.every(chaos, f.sim.Faults.ClockStepEvery, func() {
-		f.clockError, f.record.clockStepped = 15*time.Minute-f.clockError, true
+		f.clockError = 15*time.Minute - f.clockError
+		f.record.clockStepped = true
 	})
 	f.Go(func() { script(f) })
 	f.host.Block(f.running.Wait)
@@ -214,7 +217,8 @@ func (f *Fleet) boot(index int, cfg straws.Config) (*node, error) {
 	faults := f.sim.Faults
 	n := &node{fleet: f, index: index, process: &process{scheduler: f.sched}, latency: f.upTo(faults.Latency)}
 	n.host = host.Simulate(n.process, f.upTo(2*faults.ClockSkew)-faults.ClockSkew)
-	cfg.Store, cfg.Observer = n, n
+	cfg.Store = n
+	cfg.Observer = n
 	if cfg.Logger == nil {
 		cfg.Logger = slog.New(slog.DiscardHandler)
 	}

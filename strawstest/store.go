@@ -62,7 +62,8 @@ func (s *suite) put(key string, value []byte) straws.Write {
 }
 
 func when(w straws.Write, ifHead []byte) straws.Write {
-	w.Force, w.IfHead = false, ifHead
+	w.Force = false
+	w.IfHead = ifHead
 	return w
 }
 
@@ -118,7 +119,8 @@ func (s *suite) anyKeyAndValue() {
 }
 
 func (s *suite) conditions() {
-	a, b := long("a"), long("b")
+	a := long("a")
+	b := long("b")
 	s.expect("a head against an absent key", when(s.put("k", a), head(a)), nil)
 	s.expect("absent against an absent key", when(s.put("k", a), nil), a)
 	s.expect("absent against a value", when(s.put("k", b), nil), a)
@@ -135,7 +137,8 @@ func (s *suite) conditions() {
 }
 
 func (s *suite) patch() {
-	a, b := long("a"), long("b")
+	a := long("a")
+	b := long("b")
 	patch := as(straws.Patch, s.put("k", head(b)))
 	s.expect("Patch of an absent key", patch, nil)
 	s.expect("Patch on the condition of absence", when(patch, nil), nil)
@@ -176,7 +179,8 @@ func (s *suite) batches() {
 }
 
 func (s *suite) timeToLive() {
-	value, brief := long("a"), time.Second
+	value := long("a")
+	brief := time.Second
 	lasting := func(w straws.Write, ttl time.Duration) straws.Write {
 		w.TTL = ttl
 		return w
@@ -258,7 +262,8 @@ func (s *suite) hints() {
 	const keys = 20 // enough to reach every server of a small cluster
 	ctx, cancel := context.WithCancel(s.Context())
 	defer cancel()
-	heard, ended := make(chan string, 4*keys), make(chan error, 1)
+	heard := make(chan string, 4*keys)
+	ended := make(chan error, 1)
 	go func() {
 		ended <- notifier.Listen(ctx, s.prefix, func() { heard <- "ready" }, func(hint string) { heard <- hint })
 	}()
@@ -278,10 +283,15 @@ func (s *suite) hints() {
 	}
 	for i := range keys {
 		w := s.put(strconv.Itoa(i), []byte("v"))
-		refused, elsewhere := when(w, []byte("another head")), w
-		refused.Channel, refused.Hint = s.prefix, "from a refused write"
-		elsewhere.Channel, elsewhere.Hint = s.prefix+"other", "from another channel"
-		w.Op, w.Channel, w.Hint = straws.Op(i%3), s.prefix, "\x00\xff"+strconv.Itoa(i)
+		refused := when(w, []byte("another head"))
+		elsewhere := w
+		refused.Channel = s.prefix
+		refused.Hint = "from a refused write"
+		elsewhere.Channel = s.prefix + "other"
+		elsewhere.Hint = "from another channel"
+		w.Op = straws.Op(i % 3)
+		w.Channel = s.prefix
+		w.Hint = "\x00\xff" + strconv.Itoa(i)
 		s.write(refused, elsewhere, w)
 		if got := next(); got != w.Hint {
 			s.Fatalf("heard %q, want %q", got, w.Hint)

@@ -39,7 +39,8 @@ func (w *workload) readRow(key string, opts straws.Options, row func() int) int 
 // always takes less than a second, no audit may blame it, whatever else goes wrong.
 func (w *workload) honestWriter() {
 	opts := straws.Options{Name: "honest", Tags: []string{"honest"}, MaxAge: time.Minute, Timeout: loadTimeout, Audit: 50 * time.Millisecond}
-	version, prompt := 1, w.sim.Faults.ClockStepEvery == 0 // a mark goes by the clock
+	version := 1
+	prompt := w.sim.Faults.ClockStepEvery == 0 // a mark goes by the clock
 	w.together(40, 3*time.Second, func(i int) {
 		if i > 0 {
 			w.readRow("honest", opts, func() int { return version })
@@ -63,7 +64,8 @@ func (w *workload) honestWriter() {
 
 // laggingReplica changes a row that loaders see only some time later.
 func (w *workload) laggingReplica() {
-	calm, cfg := w.calm(), w.sim.Config
+	calm := w.calm()
+	cfg := w.sim.Config
 	cfg.OriginLag = 500*time.Millisecond + w.upTo(time.Second)
 	writer, _ := w.boot(w.Size(), cfg) // the rest of it was accepted before
 	writer.guest = true

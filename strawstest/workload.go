@@ -36,7 +36,8 @@ func runWorkload(f *Fleet, mixed int) {
 		w.classes = append(w.classes, w.newClass(fmt.Sprint("class", i), strategy))
 	}
 	// A large fleet makes fewer calls from each node, so that a run stays short.
-	calls, spread := max(mixed/2/f.Size(), 2), 400*time.Millisecond
+	calls := max(mixed/2/f.Size(), 2)
+	spread := 400 * time.Millisecond
 	if f.Size() > 8 {
 		spread = 8 * time.Second / time.Duration(calls)
 	}
@@ -102,7 +103,8 @@ func (w *workload) newClass(name string, strategy straws.Strategy) *class {
 		opts.StaleWait = maybe(100 * time.Millisecond)
 	}
 	if strategy == straws.DrawStraws {
-		opts.MinAge, opts.Foreground = opts.MaxAge/2, w.chance(0.3)
+		opts.MinAge = opts.MaxAge / 2
+		opts.Foreground = w.chance(0.3)
 	}
 	return &class{keys: []string{name + ":a", name + ":b"}, opts: opts, typed: map[*node]*straws.Class[string, value]{}}
 }
@@ -113,9 +115,12 @@ func (w *workload) vary(opts straws.Options) straws.Options {
 	case 0, 1:
 		opts.Tags = tagSets[w.rand.IntN(3)]
 	case 2:
-		opts.MinAge, opts.Foreground, opts.Strategy = 0, false, straws.Strategy(w.rand.IntN(4))
+		opts.MinAge = 0
+		opts.Foreground = false
+		opts.Strategy = straws.Strategy(w.rand.IntN(3))
 	case 3:
-		opts.MinAge, opts.MaxAge = 0, opts.MaxAge/2+w.upTo(opts.MaxAge)
+		opts.MinAge = 0
+		opts.MaxAge = opts.MaxAge/2 + w.upTo(opts.MaxAge)
 	}
 	return opts
 }
@@ -123,14 +128,16 @@ func (w *workload) vary(opts straws.Options) straws.Options {
 // step makes one call from a node.
 func (w *workload) step(n *node) {
 	cl := w.classes[w.rand.IntN(len(w.classes))]
-	key, roll := cl.keys[w.rand.IntN(len(cl.keys))], w.rand.IntN(100)
+	key := cl.keys[w.rand.IntN(len(cl.keys))]
+	roll := w.rand.IntN(100)
 	opts := cl.opts
 	if roll >= 10 {
 		opts = w.vary(opts)
 	}
 	c := w.begin(n, opts)
 	ctx := c.context()
-	if c.hurried = w.chance(0.05); c.hurried {
+	c.hurried = w.chance(0.05)
+	if c.hurried {
 		var cancel context.CancelFunc
 		ctx, cancel = context.WithTimeout(ctx, w.upTo(100*time.Millisecond))
 		defer cancel()
@@ -183,7 +190,8 @@ func read[V value | otherValue](ctx context.Context, w *workload, c *call, key s
 		}
 		return V{}, straws.ErrNotFound
 	}, c.opts)
-	if w.checkError(c, err); err == nil {
+	w.checkError(c, err)
+	if err == nil {
 		w.checkValue(c, key, value(v))
 	}
 	return err == nil
@@ -192,7 +200,8 @@ func read[V value | otherValue](ctx context.Context, w *workload, c *call, key s
 // readTyped reads through a Class, whose loads are batched.
 func (w *workload) readTyped(ctx context.Context, c *call, cl *class, key string) {
 	if cl.typed[c.node] == nil {
-		prefix, opts := cl.opts.Name+":", c.opts
+		prefix := cl.opts.Name + ":"
+		opts := c.opts
 		opts.Foreground = false
 		typed, err := straws.NewClass(straws.ClassConfig[string, value]{
 			Options: opts, BatchWait: 30 * time.Millisecond, Key: func(key string) string { return strings.TrimPrefix(key, prefix) },
@@ -205,21 +214,25 @@ func (w *workload) readTyped(ctx context.Context, c *call, cl *class, key string
 		cl.typed[c.node] = typed
 	}
 	v, err := cl.typed[c.node].Get(ctx, key)
-	if w.checkError(c, err); err == nil {
+	w.checkError(c, err)
+	if err == nil {
 		w.checkValue(c, key, v)
 	}
 }
 
 // readPage reads a value that is made of the one under key, and inherits its tags.
 func (w *workload) readPage(ctx context.Context, c *call, key string) {
-	part, page := c.opts, "page of "+key
+	part := c.opts
+	page := "page of " + key
 	c.opts = straws.Options{Client: part.Client, MaxAge: 2 * time.Second, Timeout: 5 * loadTimeout, InheritTags: true}
 	v, err := straws.Cache(ctx, page, func(ctx context.Context) (value, error) {
 		v, made := w.newValue(page, part.Tags)
 		inner := w.begin(c.node, part)
-		inner.opts.StaleIfError, inner.opts.StaleWait = 0, 0
+		inner.opts.StaleIfError = 0
+		inner.opts.StaleWait = 0
 		ok := read[value](context.WithValue(ctx, bypassKey{}, &inner.bypassed), w, inner, key)
-		if made.ended = time.Now(); !ok {
+		made.ended = time.Now()
+		if !ok {
 			return v, errOrigin
 		}
 		return v, nil
@@ -230,13 +243,16 @@ func (w *workload) readPage(ctx context.Context, c *call, key string) {
 }
 
 func (w *workload) change(ctx context.Context, c *call, key string, roll int) {
-	client, tag := c.opts.Client, []string{"red", "blue", "green"}[w.rand.IntN(3)]
+	client := c.opts.Client
+	tag := []string{"red", "blue", "green"}[w.rand.IntN(3)]
 	switch {
 	case roll < 88:
 		v, made := w.newValue(key, c.opts.Tags)
-		made.began, made.ended = math.MaxInt, time.Now().Add(time.Hour) // until it returns, it may land at any time
+		made.began = math.MaxInt
+		made.ended = time.Now().Add(time.Hour) // until it returns, it may land at any time
 		if w.invalidated(c, "Set", key, straws.Set(ctx, key, v, c.opts)) {
-			made.began, made.ended = w.next(), time.Now()
+			made.began = w.next()
+			made.ended = time.Now()
 		}
 	case roll < 89: // a Set that is refused is a Delete
 		err := straws.Set[any](ctx, key, make(chan int), c.opts)
@@ -266,7 +282,8 @@ func (w *workload) load(ctx context.Context, c *call, keys []string) (map[string
 		v, made := w.newValue(key, c.opts.Tags)
 		values[key] = v
 		defer func() {
-			if made.ended = time.Now(); w.chance(0.3) && straws.AddTags(straws.ForKey(ctx, key), "green") == nil {
+			made.ended = time.Now()
+			if w.chance(0.3) && straws.AddTags(straws.ForKey(ctx, key), "green") == nil {
 				made.tags = append(slices.Clone(made.tags), "green")
 			}
 		}()

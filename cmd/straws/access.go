@@ -36,7 +36,8 @@ func checkAccess(ctx context.Context, server *redis.Client, root string) []findi
 func ownKey(ctx context.Context, server *redis.Client, root string) (key string) {
 	prefix := root + ":p:" + rand.Text()
 	for n := range 1 << 12 {
-		if key = prefix + strconv.Itoa(n); !redis.HasErrorPrefix(server.Get(ctx, key).Err(), "MOVED") {
+		key = prefix + strconv.Itoa(n)
+		if !redis.HasErrorPrefix(server.Get(ctx, key).Err(), "MOVED") {
 			break
 		}
 	}
@@ -117,7 +118,8 @@ func checkHints(ctx context.Context, server *redis.Client, root, key string) []f
 	command := "subscribe"
 	_, err := sub.ReceiveTimeout(ctx, patience)
 	if err == nil && server.Eval(ctx, "return redis.call('PUBLISH', ARGV[1], ARGV[2])", []string{key}, root, probe).Err() != nil {
-		command, err = "publish", server.Publish(ctx, root, probe).Err()
+		command = "publish"
+		err = server.Publish(ctx, root, probe).Err()
 	}
 	switch {
 	case deniedAccess(err):

@@ -102,7 +102,8 @@ func monitor(ctx context.Context, server *redis.Client, duration time.Duration) 
 	_ = conn.SetReadDeadline(start.Add(duration)) // a failure shows in the read
 
 	counts = map[string]int{}
-	database, lines := fmt.Sprintf(" [%d ", opts.DB), bufio.NewReader(conn)
+	database := fmt.Sprintf(" [%d ", opts.DB)
+	lines := bufio.NewReader(conn)
 	for range maxWatchedLines {
 		line, err := lines.ReadString('\n')
 		switch {

@@ -22,7 +22,8 @@ func (c comparison) svg() string {
 		"<title>Latency and origin load under cache-aside and under straws</title>\n" +
 		`<rect width="880" height="684" fill="#fff"/>` + "\n")
 	for column, m := range c.Runs {
-		x, colour := plotLeft+float64(column)*columnStep, []string{"#c8501e", "#1f6fb2"}[column]
+		x := plotLeft + float64(column)*columnStep
+		colour := []string{"#c8501e", "#1f6fb2"}[column]
 		label(&b, x, 30, `font-size="18" font-weight="bold" fill="`+colour+`"`, m.Name)
 		label(&b, x, 50, `font-size="13"`, fmt.Sprintf("%d origin calls, %d slow requests, p99 %v", m.Steady.OriginCalls, m.Steady.Slow, m.Steady.P99))
 		for row, s := range []series{p99, originCalls} {

@@ -30,7 +30,8 @@ func checkMemory(ctx context.Context, server *redis.Client) (findings []finding)
 		n, _ := strconv.ParseInt(info[section][name], 10, 64) // zero if a server does not say
 		return n
 	}
-	limit, policy := number("Memory", "maxmemory"), info["Memory"]["maxmemory_policy"]
+	limit := number("Memory", "maxmemory")
+	policy := info["Memory"]["maxmemory_policy"]
 	if evicted := number("Stats", "evicted_keys"); evicted > 0 {
 		findings = append(findings, finding{Check: "evictions",
 			Detail: fmt.Sprintf("%d keys were evicted since the counters were reset. An evicted entry is a cold miss, with no old value to serve.", evicted),
@@ -74,7 +75,8 @@ func checkCliffs(entries []sampled) (findings []finding) {
 		for _, e := range cliff {
 			cost += e.LoadTime / span(e.Batch)
 		}
-		first, last := cliff[0].info.ExpiresAt, cliff[len(cliff)-1].info.ExpiresAt
+		first := cliff[0].info.ExpiresAt
+		last := cliff[len(cliff)-1].info.ExpiresAt
 		findings = append(findings, finding{Check: "cliff",
 			Detail: fmt.Sprintf("%d entries expire within %v of %s, such as %.200q. Together they took %v to load.",
 				len(cliff), span(last.Sub(first)), first.Format(time.RFC3339), cliff[0].StoreKey, cost),

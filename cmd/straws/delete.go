@@ -32,10 +32,12 @@ func declareDelete(byTag bool) func(*flag.FlagSet) action {
 			// Whatever is found, all are invalidated: there may be local copies, or loads under way.
 			d := deletion{Namespace: t.namespace, InUse: t.inUse(ctx)}
 			if byTag {
-				d.Tags, d.Found = names, statesOf(ctx, names, t.stateOfTag)
+				d.Tags = names
+				d.Found = statesOf(ctx, names, t.stateOfTag)
 				return d, t.client.DeleteTag(ctx, names...)
 			}
-			d.Keys, d.Found = names, statesOf(ctx, names, t.stateOfKey)
+			d.Keys = names
+			d.Found = statesOf(ctx, names, t.stateOfKey)
 			return d, t.client.Delete(ctx, names...)
 		})
 	}
@@ -98,9 +100,11 @@ var (
 )
 
 func (d deletion) text() string {
-	names, lines := d.Keys, keyLines
+	names := d.Keys
+	lines := keyLines
 	if d.Tags != nil {
-		names, lines = d.Tags, tagLines
+		names = d.Tags
+		lines = tagLines
 	}
 	var b strings.Builder
 	pattern := false

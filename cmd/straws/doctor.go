@@ -64,7 +64,8 @@ func declareDoctor(flags *flag.FlagSet) action {
 		d, err := diagnose(ctx, rdb, *namespace, *limit)
 		if *watch > 0 && err == nil {
 			var refusal error
-			if d.Busiest, refusal = watchReads(ctx, rdb, *namespace, *watch); refusal != nil {
+			d.Busiest, refusal = watchReads(ctx, rdb, *namespace, *watch)
+			if refusal != nil {
 				d.Findings = append(d.Findings, unchecked("the busiest keys", refusal))
 			}
 		}
@@ -78,7 +79,8 @@ var (
 )
 
 func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, limit int) (diagnosis, error) {
-	root, pattern := "straws:", "straws:*"
+	root := "straws:"
+	pattern := "straws:*"
 	if namespace != "" {
 		root += namespaceEscaper.Replace(namespace)
 		pattern = globEscaper.Replace(root) + ":*"
@@ -97,13 +99,17 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 		mu.Lock()
 		defer mu.Unlock()
 		if denied(err) {
-			findings, err, scanned = append(findings, unchecked("the entries", err)), nil, false
+			findings = append(findings, unchecked("the entries", err))
+			err = nil
+			scanned = false
 		}
 		for _, f := range findings {
 			f.Server = server.Options().Addr
 			d.Findings = append(d.Findings, f)
 		}
-		d.Servers, d.Complete, entries = d.Servers+1, d.Complete && complete, append(entries, found...)
+		d.Servers = d.Servers + 1
+		d.Complete = d.Complete && complete
+		entries = append(entries, found...)
 		return err
 	}
 	if err := eachServer(ctx, rdb, examine); err != nil {
@@ -197,9 +203,11 @@ func scan(ctx context.Context, server *redis.Client, pattern string, limit int) 
 		}
 		complete = cursor == 0
 		pipe := server.Pipeline()
-		heads, sizes := make([]*redis.StringCmd, len(keys)), make([]*redis.IntCmd, len(keys))
+		heads := make([]*redis.StringCmd, len(keys))
+		sizes := make([]*redis.IntCmd, len(keys))
 		for i, key := range keys {
-			heads[i], sizes[i] = pipe.GetRange(ctx, key, 0, straws.HeadSize-1), pipe.StrLen(ctx, key)
+			heads[i] = pipe.GetRange(ctx, key, 0, straws.HeadSize-1)
+			sizes[i] = pipe.StrLen(ctx, key)
 		}
 		_, _ = pipe.Exec(ctx) // each command has its error
 		for i, key := range keys {

@@ -111,7 +111,8 @@ func describe(in straws.Inspection) entryReport {
 
 // decode guesses the codec, of which an entry holds only a hash.
 func decode(data []byte) (encoding string, value any) {
-	isMsgpack, isJSON := straws.MsgpackCodec().Unmarshal(data, &value) == nil, json.Valid(data)
+	isMsgpack := straws.MsgpackCodec().Unmarshal(data, &value) == nil
+	isJSON := json.Valid(data)
 	switch {
 	case !isMsgpack && !isJSON && protoFields(data) != nil:
 		return "protobuf, by field number", protoFields(data)

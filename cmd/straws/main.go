@@ -138,7 +138,8 @@ func parse(flags *flag.FlagSet, args []string) (operands []string, err error) {
 		if err := flags.Parse(args); err != nil || flags.NArg() == 0 {
 			return operands, err
 		}
-		operands, args = append(operands, flags.Arg(0)), flags.Args()[1:]
+		operands = append(operands, flags.Arg(0))
+		args = flags.Args()[1:]
 	}
 }
 

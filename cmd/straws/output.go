@@ -60,7 +60,8 @@ func (s span) MarshalJSON() ([]byte, error) {
 
 // String keeps about three digits.
 func (s span) String() string {
-	d, unit := time.Duration(s), time.Microsecond
+	d := time.Duration(s)
+	unit := time.Microsecond
 	for d.Abs() >= 1000*unit && unit < time.Second {
 		unit *= 10
 	}

@@ -38,7 +38,8 @@ func declareReset(flags *flag.FlagSet) action {
 // confirm asks on out, and reads the answer from the standard input.
 func confirm(ctx context.Context, out io.Writer, question string) bool {
 	_, _ = io.WriteString(out, question) // nobody says yes to what they have not seen
-	in, answers := bufio.NewReader(os.Stdin), make(chan string, 1)
+	in := bufio.NewReader(os.Stdin)
+	answers := make(chan string, 1)
 	go func() { // an interrupt does not end the read
 		answer, _ := in.ReadString('\n')
 		answers <- answer

@@ -90,12 +90,14 @@ func (s *site) handler(get lookup) http.HandlerFunc {
 func (s *site) query(ctx context.Context) (string, error) {
 	s.mu.Lock()
 	s.pressure++
-	sent, pressure := time.Now(), s.pressure
+	sent := time.Now()
+	pressure := s.pressure
 	s.mu.Unlock()
 	defer func() {
 		s.mu.Lock()
 		defer s.mu.Unlock()
-		s.queries, s.pressure = append(s.queries, query{sent, time.Now(), pressure}), s.pressure-1
+		s.queries = append(s.queries, query{sent, time.Now(), pressure})
+		s.pressure = s.pressure - 1
 	}()
 	if s.strict.Load() && pressure > poolSize+maxWaiting {
 		return "", errRefused
@@ -154,7 +156,8 @@ func (s *site) load(ctx context.Context, n int, every time.Duration, visit func(
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	r := record{start, s.queries, s.requests}
-	s.queries, s.requests = nil, nil
+	s.queries = nil
+	s.requests = nil
 	return r, s.err
 }
 

@@ -56,11 +56,13 @@ func (r record) tally() tally {
 		if req.failed {
 			t.Failed++
 		}
-		if times = append(times, req.took); req.took > slowAfter {
+		times = append(times, req.took)
+		if req.took > slowAfter {
 			t.Slow++
 		}
 	}
-	if slices.Sort(times); len(times) > 0 {
+	slices.Sort(times)
+	if len(times) > 0 {
 		t.P99 = span(times[(len(times)*99+99)/100-1])
 	}
 	return t
@@ -126,7 +128,8 @@ func avalancheSetting() string {
 
 // avalanche returns c with the avalanche in the place of the steady traffic.
 func (c comparison) avalanche() comparison {
-	c.Duration, c.Runs = span(avalancheTime), slices.Clone(c.Runs)
+	c.Duration = span(avalancheTime)
+	c.Runs = slices.Clone(c.Runs)
 	for i := range c.Runs {
 		c.Runs[i].Timeline = c.Runs[i].AvalancheTimeline
 	}

@@ -37,7 +37,8 @@ func (f *tlsFlags) apply(config *tls.Config) (_ *tls.Config, err error) {
 		return config, nil
 	}
 	config = cmp.Or(config, &tls.Config{MinVersion: tls.VersionTLS12})
-	config.ServerName, config.InsecureSkipVerify = cmp.Or(f.server, config.ServerName), f.insecure || config.InsecureSkipVerify
+	config.ServerName = cmp.Or(f.server, config.ServerName)
+	config.InsecureSkipVerify = f.insecure || config.InsecureSkipVerify
 	if f.caFile != "" || f.caDir != "" {
 		if config.RootCAs, err = f.authorities(); err != nil {
 			return nil, err

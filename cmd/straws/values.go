@@ -43,7 +43,8 @@ func protoFields(data []byte) map[string][]any {
 	fields := map[string][]any{}
 	for data = data[size:]; len(data) > 0; data = data[size:] {
 		number, kind, tagSize := protowire.ConsumeTag(data)
-		if _, _, size = protowire.ConsumeField(data); size < 0 {
+		_, _, size = protowire.ConsumeField(data)
+		if size < 0 {
 			return nil
 		}
 		var value any = data[tagSize:size]

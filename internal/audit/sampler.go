@@ -48,10 +48,13 @@ func (s *Sampler) Picks(uptime, every time.Duration) bool {
 	if !s.skipping {
 		// This interval will probably have as many hits as the one before.
 		hits := s.Hits()
-		s.skip, s.since, s.hits = int(s.Host.Float()*float64(min(hits-s.hits, maxSkipped))), uptime, hits
+		s.skip = int(s.Host.Float() * float64(min(hits-s.hits, maxSkipped)))
+		s.since = uptime
+		s.hits = hits
 	}
 	s.skip--
-	if s.skipping = s.skip >= 0 && uptime-s.since < every; s.skipping {
+	s.skipping = s.skip >= 0 && uptime-s.since < every
+	if s.skipping {
 		return false
 	}
 	s.next.Store(int64(host.After(s.since-s.since%every, every)))

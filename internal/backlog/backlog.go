@@ -87,7 +87,8 @@ func (b *Backlog) Add(op Op, name, class string) (added, kept bool) {
 		if b.names[op] == nil {
 			b.names[op] = map[string]item{}
 		}
-		old.class, b.bytes = class, b.bytes+len(name)
+		old.class = class
+		b.bytes = b.bytes + len(name)
 		b.size.Add(1)
 	}
 	b.adds++
@@ -117,7 +118,8 @@ func (b *Backlog) Covers(key string, tags []string) bool {
 // often all it takes, as when only the caller's context had ended.
 func (b *Backlog) AwaitAttempt(ctx context.Context) {
 	b.mu.Lock()
-	done, replaying := cmp.Or(b.untried, b.trying), b.replaying
+	done := cmp.Or(b.untried, b.trying)
+	replaying := b.replaying
 	b.mu.Unlock()
 	if done != nil && replaying {
 		b.Host.Wait(host.Forever, done, ctx.Done())
@@ -128,7 +130,9 @@ func (b *Backlog) AwaitAttempt(ctx context.Context) {
 func (b *Backlog) Close(lost func(op Op, name, class string)) {
 	b.mu.Lock()
 	all := b.names
-	b.names, b.bytes, b.closed = [ops]map[string]item{}, 0, true
+	b.names = [ops]map[string]item{}
+	b.bytes = 0
+	b.closed = true
 	b.size.Store(0)
 	b.mu.Unlock()
 	for op, names := range all {
@@ -142,8 +146,10 @@ func (b *Backlog) replay() {
 	closing := b.Workers.Context()
 	for more := true; more; {
 		b.mu.Lock()
-		done, wake := b.untried, b.wake
-		b.trying, b.untried = done, nil
+		done := b.untried
+		wake := b.wake
+		b.trying = done
+		b.untried = nil
 		b.mu.Unlock()
 		failed := false
 		for op := range ops {
@@ -151,7 +157,9 @@ func (b *Backlog) replay() {
 		}
 		b.mu.Lock()
 		more = b.untried != nil || b.Len() > 0 && closing.Err() == nil
-		b.replaying, b.failing, b.trying = more, failed, nil
+		b.replaying = more
+		b.failing = failed
+		b.trying = nil
 		b.mu.Unlock()
 		if done != nil {
 			close(done)
@@ -165,7 +173,8 @@ func (b *Backlog) replay() {
 // replayAll reports whether the store took all that it was sent.
 func (b *Backlog) replayAll(op Op) bool {
 	b.mu.Lock()
-	names, asOf := slices.Sorted(maps.Keys(b.names[op])), b.adds
+	names := slices.Sorted(maps.Keys(b.names[op]))
+	asOf := b.adds
 	b.mu.Unlock()
 	if len(names) == 0 {
 		return true

@@ -50,7 +50,9 @@ func (b *Backoff) Record(key string, failed bool) {
 	if now-f.retryAt > forgetAfter {
 		f.count = 0
 	}
-	f.count, f.loadAt, f.retryAt = f.count+1, now, now
+	f.count = f.count + 1
+	f.loadAt = now
+	f.retryAt = now
 	if f.count >= entry.FailingAfter {
 		f.loadAt += b.host.Jitter(min(firstPause<<min(f.count-entry.FailingAfter, 8), lastPause))
 		f.retryAt += entry.RetryPause(f.count, b.host.Float()).Duration()

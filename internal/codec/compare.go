@@ -181,7 +181,8 @@ func collection(k reflect.Kind) bool { return k == reflect.Slice || k == reflect
 func (c *comparer) structs(a, b reflect.Value) {
 	p := c.format.plan(a.Type())
 	for _, field := range p.compared {
-		before, after := a.Field(field.Index[0]), b.Field(field.Index[0])
+		before := a.Field(field.Index[0])
+		after := b.Field(field.Index[0])
 		switch {
 		case !visible(field.StructField):
 			if (after.IsZero() || p.mixed && !deeplyEqual(before, after)) && holdsData(field.StructField, before) {

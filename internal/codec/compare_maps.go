@@ -23,7 +23,8 @@ func (c *comparer) maps(a, b reflect.Value) {
 		if unpaired == nil {
 			unpaired = c.format.byLikeness(b, a)
 		}
-		before, likeness := mapEntry{key, elem}, string(c.format.appendLikeness(nil, key, 0))
+		before := mapEntry{key, elem}
+		likeness := string(c.format.appendLikeness(nil, key, 0))
 		alike := unpaired[likeness]
 		if len(alike) == 0 {
 			if c.format != customFormat || scalar(key.Kind()) {

@@ -68,7 +68,8 @@ func culprit(a, b reflect.Value, equal func(a, b reflect.Value) bool) (step stri
 		if field.IsExported() {
 			blend := reflect.New(a.Type()).Elem()
 			blend.Set(a)
-			if blend.Field(field.Index[0]).Set(other); !equal(a, blend) {
+			blend.Field(field.Index[0]).Set(other)
+			if !equal(a, blend) {
 				return "." + field.Name
 			}
 		}

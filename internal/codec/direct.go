@@ -95,7 +95,8 @@ func encodedByKind(t reflect.Type) (yes bool) {
 	for _, sample := range []any{int64(1), uint64(1), 1.5, float32(1.5), "a", true} {
 		v := reflect.ValueOf(sample)
 		if zero := reflect.Zero(t); v.Kind() == t.Kind() || v.CanInt() && zero.CanInt() || v.CanUint() && zero.CanUint() {
-			want, got := reflect.New(t), reflect.New(t).Elem()
+			want := reflect.New(t)
+			got := reflect.New(t).Elem()
 			want.Elem().Set(v.Convert(t))
 			data, err := encodeMsgpack(want.Interface(), true)
 			_, ok := readScalar(data, got)
@@ -198,11 +199,13 @@ func readMap(data []byte, v reflect.Value, readKey, readElem step) ([]byte, bool
 		return nil, false
 	}
 	v.Set(reflect.MakeMapWithSize(v.Type(), n))
-	key, elem := reflect.New(v.Type().Key()).Elem(), reflect.New(v.Type().Elem()).Elem()
+	key := reflect.New(v.Type().Key()).Elem()
+	elem := reflect.New(v.Type().Elem()).Elem()
 	for range n {
 		key.SetZero()
 		elem.SetZero()
-		if data, ok = readKey.run(data, key, never); ok {
+		data, ok = readKey.run(data, key, never)
+		if ok {
 			data, ok = readElem.run(data, elem, never)
 		}
 		if !ok {
@@ -225,7 +228,8 @@ func readStringMap(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
 	m := make(map[string]string, n)
 	for range n {
 		var key, elem []byte
-		if key, data, ok = stringBytes(data); ok {
+		key, data, ok = stringBytes(data)
+		if ok {
 			elem, data, ok = stringBytes(data)
 		}
 		if !ok {

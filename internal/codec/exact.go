@@ -32,8 +32,10 @@ func MarshalExact(ptr any, zoned bool) ([]byte, error) {
 }
 
 func encodeExact(ptr any, zoned bool) *exactEncoder {
-	v, e := reflect.ValueOf(ptr), &exactEncoder{zoned: zoned}
-	e.enc, e.err = msgpack.NewEncoder(&e.buf), msgpackFormat.checkValue(v, 0)
+	v := reflect.ValueOf(ptr)
+	e := &exactEncoder{zoned: zoned}
+	e.enc = msgpack.NewEncoder(&e.buf)
+	e.err = msgpackFormat.checkValue(v, 0)
 	e.value(v.Elem(), 0)
 	return e
 }

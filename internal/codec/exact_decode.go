@@ -15,7 +15,8 @@ func UnmarshalExact(data []byte, ptr any, zoned bool) error {
 	if end, _, err := scan(data); err != nil || end != len(data) { // this bounds the depth and the lengths
 		return cmp.Or(err, errMalformed)
 	}
-	v, d := reflect.ValueOf(ptr).Elem(), exactDecoder{zoned: zoned}
+	v := reflect.ValueOf(ptr).Elem()
+	d := exactDecoder{zoned: zoned}
 	v.SetZero()
 	if rest, ok := d.value(data, v); !ok || len(rest) > 0 {
 		return cmp.Or(d.err, errMalformed)
@@ -57,7 +58,8 @@ func (d *exactDecoder) value(data []byte, v reflect.Value) ([]byte, bool) {
 		}
 		return rest, ok
 	case reflect.Pointer:
-		if v.Set(reflect.New(t.Elem())); mayBeNil(t.Elem()) {
+		v.Set(reflect.New(t.Elem()))
+		if mayBeNil(t.Elem()) {
 			return d.array(data, 1, func(int) reflect.Value { return v.Elem() })
 		}
 		return d.value(data, v.Elem())
@@ -89,7 +91,8 @@ func (d *exactDecoder) own(data []byte, ptr reflect.Value, p *plan) (rest []byte
 		return rest, d.err == nil
 	}
 	var contents []byte
-	if rest, ok = readBytes(data, reflect.ValueOf(&contents).Elem(), never); !ok {
+	rest, ok = readBytes(data, reflect.ValueOf(&contents).Elem(), never)
+	if !ok {
 		return nil, false
 	}
 	if p.own == binaryMarshaler {

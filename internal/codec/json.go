@@ -34,7 +34,8 @@ func UnmarshalJSON(data []byte, ptr any) error {
 
 // jsonDepth returns the deepest nesting in valid JSON.
 func jsonDepth(data []byte) (deepest int) {
-	depth, quoted := 0, false
+	depth := 0
+	quoted := false
 	for i := 0; i < len(data); i++ {
 		switch c := data[i]; {
 		case c == '\\':

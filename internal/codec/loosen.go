@@ -125,7 +125,8 @@ func (l *loosener) list(v reflect.Value, depth int) any {
 
 // byMethod returns what a type makes of itself, if it has a way.
 func (l *loosener) byMethod(v reflect.Value) (plain any, ok bool) {
-	t, ptr := v.Type(), pointerTo(v)
+	t := v.Type()
+	ptr := pointerTo(v)
 	own := l.format.marshaler(t)
 	switch {
 	case t == timeType:
@@ -178,7 +179,8 @@ func (l *loosener) throughJSON(v any) any {
 	dec := json.NewDecoder(bytes.NewReader(data))
 	dec.UseNumber()
 	var tree any
-	if l.err = cmp.Or(l.err, err); err == nil {
+	l.err = cmp.Or(l.err, err)
+	if err == nil {
 		l.err = cmp.Or(l.err, dec.Decode(&tree))
 	}
 	return l.fromJSON(tree)
@@ -234,7 +236,8 @@ func (l *loosener) fields(v reflect.Value, all pairs, depth int) pairs {
 		case l.format == jsonFormat && strings.Contains(options, "omitzero") && l.format.passesForZero(inner):
 			l.lose("." + field.Name)
 		case slices.ContainsFunc(all, func(pair [2]any) bool { return pair[0] == cmp.Or(name, field.Name) }):
-			if l.differs = true; !v.IsZero() {
+			l.differs = true
+			if !v.IsZero() {
 				l.lose("." + field.Name + " (shadowed)")
 			}
 		default:

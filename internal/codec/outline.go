@@ -26,7 +26,8 @@ type outliner struct {
 
 func (b *outliner) of(t reflect.Type, within []reflect.Type) *Outline {
 	p := msgpackFormat.plan(t)
-	if b.budget--; b.budget < 0 || p.opaque() || slices.Contains(within, t) {
+	b.budget--
+	if b.budget < 0 || p.opaque() || slices.Contains(within, t) {
 		return nil
 	}
 	switch within = append(within, t); t.Kind() {
@@ -41,9 +42,11 @@ func (b *outliner) of(t reflect.Type, within []reflect.Type) *Outline {
 		for _, i := range p.fields {
 			field := t.Field(i)
 			if inner := b.of(field.Type, within); field.Anonymous && !b.exact && inner != nil && inner.Elem == nil {
-				o.Names, o.Fields = append(o.Names, inner.Names...), append(o.Fields, inner.Fields...) // msgpack inlines it
+				o.Names = append(o.Names, inner.Names...)
+				o.Fields = append(o.Fields, inner.Fields...) // msgpack inlines it
 			} else {
-				o.Names, o.Fields = append(o.Names, field.Name), append(o.Fields, inner)
+				o.Names = append(o.Names, field.Name)
+				o.Fields = append(o.Fields, inner)
 			}
 		}
 		return o

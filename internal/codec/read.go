@@ -58,7 +58,8 @@ func stringBytes(data []byte) (contents, rest []byte, ok bool) {
 	switch {
 	case len(data) == 0:
 	case msgpcode.IsFixedString(data[0]):
-		n, rest = int(data[0]&msgpcode.FixedStrMask), data[1:]
+		n = int(data[0] & msgpcode.FixedStrMask)
+		rest = data[1:]
 		ok = n <= len(rest)
 	case msgpcode.IsString(data[0]):
 		n, rest, ok = length(data, 1<<(data[0]-msgpcode.Str8))
@@ -112,7 +113,9 @@ func readInteger(data []byte, v reflect.Value, _ borrowing) (rest []byte, ok boo
 	var n uint64
 	switch code := data[0]; {
 	case msgpcode.IsFixedNum(code):
-		n, rest, ok = uint64(int8(code)), data[1:], true
+		n = uint64(int8(code))
+		rest = data[1:]
+		ok = true
 	case code >= msgpcode.Uint8 && code <= msgpcode.Uint64:
 		n, rest, ok = number(data, 1<<(code-msgpcode.Uint8))
 	case code >= msgpcode.Int8 && code <= msgpcode.Int64:
@@ -149,12 +152,17 @@ func readTime(data []byte, v reflect.Value, _ borrowing) (rest []byte, ok bool) 
 	var seconds, nanos uint64
 	switch form := func(size int, start ...byte) bool { return len(data) >= size && slices.Equal(data[:len(start)], start) }; {
 	case form(6, msgpcode.FixExt4, 0xff):
-		seconds, rest = uint64(binary.BigEndian.Uint32(data[2:])), data[6:]
+		seconds = uint64(binary.BigEndian.Uint32(data[2:]))
+		rest = data[6:]
 	case form(10, msgpcode.FixExt8, 0xff):
 		both := binary.BigEndian.Uint64(data[2:])
-		nanos, seconds, rest = both>>34, both&(1<<34-1), data[10:]
+		nanos = both >> 34
+		seconds = both & (1<<34 - 1)
+		rest = data[10:]
 	case form(15, msgpcode.Ext8, 12, 0xff):
-		nanos, seconds, rest = uint64(binary.BigEndian.Uint32(data[3:])), binary.BigEndian.Uint64(data[7:]), data[15:]
+		nanos = uint64(binary.BigEndian.Uint32(data[3:]))
+		seconds = binary.BigEndian.Uint64(data[7:])
+		rest = data[15:]
 	default:
 		return nil, false
 	}

@@ -46,7 +46,8 @@ func scanFrom(data []byte, at, maxDepth int) (end int, traps []int, err error) {
 			if len(outer) == 0 {
 				return at, traps, nil
 			}
-			owed, outer = outer[len(outer)-1], outer[:len(outer)-1]
+			owed = outer[len(outer)-1]
+			outer = outer[:len(outer)-1]
 		}
 		if at >= len(data) {
 			return 0, nil, errMalformed
@@ -61,9 +62,11 @@ func scanFrom(data []byte, at, maxDepth int) (end int, traps []int, err error) {
 		case code <= 0x7f || code >= 0xe0:
 			continue
 		case code <= 0x8f:
-			l.perUnit, length = 2, uint64(code&0x0f)
+			l.perUnit = 2
+			length = uint64(code & 0x0f)
 		case code <= 0x9f:
-			l.perUnit, length = 1, uint64(code&0x0f)
+			l.perUnit = 1
+			length = uint64(code & 0x0f)
 		case code <= 0xbf:
 			length = uint64(code & 0x1f)
 		default:
@@ -80,7 +83,8 @@ func scanFrom(data []byte, at, maxDepth int) (end int, traps []int, err error) {
 			if len(outer) >= maxDepth {
 				return 0, nil, errTooDeep
 			}
-			outer, owed = append(outer, owed), length*uint64(l.perUnit)
+			outer = append(outer, owed)
+			owed = length * uint64(l.perUnit)
 			continue
 		}
 		size := length + uint64(l.fixed)
@@ -106,7 +110,8 @@ func trapsIn(data []byte, start, maxDepth int) (traps []int) {
 		if err != nil {
 			return []int{start}
 		}
-		at, traps = end, append(traps, inner...)
+		at = end
+		traps = append(traps, inner...)
 	}
 	return traps
 }

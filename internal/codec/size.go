@@ -70,7 +70,8 @@ func (s *sizer) add(v reflect.Value, depth int, private bool) {
 var locationType = reflect.TypeFor[*time.Location]()
 
 func (s *sizer) firstVisit(address uintptr) bool {
-	if s.pointers++; s.pointers < 64 {
+	s.pointers++
+	if s.pointers < 64 {
 		return true
 	}
 	if s.seen == nil {
@@ -94,7 +95,8 @@ func (s *sizer) addMap(v reflect.Value, depth int, private bool) {
 	} else if n > 0 {
 		slots = group
 	}
-	key, elem := v.Type().Key(), v.Type().Elem()
+	key := v.Type().Key()
+	elem := v.Type().Elem()
 	s.allocation(header)
 	s.allocation(slots * (1 + int(key.Size()+elem.Size())))
 	if private {
@@ -102,7 +104,8 @@ func (s *sizer) addMap(v reflect.Value, depth int, private bool) {
 		return
 	}
 	if key.Kind() > reflect.Complex128 || elem.Kind() > reflect.Complex128 {
-		k, e := reflect.New(key).Elem(), reflect.New(elem).Elem()
+		k := reflect.New(key).Elem()
+		e := reflect.New(elem).Elem()
 		for entries := v.MapRange(); entries.Next(); {
 			k.SetIterKey(entries)
 			e.SetIterValue(entries)

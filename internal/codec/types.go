@@ -50,9 +50,11 @@ func (f *format) plan(t reflect.Type) *plan {
 		return p.(*plan)
 	}
 	p := &plan{own: f.own(t), registered: f.registered(t)}
-	p.partial, p.mixed = p.own.encoder != nil && f.partial(t, p.own), f.tag != "" && f.mixed(t, p.own)
+	p.partial = p.own.encoder != nil && f.partial(t, p.own)
+	p.mixed = f.tag != "" && f.mixed(t, p.own)
 	if t.Kind() == reflect.Struct {
-		p.fields, p.compared = f.fields(t), f.comparedFields(t)
+		p.fields = f.fields(t)
+		p.compared = f.comparedFields(t)
 	}
 	p.err = f.survey(p, t, map[reflect.Type]bool{})
 	f.plans.Store(t, p)

@@ -61,7 +61,8 @@ func (r *rebuilder) safeValue(value any) (_ any, changed bool) {
 
 func cloneSlices(v reflect.Value) {
 	for _, field := range v.Fields() {
-		if field = open(field); field.Kind() == reflect.Struct {
+		field = open(field)
+		if field.Kind() == reflect.Struct {
 			cloneSlices(field)
 		} else if field.Kind() == reflect.Slice {
 			field.Set(reflect.AppendSlice(reflect.Zero(field.Type()), field))
@@ -80,13 +81,15 @@ func (r *rebuilder) rebuild(ctx context.Context) (_ context.Context, changed boo
 	if r.copied != nil && ctx == r.pooled {
 		return r.copied, true
 	}
-	if r.depth++; r.depth > 10_000 { // a wrapper that refers to itself
+	r.depth++
+	if r.depth > 10_000 { // a wrapper that refers to itself
 		return ctx, false
 	}
 	if request := fasthttpRequest(ctx); request != nil {
 		return valuesOf(request), true
 	}
-	fallback, unsafeAsItIs := ctx, r.copied != nil
+	fallback := ctx
+	unsafeAsItIs := r.copied != nil
 	if unsafeAsItIs {
 		fallback = r.copied
 	}
@@ -127,7 +130,8 @@ func (r *rebuilder) rebuild(ctx context.Context) (_ context.Context, changed boo
 	if !reflect.TypeOf(parent).AssignableTo(field.Type()) {
 		return parent, true
 	}
-	if field.Set(reflect.ValueOf(parent)); reflect.TypeOf(ctx).Kind() == reflect.Pointer {
+	field.Set(reflect.ValueOf(parent))
+	if reflect.TypeOf(ctx).Kind() == reflect.Pointer {
 		layer = layer.Addr()
 	}
 	return layer.Interface().(context.Context), true

@@ -42,7 +42,8 @@ func within(v reflect.Value) (found bool) {
 		if held := v.Elem(); mayHoldStrings(held.Kind()) {
 			clone := reflect.New(held.Type()).Elem()
 			clone.Set(held)
-			if found = within(clone); found {
+			found = within(clone)
+			if found {
 				v.Set(clone)
 			}
 		}

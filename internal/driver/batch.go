@@ -89,7 +89,8 @@ func (b *batch) uncountRefresh() {
 
 // drive runs the batch until all its flights are done.
 func (b *batch) drive() {
-	d, closing := b.driver, b.driver.Workers.Context()
+	d := b.driver
+	closing := b.driver.Workers.Context()
 	defer d.batches.Add(-1)
 	defer b.uncountRefresh()
 	if b.gathers() {
@@ -122,7 +123,8 @@ func (b *batch) gather() {
 		late := d.Clock.WaitUntil(until, b.wake, d.Workers.Context().Done()) != host.Ready
 		d.mu.Lock()
 		open := d.open[b.batchKind] == b
-		more, b.filling = open && !late, open && late && b.MaxLoads > 0
+		more = open && !late
+		b.filling = open && late && b.MaxLoads > 0
 		d.mu.Unlock()
 	}
 }
@@ -133,7 +135,8 @@ func (b *batch) admit(filling bool) bool {
 	d := b.driver
 	d.mu.Lock()
 	flights := b.arrivals
-	b.arrivals, b.filling = nil, filling
+	b.arrivals = nil
+	b.filling = filling
 	if !filling && d.open[b.batchKind] == b {
 		delete(d.open, b.batchKind)
 	}
@@ -151,7 +154,8 @@ func (b *batch) start(flights []*Flight) {
 	paused := make([]bool, len(flights))
 	for i, f := range flights {
 		if pause, failing := b.driver.Backoff.Pause(f.Key); failing && (!b.refresh || b.way != rules.Ticketed) {
-			paused[i], longest = true, max(longest, pause)
+			paused[i] = true
+			longest = max(longest, pause)
 		}
 	}
 	if len(b.flights) == 0 {
@@ -201,7 +205,8 @@ func (b *batch) tell(f *Flight, e rules.Event) {
 	}
 	d.mu.Unlock()
 	if effects.Do != rules.Nothing || f.State == rules.Done {
-		f.todo, b.next = effects, 0
+		f.todo = effects
+		b.next = 0
 	}
 	if effects.Do == rules.Load {
 		f.run.ready++
@@ -224,7 +229,8 @@ func (b *batch) heed(f *Flight, notes rules.Notes) {
 		}
 	}
 	if notes&rules.NotStored != 0 && !f.run.void {
-		f.run.void, notes = true, notes|LoadVoid
+		f.run.void = true
+		notes = notes | LoadVoid
 	}
 	b.Work.Note(b.ctx, Note{Notes: notes, Refresh: b.refresh})
 	if notes&rules.Answer != 0 {
@@ -283,7 +289,8 @@ func (b *batch) roundTrip() {
 	}
 	switch r := group[0].run; group[0].todo.Do {
 	case rules.Write:
-		writes, resends := make([]entry.Write, len(group)), b.Port.Resends()
+		writes := make([]entry.Write, len(group))
+		resends := b.Port.Resends()
 		for i, f := range group {
 			writes[i] = f.todo.Encode()
 		}

@@ -170,9 +170,11 @@ func (d *Driver) find(w *Waiter, now entry.Millis) *Flight {
 
 // attach makes w wait for f.
 func (d *Driver) attach(w *Waiter, f *Flight) {
-	w.Flight, w.joinedAt = f, d.Clock.Uptime()
+	w.Flight = f
+	w.joinedAt = d.Clock.Uptime()
 	w.From.waitFor(f)
-	f.waits.joinedAt, f.waits.endBy = w.joinedAt, max(f.waits.endBy, w.Deadline)
+	f.waits.joinedAt = w.joinedAt
+	f.waits.endBy = max(f.waits.endBy, w.Deadline)
 	if f.waits.queued {
 		host.Signal(f.wake)
 	}
@@ -220,7 +222,8 @@ func (d *Driver) unlist(f *Flight) {
 		host.Signal(other.wake) // f may have been in its way: see behindOthers
 	}
 	if len(d.flights) == 0 && d.peak > 1024 {
-		d.flights, d.peak = nil, 0 // a map never shrinks
+		d.flights = nil
+		d.peak = 0 // a map never shrinks
 	}
 }
 

@@ -19,7 +19,8 @@ func (f *Flight) size() int { return len(f.Key) + len(f.Outcome.Value) + 1200 }
 func (d *Driver) keep(f *Flight) {
 	kept := &Flight{Flight: rules.Flight{Key: f.Key, State: rules.Done, Outcome: f.Outcome}, variant: f.variant, Answered: f.Answered, Slow: f.Slow}
 	d.list(kept)
-	d.kept, d.keptBytes = append(d.kept, keptResult{kept, d.Clock.Uptime() + d.KeepFor}), d.keptBytes+kept.size()
+	d.kept = append(d.kept, keptResult{kept, d.Clock.Uptime() + d.KeepFor})
+	d.keptBytes = d.keptBytes + kept.size()
 	d.dropKept()
 	if !d.sweeping {
 		d.sweeping = d.Workers.Go(d.sweep)
@@ -42,7 +43,9 @@ func (d *Driver) sweep() {
 		d.mu.Lock()
 		d.dropKept()
 		if len(d.kept) == 0 {
-			d.kept, d.sweeping, more = nil, false, false
+			d.kept = nil
+			d.sweeping = false
+			more = false
 		}
 		d.mu.Unlock()
 	}

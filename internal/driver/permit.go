@@ -26,7 +26,8 @@ func (d *Driver) startBy(f *Flight, joinedAt time.Duration) time.Duration {
 func (d *Driver) Overdue(w *Waiter) (overdue bool, again time.Duration) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	f, uptime := w.Flight, d.Clock.Uptime()
+	f := w.Flight
+	uptime := d.Clock.Uptime()
 	switch own := d.startBy(f, w.joinedAt); {
 	case !f.waits.queued:
 		return false, host.After(uptime, d.QueueTimeout)
@@ -105,9 +106,11 @@ func (b *batch) need(r *Run) (need limit.Need, overdue []*Flight) {
 	need.Depth = int(r.depth())
 	for _, f := range r.flights {
 		if !f.waits.queued {
-			f.waits.queued, f.waits.queuedAt = true, b.facts.Uptime
+			f.waits.queued = true
+			f.waits.queuedAt = b.facts.Uptime
 		}
-		startBy, endBy := d.startBy(f, f.waits.joinedAt), f.waits.endBy
+		startBy := d.startBy(f, f.waits.joinedAt)
+		endBy := f.waits.endBy
 		if f.Background || f.Urgent == 0 { // the value is of use whenever it comes
 			endBy = host.Forever
 		}
@@ -115,7 +118,9 @@ func (b *batch) need(r *Run) (need limit.Need, overdue []*Flight) {
 			overdue = append(overdue, f)
 		}
 		b.wakeAt(startBy)
-		need.Urgent, need.StartBy, need.EndBy = need.Urgent || f.Urgent > 0, max(need.StartBy, startBy), max(need.EndBy, endBy)
+		need.Urgent = need.Urgent || f.Urgent > 0
+		need.StartBy = max(need.StartBy, startBy)
+		need.EndBy = max(need.EndBy, endBy)
 	}
 	return need, overdue
 }
@@ -127,7 +132,9 @@ func (b *batch) settles() bool { return b.way == rules.Ticketed && b.refresh }
 // QueueTimeout, its flights give their tickets back, and their callers queue anew.
 func (b *batch) regainPermit(r *Run) (has, gaveUp bool) {
 	if r.settles {
-		r.settles, r.regained, r.askedAt = false, r.Permit.Resume(), b.facts.Uptime
+		r.settles = false
+		r.regained = r.Permit.Resume()
+		r.askedAt = b.facts.Uptime
 	}
 	if r.regained == nil || host.Fired(r.regained) || b.driver.Workers.Context().Err() != nil {
 		return true, false

@@ -71,7 +71,8 @@ func (b *batch) behindOthers(f *Flight) bool {
 	}
 	b.driver.mu.Lock()
 	defer b.driver.mu.Unlock()
-	flights, ahead := b.driver.flights[f.Key], 0
+	flights := b.driver.flights[f.Key]
+	ahead := 0
 	for _, other := range flights[:slices.Index(flights, f)] {
 		if other.variant == f.variant && other.Outcome == nil && (other.Began.Tick != 0 || other.Way != rules.Ticketed) {
 			ahead++

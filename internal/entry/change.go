@@ -11,7 +11,8 @@ func SameTicket(a, b uint64) bool { return a != 0 && a|Confirmed == b|Confirmed 
 // Claimed returns h under a new holder's ticket. Gated says that the holder came
 // through the key's gate, as all after it then must.
 func (h Header) Claimed(ticket uint64, gated bool) Header {
-	h.Ticket, h.Flags = ticket, h.Flags&^(FlagWaited|FlagCrowded)
+	h.Ticket = ticket
+	h.Flags = h.Flags &^ (FlagWaited | FlagCrowded)
 	if gated {
 		h.Flags |= FlagCrowded
 	}
@@ -38,14 +39,17 @@ func (h Header) Waited() Header {
 
 // Released returns h after its holder has given the ticket back.
 func (h Header) Released() Header {
-	h.Ticket, h.LeaseEnd, h.Flags = 0, 0, h.Flags&^(FlagWaited|FlagCrowded)
+	h.Ticket = 0
+	h.LeaseEnd = 0
+	h.Flags = h.Flags &^ (FlagWaited | FlagCrowded)
 	return h
 }
 
 // CrowdedUntil returns h with the mark that sends loads through the key's gate.
 // A holder's lease is left as it is.
 func (h Header) CrowdedUntil(until Millis) Header {
-	if h.Flags |= FlagCrowded; h.Ticket == 0 {
+	h.Flags |= FlagCrowded
+	if h.Ticket == 0 {
 		h.LeaseEnd = max(h.LeaseEnd, until)
 	}
 	return h
@@ -78,7 +82,9 @@ func (h *Header) Tombstone() bool { return h.ID != 0 && h.Stamp == 0 }
 // new id leaves the side entries behind, which cannot be found.
 func (h Header) Disowned(id uint64, now Millis) Header {
 	bare := h.Released()
-	bare.ID, bare.Failures, bare.NextCheck = id, 0, h.DueAt
+	bare.ID = id
+	bare.Failures = 0
+	bare.NextCheck = h.DueAt
 	if now < h.LeaseEnd {
 		return bare.CrowdedUntil(h.LeaseEnd)
 	}

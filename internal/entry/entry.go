@@ -239,7 +239,8 @@ func Parse(storeKey string, data []byte) (Entry, error) {
 		return Entry{}, errDamaged
 	}
 	if h.Flags&FlagOwnStale != 0 {
-		e.StaleIfError, e.Value = min(Millis(binary.BigEndian.Uint64(e.Value)), Unlimited), e.Value[8:]
+		e.StaleIfError = min(Millis(binary.BigEndian.Uint64(e.Value)), Unlimited)
+		e.Value = e.Value[8:]
 	}
 	return e, nil
 }
@@ -256,10 +257,12 @@ func (e *Entry) takeTags() bool {
 	count, ok := number()
 	for ; ok && count > 0; count-- {
 		var size int
-		if size, ok = number(); ok {
+		size, ok = number()
+		if ok {
 			tag := string(e.Value[:size])
 			ok = len(e.Tags) == 0 || e.Tags[len(e.Tags)-1] < tag
-			e.Tags, e.Value = append(e.Tags, tag), e.Value[size:]
+			e.Tags = append(e.Tags, tag)
+			e.Value = e.Value[size:]
 			if padded {
 				e.Added = append(e.Added, tag)
 			}

@@ -48,7 +48,8 @@ func ParseGate(data []byte) Gate {
 
 // Head encodes g.
 func (g *Gate) Head() []byte {
-	a, b := &g.places[0], &g.places[1]
+	a := &g.places[0]
+	b := &g.places[1]
 	head := make([]byte, 0, HeadSize)
 	for _, word := range [...]uint64{
 		g.id, g.begun, g.answered, g.failures, a.ticket, uint64(a.leaseEnd), a.number, b.ticket, uint64(b.leaseEnd), b.number,

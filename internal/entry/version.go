@@ -43,7 +43,8 @@ func ParseVersion(b []byte) Version {
 	if len(b) != versionSize {
 		return Version{}
 	}
-	id, word := binary.BigEndian.Uint64(b), binary.BigEndian.Uint64(b[8:])
+	id := binary.BigEndian.Uint64(b)
+	word := binary.BigEndian.Uint64(b[8:])
 	if word&markedBit == 0 {
 		return Version{ID: id, Until: Millis(word)}
 	}

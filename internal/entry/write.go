@@ -52,7 +52,8 @@ func Whole(storeKey string, head, next []byte) []byte {
 	h, err := ParseHeader(storeKey, head)
 	body := next[len(HeadOf(next)):]
 	if e := (Entry{Value: body}); h.Kind == KindNone {
-		if body = nil; h.Flags&flagTagged != 0 && e.takeTags() {
+		body = nil
+		if h.Flags&flagTagged != 0 && e.takeTags() {
 			body = appendTags(nil, e.Declared(), nil)
 		}
 	}

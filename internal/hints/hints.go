@@ -114,11 +114,13 @@ func (s *Subscription) neededFor() time.Duration {
 
 func (s *Subscription) run() {
 	const firstRetry, lastRetry = 20 * time.Millisecond, 2 * time.Second
-	h, workers := s.cfg.Clock.Host, s.cfg.Workers
+	h := s.cfg.Clock.Host
+	workers := s.cfg.Workers
 	for retry := firstRetry; ; retry = min(2*retry, lastRetry) {
 		started := h.Uptime()
 		err := s.subscribe()
-		if s.failing.Store(err != nil); err != nil {
+		s.failing.Store(err != nil)
+		if err != nil {
 			s.cfg.OnError(fmt.Errorf("listening for hints: %w", err))
 			if h.Uptime()-started > lastRetry {
 				retry = firstRetry
@@ -146,7 +148,8 @@ func (s *Subscription) setLive(ctx context.Context, live bool) {
 
 // subscribe listens until there is no more need, or returns why it had to stop.
 func (s *Subscription) subscribe() error {
-	h, closing := s.cfg.Clock.Host, s.cfg.Workers.Context()
+	h := s.cfg.Clock.Host
+	closing := s.cfg.Workers.Context()
 	ctx, cancel := context.WithCancel(closing)
 	defer cancel()
 

@@ -52,7 +52,8 @@ func (c *Clock) At(uptime time.Duration) entry.Millis {
 // how far that moved the clock. An offset that agrees with the reading is kept,
 // so a slow reply cannot spoil a good one.
 func (c *Clock) Adjust(storeTime time.Time, sent, received time.Duration) time.Duration {
-	lowest, highest := storeTime.UnixNano()-int64(received), storeTime.UnixNano()-int64(sent)
+	lowest := storeTime.UnixNano() - int64(received)
+	highest := storeTime.UnixNano() - int64(sent)
 	if offset := c.offset.Load(); offset >= lowest && offset <= highest {
 		return 0
 	}

@@ -29,7 +29,8 @@ func UsableError(whose string, err error) (usable error) {
 			usable = fmt.Errorf("straws: %s returned an error of type %T whose methods panic, as those of a nil pointer do: %v", whose, err, p)
 		}
 	}()
-	_, _ = err.Error(), errors.Is(err, errUnmatched)
+	_ = err.Error()
+	_ = errors.Is(err, errUnmatched)
 	return err
 }
 

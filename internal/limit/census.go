@@ -64,19 +64,22 @@ func (c *class) share() int {
 
 func (l *Limits) takeCensus() {
 	port := l.Port
-	ctx, key := port.Workers.Context(), port.Keys.Census
+	ctx := port.Workers.Context()
+	key := port.Keys.Census
 	phase := entry.Millis(l.ID % uint64(period/2)) // so that the fleet does not write all at once
 	var counted count                              // the one that this process is in
 	for pause := firstCensusPoll; ; pause = min(2*pause, lastCensusPoll) {
 		if reply := port.Get(ctx, []string{key})[0]; reply.Err == nil {
-			seen, now := parseCount(reply.Data), port.Clock.Now()
+			seen := parseCount(reply.Data)
+			now := port.Clock.Now()
 			due := seen.id == 0 || seen.id != counted.id || uint64(now/period) != counted.period && now%period >= phase
 			if due && port.Writable(key) {
 				edited := port.Edit(ctx, 1, func(int) []byte { return entry.HeadOf(reply.Data) }, func(_ int, head []byte) (entry.Write, bool) {
 					next := l.countIn(parseCount(head), uint64(now/period))
 					return entry.Write{Op: entry.Put, Key: key, Value: next.encode(), TTL: (3 * period).Duration()}, true
 				})[0]
-				if seen = parseCount(edited.Head); edited.Applied {
+				seen = parseCount(edited.Head)
+				if edited.Applied {
 					counted = seen
 				}
 			}
@@ -100,6 +103,7 @@ func (l *Limits) countIn(c count, now uint64) count {
 	case c.period != now && c.period != now+1: // a clock has jumped
 		c.period, c.current, c.previous = now, 0, max(c.current, c.previous)
 	}
-	c.current, c.writer = c.current+1, l.ID
+	c.current = c.current + 1
+	c.writer = l.ID
 	return c
 }

@@ -105,7 +105,9 @@ func (s *Controller) RetryIn(load Sample) time.Duration {
 
 // Step returns s after some more loads.
 func (s Controller) Step(more Samples, now entry.Millis, ceiling int) Controller {
-	s.Limit, s.Window, s.HeardAt = min(s.Limit, float64(ceiling)), s.Window.Plus(more), now
+	s.Limit = min(s.Limit, float64(ceiling))
+	s.Window = s.Window.Plus(more)
+	s.HeardAt = now
 	if now-s.WallAt >= wallLife || now < s.WallAt-longestWait {
 		s.Wall = 0
 	}
@@ -113,7 +115,9 @@ func (s Controller) Step(more Samples, now entry.Millis, ceiling int) Controller
 		return s
 	}
 	next := s
-	next.Window, next.Opened, next.Trial = Samples{}, now, Trial{}
+	next.Window = Samples{}
+	next.Opened = now
+	next.Trial = Trial{}
 	next.judge(&s, now)
 	next.Limit = min(next.Limit, float64(ceiling))
 	if next.Limit != s.Limit {
@@ -134,7 +138,8 @@ func (s Controller) Stalled(now entry.Millis, ceiling int) (Controller, bool) {
 	if !passed(stallTime.Seconds(), s.HeardAt, now) || s.Limit >= min(4*firstLimit, float64(ceiling)) || s.Trial.Limit != 0 || !s.failuresAreRare() {
 		return s, false
 	}
-	s.Limit, s.HeardAt = s.Limit+1, now
+	s.Limit = s.Limit + 1
+	s.HeardAt = now
 	return s, true
 }
 
@@ -147,9 +152,12 @@ func passed(seconds float64, from, to entry.Millis) bool {
 
 // enough reports whether the window has loads enough to judge by.
 func (s *Controller) enough(now entry.Millis) bool {
-	w, usual, n := &s.Window, &s.Usual, s.Window.Count()
+	w := &s.Window
+	usual := &s.Usual
+	n := s.Window.Count()
 	slowdown, doubt := w.Times.over(usual.Times)
-	scatter, all := w.Times.scatter(usual.Times), w.Times.plus(usual.Times)
+	scatter := w.Times.scatter(usual.Times)
+	all := w.Times.plus(usual.Times)
 	switch {
 	case Share{w.Failures.N, max(n, s.Limit)}.above(usual.Failures): // even if all that still run go well
 		return true
@@ -174,7 +182,8 @@ func (s *Controller) enough(now entry.Millis) bool {
 
 // judge decides what the window of was, the state before s, calls for.
 func (s *Controller) judge(was *Controller, now entry.Millis) {
-	w, trial := was.Window, was.Trial
+	w := was.Window
+	trial := was.Trial
 	// A window in which failures look more common stays open for longer. If they still do, a trial will tell.
 	failing := w.Failures.over(s.Usual.Failures) > 1 || w.mostlyTimedOut()
 	// Where most loads are refused, a cut may well show no effect.
@@ -183,25 +192,32 @@ func (s *Controller) judge(was *Controller, now entry.Millis) {
 	case failing && inVain && !trial.Second:
 		s.cutDeeper(w, &trial, now)
 	case failing && inVain:
-		s.Usual.Failures, s.Limit, s.Stride = w.Failures.plus(trial.Loads.Failures), trial.Limit, firstStride
+		s.Usual.Failures = w.Failures.plus(trial.Loads.Failures)
+		s.Limit = trial.Limit
+		s.Stride = firstStride
 	case failing && s.Limit > least:
 		s.cut(w, s.Limit, 0.5, now)
 		s.Trial.Failed = true
 	case failing: // it is not for the number of loads
-		s.Usual.Failures, s.Wall, s.Stride = w.Failures, 0, longStride
+		s.Usual.Failures = w.Failures
+		s.Wall = 0
+		s.Stride = longStride
 	case !trial.Failed:
 		s.judgeTimes(was, now)
 	case w.Failures.rate() < trial.Loads.Failures.rate()/3:
-		s.Wall, s.WallAt = trial.AtOnce, now
+		s.Wall = trial.AtOnce
+		s.WallAt = now
 	default:
 		s.restore(&trial, w)
 	}
 }
 
 func (s *Controller) judgeTimes(was *Controller, now entry.Millis) {
-	w, trial := was.Window, was.Trial
+	w := was.Window
+	trial := was.Trial
 	slowdown, doubt := w.Times.over(s.Usual.Times)
-	slow, atOnce := slowdown > max(tooSlow, sure*doubt), s.Limit
+	slow := slowdown > max(tooSlow, sure*doubt)
+	atOnce := s.Limit
 	if !w.pressed() {
 		atOnce = min(atOnce, 1000*w.Times.Sum/float64(max(now-was.Opened, 1)))
 	}
@@ -213,7 +229,9 @@ func (s *Controller) judgeTimes(was *Controller, now entry.Millis) {
 	case inVain && slow && !trial.Second && s.Limit > least:
 		s.cutDeeper(w, &trial, now)
 	case inVain && slow:
-		s.Usual.Times, s.Limit, s.Stride = w.Times, trial.Limit, longStride
+		s.Usual.Times = w.Times
+		s.Limit = trial.Limit
+		s.Stride = longStride
 	case inVain:
 		s.restore(&trial, w)
 	case slow && (w.pressed() && atOnce > least || atOnce > 2*firstLimit):
@@ -230,14 +248,17 @@ func (s *Controller) judgeTimes(was *Controller, now entry.Millis) {
 
 func (s *Controller) cut(w Samples, atOnce, factor float64, now entry.Millis) {
 	s.Trial = Trial{Limit: s.Limit, AtOnce: atOnce, Loads: w, At: now}
-	s.Limit, s.Stride = max(math.Round(atOnce*factor), least), shortStride
+	s.Limit = max(math.Round(atOnce*factor), least)
+	s.Stride = shortStride
 }
 
 // cutDeeper follows a cut that did not help. To take an overload for the usual would be
 // bad, and the window before that cut may have seen only the start of one.
 func (s *Controller) cutDeeper(w Samples, first *Trial, now entry.Millis) {
 	s.cut(w, s.Limit, 0.25, now)
-	s.Trial.Limit, s.Trial.Failed, s.Trial.Second = first.Limit, first.Failed, true
+	s.Trial.Limit = first.Limit
+	s.Trial.Failed = first.Failed
+	s.Trial.Second = true
 }
 
 // helped reports whether times have fallen, in some proportion to the cut to limit.
@@ -248,8 +269,10 @@ func (t *Trial) helped(times Times, limit float64) bool {
 
 // restore undoes a cut that did not help. W is the loads since.
 func (s *Controller) restore(t *Trial, w Samples) {
-	s.Limit, s.Stride = t.Limit, firstStride
-	s.Usual.Times, s.Usual.Failures = s.Usual.Times.atMost(memory).plus(w.Times), s.Usual.Failures.atMost(memory).plus(w.Failures)
+	s.Limit = t.Limit
+	s.Stride = firstStride
+	s.Usual.Times = s.Usual.Times.atMost(memory).plus(w.Times)
+	s.Usual.Failures = s.Usual.Failures.atMost(memory).plus(w.Failures)
 }
 
 // grow takes a step up. Slowdown is the most that loads may already have slowed by.
@@ -257,7 +280,8 @@ func (s *Controller) grow(slowdown float64) {
 	next := max(math.Round(s.Limit*min(s.Stride, math.Exp(worst-slowdown))), math.Ceil(s.Limit*shortStride))
 	switch {
 	case s.Wall == 0:
-		s.Limit, s.Stride = next, min(math.Pow(s.Stride, 1.5), longStride)
+		s.Limit = next
+		s.Stride = min(math.Pow(s.Stride, 1.5), longStride)
 	case s.Limit < 0.7*s.Wall:
 		s.Limit = math.Floor((s.Limit + s.Wall) / 2)
 	}

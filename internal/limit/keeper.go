@@ -76,7 +76,8 @@ func (s *keeper) slot(i int, now entry.Millis) slot {
 func (s *keeper) round(ctx context.Context) (pause time.Duration, needed bool) {
 	d := s.look()
 	pause = poll
-	if s.Hints.ListenFor(0); s.Hints.Live() {
+	s.Hints.ListenFor(0)
+	if s.Hints.Live() {
 		pause = hintedPoll
 	}
 	pause = min(pause, s.Lease/8)
@@ -112,7 +113,8 @@ func (s *keeper) look() outlook {
 	c := s.class
 	s.keepSlots(c.max)
 	d := outlook{demand: c.demand(), peak: c.peak, share: c.share(), hinted: c.hinted}
-	c.peak, c.hinted = c.running, false
+	c.peak = c.running
+	c.hinted = false
 	return d
 }
 
@@ -135,9 +137,13 @@ func (s *keeper) read(ctx context.Context) bool {
 // keepSlots makes the keeper look after the first n slots. Any others that it has lapse.
 func (s *keeper) keepSlots(n int) {
 	for i := len(s.keys); i < n; i++ {
-		s.keys, s.data, s.since = append(s.keys, s.Port.Keys.Slot(s.class.name, i)), append(s.data, nil), append(s.since, 0)
+		s.keys = append(s.keys, s.Port.Keys.Slot(s.class.name, i))
+		s.data = append(s.data, nil)
+		s.since = append(s.since, 0)
 	}
-	s.keys, s.data, s.since = s.keys[:n], s.data[:n], s.since[:n]
+	s.keys = s.keys[:n]
+	s.data = s.data[:n]
+	s.since = s.since[:n]
 }
 
 // record takes in the replies for slots, or for all if that is nil. It reports
@@ -174,12 +180,14 @@ func (p *plan) refused(data [][]byte) bool {
 func (s *keeper) set(p *plan, i int, to slot, wake uint64) {
 	w := entry.Write{Op: entry.Put, Key: s.keys[i], IfHead: entry.HeadOf(s.data[i]), Value: to.encode(), TTL: 2 * s.Lease}
 	if to == (slot{}) {
-		w.Op, w.Value = entry.Remove, nil
+		w.Op = entry.Remove
+		w.Value = nil
 	}
 	if wake != 0 {
 		w.Hint = hints.Wake(wake)
 	}
-	p.slots, p.writes = append(p.slots, i), append(p.writes, w)
+	p.slots = append(p.slots, i)
+	p.writes = append(p.writes, w)
 }
 
 // passOn adds the write that gives up slot i, to the process that asked if there is one.
@@ -189,16 +197,20 @@ func (s *keeper) passOn(p *plan, i int, next request) {
 
 // plan decides a round's writes. More says that another round should follow soon.
 func (s *keeper) plan(d outlook) (p plan, more bool) {
-	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
+	now := s.Port.Clock.Now()
+	uptime := s.Port.Clock.Uptime()
 	var own, free, taken []int
 	for n, first := 0, int(s.ID%uint64(len(s.keys))); n < len(s.keys); n++ {
 		switch i := (first + n) % len(s.keys); s.slot(i, now).owner {
 		case s.ID:
-			own, s.since[i] = append(own, i), cmp.Or(s.since[i], uptime+1)
+			own = append(own, i)
+			s.since[i] = cmp.Or(s.since[i], uptime+1)
 		case 0:
-			free, s.since[i] = append(free, i), 0
+			free = append(free, i)
+			s.since[i] = 0
 		default:
-			taken, s.since[i] = append(taken, i), 0
+			taken = append(taken, i)
+			s.since[i] = 0
 		}
 	}
 	if d.peak+d.paused+d.queued >= len(own) {
@@ -208,13 +220,15 @@ func (s *keeper) plan(d outlook) (p plan, more bool) {
 
 	// It takes free slots a share at a time. If the store has just lost them all,
 	// the other processes then get the chance to take back those that they are using.
-	wanted, useful := d.slots()-held, d.slots()-held
+	wanted := d.slots() - held
+	useful := d.slots() - held
 	if d.queued > d.ready { // more slots make more room for loaders that wait, but are not worth asking for
 		useful += d.paused + d.queued - d.ready
 	}
 	if uptime < s.cautiousTill {
 		most := d.share - held
-		wanted, useful = min(wanted, most), min(useful, most)
+		wanted = min(wanted, most)
+		useful = min(useful, most)
 	}
 	take := min(useful, len(free), max(d.share, d.running-held))
 	for _, i := range free[:max(take, 0)] {
@@ -239,7 +253,8 @@ func (s *keeper) othersRequest(i int, now entry.Millis) request {
 
 // tend renews the process's slots or gives them up, and returns how many it keeps.
 func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
-	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
+	now := s.Port.Clock.Now()
+	uptime := s.Port.Clock.Uptime()
 	slices.SortStableFunc(own, func(a, b int) int { // those that others have asked for come first
 		rank := func(i int) uint64 {
 			if next := s.othersRequest(i, now); next.client != 0 {
@@ -253,27 +268,34 @@ func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := s.class
-	held, c.asked, c.owes = len(own), false, false
+	held = len(own)
+	c.asked = false
+	c.owes = false
 	promised := 0 // slots that it gives up as soon as their loads end
 	d.demand = c.demand()
 	for _, i := range own {
-		next, spare := s.othersRequest(i, now), held > d.slots()
+		next := s.othersRequest(i, now)
+		spare := held > d.slots()
 		leaving := spare && (next.client != 0 || uptime-s.neededAt >= linger && held > d.peak) ||
 			next.yields(held-promised, d.urgent, uptime-s.since[i] >= turn)
 		if leaving && held > c.running {
-			held, s.since[i] = held-1, 0
+			held = held - 1
+			s.since[i] = 0
 			s.passOn(p, i, next)
 			continue
 		}
-		if c.asked = c.asked || next.client != 0; leaving {
-			promised, c.owes = promised+1, true
+		c.asked = c.asked || next.client != 0
+		if leaving {
+			promised = promised + 1
+			c.owes = true
 		}
 		if s.slot(i, now).leaseEnd-now < s.lease()*2/3 {
 			s.set(p, i, slot{owner: s.ID, leaseEnd: now + s.lease(), next: next}, 0)
 		}
 	}
 	// No permit may be granted on a slot that is about to be another's.
-	s.promised, c.capacity = promised, min(c.capacity, held-promised)
+	s.promised = promised
+	c.capacity = min(c.capacity, held-promised)
 	return held
 }
 
@@ -316,30 +338,39 @@ func (s *keeper) ask(p *plan, taken []int, n, held int, urgent bool) {
 			current.next = mine
 			s.set(p, i, current, current.owner)
 		}
-		n, mine.rank = n-1, mine.rank+1
+		n = n - 1
+		mine.rank = mine.rank + 1
 	}
 }
 
 // publish tells the class how many permits may be out. It ends the keeper of a class that
 // has no slots, requests or loads. Undecided says that loads are still Pending.
 func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
-	now, uptime := s.Port.Clock.Now(), s.Port.Clock.Uptime()
-	held, inLine, goodTill := 0, false, host.Forever
+	now := s.Port.Clock.Now()
+	uptime := s.Port.Clock.Uptime()
+	held := 0
+	inLine := false
+	goodTill := host.Forever
 	for i := range s.keys {
 		current := s.slot(i, now)
 		inLine = inLine || current.next.client == s.ID // the slot may yet come, and would lie idle without a keeper
 		// A slot that was passed on at the end of its lease has to be renewed first.
 		if current.owner == s.ID && current.leaseEnd-now > s.lease()/3 {
-			held, goodTill = held+1, min(goodTill, uptime+(current.leaseEnd-now).Duration())
+			held = held + 1
+			goodTill = min(goodTill, uptime+(current.leaseEnd-now).Duration())
 		}
 	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	c := s.class
-	c.capacity, c.goodTill = held-s.promised, goodTill
+	c.capacity = held - s.promised
+	c.goodTill = goodTill
 	if !storeWorks {
-		c.capacity, c.goodTill, c.asked, c.owes = c.share(), host.Forever, false, false
+		c.capacity = c.share()
+		c.goodTill = host.Forever
+		c.asked = false
+		c.owes = false
 		s.cautiousTill = uptime + caution
 	} else if uptime < s.cautiousTill {
 		c.capacity = min(c.capacity, c.share())
@@ -349,7 +380,8 @@ func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
 	c.full = d.queued > 0 && s.starved(more, uptime)
 	c.pending = slices.DeleteFunc(c.pending, func(p *Permit) bool {
 		if p.state == Pending && c.full {
-			p.state, p.queued = Queued, true
+			p.state = Queued
+			p.queued = true
 			host.Signal(p.Wake)
 		}
 		return p.state != Pending

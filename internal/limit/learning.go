@@ -63,7 +63,9 @@ func (c *class) adopt(r record) {
 	}
 	l.record = r
 	if limit := c.limit(c.ceiling); limit != c.max {
-		c.max, c.full, c.hinted = limit, false, true
+		c.max = limit
+		c.full = false
+		c.hinted = true
 		host.Signal(c.wake)
 	}
 }
@@ -101,7 +103,8 @@ func (c *class) haveReported(hurry bool) {
 // keepReporting adds the process's loads to the record for as long as there are new ones:
 // once a second, or if they queue, fail or are many, several times in the span of a load.
 func (c *class) keepReporting() {
-	ctx, l := c.Port.Workers.Context(), &c.learning
+	ctx := c.Port.Workers.Context()
+	l := &c.learning
 	for more := true; more && c.Port.Clock.Wait(time.Second, l.hurry, ctx.Done()) != host.Stopped; {
 		c.report(ctx)
 		c.mu.Lock()
@@ -124,14 +127,18 @@ func (c *class) report(ctx context.Context) {
 	if r, ok := parseRecord(stored.Data); ok {
 		c.adopt(r)
 	}
-	loads, from, now := l.fresh, l.State.From, c.Port.Clock.Now()
-	next, news := record{Serial: l.Serial + 1, Writer: c.ID}, loads.Count() > 0
+	loads := l.fresh
+	from := l.State.From
+	now := c.Port.Clock.Now()
+	next := record{Serial: l.Serial + 1, Writer: c.ID}
+	news := loads.Count() > 0
 	if news {
 		next.State = l.State.Step(loads, now, c.ceiling)
 	} else if l.stalled {
 		next.State, news = l.State.Stalled(now, c.ceiling)
 	}
-	l.fresh, l.stalled = Samples{}, false
+	l.fresh = Samples{}
+	l.stalled = false
 	c.mu.Unlock()
 	if !news {
 		return

@@ -97,7 +97,8 @@ func (l *Limits) class(name string) *class {
 		l.classes[name] = c
 	}
 	if !c.hasKeeper {
-		c.hasKeeper, c.slots = true, slots{}
+		c.hasKeeper = true
+		c.slots = slots{}
 		c.pace.forgetIfOld(l.Port.Clock.Uptime())
 		l.Port.Workers.Go((&keeper{Limits: l, class: c}).run)
 	}
@@ -118,7 +119,8 @@ func (c *class) at(n int) *depth {
 // load that it needs. That rests on Need.Depth, which other processes cannot raise.
 // So a full depth takes one more load now and then, ever more slowly.
 func (c *class) room(n int) int {
-	d, share := c.depths[n], c.share()
+	d := c.depths[n]
+	share := c.share()
 	if d.paused == 0 || n == MaxDepth {
 		return math.MaxInt
 	}
@@ -200,7 +202,9 @@ func (c *class) demand() demand {
 	for n, at := range c.depths {
 		queued := at.urgent.size + at.others.size
 		ready := min(queued, c.room(n))
-		d.queued, d.ready, d.paused = d.queued+queued, d.ready+ready, d.paused+at.paused
+		d.queued = d.queued + queued
+		d.ready = d.ready + ready
+		d.paused = d.paused + at.paused
 		d.urgent = d.urgent || ready > 0 && at.urgent.size > 0
 	}
 	return d

@@ -29,7 +29,8 @@ func (p *pace) forgetIfOld(uptime time.Duration) {
 func (p *pace) loaded(took, uptime time.Duration) {
 	if uptime-took >= p.lastEnd {
 		copy(p.times[1:], p.times[:])
-		p.times[0], p.lastEnd = took, uptime
+		p.times[0] = took
+		p.lastEnd = uptime
 	}
 }
 

@@ -94,7 +94,8 @@ func (l *Limits) Request(load Load, need Need) *Permit {
 }
 
 func (p *Permit) queueFor(need Need) *queue {
-	p.need, p.awaited = need, p.awaited || need.Urgent
+	p.need = need
+	p.awaited = p.awaited || need.Urgent
 	if need.Urgent {
 		return &p.class.at(need.Depth).urgent
 	}
@@ -110,7 +111,8 @@ func (p *Permit) wait(q *queue) {
 	switch {
 	case p.queue == nil:
 	case c.full && c.demand().ready != 1: // the keeper knows that slots are wanted
-		p.state, p.queued = Queued, true
+		p.state = Queued
+		p.queued = true
 	default:
 		c.pending = append(c.pending, p)
 		host.Signal(c.wake)
@@ -134,7 +136,8 @@ func (p *Permit) begin() {
 // hold gives p a slot.
 func (p *Permit) hold() {
 	c := p.class
-	p.state, p.since = Granted, c.Port.Clock.Uptime()
+	p.state = Granted
+	p.since = c.Port.Clock.Uptime()
 	c.running++
 	c.peak = max(c.peak, c.running)
 	p.goOn()

@@ -35,7 +35,8 @@ func (q *queue) remove(p *Permit) {
 		q.calls.Remove(call)
 		delete(q.of, p.Call)
 	}
-	p.queue, p.place = nil, nil
+	p.queue = nil
+	p.place = nil
 	q.size--
 }
 

@@ -119,7 +119,8 @@ func (s Share) rate() float64 { return s.N / max(s.Of, 1) }
 // over returns by how many standard errors s is higher than u, or zero if the gap is too
 // small to matter, or u too few to go by.
 func (s Share) over(u Share) float64 {
-	gap, p := s.rate()-u.rate(), s.plus(u).rate()
+	gap := s.rate() - u.rate()
+	p := s.plus(u).rate()
 	if u.Of < 16 || gap < max(0.03, 1.5*u.rate()*(1-u.rate())) {
 		return 0
 	}

@@ -42,7 +42,8 @@ func parseSlot(data []byte, now, horizon entry.Millis) slot {
 		s.next = request{}
 	}
 	if s.leaseEnd <= now || s.leaseEnd > horizon {
-		s.owner, s.leaseEnd = 0, 0
+		s.owner = 0
+		s.leaseEnd = 0
 	}
 	return s
 }

@@ -58,7 +58,8 @@ func exchange[Q any](ctx context.Context, requests []Q, room []Reply, route func
 			case s.trip == nil:
 				reply.Err = failed[s.lane]
 			default:
-				if *reply = s.await(ctx); reply.Err != nil {
+				*reply = s.await(ctx)
+				if reply.Err != nil {
 					if failed == nil {
 						failed = make(map[*lane[Q]]error)
 					}

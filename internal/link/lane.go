@@ -116,7 +116,8 @@ func (l *lane[Q]) join(requests []Q, seats []seat[Q]) {
 	t.callers++
 	for i := range seats {
 		if s := &seats[i]; s.lane == l {
-			s.trip, s.index = t, l.add(t, requests[i])
+			s.trip = t
+			s.index = l.add(t, requests[i])
 		}
 	}
 }
@@ -238,7 +239,9 @@ func (l *lane[Q]) travel(ctx context.Context, w *worker) {
 	t := l.queue[0]
 	l.queue = slices.Delete(l.queue, 0, 1)
 	l.sent = append(l.sent, t)
-	t.worker, t.since, t.left = w, max(t.since, l.answered), l.Host.Uptime()
+	t.worker = w
+	t.since = max(t.since, l.answered)
+	t.left = l.Host.Uptime()
 	l.shared = t.callers > 1
 	if len(l.queue) > 0 {
 		l.dispatch()
@@ -254,7 +257,8 @@ func (l *lane[Q]) travel(ctx context.Context, w *worker) {
 	}
 	if err == nil {
 		l.answered = l.Host.Uptime()
-		if l.slow = min(l.slow+1, distantAfter); l.answered-t.left <= headway {
+		l.slow = min(l.slow+1, distantAfter)
+		if l.answered-t.left <= headway {
 			l.slow = 0
 		}
 	}
@@ -279,6 +283,7 @@ func (l *lane[Q]) send(ctx context.Context, requests []Q) (replies [][]byte, err
 }
 
 func (t *trip[Q]) end(replies [][]byte, err error) {
-	t.replies, t.err = replies, err
+	t.replies = replies
+	t.err = err
 	close(t.done)
 }

@@ -86,22 +86,33 @@ func (l *Link) newShard(name string) *shard {
 	if n := l.Store.Connections; n > 0 {
 		settings.Width = max(n*3/4, 1) // the application needs some too
 	}
-	s.clock.laneSettings, s.clock.Send = settings, l.askTime
-	s.removals.laneSettings, s.removals.Send, s.removals.Size = settings, l.Store.Write, writeSize
+	s.clock.laneSettings = settings
+	s.clock.Send = l.askTime
+	s.removals.laneSettings = settings
+	s.removals.Send = l.Store.Write
+	s.removals.Size = writeSize
 
 	settings.Alive = func(ctx context.Context) bool {
 		key, ok := l.probeKey(name)
 		return ok && exchange(ctx, []string{key}, nil, func(string) *lane[string] { return &s.reads })[0].Err == nil
 	}
 	for _, reads := range []*lane[string]{&s.reads, &s.largeReads} {
-		reads.laneSettings, reads.Send, reads.Done = settings, l.sendReads, reportTo(&s.readable)
-		reads.Key, reads.Size = func(key string) string { return key }, l.sizes.expected
+		reads.laneSettings = settings
+		reads.Send = l.sendReads
+		reads.Done = reportTo(&s.readable)
+		reads.Key = func(key string) string { return key }
+		reads.Size = l.sizes.expected
 	}
 	for _, writes := range []*lane[entry.Write]{&s.writes, &s.largeWrites} {
-		writes.laneSettings, writes.Send, writes.Done, writes.Size = settings, l.sendWrites, reportTo(&s.writable), writeSize
+		writes.laneSettings = settings
+		writes.Send = l.sendWrites
+		writes.Done = reportTo(&s.writable)
+		writes.Size = writeSize
 	}
-	s.largeReads.Width, s.largeWrites.Width = 1, 1 // more would only share the same bandwidth
-	s.largeReads.Done, s.largeWrites.Done = nil, nil
+	s.largeReads.Width = 1
+	s.largeWrites.Width = 1 // more would only share the same bandwidth
+	s.largeReads.Done = nil
+	s.largeWrites.Done = nil
 
 	l.arm(&s.readable, name, func(key string) error { return probe(l, &s.reads, key) })
 	l.arm(&s.writable, name, func(key string) error {
@@ -132,7 +143,8 @@ func reportTo(b *breaker) func(error, bool) {
 
 // arm makes b probe the named server by calling try with one of its keys.
 func (l *Link) arm(b *breaker, name string, try func(key string) error) {
-	b.Host, b.Group = l.Clock.Host, l.Workers
+	b.Host = l.Clock.Host
+	b.Group = l.Workers
 	b.Changed = l.OnBreaker
 	b.Probe = func() bool {
 		key, ok := l.probeKey(name)
@@ -222,7 +234,8 @@ func direct[Q any](ctx context.Context, requests []Q, room []Reply, send func(co
 	replies := slices.Grow(room[:0], len(requests))[:len(requests)]
 	data, err := send(ctx, requests)
 	for i := range replies {
-		if replies[i].Err = err; err == nil {
+		replies[i].Err = err
+		if err == nil {
 			replies[i].Data = data[i]
 		}
 	}

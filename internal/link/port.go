@@ -82,7 +82,8 @@ type Edited struct {
 // again whenever another head was in the way.
 func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next func(i int, head []byte) (entry.Write, bool)) []Edited {
 	const maxRounds = 12
-	edits, open := make([]Edited, n), make([]int, n)
+	edits := make([]Edited, n)
+	open := make([]int, n)
 	for i := range edits {
 		open[i] = i
 		if first != nil {
@@ -103,10 +104,12 @@ func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next fu
 		refused := open[:0]
 		for j, reply := range p.Write(ctx, writes) {
 			e := &edits[open[j]]
-			if e.Err = reply.Err; e.Err != nil {
+			e.Err = reply.Err
+			if e.Err != nil {
 				continue
 			}
-			e.Head, e.Applied = reply.Data, writes[j].Left(reply.Data)
+			e.Head = reply.Data
+			e.Applied = writes[j].Left(reply.Data)
 			if !e.Applied {
 				refused = append(refused, open[j])
 			}

@@ -43,7 +43,8 @@ func (s *sizes) learn(key string, size int) {
 	if s.byKey.Load() == nil {
 		s.byKey.CompareAndSwap(nil, new([4096]atomic.Uint64))
 	}
-	hash, table := entry.Hash(key), s.byKey.Load()
+	hash := entry.Hash(key)
+	table := s.byKey.Load()
 	if size < large {
 		size = 0
 	}
@@ -61,7 +62,8 @@ func (l *Link) sendReads(ctx context.Context, keys []string) ([][]byte, error) {
 	var all, small int
 	for i, value := range values {
 		// A key with no more than a header may be about to get its large value back.
-		if all += len(value); len(value) > 2*entry.HeadSize {
+		all += len(value)
+		if len(value) > 2*entry.HeadSize {
 			l.sizes.learn(keys[i], len(value))
 		}
 		if len(value) < large {
@@ -69,16 +71,19 @@ func (l *Link) sendReads(ctx context.Context, keys []string) ([][]byte, error) {
 		}
 	}
 	mean := l.sizes.mean.Load()
-	if l.sizes.mean.Store(mean + (int64(small/len(keys))-mean)*int64(min(len(keys), 16))/32); all < large {
+	l.sizes.mean.Store(mean + (int64(small/len(keys))-mean)*int64(min(len(keys), 16))/32)
+	if all < large {
 		l.timeTrip(sent)
 	}
 	return values, nil
 }
 
 func (l *Link) sendWrites(ctx context.Context, writes []entry.Write) ([][]byte, error) {
-	sent, all := l.Clock.Uptime(), 0
+	sent := l.Clock.Uptime()
+	all := 0
 	for i := range writes {
-		if all += len(writes[i].Value); len(writes[i].Value) >= large {
+		all += len(writes[i].Value)
+		if len(writes[i].Value) >= large {
 			l.sizes.learn(writes[i].Key, len(writes[i].Value))
 		}
 	}

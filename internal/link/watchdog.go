@@ -44,7 +44,8 @@ func (l *lane[Q]) patrol(dog *watchdog) {
 		// merely unread. That time is not the server's to answer for.
 		l.Host.Yield()
 		now := l.Host.Uptime()
-		lag, excused := now-alarm, now-alarm
+		lag := now - alarm
+		excused := now - alarm
 		if excused < step {
 			excused = 0
 		}
@@ -68,7 +69,8 @@ func (l *lane[Q]) expire(now, excused, lag time.Duration) time.Duration {
 		if t.worker == nil {
 			t.since = max(t.since, l.answered, l.alive) // a queue that moves is no fault
 		}
-		if t.lag = max(t.lag, lag); l.Alive != nil && t.bulky() && now-t.left < longestTrip {
+		t.lag = max(t.lag, lag)
+		if l.Alive != nil && t.bulky() && now-t.left < longestTrip {
 			t.since = max(t.since, l.alive)
 		}
 		if left := t.since + l.Timeout + min(turnsInATrip*max(t.lag-usualLag, 0), 10*l.Timeout) - now; left > 0 {
@@ -128,7 +130,8 @@ func (l *lane[Q]) rest() {
 		w.cancel()
 		host.Signal(w.wake)
 	}
-	l.idle, l.watchdog = nil, nil
+	l.idle = nil
+	l.watchdog = nil
 }
 
 // closeGrace is how long Close waits for the trips that are out. The store's client may be
@@ -147,8 +150,10 @@ func (l *lane[Q]) Close() {
 	for _, t := range slices.Concat(l.sent, l.queue) {
 		l.abandon(t, errClosed)
 	}
-	l.sent, l.queue = nil, nil
-	dog, idle := l.watchdog, l.idle
+	l.sent = nil
+	l.queue = nil
+	dog := l.watchdog
+	idle := l.idle
 	if l.helper != nil {
 		l.helper.cancel()
 	}

@@ -41,10 +41,13 @@ func (ch *Changes) key(key string) *host.Latest {
 func (ch *Changes) TagChanged(tag string, at host.Tick) {
 	hash := entry.Hash(tag)
 	for slot := &ch.tags[hash%uint64(len(ch.tags))]; ; {
-		old, next := slot.Load(), &tagSlot{latest: at}
+		old := slot.Load()
+		next := &tagSlot{latest: at}
 		own := tagChange{hash, at}
 		if old != nil {
-			next.latest, next.forgotten, next.recent = max(at, old.latest), old.forgotten, make([]tagChange, 0, len(old.recent)+1)
+			next.latest = max(at, old.latest)
+			next.forgotten = old.forgotten
+			next.recent = make([]tagChange, 0, len(old.recent)+1)
 			for _, c := range old.recent {
 				if c.hash == hash {
 					own.at = max(at, c.at)
@@ -55,7 +58,8 @@ func (ch *Changes) TagChanged(tag string, at host.Tick) {
 		}
 		next.recent = append(next.recent, own)
 		if len(next.recent) > changesInASlot {
-			next.forgotten, next.recent = max(next.forgotten, next.recent[0].at), next.recent[1:]
+			next.forgotten = max(next.forgotten, next.recent[0].at)
+			next.recent = next.recent[1:]
 		}
 		if slot.CompareAndSwap(old, next) {
 			return

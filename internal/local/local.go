@@ -111,7 +111,8 @@ func (t *Tier[T]) Drop(key string) { t.Replace(key, nil, 0) }
 func (t *Tier[T]) Replace(key string, tags []string, since host.Tick) host.Tick {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	tick, untouched := t.clock.Tick(), t.untouchedSince(key, tags, since)
+	tick := t.clock.Tick()
+	untouched := t.untouchedSince(key, tags, since)
 	t.key(key).Raise(tick)
 	t.copies.Invalidate(key)
 	if !untouched {

@@ -35,7 +35,8 @@ func (f *Feature) Plan() (use, try bool) {
 func (f *Feature) Worked() {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	f.works, f.pause = true, 0
+	f.works = true
+	f.pause = 0
 }
 
 // Failed records that a use of the feature has ended in an error.

@@ -50,7 +50,8 @@ func (t *Topology) Probes(channel string) (probes []Probe) {
 	for n := 1; n < probeKeys; n++ {
 		p := Probe{channel + ":p:" + strconv.Itoa(n), probeMark + strconv.Itoa(n)}
 		if server := t.Addr(p.Key); server == "" || !slices.Contains(servers, server) {
-			probes, servers = append(probes, p), append(servers, server)
+			probes = append(probes, p)
+			servers = append(servers, server)
 		}
 	}
 	return probes
@@ -103,7 +104,8 @@ func (h *Hints) Listen(ctx context.Context, route Route, channel string, send fu
 	defer h.enrol(l, false)
 
 	err := route.Listen(ctx, channel, func() { watching.Go(func() { l.stop(h.watch(ctx, l, ready)) }) }, func(text string) {
-		if l.heard.Store(true); strings.HasPrefix(text, probeMark) && len(text) < 4 {
+		l.heard.Store(true)
+		if strings.HasPrefix(text, probeMark) && len(text) < 4 {
 			l.arrived.Store(text, true)
 			host.Signal(l.news)
 		} else {
@@ -141,7 +143,8 @@ func (h *Hints) enrol(l *listener, listening bool) {
 	if h.listeners == nil {
 		h.listeners = map[*listener]bool{}
 	}
-	if h.listeners[l] = true; !listening {
+	h.listeners[l] = true
+	if !listening {
 		delete(h.listeners, l)
 	}
 }
@@ -160,7 +163,8 @@ type listener struct {
 // probe sends the probes, and waits for all of them.
 func (l *listener) probe(ctx context.Context) error {
 	l.arrived.Clear()
-	probes, sent := l.probes(), make(chan error, 1)
+	probes := l.probes()
+	sent := make(chan error, 1)
 	go func() { sent <- l.send(ctx, probes) }() // a frozen server must not keep the subscription from ending
 	missing := func(p Probe) bool {
 		_, arrived := l.arrived.Load(p.Hint)

@@ -25,9 +25,11 @@ const relistEvery = 5 * time.Second
 // when all have confirmed, and returns as soon as it may have missed a message.
 func (t *Topology) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
 	// A script's PUBLISH reaches the whole of a real Cluster, but no other standalone server.
-	list, every := t.primaries, relistEvery
+	list := t.primaries
+	every := relistEvery
 	if t.ring != nil {
-		list, every = func(context.Context) ([]*redis.Client, error) { return t.ring.GetShardClients(), nil }, pingEvery
+		list = func(context.Context) ([]*redis.Client, error) { return t.ring.GetShardClients(), nil }
+		every = pingEvery
 	} else if !t.manual() {
 		return subscribe(ctx, t.rdb, channel, ready, hint)
 	}

@@ -47,7 +47,8 @@ func Of(rdb redis.UniversalClient) *Topology {
 	for inner, depth := any(rdb), 0; inner != nil && depth < 8; inner, depth = unwrap(inner), depth+1 {
 		t.single, _ = inner.(single)
 		t.cluster, _ = inner.(cluster)
-		if t.ring, _ = inner.(ring); t.single != nil || t.cluster != nil || t.ring != nil {
+		t.ring, _ = inner.(ring)
+		if t.single != nil || t.cluster != nil || t.ring != nil {
 			break
 		}
 	}

@@ -54,7 +54,8 @@ func (q *Queue) Add(op backlog.Op, class string, names []string) (refused []stri
 		if q.closed || q.bytes+itemBytes+len(name) > maxBytes {
 			return names[i:]
 		}
-		q.items, q.bytes = append(q.items, Item{op, name, class, due}), q.bytes+itemBytes+len(name)
+		q.items = append(q.items, Item{op, name, class, due})
+		q.bytes = q.bytes + itemBytes + len(name)
 		q.running = q.running || q.Workers.Go(q.run)
 	}
 	return nil
@@ -77,7 +78,9 @@ func (q *Queue) Close() []Item {
 	q.mu.Lock()
 	defer q.mu.Unlock()
 	items := q.items
-	q.items, q.left, q.closed = nil, q.left+uint64(len(items)), true
+	q.items = nil
+	q.left = q.left + uint64(len(items))
+	q.closed = true
 	return items
 }
 
@@ -87,7 +90,8 @@ func (q *Queue) run() {
 		if q.Host.WaitUntil(items[0].due, nil, closing.Done()) == host.Stopped {
 			return
 		}
-		uptime, waiting := q.Host.Uptime(), q.remove(0)
+		uptime := q.Host.Uptime()
+		waiting := q.remove(0)
 		due := sort.Search(min(len(waiting), maxAtOnce), func(i int) bool { return waiting[i].due > uptime })
 		q.Repeat(waiting[:due])
 		items = q.remove(due)
@@ -103,9 +107,11 @@ func (q *Queue) remove(n int) []Item {
 		q.bytes -= itemBytes + len(it.Name)
 	}
 	clear(q.items[:n])
-	q.items, q.left = q.items[n:], q.left+uint64(n)
+	q.items = q.items[n:]
+	q.left = q.left + uint64(n)
 	if len(q.items) == 0 {
-		q.items, q.running = nil, false
+		q.items = nil
+		q.running = false
 	}
 	return q.items
 }

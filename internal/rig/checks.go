@@ -96,7 +96,8 @@ func Answers(f *Fleet, key string, fn func(context.Context) (string, error), opt
 // The load ends only when all have missed, so no timing is involved.
 func (f *Fleet) Herd(clients []*straws.Client, callers int, key string, opts straws.Options) {
 	f.Helper()
-	g, before := NewGate("loaded"), Total(clients, Misses)
+	g := NewGate("loaded")
+	before := Total(clients, Misses)
 	var calls []func() (string, error)
 	for range callers {
 		for _, c := range clients {

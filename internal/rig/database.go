@@ -57,7 +57,10 @@ func (db *Database) Resize(cores int) { db.change(func() { db.cores = cores }) }
 
 // Peak returns the most queries at once since it was last called.
 func (db *Database) Peak() (peak int) {
-	db.change(func() { peak, db.peak = db.peak, len(db.running) })
+	db.change(func() {
+		peak = db.peak
+		db.peak = len(db.running)
+	})
 	return peak
 }
 

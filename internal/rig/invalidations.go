@@ -66,7 +66,8 @@ func ServedOld(f *Fleet, keys []string, opts straws.Options) (n int) {
 	f.Helper()
 	for _, key := range keys {
 		got, err := straws.Cache(ctx, key, Returns("new"), opts)
-		if Must(f, err); got == "old" {
+		Must(f, err)
+		if got == "old" {
 			n++
 		}
 	}

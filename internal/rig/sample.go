@@ -30,7 +30,8 @@ type Variant struct {
 // SampleProduct returns a product that takes about this many kilobytes in msgpack. Its
 // text is random, so that compression gains nothing by it.
 func SampleProduct(kilobytes int) Product {
-	text, letters := make([]byte, 720*kilobytes), rand.New(rand.NewPCG(1, 2))
+	text := make([]byte, 720*kilobytes)
+	letters := rand.New(rand.NewPCG(1, 2))
 	for i := range text {
 		text[i] = byte('a' + letters.IntN(26))
 	}

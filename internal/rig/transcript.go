@@ -32,7 +32,8 @@ func PlayTranscript(text string, play Player) string {
 			continue
 		}
 		out.WriteString(line)
-		if line = strings.TrimSpace(line); line == "" || line[0] == '#' {
+		line = strings.TrimSpace(line)
+		if line == "" || line[0] == '#' {
 			continue
 		}
 		for _, effect := range play(line) {

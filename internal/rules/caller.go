@@ -89,7 +89,8 @@ func (c *Caller) trusts(began host.Moment, tags []string, heard Heard) bool {
 // Takes reports whether o is c's answer. If not, c is ready for another round.
 // BeganAt is c.Began by the store's clock.
 func (c *Caller) Takes(o *Outcome, beganAt, now entry.Millis, heard Heard) bool {
-	c.rounds, c.Way = c.rounds+1, max(c.Way, o.Next)
+	c.rounds = c.rounds + 1
+	c.Way = max(c.Way, o.Next)
 	if o.Result == nil {
 		return false
 	}

@@ -101,7 +101,8 @@ func (s *step) atGate() bool {
 func (s *step) writeGate(next State, op entry.Op, g *entry.Gate) {
 	ttl := 2 * max(s.fullLease(), 1000)
 	s.write(next, entry.Write{Op: op, Value: g.Head(), TTL: ttl.Duration()})
-	s.Write.Key, s.Write.IfHead = s.Terms.Keys.Gate(s.Key), s.gate
+	s.Write.Key = s.Terms.Keys.Gate(s.Key)
+	s.Write.IfHead = s.gate
 }
 
 // claim writes the ticket, if the entry is still the one that was read.
@@ -129,7 +130,9 @@ func (s *step) claim() {
 
 // claimed is the reply to a claim, or to the write that confirms it.
 func (s *step) claimed(e *Event) {
-	first, created, lapsed := s.State == Claiming, len(s.Seen.Head) == 0, s.Seen.Ticket != 0
+	first := s.State == Claiming
+	created := len(s.Seen.Head) == 0
+	lapsed := s.Seen.Ticket != 0
 	s.adopt(e.Head)
 	switch {
 	case e.Err != nil:
@@ -162,12 +165,14 @@ func (s *step) claimed(e *Event) {
 // Others may add flags to its head or change the id, which the flight then keeps.
 func (s *step) adopt(head []byte) {
 	h, _ := entry.ParseHeader(s.Seen.At, head)
-	h.StaleIfError, s.Seen.Head = s.Seen.StaleIfError, head
+	h.StaleIfError = s.Seen.StaleIfError
+	s.Seen.Head = head
 	// The ticket as it was before it was confirmed is good for no lease or commit.
 	unconfirmed := h.Ticket|entry.Confirmed == s.Ticket && (s.State == Confirming || s.State == Releasing)
 	s.holds = s.Ticket != 0 && (h.Ticket == s.Ticket || unconfirmed)
 	if s.holds {
-		s.Seen.Header, s.Seen.Value = h, nil
+		s.Seen.Header = h
+		s.Seen.Value = nil
 	}
 }
 

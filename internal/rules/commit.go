@@ -37,7 +37,8 @@ func (s *step) removes() bool {
 
 // end answers the callers of a flight that will not load, and gives back what it has.
 func (s *step) end(o Outcome) {
-	s.Outcome, s.Notes = &o, s.Notes|Answer
+	s.Outcome = &o
+	s.Notes = s.Notes | Answer
 	s.wrapUp()
 }
 
@@ -51,10 +52,12 @@ func (s *step) answer(storeFailed bool) {
 	if len(o.Added) > 0 { // a caller that saw the ticket could not see whether these had been deleted
 		o.Checked = s.checked
 		if s.checked == 0 || s.stamp == 0 {
-			o.Checked, o.Stamp = s.Began.Tick, 0
+			o.Checked = s.Began.Tick
+			o.Stamp = 0
 		}
 	}
-	s.Outcome, s.Notes = o, s.Notes|Answer
+	s.Outcome = o
+	s.Notes = s.Notes | Answer
 	if s.storable() && s.Way == Ticketed && !s.stores() {
 		s.Notes |= NotStored
 	}
@@ -83,8 +86,10 @@ func (s *step) wrapUp() {
 }
 
 func (s *step) commit() {
-	e, old := s.Result.Entry, &s.Seen.Header
-	e.ID, e.Stamp = old.ID, s.stamp
+	e := s.Result.Entry
+	old := &s.Seen.Header
+	e.ID = old.ID
+	e.Stamp = s.stamp
 	waited := old.Flags&entry.FlagWaited != 0
 	if until := s.crowdedUntil(old); until != 0 {
 		e.Header = e.CrowdedUntil(until)
@@ -108,7 +113,8 @@ func (s *step) commit() {
 
 // release gives the ticket back, and leaves the value as it was unless that is no more.
 func (s *step) release() {
-	old, r := s.Seen.Header, s.Result
+	old := s.Seen.Header
+	r := s.Result
 	if s.storable() && s.stamp == 0 {
 		old = old.CrowdedUntil(0) // it was invalidated, though its ticket was not
 	}
@@ -151,16 +157,20 @@ func (s *step) committed(e *Event, again bool) {
 	} else {
 		s.answer(!e.Applied)
 		// After a commit that may never land, the ticket still has to be given back.
-		s.holds, s.stamp = !e.Applied && s.State == Committing, 0
+		s.holds = !e.Applied && s.State == Committing
+		s.stamp = 0
 	}
 	s.wrapUp()
 }
 
 func (s *step) leaveGate() {
-	g, r, op := entry.ParseGate(s.gate), s.Result, entry.Patch
+	g := entry.ParseGate(s.gate)
+	r := s.Result
+	op := entry.Patch
 	shared := r != nil && r.Reach >= Fleet
 	if g.Leave(s.Ticket, shared, r != nil && !shared && !r.Interrupted) {
-		op, s.Then = entry.Put, new(r.Entry)
+		op = entry.Put
+		s.Then = new(r.Entry)
 	}
 	s.writeGate(Leaving, op, &g)
 	s.Write.Hint = s.Terms.KeyHint + s.Key

@@ -176,7 +176,8 @@ func (s *step) notice(e *Event) {
 		s.countCaller(-1, e.Urgent)
 		s.Background = s.Background || e.Background
 	default:
-		s.hinted, s.changed = true, s.changed || e.Changed
+		s.hinted = true
+		s.changed = s.changed || e.Changed
 	}
 	// In the queue, the first urgent caller moves it ahead, and the last to leave may end it.
 	reranked := s.State == Queued && e.Kind != Hinted && s.Urgent <= 1
@@ -201,7 +202,8 @@ func (s *step) become(next State, do Action) {
 	if s.State.preparing() && !next.preparing() && next != Loading {
 		s.Notes |= NoLoad
 	}
-	s.State, s.Do = next, do
+	s.State = next
+	s.Do = do
 }
 
 func (s *step) wait(next State, pause time.Duration) {

@@ -20,7 +20,9 @@ func (s *step) load(proof uint64) {
 	if s.Refresh && s.Way == Ticketed {
 		s.Notes |= DrawWon
 	}
-	s.Began, s.proof, s.changed = s.Moment, proof, false
+	s.Began = s.Moment
+	s.proof = proof
+	s.changed = false
 	s.awaitLoader()
 	s.Do = Load
 }
@@ -85,7 +87,8 @@ func (s *step) stay(toDo bool) {
 func (s *step) extend(h *entry.Header) time.Duration {
 	// The extra lease of a large batch is a guess. Where the store is slower than
 	// that, the tickets that nobody has taken over must still be there for the commit.
-	lease, spare := s.lease(h), 10*s.extraLease()
+	lease := s.lease(h)
+	spare := 10 * s.extraLease()
 	*h = h.Renewed(s.Now + lease)
 	if h.Kind != entry.KindNone && h.ExpiresAt > s.Now+2*lease+spare {
 		return 0 // it has enough, and the store is spared a look

@@ -40,7 +40,8 @@ func (s *step) read() {
 }
 
 func (s *step) sawEntry(v *View) {
-	before, after := entry.ParseGate(s.Seen.Gate), entry.ParseGate(v.Gate)
+	before := entry.ParseGate(s.Seen.Gate)
+	after := entry.ParseGate(v.Gate)
 	news := v.Crowded && (!s.Seen.Crowded || after.HasNews(&before))
 	s.Seen = *v
 	if news && !s.verdict().Servable() {
@@ -54,7 +55,8 @@ func (s *step) verdict() entry.Verdict { return s.Terms.Judge(&s.Seen.Header, s.
 
 // decide does what the entry, as last seen, calls for.
 func (s *step) decide() {
-	seen, verdict := &s.Seen, s.verdict()
+	seen := &s.Seen
+	verdict := s.verdict()
 	// In a crowded key it is the gate that counts: a holder that was invalidated has not failed.
 	if verdict == entry.Held && !entry.SameTicket(seen.Ticket, s.awaited) {
 		s.awaited = seen.Ticket
@@ -115,9 +117,11 @@ func (s *step) watch() {
 		return
 	}
 	s.since = cmp.Or(s.since, s.Uptime+1)
-	first, last := firstPoll, lastPoll
+	first := firstPoll
+	last := lastPoll
 	if s.Hearing {
-		first, last = firstHintedPoll, lastHintedPoll
+		first = firstHintedPoll
+		last = lastHintedPoll
 	}
 	pause := time.Duration(float64(min(first+s.Uptime-s.since, last)) * (1 + s.chance()) / 2)
 	until := s.gateFullUntil()
@@ -149,7 +153,8 @@ func (s *step) lostTo(head []byte) {
 		s.lookAfterRefusal()
 		return
 	}
-	s.Seen.Head, s.Seen.Header = head, other
+	s.Seen.Head = head
+	s.Seen.Header = other
 	s.decide()
 }
 

@@ -12,7 +12,8 @@ import (
 // to arrive, so it returns only when a PING has gone unanswered.
 func (s *Server) Freeze() {
 	conn, err := net.Dial("tcp", s.Addr)
-	if s.signal(syscall.SIGSTOP); err != nil {
+	s.signal(syscall.SIGSTOP)
+	if err != nil {
 		return // it answers nobody as it is
 	}
 	defer func() { _ = conn.Close() }()

@@ -116,10 +116,12 @@ func (s *Postgres) Kill() {
 func (s *Postgres) Restart() {
 	s.tb.Helper()
 	var log strings.Builder
-	cmd, exited := s.command(s.args[0], s.args[1:]...), make(chan struct{})
+	cmd := s.command(s.args[0], s.args[1:]...)
+	exited := make(chan struct{})
 	cmd.Stderr = &log
 	s.must(cmd.Start())
-	s.process, s.exited = cmd.Process, exited
+	s.process = cmd.Process
+	s.exited = exited
 	go func() {
 		_ = cmd.Wait() // it is always killed
 		close(exited)
@@ -152,7 +154,8 @@ func (s *Postgres) run(name string, args ...string) string {
 
 func (s *Postgres) command(program string, args ...string) *exec.Cmd {
 	cmd := exec.Command(program, args...)
-	cmd.Dir, cmd.Env = s.dir, []string{"LC_ALL=C"} // without the caller's PG variables
+	cmd.Dir = s.dir
+	cmd.Env = []string{"LC_ALL=C"} // without the caller's PG variables
 	cmd.SysProcAttr = DieWithParent(syscall.SIGQUIT)
 	cmd.SysProcAttr.Credential = owner()
 	return cmd
@@ -168,7 +171,8 @@ func owner() *syscall.Credential {
 }
 
 func (s *Postgres) must(err error) {
-	if s.tb.Helper(); err != nil {
+	s.tb.Helper()
+	if err != nil {
 		s.tb.Fatalf("%v", err)
 	}
 }

@@ -52,7 +52,8 @@ func start(tb TB, flags []string, config func() []string) *Server {
 	Program(tb, "redis-server")
 	var err error
 	for range 5 { // another test may take the port first
-		dir, port := tb.TempDir(), FreePort()
+		dir := tb.TempDir()
+		port := FreePort()
 		file := filepath.Join(dir, "redis.conf")
 		lines := append([]string{"bind 127.0.0.1", "port " + port, `save ""`, "dir " + strconv.Quote(dir)}, config()...)
 		if err = os.WriteFile(file, []byte(strings.Join(lines, "\n")+"\n"), 0o600); err != nil {
@@ -81,7 +82,8 @@ func Size(quick, slow int) int {
 
 // Slow skips a test that takes seconds of real time, unless STRAWS_SLOW is set.
 func Slow(tb TB) {
-	if tb.Helper(); !RunsSlowTests() {
+	tb.Helper()
+	if !RunsSlowTests() {
 		tb.Skipf("set STRAWS_SLOW=1 to run this test")
 	}
 }
@@ -148,7 +150,8 @@ func (s *Server) launch() error {
 	if !ready {
 		return fmt.Errorf("it exited:\n%s", log.String())
 	}
-	s.process, s.exited = cmd.Process, exited
+	s.process = cmd.Process
+	s.exited = exited
 	return nil
 }
 
@@ -235,7 +238,8 @@ func Commands(tb TB, admin *redis.Client) (byName map[string]int, total int) {
 		name, rest, _ := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":calls=")
 		count, _, _ := strings.Cut(rest, ",")
 		if n, _ := strconv.Atoi(count); n > 0 && name != "info" && !strings.HasPrefix(name, "config") {
-			byName[name], total = n, total+n
+			byName[name] = n
+			total = total + n
 		}
 	}
 	return byName, total

@@ -93,7 +93,8 @@ func cluster(tb TB, size int, config ...string) *Group {
 		for _, other := range g.Servers {
 			other.Do("cluster", "meet", "127.0.0.1", s.port(), bus)
 		}
-		g.Servers, addrs = append(g.Servers, s), append(addrs, s.Addr)
+		g.Servers = append(g.Servers, s)
+		addrs = append(addrs, s.Addr)
 	}
 	for _, s := range g.Servers {
 		Eventually(tb, "every slot is known", s.says("cluster_slots_ok:16384", "cluster", "info"))
@@ -112,7 +113,8 @@ func Ring(tb TB) *Group {
 	addrs := map[string]string{}
 	for _, name := range []string{"a", "b", "c"} {
 		s := Start(tb)
-		g.Servers, addrs[name] = append(g.Servers, s), s.Addr
+		g.Servers = append(g.Servers, s)
+		addrs[name] = s.Addr
 	}
 	g.Client = func() redis.UniversalClient { return closing(tb, redis.NewRing(&redis.RingOptions{Addrs: addrs})) }
 	return g
@@ -145,7 +147,8 @@ func Sentinel(tb TB) *Group {
 func Twemproxy(tb TB) *Group {
 	tb.Helper()
 	program := Program(tb, "nutcracker", "/usr/sbin/nutcracker")
-	g, addr := &Group{Servers: []*Server{Start(tb), Start(tb)}}, "127.0.0.1:"+FreePort()
+	g := &Group{Servers: []*Server{Start(tb), Start(tb)}}
+	addr := "127.0.0.1:" + FreePort()
 	file := filepath.Join(tb.TempDir(), "nutcracker.yml")
 	config := fmt.Sprintf("pool:\n  listen: %s\n  redis: true\n  hash: murmur\n  servers:\n    - %s:1\n    - %s:1\n", addr, g.Servers[0].Addr, g.Servers[1].Addr)
 	if err := os.WriteFile(file, []byte(config), 0o600); err != nil {

@@ -68,7 +68,8 @@ func (t *Tracker) joinRecord(tags []string) *record {
 }
 
 func (t *Tracker) writeRecords() {
-	ctx, port := t.link.Workers.Context(), t.link
+	ctx := t.link.Workers.Context()
+	port := t.link
 	for r := t.takeRecord(); r != nil; r = t.takeRecord() {
 		appended, err := appendRecord(ctx, port, r.data)
 		switch {
@@ -90,7 +91,8 @@ func (t *Tracker) takeRecord() *record {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	r := t.record
-	t.record, t.logging = nil, r != nil
+	t.record = nil
+	t.logging = r != nil
 	return r
 }
 

@@ -65,7 +65,8 @@ func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Need)
 	add := func(key string, current link.Reply, ttl entry.Millis, set func(link.Reply)) {
 		v := entry.ParseVersion(current.Data)
 		if current.Err == nil && (v.ID == 0 || v.Until < now+need.Life) {
-			writes, record = append(writes, nextStep(key, current.Data, now, ttl, port.Clock.ID())), append(record, set)
+			writes = append(writes, nextStep(key, current.Data, now, ttl, port.Clock.ID()))
+			record = append(record, set)
 		}
 	}
 	longer := max(2*need.Life, generationLife)
@@ -103,7 +104,8 @@ func nextStep(key string, current []byte, now, ttl entry.Millis, random uint64) 
 		return w
 	}
 	v := entry.ParseVersion(current)
-	v.ID, v.Until = cmp.Or(v.ID, random), now+ttl
+	v.ID = cmp.Or(v.ID, random)
+	v.Until = now + ttl
 	w.Value = v.Encode()
 	return w
 }
@@ -123,9 +125,11 @@ func MarkStale(ctx context.Context, port link.Port, tags []string, hint func(str
 		if len(head) > 0 { // otherwise it has just been deleted, which the log shows
 			v := entry.ParseVersion(head)
 			if v.ID == 0 {
-				w.Op, v.ID = entry.Put, port.Clock.ID()
+				w.Op = entry.Put
+				v.ID = port.Clock.ID()
 			}
-			v.MarkedAt, v.Until = now, max(v.Until, now+entry.ToMillis(recordLife))
+			v.MarkedAt = now
+			v.Until = max(v.Until, now+entry.ToMillis(recordLife))
 			w.Value = v.Encode()
 		}
 		return w, first[i].Err == nil

@@ -32,7 +32,8 @@ func (s *Set) Stamp(tags []string) (uint64, error) { return s.StampWith(tags, s,
 
 // StampWith is Stamp with the versions of some of the tags, added, taken from later.
 func (s *Set) StampWith(tags []string, later *Set, added []string) (uint64, error) {
-	stamp, err := entry.ParseVersion(s.generation.Data).ID, s.generation.Err
+	stamp := entry.ParseVersion(s.generation.Data).ID
+	err := s.generation.Err
 	for _, tag := range tags {
 		reply := s.tags[tag]
 		if _, isAdded := slices.BinarySearch(added, tag); isAdded {

@@ -165,7 +165,8 @@ func (t *Tracker) startCheck() *check {
 
 func (t *Tracker) runCheck(run *check) {
 	l := t.link
-	ctx, key := l.Workers.Context(), l.Keys.Generation
+	ctx := l.Workers.Context()
+	key := l.Keys.Generation
 	var clockErr error
 	clockDone := make(chan struct{})
 	l.Clock.Go(func() { // side by side, so that the two take one round trip's time
@@ -176,7 +177,8 @@ func (t *Tracker) runCheck(run *check) {
 	replies := l.Get(ctx, []string{key, l.Keys.Deletions})
 	l.Clock.Wait(host.Forever, clockDone, nil)
 
-	if run.err = replies[0].Err; run.err == nil && t.checked.Load() == nil {
+	run.err = replies[0].Err
+	if run.err == nil && t.checked.Load() == nil {
 		run.err = clockErr // later on, the offset from before will do
 	}
 	if run.err == nil {
@@ -195,6 +197,7 @@ func (t *Tracker) runCheck(run *check) {
 // SameFleet reports whether t and other go by one generation, as the clients of one
 // namespace in one store do.
 func (t *Tracker) SameFleet(other *Tracker) bool {
-	ours, theirs := t.latest.Load(), other.latest.Load()
+	ours := t.latest.Load()
+	theirs := other.latest.Load()
 	return t == other || ours != nil && theirs != nil && entry.ParseVersion(ours.generation).ID == entry.ParseVersion(theirs.generation).ID
 }

@@ -46,7 +46,8 @@ func main() {
 	flag.Parse()
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt)
 	err := run(ctx, *postgres, *redisAddr, *listen)
-	if stop(); !errors.Is(err, http.ErrServerClosed) {
+	stop()
+	if !errors.Is(err, http.ErrServerClosed) {
 		log.Fatal(err)
 	}
 }

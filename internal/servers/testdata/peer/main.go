@@ -47,7 +47,8 @@ func main() {
 	opts := straws.Options{Client: client, MaxAge: time.Hour, Local: time.Hour, Tags: []string{"red"}, Foreground: true}
 	for input.Scan() {
 		words := append(strings.Fields(input.Text()), "", "")
-		key, value := words[1], item{Text: words[2], Sizes: []int{1, 2}}
+		key := words[1]
+		value := item{Text: words[2], Sizes: []int{1, 2}}
 		var answer any
 		switch words[0] {
 		case "get", "hold":
@@ -57,7 +58,8 @@ func main() {
 				}
 				return value, nil
 			}, opts)
-			if answer = value.Text; err != nil {
+			answer = value.Text
+			if err != nil {
 				answer = err
 			}
 		case "Set":
