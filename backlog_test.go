@@ -3,6 +3,8 @@ package straws_test
 import (
 	"context"
 	"fmt"
+	"maps"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -64,14 +66,95 @@ func TestAnInvalidationWhoseContextHasEndedStillHappens(t *testing.T) {
 	}
 }
 
-func TestAnOverflowAndACloseWithABacklogAreReported(t *testing.T) {
+// moreThanFit returns keys that take more memory than the queue has.
+func moreThanFit() []string {
+	keys := rig.Numbered(4200)
+	for i := range keys {
+		keys[i] += strings.Repeat("k", 16_000)
+	}
+	return keys
+}
+
+func TestALargeDeleteThatRunsOutOfTimeLosesNothing(t *testing.T) {
+	for _, lag := range []time.Duration{0, time.Second} {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			c, _ := wired(f, 10*time.Millisecond, func(cfg *straws.Config) { cfg.OriginLag = lag })
+			reader, keys := straws.Options{Client: f.Client()}, rig.Numbered(30_000)
+			samples := []string{"0", "15000", "9999"} // the first, one in the middle and the last in the order of their texts
+			for _, key := range append(samples, "spared") {
+				rig.Must(f, straws.Set(ctx, key, "old", reader))
+			}
+			brief, cancel := context.WithTimeout(ctx, 15*time.Millisecond)
+			defer cancel()
+			rig.FailsWith(f, c.Delete(brief, keys...), context.DeadlineExceeded)
+			time.Sleep(3 * time.Second)
+			rig.Equal(f, "old values", rig.ServedOld(f, samples, reader), 0)
+			f.Holds("old", "spared", reader.Client)
+			s := c.Stats()
+			rig.Equal(f, "backlog, overflows and lost", fmt.Sprint(s.Backlog, s.BacklogOverflows, s.InvalidationsLost), "0 0 0")
+		})
+	}
+}
+
+func TestWhatTheBacklogHasNoRoomForBecomesOneResetWhichPaysForAll(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		var log rig.LogBuffer
-		c, wire := wired(f, 0, log.Attach)
+		var waiting atomic.Int64
+		c, wire := wired(f, 0, log.Attach, func(cfg *straws.Config) {
+			cfg.Observer = straws.ObserverFunc(func(_ context.Context, e straws.Event) {
+				waiting.Add(map[straws.EventKind]int64{straws.EventInvalidationDeferred: 1, straws.EventInvalidationReplayed: -1}[e.Kind])
+			})
+		})
+		wire.beforeWrite = func(w straws.Write) error { // as if the server of the long keys stayed out
+			return map[bool]error{true: rig.ErrOrigin}[len(w.Key) > 1000]
+		}
+		reader := straws.Options{Client: f.Client()}
+		rig.Must(f, straws.Set(ctx, "k", "old", reader))
 		wire.down.Store(true)
-		rig.FailsWith(f, c.Delete(ctx, rig.Numbered(10_005)...), nil)
-		rig.Equal(f, "backlog, lost, and logged", fmt.Sprint(c.Stats().Backlog, c.Stats().InvalidationsLost, log.Count("backlog is full")), "10000 5 1")
-		rig.Must(f, c.Close())
-		rig.Equal(f, "lost, and logged", fmt.Sprint(c.Stats().InvalidationsLost, log.Count("was lost")), "10005 2")
+		rig.FailsWith(f, c.Delete(ctx, moreThanFit()...), nil)
+		rig.FailsWith(f, c.Delete(ctx, strings.Repeat("z", 16_000), "k"), nil)
+		rig.Equal(f, "overflows, and logged", fmt.Sprint(c.Stats().BacklogOverflows, log.Count("a Reset will take")), "1 1")
+
+		wire.down.Store(false)
+		time.Sleep(3 * time.Second)
+		f.Holds("", "k", reader.Client)
+		rig.Equal(f, "backlog, by the observer, and lost", fmt.Sprint(c.Stats().Backlog, waiting.Load(), c.Stats().InvalidationsLost), "0 0 0")
 	})
+}
+
+func TestAnInvalidationThatFailsDuringTheRetryOfItsKeyIsSentAgain(t *testing.T) {
+	ended, cancel := context.WithCancel(ctx)
+	cancel()
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, _ := wired(f, 100*time.Millisecond)
+		other := straws.Options{Client: f.Client()}
+		rig.FailsWith(f, c.Delete(ended, "k"), context.Canceled)
+		time.Sleep(60 * time.Millisecond) // the retry has landed, and its reply is on the way
+		rig.Must(f, straws.Set(ctx, "k", "old", other))
+		rig.FailsWith(f, c.Delete(ended, "k"), context.Canceled)
+		time.Sleep(time.Second)
+		f.Holds("", "k", other.Client)
+	})
+}
+
+func TestOnlyTheFirstInvalidationWaitsForAFrozenStore(t *testing.T) {
+	all := maps.Clone(deferrable)
+	all["MarkStale"] = func(ctx context.Context, c *straws.Client) error { return c.MarkStale(ctx, "k") }
+	all["MarkTagStale"] = func(ctx context.Context, c *straws.Client) error { return c.MarkTagStale(ctx, "red") }
+	for name, invalidate := range all {
+		t.Run(name, func(t *testing.T) {
+			rig.InMemory(t, func(f *rig.Fleet) {
+				c, link := f.Faulty()
+				link.Frozen.Store(true)
+				rig.FailsWith(f, invalidate(ctx, c), nil)
+				for range 5 {
+					rig.Equal(f, "the wait", rig.Takes(func() { rig.FailsWith(f, invalidate(ctx, c), nil, "the store failed") }), 0)
+					time.Sleep(300 * time.Millisecond)
+				}
+				link.Thaw()
+				time.Sleep(2 * time.Second)
+				rig.Equal(f, "backlog", c.Stats().Backlog, 0)
+			})
+		})
+	}
 }

@@ -5,12 +5,14 @@ import (
 	"database/sql"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/drawstraws/straws"
@@ -95,21 +97,54 @@ func TestARowThatGoesMissingInARefreshLeavesTheOthersWarm(t *testing.T) {
 	})
 }
 
-func TestAnOriginThatIsDownIsAskedTwiceMoreAndThenNoMore(t *testing.T) {
+func TestHoweverBadRowsAreSpreadTheyFailNoOtherCall(t *testing.T) {
+	random := rand.New(rand.NewPCG(1, 2))
+	layouts := [][]int{{10, 90}, {0, 99}, {0, 25, 50, 75}, {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 50}}
+	for range 40 {
+		layouts = append(layouts, random.Perm(100)[:2+random.IntN(4)])
+	}
+	for _, bad := range layouts {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			tb := &table{bad: map[int]error{}}
+			for _, id := range bad {
+				tb.bad[id] = rig.ErrOrigin
+			}
+			rows := batched(f, tb, straws.Options{})
+			var failed atomic.Int64
+			var callers sync.WaitGroup
+			for id := range 100 {
+				callers.Go(func() {
+					if _, err := rows.Get(ctx, id); err != nil {
+						failed.Add(1)
+					}
+				})
+				synctest.Wait() // so that the batch has them in order
+			}
+			callers.Wait()
+			rig.Equal(f, fmt.Sprint("calls that failed for ", bad), failed.Load(), int64(len(bad)))
+			rig.AtMost(f, "loads", tb.calls.Load(), int64(7+14*len(bad)))
+		})
+	}
+}
+
+func TestAnOriginThatIsDownIsSearchedBrieflyAndSeldom(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		tb := &table{bad: map[int]error{}}
 		for id := range 100 {
 			tb.bad[id] = rig.ErrOrigin
 		}
 		rows := batched(f, tb, straws.Options{})
-		for range 10 {
+		rig.Equal(f, "failed calls", len(eachGets(rows, 100)), 100)
+		rig.Equal(f, "loads for the first batch", tb.calls.Load(), 9)
+		batches := int64(1)
+		for start := time.Now(); time.Since(start) < 20*time.Second; batches++ {
 			rig.Equal(f, "failed calls", len(eachGets(rows, 100)), 100)
 		}
-		rig.Equal(f, "loads for ten batches", tb.calls.Load(), 12)
+		rig.AtMost(f, "searches in 20 s", (tb.calls.Load()-batches)/8, 8)
 
-		tb.bad = nil
-		eachGets(rows, 1)
+		// It comes back with a bad row, which is in every batch.
 		tb.bad = map[int]error{50: rig.ErrOrigin}
+		time.Sleep(5 * time.Second)
 		rig.Equal(f, "failed calls once it is back", len(eachGets(rows, 100)), 1)
 	})
 }

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"hash/maphash"
-	"maps"
 	"math"
 	"reflect"
 	"slices"
@@ -12,9 +11,13 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/drawstraws/straws/internal/backlog"
-	"github.com/drawstraws/straws/internal/driver"
+	"github.com/drawstraws/straws/internal/detach"
+	"github.com/drawstraws/straws/internal/engine"
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/flight"
+	"github.com/drawstraws/straws/internal/invalidate"
 	"github.com/drawstraws/straws/internal/keytext"
+	"github.com/drawstraws/straws/internal/local"
 )
 
 // ClassConfig describes a [Class].
@@ -49,9 +52,8 @@ type ClassConfig[K comparable, V any] struct {
 // tags and loader fixed in one place. It shares values with [Cache] for the same
 // [Class.Key], type and tags. It is safe for concurrent use.
 type Class[K comparable, V any] struct {
-	cfg      ClassConfig[K, V]
-	load     loader
-	batching batching
+	cfg     ClassConfig[K, V]
+	request engine.Request // of every call; its keys have the tags
 
 	// recent spares the keys in demand the making of their text and tags. It is
 	// nil if equal keys may have different texts, as pointers may.
@@ -69,20 +71,27 @@ var classSerial atomic.Uint64
 // Options.Client means whichever is the [Default] at the time of each call.
 func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) {
 	cfg.Options.Name = strings.Clone(cfg.Options.Name)
-	cfg.Options.ownLists()
+	cfg.Options.Tags = detach.Strings(entry.Distinct(cfg.Options.Tags))
+	cfg.Options.NotFound = slices.Clone(cfg.Options.NotFound)
+	r := engine.Request{Type: reflect.TypeFor[*V]()}
+	if err := cfg.Options.fillIn(&r); err != nil {
+		return nil, err
+	}
 	if err := cfg.resolve(); err != nil {
 		return nil, err
 	}
-	c := &Class[K, V]{cfg: cfg, seed: maphash.MakeSeed(), serial: classSerial.Add(1)}
+	c := &Class[K, V]{cfg: cfg, request: r, seed: maphash.MakeSeed(), serial: classSerial.Add(1)}
 	if zero := reflect.Zero(reflect.TypeFor[K]()); zero.CanInt() || zero.CanUint() {
 		c.wordKeys = zero.Type().Size() == 8
 	}
-	c.load = c.loader()
-	c.batching = batching{driver.Group{Wait: cfg.BatchWait}, cfg.MaxBatch}
+	c.request.Tags = nil
+	c.request.Loader = classLoader[K, V]{c}
+	c.request.MaxBatch = cfg.MaxBatch
+	if cfg.BatchWait > 0 {
+		c.request.Gather = &flight.Gathering{Wait: cfg.BatchWait}
+	}
 	if keytext.Immutable(reflect.TypeFor[K]()) {
 		c.recent = new(recentKeys[K])
-	} else {
-		c.load = c.refusingChangedKeys(c.load)
 	}
 	if cfg.Key == nil {
 		c.clashes = keytext.NewClashes(reflect.TypeFor[K]())
@@ -92,9 +101,6 @@ func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) 
 
 func (cfg *ClassConfig[K, V]) resolve() error {
 	opts := &cfg.Options
-	if err := (&policy{Options: opts}).resolve(); err != nil {
-		return err
-	}
 	switch {
 	case opts.Name == "":
 		return invalid("a Class needs Options.Name")
@@ -121,26 +127,10 @@ func (cfg *ClassConfig[K, V]) resolve() error {
 		}
 	}
 	if opts.Client != nil || opts.Codec != nil { // otherwise the codec is not known yet
-		_, err := opts.clientOrDefault().coderFor(reflect.TypeFor[*V](), opts.Codec)
+		_, err := opts.engine().Coders().For(reflect.TypeFor[*V](), opts.Codec)
 		return err
 	}
 	return nil
-}
-
-func (c *Class[K, V]) loader() loaderFunc {
-	keyOf := func(t *target) K { return t.Arg.(*classKey[K]).key }
-	many := batchLoader(c.cfg.LoadMany, keyOf, c.cfg.Load != nil)
-	return func(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
-		if c.cfg.Load == nil || len(targets) > 1 {
-			return many(ctx, j, targets)
-		}
-		return oneLoader[V](func(ctx context.Context) (V, error) { return c.cfg.Load(ctx, keyOf(targets[0])) }).load(ctx, j, targets)
-	}
-}
-
-func (c *Class[K, V]) equip(call *call) {
-	call.loader = c.load
-	call.batching = &c.batching
 }
 
 // Key returns the key under which a value is cached, such as "product:42". It is
@@ -155,13 +145,12 @@ func (c *Class[K, V]) Key(key K) string {
 // Get returns the value of key, and calls the class's loader if need be. The whole fleet
 // loads it once, as with [Cache]. If there is no such thing, the error matches [ErrNotFound].
 func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
-	if opts := &c.cfg.Options; opts.Local > 0 && c.recent != nil {
-		client := opts.clientOrDefault()
-		if l := client.local.Shortcut(c.hash(key)); l != nil {
-			if k, ok := l.Terms.asked.(*classKey[K]); ok && k.class == c.serial && k.key == key {
-				if found := byShortcut[V](ctx, client, l, opts, k.tags); found != nil {
-					return *found, nil
-				}
+	opts := &c.cfg.Options
+	e := opts.engine()
+	if opts.Local > 0 && c.recent != nil {
+		if kept := e.Shortcut(c.hash(key)); kept != nil && c.made(kept, key) {
+			if found, _ := kept.Value.(*V); found != nil && e.ServesByShortcut(ctx, kept, opts.Local, opts.Audit, nil) {
+				return *found, nil
 			}
 		}
 	}
@@ -169,7 +158,13 @@ func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
 	if err != nil {
 		return value, err
 	}
-	return c.get(ctx, k, false)
+	return typed[V](e.Get(ctx, &c.request, k.forEngine()))
+}
+
+// made reports whether this class has made a local copy, for key. That then has the key's tags too.
+func (c *Class[K, V]) made(kept *local.Copy, key K) bool {
+	k, ok := kept.Arg.(*classKey[K])
+	return ok && k.class == c.serial && k.key == key
 }
 
 // Refresh loads the value anew and returns it, while other callers are still
@@ -179,72 +174,38 @@ func (c *Class[K, V]) Refresh(ctx context.Context, key K) (value V, err error) {
 	if err != nil {
 		return value, err
 	}
-	if err := c.cfg.Options.clientOrDefault().invalidate(ctx, c.cfg.Options.Name, backlog.MarkStale, []string{k.text}); err != nil {
+	client := c.cfg.Options.client()
+	if err := client.invalidate(ctx, c.cfg.Options.Name, invalidate.MarkStale, []string{k.text}); err != nil {
 		return value, err
 	}
-	return c.get(ctx, k, true)
-}
-
-func (c *Class[K, V]) get(ctx context.Context, k *classKey[K], unmarked bool) (zero V, _ error) {
-	p := policy{Options: &c.cfg.Options}
-	client, err := p.admit(ctx)
-	if err != nil {
-		return zero, err
-	}
-	p.ages.Unmarked = unmarked
-	if value, ok := fromLocal[V](ctx, client, k.text, k.tags, &p); ok {
-		return localAnswer(ctx, value, p.Options)
-	}
-	call, err := newCall[V](ctx, client, &p, nil)
-	if err != nil {
-		return zero, err
-	}
-	c.equip(call)
-	return getOne[V](ctx, call, k.target(call))
+	r := c.request
+	r.Ages.Unmarked = true
+	return typed[V](client.engine().Get(ctx, &r, k.forEngine()))
 }
 
 // GetMany returns the values of keys, and loads the missing ones together. Without
 // LoadMany, each has a load of its own, and they run side by side. Keys that do not exist
 // are left out. With an error, the result holds the values that could be had.
 func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
-	p := policy{Options: &c.cfg.Options}
-	client, err := p.admit(ctx)
-	if err != nil {
-		return nil, err
-	}
-	values := make(map[K]V, len(keys))
-	byText := make(map[string][]K, len(keys))
-	found := func(text string, v *V) {
-		for _, key := range byText[text] {
-			values[key] = *v
-		}
-	}
-	call, err := newCall(ctx, client, &p, func(t *target, v *V) { found(t.Key, v) })
-	if err != nil {
-		return nil, err
-	}
-	c.equip(call)
-	var distinct []*classKey[K]
+	var distinct []engine.Key
+	byText := make(map[string][]K, len(keys)) // keys that are not equal may have one text
 	for _, key := range keys {
 		k, err := c.lookUp(key)
 		if err != nil {
 			return nil, err
 		}
+		if byText[k.text] == nil {
+			distinct = append(distinct, k.forEngine())
+		}
 		byText[k.text] = append(byText[k.text], key)
-		if len(byText[k.text]) == 1 {
-			distinct = append(distinct, k)
-		}
 	}
-	var remote []target
-	for _, k := range distinct {
-		if v, ok := fromLocal[V](ctx, client, k.text, k.tags, &p); !ok {
-			remote = append(remote, k.target(call))
-		} else if v != nil {
-			found(k.text, v)
+	values := make(map[K]V, len(keys))
+	err := c.cfg.Options.engine().GetMany(ctx, &c.request, distinct, func(i int, value any) {
+		for _, key := range byText[distinct[i].Text] {
+			values[key] = *value.(*V)
 		}
-	}
-	call.get(ctx, remote)
-	return values, call.failure
+	})
+	return values, err
 }
 
 // Peek returns the value of key if the store has it within its age. It never loads or
@@ -268,39 +229,54 @@ func (c *Class[K, V]) Set(ctx context.Context, key K, value V) error {
 // SetMany stores several values, in the round trips that [Class.Set] takes for one. After
 // an error, each key either has its new value, or is deleted when the store allows.
 func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
-	keys, err := c.lookUpAll(slices.Collect(maps.Keys(values)))
-	slices.SortFunc(keys, func(a, b *classKey[K]) int { return cmp.Compare(a.text, b.text) })
-	if err != nil {
-		client := c.cfg.Options.clientOrDefault()
-		return client.lose(client.meter(c.cfg.Options.Name), err, backlog.Delete, textsOf(keys))
+	var keys []*classKey[K]
+	var refused []K
+	var refusal error
+	for key := range values {
+		if k, err := c.lookUp(key); err == nil {
+			keys = append(keys, k)
+		} else {
+			refused = append(refused, key)
+			refusal = cmp.Or(refusal, err)
+		}
 	}
-	tags := make([][]string, len(keys))
-	ordered := make([]V, len(keys))
+	if refusal != nil {
+		_ = c.Delete(ctx, refused...) // it may be only their tags that are wrong; a failure of the store is made up for
+	}
+
+	slices.SortFunc(keys, func(a, b *classKey[K]) int { return cmp.Compare(a.text, b.text) }) // the order of a map must decide nothing
+	accepted := make([]engine.Key, len(keys))
+	pointers := make([]any, len(keys))
 	for i, k := range keys {
-		tags[i] = k.tags
-		ordered[i] = values[k.key]
+		accepted[i] = k.forEngine()
+		pointers[i] = new(values[k.key])
 	}
-	return setAll(ctx, &c.cfg.Options, textsOf(keys), tags, ordered)
+	return cmp.Or(refusal, c.cfg.Options.engine().Set(ctx, &c.request, accepted, pointers))
 }
 
 // Delete removes the values of keys. Once it has returned nil, no call that starts
 // afterwards gets a value whose load began before it. After a failure of the store, the
 // client deletes them when that is back: see [Client.Delete].
 func (c *Class[K, V]) Delete(ctx context.Context, keys ...K) error {
-	return c.invalidate(ctx, backlog.Delete, keys)
+	return c.invalidate(ctx, invalidate.Delete, keys)
 }
 
 // MarkStale has the next reader of each key refresh it. The old value is served meanwhile,
 // so nobody waits. It fails as [Class.Delete] does.
 func (c *Class[K, V]) MarkStale(ctx context.Context, keys ...K) error {
-	return c.invalidate(ctx, backlog.MarkStale, keys)
+	return c.invalidate(ctx, invalidate.MarkStale, keys)
 }
 
-func (c *Class[K, V]) invalidate(ctx context.Context, op backlog.Op, keys []K) error {
-	client := c.cfg.Options.clientOrDefault()
-	found, err := c.lookUpAll(keys)
-	if err != nil {
-		return client.lose(client.meter(c.cfg.Options.Name), err, op, textsOf(found))
+// invalidate carries out method for the keys that have a text, and returns the error of one that has none.
+func (c *Class[K, V]) invalidate(ctx context.Context, method invalidate.Method, keys []K) error {
+	var texts []string
+	var refusal error
+	for _, key := range keys {
+		if text, err := c.textOf(&key); err == nil {
+			texts = append(texts, text)
+		} else {
+			refusal = cmp.Or(refusal, err)
+		}
 	}
-	return client.invalidate(ctx, c.cfg.Options.Name, op, textsOf(found))
+	return cmp.Or(refusal, c.cfg.Options.client().invalidate(ctx, c.cfg.Options.Name, method, texts))
 }

@@ -8,14 +8,15 @@ import (
 	"hash/maphash"
 	"log/slog"
 	"reflect"
-	"slices"
 	"sync/atomic"
 	"unsafe"
 
 	"github.com/drawstraws/straws/internal/detach"
+	"github.com/drawstraws/straws/internal/engine"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/keytext"
+	"github.com/drawstraws/straws/internal/lookup"
 )
 
 // recentKeys has four places for the keys with each hash.
@@ -30,9 +31,11 @@ type classKey[K comparable] struct {
 	tags  []string // with those of the options
 }
 
-func (k *classKey[K]) target(c *call) target {
-	return target{Key: k.text, Main: c.client.keys.Entry(k.text), CallTags: k.tags, Variant: variantOf(c.coder.shape, k.tags), Arg: k, ArgHash: k.hash}
+func (k *classKey[K]) forEngine() engine.Key {
+	return engine.Key{Text: k.text, Tags: k.tags, Arg: k, Hash: k.hash}
 }
+
+func keyOf[K comparable](t *lookup.Target) K { return t.Arg.(*classKey[K]).key }
 
 func (c *Class[K, V]) hash(key K) uint32 {
 	if c.wordKeys {
@@ -75,7 +78,7 @@ func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*class
 	if c.cfg.TagsOf != nil {
 		k.tags = detach.Strings(entry.Distinct(k.tags, c.cfg.TagsOf(k.key)))
 	}
-	if err := cmp.Or(checkKeys("key", k.text), checkKeys("tag", k.tags...)); err != nil {
+	if err := cmp.Or(entry.CheckKeys("key", k.text), entry.CheckTags(k.tags)); err != nil {
 		return nil, err
 	}
 	c.warnOfSharing(k)
@@ -100,69 +103,56 @@ func (c *Class[K, V]) textOf(key *K) (text string, err error) {
 func (c *Class[K, V]) warnOfSharing(k *classKey[K]) {
 	name := c.cfg.Options.Name
 	keyType := reflect.TypeFor[K]()
-	m := c.cfg.Options.clientOrDefault().meter(name)
+	m := c.cfg.Options.engine().Monitor().Of(name)
 	if c.clashes != nil && c.clashes.Found(&k.key, k.text) {
-		m.warnOnce("straws: MarshalText gives different keys of a class one text, so they share a value; "+
+		m.WarnOnce("straws: MarshalText gives different keys of a class one text, so they share a value; "+
 			"unless that is meant, set ClassConfig.Key", slog.String("type", keyType.String()))
 	}
-	if m.keyType.Load() == nil {
-		m.keyType.CompareAndSwap(nil, keyType)
-	}
-	if first := m.keyType.Load(); first != keyType && m.name == name { // names beyond maxMeters have one meter
-		m.warnOnce("straws: two classes have one Name and different types of key, so keys with the same text share a value; "+
+	if first := m.FirstKeyType(keyType); first != keyType && m.Name == name { // very many names may share one meter
+		m.WarnOnce("straws: two classes have one Name and different types of key, so keys with the same text share a value; "+
 			"give each its own Name", slog.String("types", fmt.Sprint(first, " and ", keyType)))
 	}
 }
 
 var errKeyChanged = errors.New("straws: what a key points to was changed before its load began")
 
-// refusingChangedKeys is for keys with pointers, which cannot be copied: they may
-// lead to anything. If a caller has reused what one points to, the loader would
-// give the value of one key for another.
-func (c *Class[K, V]) refusingChangedKeys(inner loader) loaderFunc {
-	return func(ctx context.Context, j *job, targets []*target) ([]keyResult, error) {
-		var intact []*target
-		var places []int
-		for i, t := range targets {
-			if text, _ := c.textOf(&t.Arg.(*classKey[K]).key); text == t.Key {
-				intact = append(intact, t)
-				places = append(places, i)
-			}
-		}
-		if len(intact) == 0 {
-			return nil, errKeyChanged
-		}
-		loaded, err := inner.load(ctx, j, intact)
-		if err != nil && len(intact) == len(targets) {
-			return nil, err
-		}
-		results := slices.Repeat([]keyResult{{err: errKeyChanged}}, len(targets))
-		for i, place := range places {
-			results[place].err = host.UsableError("the loader", err)
-			if err == nil {
-				results[place] = loaded[i]
-			}
-		}
-		return results, nil
+// classLoader is the loader of a class.
+type classLoader[K comparable, V any] struct{ *Class[K, V] }
+
+// Load implements flight.Loader. A key with pointers cannot be copied, since they may lead to
+// anything. If a caller has reused what one points to, the loader would give the value of one
+// key for another, so that key fails.
+func (l classLoader[K, V]) Load(ctx context.Context, targets []*lookup.Target) flight.Rows {
+	if l.recent != nil {
+		return l.loadIntact(ctx, targets)
 	}
+	var intact []*lookup.Target
+	var places []int
+	rows := make([]flight.Row, len(targets))
+	for i, t := range targets {
+		if text, _ := l.textOf(new(keyOf[K](t))); text == t.Key {
+			intact = append(intact, t)
+			places = append(places, i)
+		} else {
+			rows[i].Err = errKeyChanged
+		}
+	}
+	if len(intact) == 0 {
+		return flight.Rows{Rows: rows}
+	}
+	loaded := l.loadIntact(ctx, intact)
+	for i, row := range loaded.Rows {
+		rows[places[i]] = row
+	}
+	loaded.Rows = rows
+	return loaded
 }
 
-// lookUpAll returns the keys that are good, and the error of the first that is not.
-func (c *Class[K, V]) lookUpAll(keys []K) (found []*classKey[K], failure error) {
-	for _, key := range keys {
-		k, err := c.lookUp(key)
-		failure = cmp.Or(failure, err)
-		if err == nil {
-			found = append(found, k)
-		}
+func (l classLoader[K, V]) loadIntact(ctx context.Context, targets []*lookup.Target) flight.Rows {
+	if l.cfg.Load == nil || len(targets) > 1 {
+		many := batchLoader[K, V]{load: l.cfg.LoadMany, keyOf: keyOf[K], ofAClass: true, besideLoad: l.cfg.Load != nil}
+		return many.Load(ctx, targets)
 	}
-	return found, failure
-}
-
-func textsOf[K comparable](keys []*classKey[K]) []string {
-	texts := make([]string, len(keys))
-	for i, k := range keys {
-		texts[i] = k.text
-	}
-	return texts
+	one := oneLoader[V](func(ctx context.Context) (V, error) { return l.cfg.Load(ctx, keyOf[K](targets[0])) })
+	return one.Load(ctx, targets)
 }

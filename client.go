@@ -10,19 +10,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/drawstraws/straws/internal/audit"
-	"github.com/drawstraws/straws/internal/backlog"
-	"github.com/drawstraws/straws/internal/backoff"
-	"github.com/drawstraws/straws/internal/driver"
+	"github.com/drawstraws/straws/internal/engine"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/limit"
-	"github.com/drawstraws/straws/internal/link"
-	"github.com/drawstraws/straws/internal/local"
-	"github.com/drawstraws/straws/internal/repeat"
-	"github.com/drawstraws/straws/internal/rules"
-	"github.com/drawstraws/straws/internal/versions"
 )
 
 // Config configures a [Client]. Only Store is required, and most programs set
@@ -111,8 +101,8 @@ func (cfg *Config) resolve() error {
 		return invalid("Store is nil")
 	case onRedis && (redisStore == nil || redisStore.rdb == nil):
 		return invalid("Store has no Redis client")
-	case len(cfg.Namespace) > maxKeyBytes:
-		return invalid("Namespace is longer than %d bytes", maxKeyBytes)
+	case len(cfg.Namespace) > entry.MaxKeyBytes:
+		return invalid("Namespace is longer than %d bytes", entry.MaxKeyBytes)
 	case cfg.Lease <= cfg.Settle:
 		return invalid("Lease (%v) must be longer than Settle (%v)", cfg.Lease, cfg.Settle)
 	case cfg.Lease < 10*time.Millisecond:
@@ -131,33 +121,9 @@ func (cfg *Config) resolve() error {
 
 // Client is one process's member of a fleet: all the clients that share a
 // store and a namespace. It is safe for concurrent use.
-type Client struct {
-	cfg      Config
-	keys     entry.Keyspace
-	settings rules.Settings
+type Client engine.Engine
 
-	// Each of these owns its state and its locks.
-	clock     *host.Clock
-	workers   *host.Group
-	link      *link.Link
-	versions  *versions.Tracker
-	hints     *hints.Subscription
-	driver    *driver.Driver
-	limits    *limit.Limits
-	local     *local.Tier[copyTerms]
-	extraTags local.ExtraTags
-	backlog   backlog.Backlog
-	repeats   repeat.Queue
-	watches   audit.Watches
-	losses    losses
-	monitor   monitor
-
-	coders       sync.Map     // coderKey to *coder
-	invalidating atomic.Int64 // calls that Shutdown waits for
-
-	draining, closed atomic.Bool
-	closing          sync.Once
-}
+func (c *Client) engine() *engine.Engine { return (*engine.Engine)(c) }
 
 // New returns a client. It does no I/O, so a server can start while its store
 // is down.
@@ -168,123 +134,49 @@ func New(cfg Config) (*Client, error) {
 	return newClient(cfg), nil
 }
 
+// newClient takes a Config that has been resolved.
 func newClient(cfg Config) *Client {
-	if plain, ok := cfg.Store.(*PlainStore); ok {
-		cfg.Store = &PlainStore{backend: plain.backend, settle: cfg.Settle}
-		cfg.StoreTimeout = host.After(cfg.StoreTimeout, cfg.Settle) // each write takes that much longer
+	setup := engine.Setup{
+		Host: host.Real(), Namespace: cfg.Namespace, Codec: cfg.Codec, Hooks: hooksFor(cfg.Logger, cfg.Observer),
+		OriginLag: cfg.OriginLag, Settle: cfg.Settle, Lease: cfg.Lease,
+		StoreTimeout: cfg.StoreTimeout, KeepInOutage: cfg.KeepInOutage, QueueTimeout: cfg.QueueTimeout,
+		MaxRefreshes: cfg.MaxRefreshes, MaxValueBytes: cfg.MaxValueBytes, LocalBytes: cfg.LocalBytes,
+		StrictValues: cfg.StrictValues, AdaptLoads: cfg.AdaptLoads,
 	}
-	machine := host.Real()
-	if simulated, ok := cfg.Store.(host.Simulated); ok {
-		machine = simulated.SimulatedHost()
+	if cfg.Detacher != nil {
+		setup.Detach = cfg.Detacher.Detach
 	}
-	c := &Client{cfg: cfg, keys: entry.NewKeyspace(cfg.Namespace), workers: machine.NewGroup(), clock: host.NewClock(machine)}
-	c.local = local.New[copyTerms](cfg.LocalBytes, c.clock)
-
-	note := func(kind EventKind, err error) { c.meter("").note(context.Background(), Event{Kind: kind, Err: err}) }
-	dropCopies := func() { c.local.AllChanged(c.clock.Tick()) }
-	c.link = link.New(link.Config{
-		Store: linkTo(cfg.Store, c.keys.Root), Clock: c.clock, Workers: c.workers, Keys: &c.keys, Timeout: cfg.StoreTimeout,
-		OnClockStep: dropCopies, // their ages are no longer known
-		OnBreaker: func(open bool) {
-			if open {
-				note(EventBreakerOpened, nil)
-			} else {
-				note(EventBreakerClosed, nil)
-			}
-		},
-	})
-	c.monitor.unnamed = c.newMeter("")
-	port := c.monitor.unnamed.port
-	id := machine.ID()
-	c.versions = versions.New(port, dropCopies)
-	c.hints = hints.New(hints.Config{
-		Clock: c.clock, Workers: c.workers, ID: id, Listen: listenTo(cfg.Store, c.keys.Root), Timeout: cfg.StoreTimeout,
-		OnHint: c.hear,
-		OnWake: func() { c.limits.Wake() },
-		OnGap: func() {
-			c.local.MayHaveMissed(c.clock.Tick())
-			c.driver.HintAll()
-			c.limits.Wake()
-		},
-		OnError: func(err error) { note(EventStoreError, err) },
-	})
-	c.limits = limit.New(limit.Config{Port: port, Hints: c.hints, ID: id, Lease: cfg.Lease, Settle: cfg.Settle, Adapt: cfg.AdaptLoads})
-	c.settings = rules.Settings{Keys: &c.keys, KeyHint: c.hints.Text(hints.Key, ""), Lease: cfg.Lease, Settle: cfg.Settle}
-	c.driver = &driver.Driver{
-		Link: c.link, Changes: &c.local.Changes, Versions: c.versions, Hints: c.hints, Limits: c.limits, Backoff: backoff.New(machine),
-		QueueTimeout: cfg.QueueTimeout, MaxRefreshes: cfg.MaxRefreshes,
-		KeepFor: cfg.KeepInOutage, MaxKeptBytes: 2 * max(min(cfg.MaxValueBytes, math.MaxInt/2), 32<<20),
+	switch store := cfg.Store.(type) {
+	case *RedisStore:
+		setup.Outlines = true
+	case *PlainStore:
+		cfg.Store = &PlainStore{backend: store.backend, settle: cfg.Settle}
+		setup.StoreTimeout = host.After(cfg.StoreTimeout, cfg.Settle) // each write takes that much longer
+	case host.Simulated:
+		setup.Host = store.SimulatedHost()
 	}
-	c.backlog.Host = machine
-	c.backlog.Workers = c.workers
-	c.backlog.Replay = c.replay
-	c.backlog.OnReplayed = func(class string) { c.meter(class).note(context.Background(), Event{Kind: EventInvalidationReplayed}) }
-	c.repeats.Host = machine
-	c.repeats.Workers = c.workers
-	c.repeats.Lag = cfg.OriginLag
-	c.repeats.Repeat = c.repeat
-	return c
+	setup.Store = connTo(cfg.Store, entry.NewKeyspace(cfg.Namespace).Root)
+	return (*Client)(engine.New(setup))
 }
 
-// ceiling returns the most loads that a class with this MaxLoads may run, or zero for any number.
-func (c *Client) ceiling(maxLoads int) int {
-	if c.cfg.AdaptLoads {
-		return cmp.Or(maxLoads, limit.Most)
-	}
-	return maxLoads
-}
-
-// interrupted returns why a call cannot go on, or nil.
-func (c *Client) interrupted(ctx context.Context) error {
-	if c.closed.Load() {
-		return ErrClosed
-	}
-	return ctx.Err()
-}
-
-// Close cancels the loads under way, so that other processes take them over, and
-// ends the client's goroutines. Calls that were waiting, and later ones, return
-// [ErrClosed]. The store, and the Redis client under it, stay open.
+// Close ends the client. It first gives refreshes under way, and invalidations that have yet
+// to reach the store, up to two seconds. It also waits out a [Config.OriginLag] of five seconds
+// or less, for their repeats. With none of those it returns at once. Meanwhile hits are served,
+// and calls that would start a load return [ErrClosed].
 //
-// Invalidations that have yet to reach the store, or to be repeated for
-// [Config.OriginLag], are lost, and reported as [EventInvalidationLost]. The error
-// is always nil.
+// It then cancels the other loads, so that other processes take them over, and ends the client's
+// goroutines. Calls that were waiting, and later ones, return ErrClosed. Invalidations that are
+// left are reported as [EventInvalidationLost]. The store, and the Redis client under it, stay
+// open: close that after this. The error is always nil.
 func (c *Client) Close() error {
-	c.closed.Store(true)
-	c.workers.Stop()
-	c.closing.Do(c.link.Close)
-	c.backlog.Close(func(op backlog.Op, name, class string) { c.noteLost(c.meter(class), ErrClosed, op, name) })
-	for _, it := range c.repeats.Close() {
-		c.noteLost(c.meter(it.Class), errTooLate, it.Op, it.Name)
-	}
-	c.logLost()
+	c.engine().Close()
 	return nil
 }
 
-// Shutdown closes the client without losing work. It first waits for the loads and
-// invalidations under way, for failed invalidations to reach the store, and for their
-// repeats after [Config.OriginLag]. Meanwhile hits are served, and calls that would start
-// a load return [ErrClosed]. If ctx ends first, Shutdown closes the client all the same
+// Shutdown is [Client.Close] that waits for all loads and invalidations under way, and for their
+// repeats, for as long as ctx lasts. If that ends first, Shutdown closes the client at once
 // and returns the context's error.
-func (c *Client) Shutdown(ctx context.Context) error {
-	c.draining.Store(true)
-	defer c.Close()
-	busy := func() bool { return c.driver.Busy() || c.invalidating.Load() > 0 || c.backlog.Len() > 0 }
-	if err := c.waitWhile(ctx, busy); err != nil {
-		return err
-	}
-	repeating := c.repeats.Pending() // not those that come later, or steady traffic could hold it up for ever
-	return c.waitWhile(ctx, func() bool { return repeating() || busy() })
-}
-
-func (c *Client) waitWhile(ctx context.Context, busy func() bool) error {
-	for pause := time.Millisecond; busy(); pause = min(2*pause, 20*time.Millisecond) {
-		if c.clock.Wait(pause, nil, ctx.Done()) == host.Stopped {
-			return ctx.Err()
-		}
-	}
-	return nil
-}
+func (c *Client) Shutdown(ctx context.Context) error { return c.engine().Shutdown(ctx) }
 
 var defaultClient atomic.Pointer[Client]
 

@@ -3,6 +3,7 @@ package straws_test
 import (
 	"fmt"
 	"strings"
+	"sync"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -239,5 +240,52 @@ func TestAProcessThatMissedAResetDoesNotFightTheOthers(t *testing.T) {
 		rig.Must(f, c.Reset(ctx))
 		f.Expect("new", "k", rig.Returns("new"), straws.Options{Client: c})
 		f.Expect("new", "k", rig.Fails(rig.ErrOrigin), straws.Options{Client: behind})
+	})
+}
+
+func TestAMarkThatIsOvertakenDoesNotSetItsTagBack(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts, origin := withTag(f.Client()), &rig.Origin{}
+		slow, wire := wired(f, 0, func(cfg *straws.Config) { cfg.StoreTimeout = time.Minute })
+		delay := sync.OnceFunc(func() { time.Sleep(10 * time.Second) })
+		wire.beforeWrite = func(straws.Write) error { delay(); return nil }
+		var earlier sync.WaitGroup
+		earlier.Go(func() {
+			if err := slow.MarkTagStale(ctx, "t"); err != nil {
+				f.Error(err)
+			}
+		})
+		time.Sleep(3 * time.Second)
+		f.Expect("v1", "k", origin.Load, opts)
+		time.Sleep(3 * time.Second)
+		rig.Must(f, opts.Client.MarkTagStale(ctx, "t"))
+		earlier.Wait()
+
+		f.Expect("v1", "k", origin.Load, opts)
+		time.Sleep(time.Second)
+		f.Expect("v2", "k", origin.Load, opts)
+	})
+}
+
+func TestADeletedTagWakesThoseWhoWaitForItsLoadsAndNoOthers(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, 0)
+		holder, never := f.Client(), rig.NewGate("old")
+		calls := map[string]func() (string, error){}
+		for _, tag := range []string{"red", "blue"} {
+			opts := straws.Options{Tags: []string{tag}}
+			defer rig.Async(ctx, tag, never.Load, rig.With(holder, opts))() //nolint:errcheck // it only has to end
+			synctest.Wait()
+			calls[tag] = rig.Async(ctx, tag, rig.Returns("new"), rig.With(c, opts))
+			synctest.Wait()
+		}
+		defer never.Open()
+
+		reads := wire.gets.Load()
+		rig.Must(f, holder.DeleteTag(ctx, "green"))
+		synctest.Wait()
+		rig.Equal(f, "reads for another tag", wire.gets.Load(), reads)
+		rig.Must(f, holder.DeleteTag(ctx, "red"))
+		rig.Equal(f, "the wait", rig.Takes(func() { f.Yields("new", calls["red"]) }), 0)
 	})
 }

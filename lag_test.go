@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"maps"
 	"strconv"
-	"strings"
 	"testing"
 	"time"
 
@@ -196,24 +195,30 @@ func TestAResultThatWasKeptInAnOutageEndsWithOriginLag(t *testing.T) {
 	})
 }
 
-func TestShutdownWaitsForOriginLagAndCloseSaysWhatItHasNot(t *testing.T) {
+func TestShutdownWaitsForAnyOriginLagAndCloseForAShortOne(t *testing.T) {
 	all := maps.Clone(removals)
 	all["Set"] = func(c *straws.Client) error { return straws.Set(ctx, "item:k", "set", withTag(c)) }
 	for name, invalidate := range all {
 		t.Run(name, func(t *testing.T) {
 			rig.InMemory(t, func(f *rig.Fleet) {
-				var log rig.LogBuffer
-				patient, hasty, reader := f.Client(lagging), f.Client(lagging, log.Attach), withTag(f.Client())
-				rig.Must(f, invalidate(patient))
-				f.Plant(f.State(patient, "item:k").StoreKey, nil)
-				f.Expect("old", "item:k", rig.Returns("old"), reader)
-				rig.Must(f, patient.Shutdown(ctx))
-				time.Sleep(time.Second)
-				f.Expect("new", "item:k", rig.Returns("new"), reader)
+				reader := withTag(f.Client())
+				shutdown := func(c *straws.Client) error { return c.Shutdown(ctx) }
+				for lag, end := range map[time.Duration]func(*straws.Client) error{time.Minute: shutdown, originLag: (*straws.Client).Close} {
+					c := f.Client(func(cfg *straws.Config) { cfg.OriginLag = lag })
+					rig.Must(f, invalidate(c))
+					f.Plant(f.State(c, "item:k").StoreKey, nil)
+					f.Expect("old", "item:k", rig.Returns("old"), reader)
+					rig.AtMost(f, "the wait", rig.Takes(func() { rig.Must(f, end(c)) }), lag+50*time.Millisecond)
+					time.Sleep(time.Second)
+					f.Expect("new", "item:k", rig.Returns("new"), reader)
+					rig.Equal(f, "lost", c.Stats().InvalidationsLost, 0)
+				}
 
+				var log rig.LogBuffer
+				hasty := f.Client(func(cfg *straws.Config) { cfg.OriginLag = time.Minute }, log.Attach)
 				rig.Must(f, invalidate(hasty))
-				rig.Must(f, hasty.Close())
-				rig.Equal(f, "lost by each, and logged", fmt.Sprint(patient.Stats().InvalidationsLost, hasty.Stats().InvalidationsLost, log.Count("was lost")), "0 1 1")
+				rig.Equal(f, "the wait for a long lag", rig.Takes(func() { rig.Must(f, hasty.Close()) }), 0)
+				rig.Equal(f, "lost, and logged", fmt.Sprint(hasty.Stats().InvalidationsLost, log.Count("was lost")), "1 1")
 			})
 		})
 	}
@@ -266,16 +271,17 @@ func TestOriginLagHoldsAtTenThousandInvalidationsASecond(t *testing.T) {
 	})
 }
 
-func TestARepeatThatFindsNoRoomIsCountedAndLogged(t *testing.T) {
+func TestRepeatsThatFindNoRoomBecomeOneReset(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		var log rig.LogBuffer
-		c, keys := f.Client(lagging, log.Attach), rig.Numbered(4200)
-		for i := range keys {
-			keys[i] += strings.Repeat("k", 16_000)
-		}
+		c, reader := f.Client(lagging, log.Attach), withTag(f.Client())
+		keys := moreThanFit()
 		rig.Must(f, c.Delete(ctx, keys...))
-		lost := int(c.Stats().InvalidationsLost)
-		rig.Equal(f, "some are lost, and logged", fmt.Sprint(lost > 0, log.Count("Delete ") == lost, log.Count("OriginLag")), "true true 1")
-		rig.Must(f, c.Shutdown(ctx))
+		rig.Must(f, c.Delete(ctx, keys[0]+"z"))
+		f.Expect("old", keys[0]+"z", rig.Returns("old"), reader)
+		time.Sleep(originLag + 2100*time.Millisecond)
+		f.Expect("new", keys[0]+"z", rig.Returns("new"), reader)
+		s := c.Stats()
+		rig.Equal(f, "overflows, logged and lost", fmt.Sprint(s.BacklogOverflows, log.Count("a Reset will take"), s.InvalidationsLost), "1 1 0")
 	})
 }

@@ -2,7 +2,11 @@ package straws_test
 
 import (
 	"context"
+	"fmt"
 	"maps"
+	"strings"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -90,4 +94,48 @@ func TestABatchThatOutlastsItsLeaseOnASlowStoreIsStored(t *testing.T) {
 		rig.Equal(f, "commits refused", c.Stats().CommitsRefused, 0)
 		rig.Equal(f, "loader calls", len(o.Calls), 1)
 	})
+}
+
+// narrow is a store behind a link of 10 MB a second.
+type narrow struct{ *straws.MemoryStore }
+
+func (s narrow) Write(ctx context.Context, writes []straws.Write) ([][]byte, error) {
+	for _, w := range writes {
+		time.Sleep(time.Duration(len(w.Value)) * 100 * time.Nanosecond)
+	}
+	return s.MemoryStore.Write(ctx, writes)
+}
+
+func TestValuesThatTakeLongerThanALeaseToSendAreStored(t *testing.T) {
+	for _, test := range []struct {
+		keys, bytes int
+		contested   bool // one large value cannot be renewed while it travels, so another process would take over
+	}{{1000, 50_000, true}, {2, 30 << 20, false}} {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			var loads atomic.Int64
+			load := func(_ context.Context, keys []string) (map[string]string, error) {
+				loads.Add(1)
+				values := map[string]string{}
+				for _, key := range keys {
+					values[key] = strings.Repeat("x", test.bytes)
+				}
+				return values, nil
+			}
+			keys := rig.Numbered(test.keys)
+			c := f.Client(func(cfg *straws.Config) { cfg.Store = narrow{cfg.Store.(*straws.MemoryStore)} })
+			var other sync.WaitGroup
+			if test.contested {
+				other.Go(func() {
+					time.Sleep(time.Second)
+					if _, err := straws.CacheMany(ctx, keys[test.keys-1:], load, straws.Options{Client: f.Client()}); err != nil {
+						f.Error(err)
+					}
+				})
+			}
+			_, err := straws.CacheMany(ctx, keys, load, straws.Options{Client: c})
+			other.Wait()
+			rig.Must(f, err)
+			rig.Equal(f, "loads, and commits refused", fmt.Sprint(loads.Load(), c.Stats().CommitsRefused), "1 0")
+		})
+	}
 }

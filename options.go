@@ -4,12 +4,12 @@ import (
 	"cmp"
 	"fmt"
 	"math"
-	"slices"
 	"time"
 
-	"github.com/drawstraws/straws/internal/detach"
+	"github.com/drawstraws/straws/internal/engine"
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/limit"
+	"github.com/drawstraws/straws/internal/local"
 )
 
 // Options says how one kind of value is cached. The zero value is ready to use, and most
@@ -64,7 +64,7 @@ type Options struct {
 	// each value served past MaxAge.
 	OnStale func(Stale)
 	// NotFoundAge is how long a loader's [ErrNotFound] is remembered.
-	// Zero means not at all.
+	// Zero means not at all, unless the loader calls [SetAges].
 	NotFoundAge time.Duration
 	// NotFound names more errors that mean [ErrNotFound], such as sql.ErrNoRows.
 	// A call's error then matches all of them, even if the answer was remembered.
@@ -94,22 +94,14 @@ type Options struct {
 	Compress bool
 }
 
-func (o *Options) clientOrDefault() *Client {
+func (o *Options) client() *Client {
 	if o.Client != nil {
 		return o.Client
 	}
 	return Default()
 }
 
-// ownLists replaces the lists of a copy of a caller's options, which may then be kept.
-func (o *Options) ownLists() {
-	if o.Tags != nil || o.NotFound != nil {
-		o.Tags = detach.Strings(entry.Distinct(o.Tags))
-		o.NotFound = slices.Clone(o.NotFound)
-	}
-}
-
-func (o *Options) timeout() time.Duration { return cmp.Or(o.Timeout, time.Minute) }
+func (o *Options) engine() *engine.Engine { return o.client().engine() }
 
 // Stale describes a value served under [Options.StaleIfError].
 type Stale struct {
@@ -120,6 +112,12 @@ type Stale struct {
 	// Err is the load's error. It is nil if the call did not wait for one.
 	Err error
 }
+
+// staleHook makes an engine.StaleHook of OnStale, without an allocation.
+type staleHook func(Stale)
+
+// Served implements engine.StaleHook.
+func (f staleHook) Served(key string, age time.Duration, cause error) { f(Stale{key, age, cause}) }
 
 // Strategy is a way to keep a value fresh.
 type Strategy uint8
@@ -170,62 +168,100 @@ func (a Ages) resolve() (minAge, maxAge entry.Millis, err error) {
 	return minAge, maxAge, nil
 }
 
-// policy is Options that were checked, and the ages that follow from them.
-type policy struct {
-	*Options // not a copy, which would show in the time of a local hit
-	ages     entry.Ages
-}
-
-func (p *policy) resolve() error {
-	minAge, maxAge, err := Ages{p.MinAge, p.MaxAge}.resolve()
+// fillIn checks o, and gives r all that follows from it.
+func (o *Options) fillIn(r *engine.Request) error {
+	minAge, maxAge, err := Ages{o.MinAge, o.MaxAge}.resolve()
+	if err == nil {
+		err = o.check(minAge, maxAge)
+	}
 	if err != nil {
 		return err
 	}
-	p.ages = entry.Ages{
-		MinAge: minAge, MaxAge: maxAge, Grace: entry.ToMillis(p.Grace), Jitter: entry.ToMillis(p.Jitter),
-		StaleIfError: entry.ToMillis(p.StaleIfError), NotFoundAge: entry.ToMillis(p.NotFoundAge),
-		Draws: p.Strategy == DrawStraws, XFetch: p.Strategy == XFetch, AnyAge: p.MinAge == 0,
+	r.Ages = entry.Ages{
+		MinAge: minAge, MaxAge: maxAge, Grace: entry.ToMillis(o.Grace), Jitter: entry.ToMillis(o.Jitter),
+		StaleIfError: entry.ToMillis(o.StaleIfError), NotFoundAge: entry.ToMillis(o.NotFoundAge),
+		Draws: o.Strategy == DrawStraws, XFetch: o.Strategy == XFetch, AnyAge: o.MinAge == 0,
 	}
-	if p.Grace|p.Jitter|p.Timeout|p.StaleIfError|p.StaleWait|p.NotFoundAge|p.Local|p.Audit < 0 {
-		return firstNegative([]setting{
-			{"Grace", p.Grace}, {"Jitter", p.Jitter}, {"Timeout", p.Timeout}, {"StaleIfError", p.StaleIfError},
-			{"StaleWait", p.StaleWait}, {"NotFoundAge", p.NotFoundAge}, {"Local", p.Local}, {"Audit", p.Audit},
-		})
+	r.Name = o.Name
+	r.Beta = cmp.Or(o.Beta, 1)
+	r.Foreground = o.Foreground
+	r.Timeout = cmp.Or(o.Timeout, time.Minute)
+	r.MaxLoads = o.MaxLoads
+	r.StaleWait = o.StaleWait
+	r.NotFound = o.NotFound
+	r.Tags = o.Tags
+	r.InheritTags = o.InheritTags
+	r.Local = o.Local
+	r.Audit = o.Audit
+	r.Codec = o.Codec
+	r.Compress = o.Compress
+	if o.OnStale != nil {
+		r.OnStale = staleHook(o.OnStale)
 	}
-	neverDraws := p.Strategy == LockOnly
-	switch {
-	case p.Strategy > LockOnly:
-		return invalid("%v is not a Strategy", p.Strategy)
-	case !(p.Beta >= 0 && p.Beta <= math.MaxFloat64):
-		return invalid("Beta is %v, but must be finite and not negative", p.Beta)
-	case p.Beta != 0 && p.Strategy != XFetch:
-		return invalid("Beta is for Strategy XFetch, not %v", p.Strategy)
-	case neverDraws && p.MinAge != 0:
-		return invalid("MinAge has no use with Strategy %v, which never refreshes early", p.Strategy)
-	case neverDraws && p.Grace != 0:
-		return invalid("Grace has no use with Strategy %v, which never refreshes early", p.Strategy)
-	case neverDraws && p.Foreground:
-		return invalid("Foreground has no use with Strategy %v, which never refreshes early", p.Strategy)
-	case entry.ToMillis(p.Grace) > p.ages.MaxAge-p.ages.MinAge && p.Strategy == DrawStraws:
-		return invalid("Grace (%v) is longer than the gap between MinAge (%v) and MaxAge (%v)",
-			p.Grace, p.ages.MinAge.Duration(), p.ages.MaxAge.Duration())
-	case p.MaxLoads < 0 || p.MaxLoads > limit.Most:
-		return invalid("MaxLoads is %d, but must be from 0 to %d", p.MaxLoads, limit.Most)
-	case p.MaxLoads > 0 && p.Name == "":
-		return invalid("MaxLoads needs a Name, which says whose loads to count")
-	case p.StaleWait != 0 && p.StaleIfError == 0:
-		return invalid("StaleWait needs StaleIfError, or there is no old value to take")
-	case p.NotFoundAge != 0 && p.NotFoundAge < time.Millisecond:
-		return invalid("NotFoundAge is %v, but must be a millisecond or more", p.NotFoundAge)
+	if o.Local > 0 {
+		r.Terms = o.terms()
 	}
-	return checkKeys("tag", p.Tags...)
+	return nil
 }
 
-// life returns the longest that an entry of this age can be kept, counted from
-// before its load or from when a long load last made its versions last.
-func (p *policy) life(maxAge entry.Millis) entry.Millis {
-	kept := maxAge + p.ages.Jitter + p.ages.StaleIfError
-	return max(kept, p.ages.NotFoundAge) + entry.ToMillis(min(p.timeout(), time.Hour)) + 1000
+// terms returns all of o that check looks at or that bears on a hit, but for the client and the tags.
+func (o *Options) terms() local.Terms {
+	flags := int64(o.Strategy) << 1
+	if o.Foreground {
+		flags++
+	}
+	return local.Terms{Name: o.Name, Numbers: [...]int64{
+		int64(o.MinAge), int64(o.MaxAge), int64(o.Grace), int64(o.Jitter), int64(o.Timeout), int64(o.StaleIfError), int64(o.StaleWait),
+		int64(o.NotFoundAge), int64(o.Local), int64(o.Audit), int64(o.MaxLoads), int64(math.Float64bits(o.Beta)), flags,
+	}}
+}
+
+// made reports whether a call of Cache with these options and this key has made a local copy.
+func (o *Options) made(kept *local.Copy, key string) bool {
+	return kept.Arg == nil && kept.Key == key && kept.Terms.Value() == o.terms()
+}
+
+// check returns what is wrong with o, whose ages come to these.
+func (o *Options) check(minAge, maxAge entry.Millis) error {
+	if o.Grace|o.Jitter|o.Timeout|o.StaleIfError|o.StaleWait|o.NotFoundAge|o.Local|o.Audit < 0 {
+		return firstNegative([]setting{
+			{"Grace", o.Grace}, {"Jitter", o.Jitter}, {"Timeout", o.Timeout}, {"StaleIfError", o.StaleIfError},
+			{"StaleWait", o.StaleWait}, {"NotFoundAge", o.NotFoundAge}, {"Local", o.Local}, {"Audit", o.Audit},
+		})
+	}
+	neverDraws := o.Strategy == LockOnly
+	switch {
+	case len(o.Name) > entry.MaxNameBytes:
+		return fmt.Errorf("%w: a Name of %d bytes, where the limit is %d", ErrTooLarge, len(o.Name), entry.MaxNameBytes)
+	case o.Strategy > LockOnly:
+		return invalid("%v is not a Strategy", o.Strategy)
+	case !(o.Beta >= 0 && o.Beta <= math.MaxFloat64):
+		return invalid("Beta is %v, but must be finite and not negative", o.Beta)
+	case o.Beta != 0 && o.Strategy != XFetch:
+		return invalid("Beta is for Strategy XFetch, not %v", o.Strategy)
+	case neverDraws && o.MinAge != 0:
+		return invalid("MinAge has no use with Strategy %v, which never refreshes early", o.Strategy)
+	case neverDraws && o.Grace != 0:
+		return invalid("Grace has no use with Strategy %v, which never refreshes early", o.Strategy)
+	case neverDraws && o.Foreground:
+		return invalid("Foreground has no use with Strategy %v, which never refreshes early", o.Strategy)
+	case entry.ToMillis(o.Grace) > maxAge-minAge && o.Strategy == DrawStraws:
+		return invalid("Grace (%v) is longer than the gap between MinAge (%v) and MaxAge (%v)",
+			o.Grace, minAge.Duration(), maxAge.Duration())
+	case o.MaxLoads < 0 || o.MaxLoads > limit.Most:
+		return invalid("MaxLoads is %d, but must be from 0 to %d", o.MaxLoads, limit.Most)
+	case o.MaxLoads > 0 && o.Name == "":
+		return invalid("MaxLoads needs a Name, which says whose loads to count")
+	case o.StaleWait != 0 && o.StaleIfError == 0:
+		return invalid("StaleWait needs StaleIfError, or there is no old value to take")
+	case o.NotFoundAge != 0 && o.NotFoundAge < time.Millisecond:
+		return invalid("NotFoundAge is %v, but must be a millisecond or more", o.NotFoundAge)
+	}
+	return entry.CheckTags(o.Tags)
+}
+
+func invalid(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrInvalidOptions, fmt.Sprintf(format, args...))
 }
 
 type setting struct {
@@ -237,18 +273,6 @@ func firstNegative(settings []setting) error {
 	for _, s := range settings {
 		if s.value < 0 {
 			return invalid("%s is negative (%v)", s.name, s.value)
-		}
-	}
-	return nil
-}
-
-// maxKeyBytes bounds keys, tags and namespaces.
-const maxKeyBytes = 16 << 10
-
-func checkKeys(what string, keys ...string) error {
-	for _, key := range keys {
-		if len(key) > maxKeyBytes {
-			return fmt.Errorf("%w: a %s of %d bytes, where the limit is %d", ErrTooLarge, what, len(key), maxKeyBytes)
 		}
 	}
 	return nil

@@ -12,7 +12,7 @@ import (
 	"github.com/drawstraws/straws/internal/rig"
 )
 
-func TestBadOptionsNameTheirFieldsAndTouchNothing(t *testing.T) {
+func TestBadOptionsNameTheirFieldsAndReadNothing(t *testing.T) {
 	const s = time.Second
 	cases := map[string]straws.Options{ // the words that the error must hold
 		"MinAge":                  {MinAge: -s},
@@ -47,7 +47,7 @@ func TestBadOptionsNameTheirFieldsAndTouchNothing(t *testing.T) {
 				rig.FailsWith(f, err, straws.ErrInvalidOptions, strings.Fields(words)...)
 			}
 		}
-		rig.Equal(f, "store operations", link.Gets.Load()+link.Writes.Load(), 0)
+		rig.Equal(f, "reads", link.Gets.Load(), 0)
 	})
 }
 
@@ -59,7 +59,7 @@ func everyCall(ctx context.Context, key string, opts straws.Options) []error {
 	return []error{one, many, peek, straws.Set(ctx, key, "v", opts)}
 }
 
-func TestOtherBadInputTouchesNothing(t *testing.T) {
+func TestOtherBadInputReadsNothing(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c, link := f.Faulty()
 		opts, long := straws.Options{Client: c}, strings.Repeat("k", 16<<10+1)
@@ -69,12 +69,23 @@ func TestOtherBadInputTouchesNothing(t *testing.T) {
 		for _, err := range append(everyCall(ctx, "k", straws.Options{Client: c, Tags: []string{long}}), c.DeleteTag(ctx, long)) {
 			rig.FailsWith(f, err, straws.ErrTooLarge, "tag")
 		}
+		for words, opts := range map[string]straws.Options{
+			"2200 tags":    {Tags: moreThanFit()[:2200]},
+			"50001 tags":   {Tags: rig.Numbered(50_001)},
+			"Name of 1025": {Name: long[:1025]},
+		} {
+			for _, err := range everyCall(ctx, "k", rig.With(c, opts)) {
+				rig.FailsWith(f, err, straws.ErrTooLarge, words, "limit")
+			}
+			_, err := straws.NewClass(straws.ClassConfig[int, int]{Options: opts})
+			rig.FailsWith(f, err, straws.ErrTooLarge, words)
+		}
 		_, err := straws.Cache[string](ctx, "k", nil, opts)
 		rig.FailsWith(f, err, nil, "loader is nil")
 		_, err = straws.CacheMany[string](ctx, []string{"k"}, nil, opts)
 		rig.FailsWith(f, err, nil, "loader is nil")
 		synctest.Wait()
-		rig.Equal(f, "store operations", link.Gets.Load()+link.Writes.Load(), 0)
+		rig.Equal(f, "reads", link.Gets.Load(), 0)
 
 		// Of these, the invalidations are still carried out, in the background.
 		ended, cancel := context.WithCancel(ctx)

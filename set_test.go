@@ -2,7 +2,6 @@ package straws_test
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 	"sync"
@@ -33,51 +32,49 @@ func TestARefusedValueDeletesItsKeyAndItsNeighboursAreStored(t *testing.T) {
 	})
 }
 
-func TestAWriteThatIsNotCarriedOutIsCountedAndLoggedWithItsKey(t *testing.T) {
+func TestBadInputLeavesNoOldValueUnderAGoodKey(t *testing.T) {
 	long := strings.Repeat("k", 17<<10)
-	for want, write := range map[string]func(*rig.Fleet, *straws.Client, *wire) error{
-		"Delete options": func(_ *rig.Fleet, c *straws.Client, _ *wire) error {
-			return straws.Set(ctx, "options", "v", straws.Options{Client: c, MaxAge: -1})
+	type items = *straws.Class[string, string]
+	for name, write := range map[string]func(*straws.Client, items) error{
+		"Delete":       func(c *straws.Client, _ items) error { return c.Delete(ctx, long, "item:k") },
+		"DeleteTag":    func(c *straws.Client, _ items) error { return c.DeleteTag(ctx, long, "t") },
+		"MarkStale":    func(c *straws.Client, _ items) error { return c.MarkStale(ctx, long, "item:k") },
+		"MarkTagStale": func(c *straws.Client, _ items) error { return c.MarkTagStale(ctx, long, "t") },
+		"Class.Delete": func(_ *straws.Client, class items) error { return class.Delete(ctx, long, "k") },
+		"SetMany": func(_ *straws.Client, class items) error {
+			return class.SetMany(ctx, map[string]string{"k": "new", long: "new"})
 		},
-		"MarkStale neighbour": func(_ *rig.Fleet, c *straws.Client, _ *wire) error { return c.MarkStale(ctx, "neighbour", long) },
-		"Delete item:neighbour": func(f *rig.Fleet, c *straws.Client, _ *wire) error {
-			load := func(context.Context, string) (string, error) { return "", nil }
-			items := newClass(f, straws.ClassConfig[string, string]{Options: straws.Options{Client: c}, Load: load})
-			return items.SetMany(ctx, map[string]string{"neighbour": "v", long: "v"})
+		"Set with bad options": func(c *straws.Client, _ items) error {
+			return straws.Set(ctx, "item:k", "new", straws.Options{Client: c, MaxAge: -1})
 		},
-		"DeleteTag closed": func(_ *rig.Fleet, c *straws.Client, _ *wire) error {
-			return errors.Join(c.Close(), c.DeleteTag(ctx, "closed"))
-		},
-		"Delete backlog": func(_ *rig.Fleet, c *straws.Client, w *wire) error {
-			w.down.Store(true)
-			return errors.Join(c.Delete(ctx, "backlog"), c.Close())
-		},
-		"Delete cut": func(_ *rig.Fleet, c *straws.Client, _ *wire) error {
-			time.AfterFunc(time.Millisecond, func() { _ = c.Close() })
-			return straws.Set(ctx, "cut", "v", straws.Options{Client: c})
+		"Set by a class whose tag is too long": func(c *straws.Client, _ items) error {
+			class, err := straws.NewClass(straws.ClassConfig[string, string]{
+				Options: straws.Options{Client: c, Name: "item"}, TagsOf: func(string) []string { return []string{long} },
+				Load: func(context.Context, string) (string, error) { return "", nil },
+			})
+			if err != nil {
+				return nil
+			}
+			return class.Set(ctx, "k", "new")
 		},
 	} {
-		rig.InMemory(t, func(f *rig.Fleet) {
-			var log rig.LogBuffer
-			c, wire := wired(f, 10*time.Millisecond, log.Attach)
-			rig.FailsWith(f, write(f, c, wire), nil)
-			time.Sleep(time.Second)
-			rig.Equal(f, want+": lost, backlog and logged", fmt.Sprint(c.Stats().InvalidationsLost, c.Stats().Backlog, log.Count(want)), "1 0 1")
+		t.Run(name, func(t *testing.T) {
+			rig.InMemory(t, func(f *rig.Fleet) {
+				c := f.Client()
+				class := newClass(f, straws.ClassConfig[string, string]{
+					Options: withTag(c), Load: func(context.Context, string) (string, error) { return "new", nil },
+				})
+				rig.Must(f, class.Set(ctx, "k", "old"))
+				time.Sleep(time.Second)
+				rig.FailsWith(f, write(c, class), nil)
+				_, err := class.Get(ctx, "k") // after a mark, this sets the refresh off
+				rig.Must(f, err)
+				time.Sleep(time.Second)
+				gets(f, "new", class, "k")
+				rig.Equal(f, "lost", c.Stats().InvalidationsLost, 0)
+			})
 		})
 	}
-}
-
-func TestLossesShareALineEveryTenSecondsAndNoneGoesUnnamed(t *testing.T) {
-	rig.InMemory(t, func(f *rig.Fleet) {
-		var log rig.LogBuffer
-		c := f.Client(log.Attach)
-		for _, key := range rig.Numbered(25) {
-			rig.FailsWith(f, straws.Set(ctx, key, "v", straws.Options{Client: c, MaxAge: -1}), straws.ErrInvalidOptions)
-			time.Sleep(990 * time.Millisecond)
-		}
-		time.Sleep(time.Minute)
-		rig.Equal(f, "lines and keys", fmt.Sprint(log.Count("was lost"), log.Count("Delete ")), "4 25")
-	})
 }
 
 func TestShutdownWaitsForASetThatIsOnItsWay(t *testing.T) {

@@ -17,7 +17,7 @@ func TestTheShortcutComparesEveryOption(t *testing.T) {
 		default:
 			v.Set(reflect.ValueOf('1').Convert(field.Type))
 		}
-		if sameTerms(&opts, &Options{}) || !sameTerms(&opts, &opts) {
+		if opts.terms() == new(Options).terms() {
 			t.Errorf("%s is not compared", field.Name)
 		}
 	}

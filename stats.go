@@ -1,14 +1,9 @@
 package straws
 
 import (
-	"strings"
-	"sync"
-	"sync/atomic"
 	"time"
-	"unsafe"
 
-	"github.com/drawstraws/straws/internal/host"
-	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/meter"
 )
 
 // Stats counts what a client has done since it was made. A call for many keys
@@ -63,7 +58,7 @@ type Stats struct {
 	LeasesTakenOver uint64
 	// BadEntries counts reads that found a damaged or foreign entry.
 	BadEntries uint64
-	// TooLarge counts results over [Config.MaxValueBytes].
+	// TooLarge counts results over [Config.MaxValueBytes], or with too many tags.
 	TooLarge uint64
 
 	// SideKeyReads counts reads that found a value of another type or set of tags. Outside
@@ -76,12 +71,15 @@ type Stats struct {
 
 	// Invalidations counts the keys and tags that were deleted, set or marked, and
 	// resets. InvalidationsDeferred is those that the store did not take at once,
-	// and InvalidationsLost those that it never will: too many were waiting, the
-	// client closed, or the call had bad input. The log names their keys. A repeat
-	// for [Config.OriginLag] counts only if it is deferred or lost.
+	// and InvalidationsLost those that it never will, because the client closed first.
+	// The log names their keys. A repeat for [Config.OriginLag] counts only if it is
+	// deferred or lost.
 	Invalidations, InvalidationsDeferred, InvalidationsLost uint64
-	// Backlog is how many invalidations now wait for the store. It is the same for every Name.
+	// Backlog is how many failed invalidations now wait for the store. It is the same for every Name.
 	Backlog int
+	// BacklogOverflows counts the resets that took the place of invalidations for which
+	// there was no room in memory.
+	BacklogOverflows uint64
 
 	// Audits counts the hits that were compared with the origin under [Options.Audit].
 	// AuditsWrong is those that differed with no invalidation to account for it, so
@@ -105,11 +103,12 @@ type Stats struct {
 // Stats returns what the client has done, for every [Options.Name] together. Its
 // LoadLimit is the sum of their limits.
 func (c *Client) Stats() Stats {
+	monitor := c.engine().Monitor()
 	total := c.gauges()
-	for _, m := range c.monitor.all() {
-		m.addTo(&total)
+	for _, m := range monitor.All() {
+		total.add(m)
 	}
-	total.LoadsPeak = int(c.monitor.loads.peak.Load())
+	total.LoadsPeak = monitor.LoadsPeak()
 	return total
 }
 
@@ -118,168 +117,51 @@ func (c *Client) Stats() Stats {
 func (c *Client) StatsByName() map[string]Stats {
 	byName := map[string]Stats{}
 	gauges := c.gauges()
-	for _, m := range c.monitor.all() {
+	for _, m := range c.engine().Monitor().All() {
 		s := gauges
-		m.addTo(&s)
-		byName[m.name] = s
+		s.add(m)
+		byName[m.Name] = s
 	}
 	return byName
 }
 
+// gauges returns the stats that are of the client as a whole.
 func (c *Client) gauges() Stats {
-	return Stats{BreakerOpen: c.link.BreakerOpen(), Backlog: c.backlog.Len()}
+	e := c.engine()
+	return Stats{BreakerOpen: e.BreakerOpen(), Backlog: e.Invalidator().Queue.Backlog()}
 }
 
-// maxMeters bounds the damage of a Name that is not a constant.
-const maxMeters = 1000
+// add takes in the counts of one class.
+func (s *Stats) add(m *meter.Meter) {
+	localHits := m.Total(meter.LocalHit)
+	s.LocalHits += localHits
+	s.Hits += localHits + m.Total(meter.Hit)
 
-// monitor is the client's meters and log limits.
-type monitor struct {
-	unnamed *meter
-	named   sync.Map // name to *meter
-	meters  atomic.Int64
-	loads   gauge
-	logs    [len(logLines)]struct{ next, omitted atomic.Int64 }
-}
-
-// gauge is a number that goes up and down, and the highest that it has been.
-type gauge struct{ now, peak atomic.Int64 }
-
-func (g *gauge) add(n int64) { host.Raise(&g.peak, g.now.Add(n)) }
-
-func (m *monitor) all() []*meter {
-	all := []*meter{m.unnamed}
-	for _, named := range m.named.Range {
-		all = append(all, named.(*meter))
+	loads := m.Loads()
+	s.LoadErrors += loads.Errors
+	s.LoadTime += loads.Time
+	s.QueueTime += loads.QueueTime
+	s.LoadsRunning += loads.Running
+	s.LoadsPeak = loads.Peak
+	if m.Name != "" || m.Total(meter.Miss) > 0 { // otherwise it stands only for the client
+		s.LoadLimit += m.Limit()
 	}
-	return all
-}
 
-// meter returns the meter of a key class.
-func (c *Client) meter(name string) *meter {
-	m := &c.monitor
-	if name == "" {
-		return m.unnamed
-	}
-	if known, ok := m.named.Load(name); ok {
-		return known.(*meter)
-	}
-	if m.meters.Load() >= maxMeters && name != "other" {
-		return c.meter("other")
-	}
-	name = strings.Clone(name)
-	known, existed := m.named.LoadOrStore(name, c.newMeter(name))
-	if !existed {
-		m.meters.Add(1)
-	}
-	return known.(*meter)
-}
-
-func (c *Client) newMeter(name string) *meter {
-	m := &meter{name: name, client: c, observer: c.cfg.Observer}
-	m.storeTracer, _ = m.observer.(StoreTracer)
-	m.auditor.Host, m.auditor.Hits = c.clock.Host, func() uint64 { return m.hitsOf(EventHit) + m.hitsOf(EventLocalHit) }
-	m.port = link.Port{Link: c.link, Reporter: m}
-	return m
-}
-
-// meter counts, logs and reports the events of one key class.
-type meter struct {
-	name        string
-	client      *Client
-	observer    Observer
-	storeTracer StoreTracer
-	port        link.Port               // reports to this meter
-	terms       atomic.Pointer[Options] // of the class's latest local copy
-	keyType     atomic.Value            // the reflect.Type of the first Class of this name
-	warned      sync.Map                // the messages of warnOnce
-	auditor     auditor
-
-	counts              [eventKinds]atomic.Uint64
-	loads               gauge
-	maxLoads            atomic.Int64 // of the latest call that had one
-	strain              strain
-	loadErrors          atomic.Uint64
-	failedBatches       atomic.Int64 // loads of several keys that have failed since any load last worked
-	loadTime, queueTime atomic.Int64
-	// Hits are spread over cache lines, so that cores do not contend for one.
-	hits [32]struct {
-		byKind [2]atomic.Uint64
-		_      [48]byte
-	}
-}
-
-// count returns how many events of e's kind there have been.
-func (m *meter) count(e *Event) uint64 {
-	n := uint64(1)
-	switch e.Kind {
-	case EventLoadStarted:
-		m.loads.add(1)
-		m.client.monitor.loads.add(1)
-	case EventLoadEnded:
-		m.loads.add(-1)
-		m.client.monitor.loads.add(-1)
-		m.loadTime.Add(int64(e.Duration))
-		if e.Err != nil {
-			m.loadErrors.Add(1)
-		}
-	case EventLoadDequeued:
-		m.queueTime.Add(int64(e.Duration))
-	case EventUnaskedKeys:
-		n = uint64(e.Keys)
-	default:
-	}
-	return m.counts[e.Kind].Add(n)
-}
-
-// countHit counts an EventHit or an EventLocalHit.
-func (m *meter) countHit(kind EventKind) uint64 {
-	// The address of its stack is the cheapest thing that sets a goroutine apart.
-	stack := uint64(uintptr(unsafe.Pointer(&kind))) >> 11
-	return m.hits[stack*0x9e3779b97f4a7c15>>59].byKind[kind].Add(1)
-}
-
-// limit returns the class's limit in force, or zero.
-func (m *meter) limit() int {
-	if ceiling := m.client.ceiling(int(m.maxLoads.Load())); ceiling > 0 {
-		return m.client.limits.InForce(m.name, ceiling)
-	}
-	return 0
-}
-
-func (m *meter) hitsOf(kind EventKind) (sum uint64) {
-	for i := range m.hits {
-		sum += m.hits[i].byKind[kind].Load()
-	}
-	return sum
-}
-
-func (m *meter) addTo(s *Stats) {
-	local := m.hitsOf(EventLocalHit)
-	s.Hits = s.Hits + m.hitsOf(EventHit) + local
-	s.LocalHits = s.LocalHits + local
-	s.LoadsRunning = s.LoadsRunning + int(m.loads.now.Load())
-	s.LoadsPeak = int(m.loads.peak.Load())
-	if m.name != "" || m.counts[EventMiss].Load() > 0 { // otherwise it stands only for the client
-		s.LoadLimit += m.limit()
-	}
-	s.LoadErrors += m.loadErrors.Load()
-	s.LoadTime += time.Duration(m.loadTime.Load())
-	s.QueueTime += time.Duration(m.queueTime.Load())
-	for kind, field := range [eventKinds]*uint64{
-		EventMiss: &s.Misses, EventSuppressed: &s.StampedesSuppressed, EventLoadStarted: &s.Loads,
-		EventDrawWon: &s.DrawsWon, EventDrawLost: &s.DrawsLost, EventRefreshFailed: &s.RefreshesFailed,
-		EventRefreshSkipped: &s.RefreshesSkipped, EventStaleServed: &s.StaleServed,
-		EventCommitRefused: &s.CommitsRefused, EventLeaseTakenOver: &s.LeasesTakenOver,
-		EventBadEntry: &s.BadEntries, EventTooLarge: &s.TooLarge, EventBypass: &s.Bypasses,
-		EventStoreError: &s.StoreErrors, EventLoadQueued: &s.LoadsQueued, EventLoadShed: &s.LoadsShed, EventLoadVoid: &s.VoidLoads,
-		EventInvalidated: &s.Invalidations, EventInvalidationDeferred: &s.InvalidationsDeferred, EventInvalidationLost: &s.InvalidationsLost,
-		EventSideKey: &s.SideKeyReads, EventUnaskedKeys: &s.UnaskedKeys, EventDataLost: &s.DataLost, EventGaveUp: &s.CallersGaveUp,
-		EventAudited: &s.Audits, EventAuditWrong: &s.AuditsWrong,
-		EventPageUnmarked: &s.PagesUnmarked, EventPagePrivate: &s.PagesPrivate, EventPageUnfit: &s.PagesUnfit,
+	for topic, field := range [...]*uint64{
+		meter.Miss: &s.Misses, meter.Suppressed: &s.StampedesSuppressed, meter.LoadStarted: &s.Loads,
+		meter.DrawWon: &s.DrawsWon, meter.DrawLost: &s.DrawsLost, meter.RefreshFailed: &s.RefreshesFailed,
+		meter.RefreshSkipped: &s.RefreshesSkipped, meter.StaleServed: &s.StaleServed,
+		meter.CommitRefused: &s.CommitsRefused, meter.LeaseTakenOver: &s.LeasesTakenOver,
+		meter.BadEntry: &s.BadEntries, meter.TooLarge: &s.TooLarge, meter.Bypass: &s.Bypasses,
+		meter.StoreError: &s.StoreErrors, meter.LoadQueued: &s.LoadsQueued, meter.LoadShed: &s.LoadsShed, meter.LoadVoid: &s.VoidLoads,
+		meter.Invalidated: &s.Invalidations, meter.InvalidationDeferred: &s.InvalidationsDeferred, meter.InvalidationLost: &s.InvalidationsLost,
+		meter.SideKey: &s.SideKeyReads, meter.UnaskedKeys: &s.UnaskedKeys, meter.DataLost: &s.DataLost, meter.GaveUp: &s.CallersGaveUp,
+		meter.Audited: &s.Audits, meter.AuditWrong: &s.AuditsWrong,
+		meter.PageUnmarked: &s.PagesUnmarked, meter.PagePrivate: &s.PagesPrivate, meter.PageUnfit: &s.PagesUnfit,
+		meter.BacklogOverflowed: &s.BacklogOverflows,
 	} {
 		if field != nil {
-			*field += m.counts[kind].Load()
+			*field += m.Total(meter.Topic(topic))
 		}
 	}
 }

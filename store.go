@@ -95,8 +95,8 @@ func patched(value, patch []byte) []byte {
 	return result
 }
 
-// linkTo returns store as package link needs it. Its hints go out on channel.
-func linkTo(store Store, channel string) link.Store {
+// connTo returns store as the internal packages need it. Its hints go out on channel.
+func connTo(store Store, channel string) link.Conn {
 	write := func(ctx context.Context, writes []entry.Write) ([][]byte, error) {
 		converted := make([]Write, len(writes))
 		for i, w := range writes {
@@ -104,7 +104,12 @@ func linkTo(store Store, channel string) link.Store {
 		}
 		return store.Write(ctx, converted)
 	}
-	s := link.Store{Get: store.Get, Write: write, Now: store.Now}
+	s := link.Conn{Get: store.Get, Write: write, Now: store.Now}
+	if notifier, ok := store.(Notifier); ok {
+		s.Listen = func(ctx context.Context, ready func(), hint func(string)) error {
+			return notifier.Listen(ctx, channel, ready, hint)
+		}
+	}
 	if sharder, ok := store.(Sharder); ok {
 		s.Shard = sharder.Shard
 	}
@@ -121,15 +126,4 @@ func linkTo(store Store, channel string) link.Store {
 		s.Connections = store.topology.PoolSize()
 	}
 	return s
-}
-
-// listenTo returns the store's way to hear the hints on channel, or nil.
-func listenTo(store Store, channel string) func(context.Context, func(), func(string)) error {
-	notifier, ok := store.(Notifier)
-	if !ok {
-		return nil
-	}
-	return func(ctx context.Context, ready func(), hint func(string)) error {
-		return notifier.Listen(ctx, channel, ready, hint)
-	}
 }

@@ -3,10 +3,41 @@ package straws
 import (
 	"context"
 	"errors"
+	"reflect"
 
+	"github.com/drawstraws/straws/internal/engine"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/inline"
+	"github.com/drawstraws/straws/internal/flight"
+	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/local"
+	"github.com/drawstraws/straws/internal/lookup"
+)
+
+var (
+	// ErrNotFound is what a loader returns, or wraps, to say that the thing
+	// does not exist. See [Options.NotFoundAge] and [Options.NotFound].
+	//
+	// Two cases count as a failed load instead: an ErrNotFound that is joined with another
+	// error, and one that the loader passes on from its own call of the cache, since that
+	// is about another key. Return ErrNotFound itself if you mean it.
+	ErrNotFound = flight.ErrNotFound
+
+	// ErrInvalidOptions is wrapped by errors about [Options], [Ages] or a
+	// [Config]. The message names the fields at fault.
+	ErrInvalidOptions = errors.New("straws: invalid options")
+
+	// ErrTooLarge is wrapped by errors about a key or tag over 16 KiB, an [Options.Name] over
+	// 1 KiB, a value over [Config.MaxValueBytes], or one with over 50,000 tags or 1 MiB of them.
+	ErrTooLarge = entry.ErrTooLarge
+
+	// ErrOverloaded is wrapped by the error of a call whose load has to queue under
+	// [Options.MaxLoads] or [Config.AdaptLoads], and would not start within
+	// [Config.QueueTimeout] or end before the call's deadline.
+	ErrOverloaded = limit.ErrOverloaded
+
+	// ErrClosed is returned by calls on a client that has been closed.
+	ErrClosed = host.ErrClosed
 )
 
 var errNoLoader = errors.New("straws: the loader is nil")
@@ -26,35 +57,42 @@ var errNoLoader = errors.New("straws: the loader is nil")
 // never returned: the call loads the value instead, within [Options.MaxLoads].
 func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts Options) (T, error) {
 	if opts.Local > 0 && fn != nil {
-		client := opts.clientOrDefault()
-		if l := client.local.Shortcut(local.Hash(key)); l != nil && l.Key == key {
-			if terms, ok := l.Terms.asked.(*Options); ok && sameTerms(terms, &opts) {
-				if value := byShortcut[T](ctx, client, l, &opts, opts.Tags); value != nil {
-					return *value, nil
-				}
+		e := opts.engine()
+		if kept := e.Shortcut(local.Hash(key)); kept != nil && opts.made(kept, key) {
+			if value, _ := kept.Value.(*T); value != nil && e.ServesByShortcut(ctx, kept, opts.Local, opts.Audit, opts.Tags) {
+				return *value, nil
 			}
 		}
 	}
-	var zero T
-	p := policy{Options: &opts}
-	client, err := p.admit(ctx, key)
-	if err != nil {
+	return get(ctx, key, fn, &opts, nil)
+}
+
+// CacheInline is [Cache] for package strawshttp, whose handlers have to run on the goroutines
+// of their requests. Other programs have no use for it.
+func CacheInline[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts Options, call engine.Inline) (T, error) {
+	return get(ctx, key, fn, &opts, call)
+}
+
+// get erases the type of a call for one key. The engine does the rest: it serves a value that is
+// fresh, draws for one that is due, and waits for the one load of a value that is missing.
+func get[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts *Options, inline engine.Inline) (zero T, err error) {
+	r := engine.Request{Type: reflect.TypeFor[*T](), Inline: inline}
+	if err := opts.fillIn(&r); err != nil {
 		return zero, err
 	}
 	if fn == nil {
 		return zero, errNoLoader
 	}
-	if value, ok := fromLocal[T](ctx, client, key, opts.Tags, &p); ok {
-		return localAnswer(ctx, value, &opts)
-	}
+	r.Loader = oneLoader[T](fn)
+	return typed[T](opts.engine().Get(ctx, &r, engine.Key{Text: key}))
+}
 
-	c, err := newCall[T](ctx, client, &p, nil)
+// typed gives an answer of the engine its type back.
+func typed[T any](value any, err error) (zero T, _ error) {
 	if err != nil {
 		return zero, err
 	}
-	c.loader = oneLoader[T](fn)
-	c.inline = inline.Of(ctx, key)
-	return getOne[T](ctx, c, c.target(key))
+	return *value.(*T), nil
 }
 
 // CacheMany returns the values of keys. It reads them together, calls fn once with
@@ -70,103 +108,43 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 // them, or the error is [ErrNotFound], fn is asked again for fewer keys at a time, to
 // find those that the error is about.
 func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Context, missing []string) (map[string]T, error), opts Options) (map[string]T, error) {
-	p := policy{Options: &opts}
-	client, err := p.admit(ctx, keys...)
-	if err != nil {
+	r := engine.Request{Type: reflect.TypeFor[*T]()}
+	if err := opts.fillIn(&r); err != nil {
 		return nil, err
 	}
 	if fn == nil {
 		return nil, errNoLoader
 	}
-	values := make(map[string]T, len(keys))
-	c, err := newCall(ctx, client, &p, func(t *target, v *T) { values[t.Key] = *v })
-	if err != nil {
-		return nil, err
-	}
-	c.loader = batchLoader(fn, func(t *target) string { return t.Key }, false)
+	r.Loader = &batchLoader[string, T]{load: fn, keyOf: func(t *lookup.Target) string { return t.Key }}
 
-	var remote []target
+	distinct := make([]engine.Key, 0, len(keys))
 	seen := make(map[string]bool, len(keys))
 	for _, key := range keys {
-		if seen[key] {
-			continue
-		}
-		seen[key] = true
-		if value, ok := fromLocal[T](ctx, client, key, opts.Tags, &p); !ok {
-			remote = append(remote, c.target(key))
-		} else if value != nil {
-			values[key] = *value
+		if !seen[key] {
+			seen[key] = true
+			distinct = append(distinct, engine.Key{Text: key})
 		}
 	}
-	c.get(ctx, remote)
-	return values, c.failure
-}
-
-// get is the way of every call that gets past the local tier.
-func (c *call) get(ctx context.Context, targets []target) {
-	defer c.resume()
-	snapshots, waiters := c.setOwnKeysApart(ctx, c.firstRead(ctx, targets))
-	now := c.client.clock.Now()
-	c.audited = c.pickForAudit(snapshots, now)
-	if c.inline != nil && c.endsAtItsRead(ctx, snapshots, now) {
-		return
-	}
-
-	// Due: draw straws. The winner refreshes in the background.
-	refreshing := c.draw(ctx, snapshots, now)
-
-	// Fresh or due: serve what was read.
-	for i := range snapshots {
-		s := &snapshots[i]
-		switch {
-		case refreshing[s] != nil: // in the foreground
-			c.meter.noteRead(ctx, c.servable(s, now))
-			waiters = append(waiters, refreshing[s])
-		case c.serveRead(ctx, s, now, FromStore):
-			c.meter.noteRead(ctx, true)
-		default:
-			c.meter.noteRead(ctx, false)
-			if !c.serveIfFailing(ctx, s, now) {
-				waiters = append(waiters, c.newWaiter(s, now))
-			}
-		}
-	}
-
-	// Missing: join the process's one flight for the key (await.go). That claims the
-	// ticket or waits for its holder, loads and commits (internal/rules). A flight
-	// that brings this caller nothing means another round.
-	for len(waiters) > 0 {
-		waiters = c.lookAgain(ctx, c.await(ctx, c.join(ctx, waiters)))
-	}
-	if c.leader != nil { // not deferred: a panic in the caller's own load is a failure like any other
-		c.leader.left.Store(true)
-	}
+	values := make(map[string]T, len(keys))
+	err := opts.engine().GetMany(ctx, &r, distinct, func(i int, value any) { values[distinct[i].Text] = *value.(*T) })
+	return values, err
 }
 
 // Peek returns the value of key if the store has one of type T within its age.
 // It never loads or refreshes, and unlike [Cache] it returns a failure of the
 // store. If opts sets no ages, those that the value was stored with apply.
 func Peek[T any](ctx context.Context, key string, opts Options) (value T, found bool, err error) {
-	p := policy{Options: &opts}
-	client, err := p.admit(ctx, key)
-	if err != nil {
+	r := engine.Request{Type: reflect.TypeFor[*T]()}
+	if err := opts.fillIn(&r); err != nil {
 		return value, false, err
 	}
+	r.Local = 0
 	if opts.MinAge == 0 && opts.MaxAge == 0 {
-		p.ages.MaxAge = entry.Unlimited
+		r.Ages.MaxAge = entry.Unlimited
 	}
-	c, err := newCall(ctx, client, &p, func(_ *target, v *T) {
-		value = *v
-		found = true
-	})
-	if err != nil {
+	stored, err := opts.engine().Peek(ctx, &r, engine.Key{Text: key})
+	if stored == nil {
 		return value, false, err
 	}
-	c.Local = 0
-	s := c.readEntry(ctx, new(c.target(key)))
-	if s.Err != nil && !errors.Is(s.Err, errInvalidationPending) {
-		return value, false, client.storeFailure(ctx, "Peek", s.Err)
-	}
-	c.serveRead(ctx, s, client.clock.Now(), FromStore)
-	return value, found, nil
+	return *stored.(*T), true, nil
 }

@@ -20,8 +20,9 @@ var noteAges = straws.Ages{MinAge: 5 * time.Second, MaxAge: 2 * time.Minute}
 // goroutine of its own, may outlive the request, and otherwise only reads what the visit found.
 type handover struct {
 	called  atomic.Bool
-	left    chan struct{}      // closed when the call has returned
-	flushed chan time.Duration // how much longer the response may take before it is a stream
+	asks    chan context.Context // the loader's context, which asks the request to run the handler
+	left    chan struct{}        // closed when the call has returned
+	flushed chan time.Duration   // how much longer the response may take before it is a stream
 	result  chan result
 
 	// limited says that the response is known to be for the cache, so that Timeout ends its handler too.
@@ -34,7 +35,15 @@ type result struct {
 }
 
 func newHandover() *handover {
-	return &handover{left: make(chan struct{}), flushed: make(chan time.Duration, 1), result: make(chan result, 1)}
+	return &handover{asks: make(chan context.Context), left: make(chan struct{}), flushed: make(chan time.Duration, 1), result: make(chan result, 1)}
+}
+
+// Loads implements engine.Inline.
+func (v *visit) Loads() <-chan context.Context {
+	if v.handover == nil {
+		return nil
+	}
+	return v.asks
 }
 
 func (v *visit) leave() {
@@ -48,9 +57,10 @@ func (v *visit) load(ctx context.Context) (*page, error) {
 	if v.called.Swap(true) {
 		return nil, errRequestOver
 	}
-	ctx = v.call.Listener.In(ctx) // what the loader says must not reach a cache around this one
 	var streaming, slow <-chan time.Time
-	for asks, left := v.call.Loads, v.left; ; {
+	asks := v.asks
+	left := v.left
+	for {
 		select {
 		case asks <- ctx:
 			asks = nil

@@ -8,7 +8,7 @@ import (
 
 	"github.com/felixge/httpsnoop"
 
-	"github.com/drawstraws/straws/internal/inline"
+	"github.com/drawstraws/straws/internal/flight"
 )
 
 // This file decides whether a response is marked as one that may be shared.
@@ -23,7 +23,7 @@ import (
 // It belongs inside the cache, and does nothing elsewhere.
 func Shared(next http.Handler) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		inline.Say(r.Context(), inline.Shared)
+		flight.ScopeOf(r.Context()).Say(saidShared)
 		if !isRecorded(r) {
 			next.ServeHTTP(w, r)
 			return
@@ -35,6 +35,9 @@ func Shared(next http.Handler) http.Handler {
 	})
 }
 
+// saidShared is the remark that Shared makes.
+const saidShared = flight.NextRemark
+
 // sharedHeader takes the mark of Shared to a recorder, which removes it. The remark in the context
 // does not count for storing: a personal page may give that context to a shared route, to render a part.
 const sharedHeader = "Straws-Shared"
@@ -45,20 +48,20 @@ type recordedKey struct{}
 func isRecorded(r *http.Request) bool { return r.Context().Value(recordedKey{}) != nil }
 
 // objection returns why a response is for its own request alone, whatever its status and body.
-func (s *shelf) objection(t terms, header http.Header, said inline.Remarks) reason {
+func (s *shelf) objection(t terms, header http.Header, said flight.Remark) reason {
 	return cmp.Or(t.forbids, s.lacksAMark(t, header, said))
 }
 
-func (s *shelf) lacksAMark(t terms, header http.Header, said inline.Remarks) reason {
+func (s *shelf) lacksAMark(t terms, header http.Header, said flight.Remark) reason {
 	switch {
 	case t.public:
 		return ""
-	case !t.explicit && !said.Has(inline.Aged|inline.Shared):
+	case !t.explicit && !said.Has(flight.Aged|saidShared):
 		return unmarked
 	}
 	// Outer middleware may have taken a credential out of the request, so that all users look alike.
 	vary := namesIn(slices.Concat(header["Vary"], s.outerVary))
-	if slices.Contains(vary, "Authorization") || slices.Contains(vary, "Cookie") && !said.Has(inline.Shared) {
+	if slices.Contains(vary, "Authorization") || slices.Contains(vary, "Cookie") && !said.Has(saidShared) {
 		return notPublic
 	}
 	return ""

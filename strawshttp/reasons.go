@@ -1,8 +1,8 @@
 package strawshttp
 
 import (
-	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/inline"
+	"github.com/drawstraws/straws/internal/engine"
+	"github.com/drawstraws/straws/internal/meter"
 )
 
 // reason is why a response is not stored, as the detail of its Cache-Status gives it. The empty one is none.
@@ -39,14 +39,14 @@ func (why reason) detail() string {
 
 // count adds a response that is not stored to the stats.
 func (x exchange) count(why reason) {
-	kind := straws.EventPageUnfit
+	topic := meter.PageUnfit
 	switch why {
 	case "":
 		return
 	case unmarked, notPublic:
-		kind = straws.EventPageUnmarked
+		topic = meter.PageUnmarked
 	case private, noStore, noCache, bornStale, setsACookie, variesByAll, dontStore, credentials:
-		kind = straws.EventPagePrivate
+		topic = meter.PagePrivate
 	}
-	inline.Count(x.r.Context(), x.client(), x.Options.Name, uint8(kind))
+	(*engine.Engine)(x.client()).Monitor().Of(x.Options.Name).Count(x.r.Context(), topic)
 }

@@ -19,18 +19,19 @@ type run struct {
 	ctx    context.Context // the handler's
 	loader context.Context // it ends with the load
 
-	terms     terms
-	objection reason // to its header
-	unstored  reason // why the verdict was not to store it
-	decided   bool
-	failed    bool // an old page may take the place of the response
+	terms          terms
+	objection      reason // to its header
+	unstored       reason // why the verdict was not to store it
+	decided        bool
+	storesAFailure bool // the verdict was to store a 5xx
+	failed         bool // an old page may take the place of the response
 }
 
-// Work implements inline.Caller.
+// Work implements engine.Inline.
 func (v *visit) Work(request, loader context.Context) {
 	ctx, cancel := handlerContext(request)
 	defer cancel()
-	ctx = context.WithValue(v.call.Listener.In(ctx), recordedKey{}, true)
+	ctx = context.WithValue(v.said.In(ctx), recordedKey{}, true)
 	v.limited.Store(v.hasPage())
 	r := &run{visit: v, ctx: ctx, loader: loader}
 	x := v.exchange
@@ -99,7 +100,7 @@ func (v *visit) previous(ctx context.Context, outer http.Header) *page {
 	return nil
 }
 
-// finish ends the response, given what straws.Cache has returned.
+// finish ends the response, given what straws.CacheInline has returned.
 func (r *run) finish(p *page, err error) {
 	rec := r.rec
 	timedOut := r.timedOut()

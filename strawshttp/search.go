@@ -10,7 +10,9 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/inline"
+	"github.com/drawstraws/straws/internal/engine"
+	"github.com/drawstraws/straws/internal/flight"
+	"github.com/drawstraws/straws/internal/rules"
 )
 
 const (
@@ -63,18 +65,19 @@ const (
 	again           // it has waited for a response that was for another request
 )
 
-// visit is a request's call of straws.Cache for one entry.
+// visit is a request's call of straws.CacheInline for one entry.
 type visit struct {
 	exchange
 	shelf
 	number, round int
 	takesOver     bool // an expired page of another variant
 
-	call    inline.Call
-	report  straws.Report
-	found   inline.Entry // if that was not simply fresh
-	foundAt time.Time
-	other   *page // of another variant
+	entryKey string
+	said     flight.Remarks // by its handler
+	report   straws.Report
+	found    engine.Finding // if that was not simply fresh
+	foundAt  time.Time
+	other    *page // of another variant
 
 	*handover      // if it may load
 	run       *run // if it has
@@ -95,15 +98,14 @@ func (v *visit) get() (*page, error) {
 	opts := v.Options
 	key, tags := v.entry(opts.Name, v.number)
 	opts.Tags = append(opts.Tags, tags...)
-	v.call.Caller = v
-	v.call.Key = key
+	v.entryKey = key
 	defer v.leave()
-	ctx := straws.WithReport(v.call.In(v.r.Context()), func(report straws.Report) { v.report = report })
-	return straws.Cache(ctx, key, v.load, opts)
+	ctx := straws.WithReport(v.r.Context(), func(report straws.Report) { v.report = report })
+	return straws.CacheInline(ctx, key, v.load, opts, v)
 }
 
-// Wants implements inline.Caller.
-func (v *visit) Wants(found inline.Entry) (wants bool) {
+// Wants implements engine.Inline.
+func (v *visit) Wants(found engine.Finding) (wants bool) {
 	v.found = found
 	v.foundAt = time.Now()
 	switch p := v.foundPage(); {
@@ -120,7 +122,6 @@ func (v *visit) Wants(found inline.Entry) (wants bool) {
 		return false
 	}
 	v.handover = newHandover()
-	v.call.Loads = make(chan context.Context)
 	return true
 }
 
@@ -147,14 +148,14 @@ func (v *visit) miss() string {
 	return "uri-miss"
 }
 
-// answer acts on what straws.Cache has returned.
+// answer acts on what straws.CacheInline has returned.
 func (v *visit) answer(p *page, err error) ending {
 	if v.run != nil {
 		v.run.finish(p, err)
 		return answered
 	}
 	failure, failed := errors.AsType[*failedResponse](err)
-	unwanted := errors.Is(err, inline.ErrUnwanted)
+	unwanted := errors.Is(err, rules.ErrUnwanted) || errors.Is(err, flight.ErrRecursive) // as with one cache inside another
 	switch {
 	case unwanted:
 		p = v.foundPage()
@@ -166,7 +167,7 @@ func (v *visit) answer(p *page, err error) ending {
 	case p != nil && p.Status == withheld, errors.Is(err, errLate), errors.Is(err, errRequestOver):
 		return again
 	case p != nil && !failed && v.distrusts(p):
-		_ = v.client().Delete(context.WithoutCancel(v.r.Context()), v.call.Key) // the client reports a failure, and tries again
+		_ = v.client().Delete(context.WithoutCancel(v.r.Context()), v.entryKey) // the client reports a failure, and tries again
 		return again
 	case p != nil && !p.suits(v.r.Header, v.w.Header()):
 		v.other = p

@@ -23,7 +23,7 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/detach"
-	"github.com/drawstraws/straws/internal/inline"
+	"github.com/drawstraws/straws/internal/flight"
 )
 
 // Config configures the middleware. The zero value is ready to use.
@@ -169,7 +169,7 @@ func onlyForTheHandler(r *http.Request) reason {
 func (x exchange) pass(forward string, why reason) {
 	x.announce(forward, why)
 	if isRecorded(x.r) { // it may be for a part of another page, which its SetAges must not mark
-		x.serve(x.w, x.r.WithContext(new(inline.Listener).In(x.r.Context())))
+		x.serve(x.w, x.r.WithContext(new(flight.Remarks).In(x.r.Context())))
 		return
 	}
 	x.next.ServeHTTP(x.w, x.r)

@@ -7,7 +7,7 @@ import (
 
 	"github.com/maypok86/otter/v2"
 
-	"github.com/drawstraws/straws/internal/inline"
+	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/local"
 )
 
@@ -57,10 +57,10 @@ func (u *unshared) learnFromRefusal(id uint64, why reason) {
 
 // passAndLearn answers a request for a URL whose responses have not been for sharing, and sees whether that still holds.
 func (x exchange) passAndLearn(s *shelf, why reason) {
-	var listener inline.Listener
+	var said flight.Remarks
 	header := x.w.Header()
 	x.announce("bypass", why)
-	x.serve(x.w, x.r.WithContext(listener.In(x.r.Context())))
+	x.serve(x.w, x.r.WithContext(said.In(x.r.Context())))
 	header = canonical(header)
-	x.unshared.learn(s.id, s.objection(termsOf(http.StatusOK, header, time.Now()), header, listener.Heard()))
+	x.unshared.learn(s.id, s.objection(termsOf(http.StatusOK, header, time.Now()), header, said.Heard()))
 }

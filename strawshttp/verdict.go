@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/inline"
+	"github.com/drawstraws/straws/internal/flight"
 )
 
 // This file decides what a response means for its load. There are four verdicts:
@@ -70,9 +70,9 @@ func (r *run) whyUnstored() reason {
 		return r.unstored
 	case !r.decided && r.loader.Err() != nil:
 		return tooSlow
-	case r.rec.status >= http.StatusInternalServerError && !r.call.Failed.Load():
+	case r.rec.status >= http.StatusInternalServerError && !r.storesAFailure:
 		return badStatus
-	case r.call.Listener.Heard().Has(inline.Withheld):
+	case r.said.Heard().Has(flight.Withheld):
 		return dontStore
 	}
 	return ""
@@ -85,9 +85,9 @@ func (r *run) judge(status int, header http.Header) (terms, reason) {
 	if outer := r.rec.outer.values; restrictionOf(outer) != "" && !r.rec.hasSet(freshness...) {
 		t = termsOf(status, outer, time.Now())
 	}
-	said := r.call.Listener.Heard() &^ inline.Shared // see sharedHeader
+	said := r.said.Heard() &^ saidShared // see sharedHeader
 	if r.rec.shared {
-		said |= inline.Shared
+		said |= saidShared
 	}
 	return t, r.shelf.objection(t, header, said)
 }
@@ -172,7 +172,7 @@ func (r *run) ended() {
 		_, r.objection = r.judge(http.StatusOK, canonical(rec.Header()))
 		r.withhold(cmp.Or(r.objection, incomplete))
 	case rec.outdated:
-		r.invalidate(r.call.Key)
+		r.invalidate(r.entryKey)
 		r.withhold(bornStale)
 	case rec.broken || rec.cutShort() && r.hasPage():
 		r.breakOff(errBrokenOff)
@@ -187,7 +187,8 @@ func (r *run) ended() {
 	// A handler may have set a lifetime before it knew that it would fail. The response of
 	// another server, which has a Date, is final.
 	case r.storable() && r.terms.explicit && !r.hasPage() && rec.hasSet("Date"):
-		r.call.Failed.Store(true)
+		r.storesAFailure = true
+		flight.ScopeOf(r.ctx).CountAsFailure()
 		r.terms.longest = errorAge
 		r.terms.whileRevalidating = 0
 		r.terms.ifError = 0
@@ -214,7 +215,7 @@ func (r *run) store() {
 	}
 	switch {
 	case rec.confirmed:
-		tags = append(tags, r.call.PreviousTags...)
+		tags = append(tags, flight.ScopeOf(r.ctx).PreviousTags()...)
 	case p.revalidates() && rec.stale == nil:
 		straws.Previous[*page](r.ctx) // to ask for it makes the store keep this one past its age
 	}

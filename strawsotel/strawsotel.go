@@ -68,6 +68,7 @@ var counters = map[straws.EventKind]struct {
 	straws.EventInvalidated:          {name: "invalidations", description: "Keys and tags deleted, set or marked, and resets."},
 	straws.EventInvalidationDeferred: {name: "invalidations.deferred", description: "Invalidations that the store did not take at once."},
 	straws.EventInvalidationLost:     {name: "invalidations.lost", description: "Invalidations that will never reach the store."},
+	straws.EventBacklogOverflowed:    {name: "invalidations.overflows", description: "Resets that took the place of invalidations for which there was no room."},
 	straws.EventSideKey:              {name: "side_key.reads", description: "Reads that found an entry of another type or set of tags."},
 	straws.EventUnaskedKeys:          {name: "keys.unasked", description: "Keys that a batch loader returned without being asked."},
 	straws.EventDataLost:             {name: "values.data_lost", description: "Values that came back from the codec with less than they had."},

@@ -10,8 +10,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgxpool"
 
-	"github.com/drawstraws/straws/internal/backlog"
-	"github.com/drawstraws/straws/internal/relay"
+	"github.com/drawstraws/straws/internal/engine"
+	"github.com/drawstraws/straws/internal/invalidate"
 )
 
 // A round locks some rows, has the store take them, and only then deletes them, all in one
@@ -62,8 +62,12 @@ const (
 
 // outbox is the rows of one client's namespace.
 type outbox struct {
-	relay.Client
-	pool *pgxpool.Pool
+	client *engine.Engine
+	pool   *pgxpool.Pool
+
+	// These are the client's.
+	namespace string
+	originLag time.Duration
 }
 
 // row is one invalidation.
@@ -97,7 +101,7 @@ func (o *outbox) drain(ctx context.Context, l line) (refusal, err error) {
 func (o *outbox) waiting(ctx context.Context, l line) (found bool, err error) {
 	ctx, cancel := context.WithTimeout(ctx, roundPatience)
 	defer cancel()
-	err = o.pool.QueryRow(ctx, `select (select true`+string(l)+` limit 1) is not null`, unprepared, o.Namespace).Scan(&found)
+	err = o.pool.QueryRow(ctx, `select (select true`+string(l)+` limit 1) is not null`, unprepared, o.namespace).Scan(&found)
 	return found, err
 }
 
@@ -106,7 +110,7 @@ func (o *outbox) round(ctx context.Context, l line) (rows []row, err error) {
 	defer cancel()
 	err = pgx.BeginTxFunc(ctx, o.pool, pgx.TxOptions{BeginQuery: begin}, func(tx pgx.Tx) error {
 		claim := `select ctid::text, is_tag, is_repeat, name` + string(l) + ` limit $2 for update skip locked`
-		claimed, _ := tx.Query(ctx, claim, unprepared, o.Namespace, maxRows) // the rows have its error too
+		claimed, _ := tx.Query(ctx, claim, unprepared, o.namespace, maxRows) // the rows have its error too
 		rows, err = pgx.CollectRows(claimed, func(columns pgx.CollectableRow) (r row, err error) {
 			err = columns.Scan(&r.place, &r.isTag, &r.isRepeat, &r.name)
 			return r, err
@@ -121,13 +125,13 @@ func (o *outbox) round(ctx context.Context, l line) (rows []row, err error) {
 			switch {
 			case r.err != nil:
 				refused = append(refused, r.place)
-			case o.OriginLag > 0 && !r.isRepeat:
+			case o.originLag > 0 && !r.isRepeat:
 				toRepeat = append(toRepeat, r.place)
 			default:
 				taken = append(taken, r.place)
 			}
 		}
-		_, err = tx.Exec(ctx, finish, unprepared, taken, refused, toRepeat, o.OriginLag.Microseconds())
+		_, err = tx.Exec(ctx, finish, unprepared, taken, refused, toRepeat, o.originLag.Microseconds())
 		return err
 	})
 	return rows, err
@@ -144,17 +148,17 @@ func (o *outbox) invalidate(ctx context.Context, rows []row) {
 	var all sync.WaitGroup
 	for k, rows := range byKind {
 		all.Go(func() {
-			op := backlog.Delete
+			op := invalidate.Delete
 			names := make([]string, len(rows))
 			if k.isTag {
-				op = backlog.DeleteTag
+				op = invalidate.DeleteTag
 			}
 			for i, r := range rows {
 				names[i] = r.name
 			}
 			slices.Sort(names)
 			names = slices.Compact(names)
-			errs := o.Invalidate(ctx, op, names, k.isRepeat)
+			errs := o.client.Invalidator().TryOnce(ctx, op, names, k.isRepeat)
 			for _, r := range rows {
 				i, _ := slices.BinarySearch(names, r.name)
 				r.err = errs[i]

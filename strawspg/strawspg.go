@@ -27,7 +27,7 @@ import (
 	"github.com/jackc/puddle/v2"
 
 	"github.com/drawstraws/straws"
-	"github.com/drawstraws/straws/internal/relay"
+	"github.com/drawstraws/straws/internal/engine"
 )
 
 // Config configures a [Relay]. Pool and Client are required.
@@ -58,8 +58,9 @@ func Relay(ctx context.Context, cfg Config) error {
 	if cfg.Pool == nil || cfg.Client == nil || cfg.Poll < 0 {
 		return fmt.Errorf("%w: strawspg.Config needs a Pool and a Client, and a Poll that is not negative", straws.ErrInvalidOptions)
 	}
-	o := &outbox{pool: cfg.Pool, Client: relay.Of(cfg.Client)}
-	if len(o.Namespace) > maxNamespaceBytes || !utf8.ValidString(o.Namespace) || strings.ContainsRune(o.Namespace, 0) {
+	client := (*engine.Engine)(cfg.Client)
+	o := &outbox{client: client, pool: cfg.Pool, namespace: client.Setup().Namespace, originLag: client.Setup().OriginLag}
+	if len(o.namespace) > maxNamespaceBytes || !utf8.ValidString(o.namespace) || strings.ContainsRune(o.namespace, 0) {
 		return fmt.Errorf("%w: strawspg needs a Namespace that is text, of %d bytes at most", straws.ErrInvalidOptions, maxNamespaceBytes)
 	}
 
@@ -95,12 +96,12 @@ func (o *outbox) tend(ctx context.Context, l line, poll time.Duration) error {
 		}
 		if failure := cmp.Or(err, refusal); failure != nil && ctx.Err() == nil && time.Since(loggedAt) >= logEvery {
 			loggedAt = time.Now()
-			o.Log(ctx, slog.LevelWarn, "strawspg: invalidations stay in the outbox until this works again", slog.Any("error", failure))
+			o.client.Monitor().Of("").WriteLog(ctx, slog.LevelWarn, "strawspg: invalidations stay in the outbox until this works again", slog.Any("error", failure))
 		}
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-o.Closed:
+		case <-o.client.Closed():
 			return straws.ErrClosed
 		case <-time.After(pause - rand.N(pause/2+1)): // relays that start together drift apart
 		}

@@ -131,7 +131,7 @@ func (w *workload) overtake() {
 		w.Go(func() { w.readCounted(w.begin(n, opts), key, key, takes, func(int) {}) })
 		w.Sleep(w.upTo(takes / 4))
 
-		w.removeAtOnce(key, hints.New(hints.Config{}).Text(hints.Key, key))
+		w.removeAtOnce(key, hints.TextFrom(0, hints.Key, key))
 		w.Sleep(takes/2 + w.upTo(takes))
 		w.readCounted(w.begin(n, opts), key, key, 0, func(int) {})
 	}

@@ -38,7 +38,7 @@ func (v Verdict) Servable() bool { return v <= Due }
 // Judge decides what a reader with these ages does about an entry.
 func (a *Ages) Judge(h *Header, now Millis) Verdict {
 	dueAt, expiresAt := a.Deadlines(h)
-	if h.fromTheFuture(now) {
+	if h.FromTheFuture(now) {
 		expiresAt = 0
 	}
 	switch {
@@ -54,11 +54,18 @@ func (a *Ages) Judge(h *Header, now Millis) Verdict {
 		return Fresh
 	case a.Draws && now >= dueAt:
 		return Due
-	case a.XFetch && (a.AnyAge || now >= dueAt) &&
-		float64(h.LoadTime)/float64(time.Millisecond)*a.Lead >= float64(expiresAt-now):
+	case a.XFetch && a.winsByChance(h, dueAt, expiresAt, now):
 		return Due
 	}
 	return Fresh
+}
+
+// winsByChance is the test of XFetch: the slower the last load and the nearer the expiry, the likelier.
+func (a *Ages) winsByChance(h *Header, dueAt, expiresAt, now Millis) bool {
+	if !a.AnyAge && now < dueAt {
+		return false
+	}
+	return float64(h.LoadTime)/float64(time.Millisecond)*a.Lead >= float64(expiresAt-now)
 }
 
 // XFetchLead turns a random number in [0, 1) into Ages.Lead. The logarithm
@@ -71,21 +78,28 @@ func (a *Ages) Deadlines(h *Header) (dueAt, expiresAt Millis) {
 	switch {
 	case h.Kind == KindNone, a.Unmarked && h.Flags&FlagMarked != 0:
 		return 0, 0
+	case h.Flags&FlagOwnAges != 0:
+		return h.DueAt, h.ExpiresAt
 	case h.Kind == KindNotFound:
 		expiresAt = min(h.ExpiresAt, h.CreatedAt+a.NotFoundAge)
 		return expiresAt, expiresAt
-	case h.Flags&FlagOwnAges != 0:
-		return h.DueAt, h.ExpiresAt
 	}
 	latest := h.CreatedAt + a.Jitter
 	return min(h.DueAt, latest+a.MinAge), min(h.ExpiresAt, latest+a.MaxAge)
 }
 
-// StandsIn reports whether the entry may be served in place of a load.
-func (a *Ages) StandsIn(h *Header, now Millis) bool {
-	_, expiresAt := a.Deadlines(h)
-	window := a.StaleIfErrorOf(h)
-	return h.Kind == KindValue && window > 0 && now < expiresAt+window && !h.fromTheFuture(now)
+// Date makes h a value of these ages that was made just now. Random is in [0, 1), for the jitter.
+func (a *Ages) Date(h *Header, now Millis, random float64) {
+	jitter := Millis(random * float64(a.Jitter))
+	h.Date(now, a.MinAge+jitter, a.MaxAge+jitter)
+}
+
+// Date makes h an answer that was made just now, and comes due and expires at these ages.
+func (h *Header) Date(now, minAge, maxAge Millis) {
+	h.CreatedAt = now
+	h.DueAt = now + minAge
+	h.NextCheck = h.DueAt
+	h.ExpiresAt = now + maxAge
 }
 
 // StaleIfErrorOf returns how long past its expiry the entry may stand in.
@@ -133,27 +147,6 @@ func (h *Header) Crowded(valid bool, now Millis) bool {
 	return now < h.LeaseEnd && (!valid || h.Flags&FlagCrowded != 0)
 }
 
-const (
-	// FailingAfter is how many failed loads in a row make callers stop waiting for
-	// the next one, if they have an old value.
-	FailingAfter = 2
-
-	firstRetry, lastRetry Millis = 1000, 5000
-)
-
-// RetryPause returns the pause before the next load of a key whose loads keep failing.
-func RetryPause(failures int, random float64) Millis {
-	pause := min(firstRetry<<min(failures-FailingAfter, 3), lastRetry*4/5)
-	return pause + Millis(float64(pause)*random/4)
-}
-
-// KeepsFailing reports whether the loads of h's key keep failing, and if so whether it
-// is time for another try.
-func (h *Header) KeepsFailing(now Millis) (failing, retry bool) {
-	failing = h.Kind == KindValue && h.Failures >= FailingAfter
-	return failing, failing && !h.Leased(now) && (now >= h.NextCheck || h.NextCheck > now+lastRetry)
-}
-
 // ClockSlack is how far two processes' ideas of the store's time may differ.
 const ClockSlack Millis = 1000
 
@@ -164,9 +157,9 @@ func (h Header) Plausible(now, horizon Millis) (_ Header, ok bool) {
 	if h.LeaseEnd > horizon {
 		h.LeaseEnd = 0
 	}
-	return h, !h.fromTheFuture(now)
+	return h, !h.FromTheFuture(now)
 }
 
-// fromTheFuture is also asked whenever h is judged: the clock may be set back
-// while a call holds on to what it has read.
-func (h *Header) fromTheFuture(now Millis) bool { return h.CreatedAt > now+ClockSlack }
+// FromTheFuture reports whether h was written by a clock that has since been set back.
+// It is asked again whenever h is judged: that may happen while a call holds on to what it has read.
+func (h *Header) FromTheFuture(now Millis) bool { return h.CreatedAt > now+ClockSlack }

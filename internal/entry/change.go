@@ -102,15 +102,17 @@ const longestPause Millis = 20_000
 
 // LoadFailed returns h after a load has failed to replace its value. After one
 // failure the next try is not put off. After more it is: by a growing number of
-// graces until the value expires, and by RetryPause from then on. Random is in [0, 1).
+// graces until the value expires, and as for any Streak from then on. Random is in [0, 1).
 func (h Header) LoadFailed(now, expiresAt, grace Millis, random float64) Header {
-	switch h.Failures = min(h.Failures+1, 20); {
-	case h.Failures < FailingAfter:
+	streak := h.Streak().Failed(now, random)
+	h.Failures = uint8(min(streak.Failures, 20))
+	switch {
+	case !streak.Failing():
 	case now < expiresAt:
 		pause := min(float64(grace)*float64(int(1)<<(h.Failures-FailingAfter)), float64(max(grace, longestPause))) * (1 + random/2)
 		h.NextCheck = min(now+Millis(pause), h.ExpiresAt)
 	default:
-		h.NextCheck = now + RetryPause(int(h.Failures), random)
+		h.NextCheck = streak.RetryAt
 	}
 	return h
 }

@@ -155,8 +155,10 @@ func headSum(head []byte, storeKey string) uint32 {
 
 // ParseHeader checks and decodes the start of b. After an error it returns the zero Header.
 func ParseHeader(storeKey string, b []byte) (Header, error) {
-	if len(b) < HeadSize || string(b[:atVersion]) != magic || b[atVersion] != formatVersion ||
-		Kind(b[atKind]) > KindNotFound || binary.BigEndian.Uint32(b[atHeadSum:]) != headSum(b, storeKey) {
+	if len(b) < HeadSize || string(b[:atVersion]) != magic || b[atVersion] != formatVersion {
+		return Header{}, errDamaged
+	}
+	if Kind(b[atKind]) > KindNotFound || binary.BigEndian.Uint32(b[atHeadSum:]) != headSum(b, storeKey) {
 		return Header{}, errDamaged
 	}
 	instant := func(at int) Millis { return Millis(binary.BigEndian.Uint64(b[at:]) >> 16) }
@@ -235,10 +237,13 @@ func Parse(storeKey string, data []byte) (Entry, error) {
 		return Entry{}, errDamaged
 	}
 	e := Entry{Header: h, Value: data[HeadSize:]}
-	if h.Flags&flagTagged != 0 && !e.takeTags() || h.Flags&FlagOwnStale != 0 && len(e.Value) < 8 {
+	if h.Flags&flagTagged != 0 && !e.takeTags() {
 		return Entry{}, errDamaged
 	}
 	if h.Flags&FlagOwnStale != 0 {
+		if len(e.Value) < 8 {
+			return Entry{}, errDamaged
+		}
 		e.StaleIfError = min(Millis(binary.BigEndian.Uint64(e.Value)), Unlimited)
 		e.Value = e.Value[8:]
 	}

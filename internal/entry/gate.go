@@ -4,7 +4,7 @@ import (
 	"encoding/binary"
 )
 
-// This file bounds the loads of a key that keeps being invalidated.
+// A gate bounds the loads of a key that keeps being invalidated.
 //
 // An invalidation takes the ticket from a load but cannot stop it, so tickets
 // alone would allow a new load for each invalidation. A key that shows signs of

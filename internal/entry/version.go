@@ -57,7 +57,8 @@ func ParseVersion(b []byte) Version {
 // with some allowance for the clocks.
 func (h *Header) Predates(markedAt, now Millis) bool {
 	const allowance = 10
-	return h.Kind != KindNone && markedAt != 0 && markedAt <= now+ClockSlack && h.CreatedAt-ToMillis(h.LoadTime) <= markedAt+allowance
+	marked := markedAt != 0 && markedAt <= now+ClockSlack // a later one is from a wrong clock
+	return marked && h.Kind != KindNone && h.CreatedAt-ToMillis(h.LoadTime) <= markedAt+allowance
 }
 
 // Mix hashes two numbers into one. A zero spreads: it stands for something

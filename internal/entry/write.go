@@ -50,6 +50,9 @@ func Whole(storeKey string, head, next []byte) []byte {
 		return head
 	}
 	h, err := ParseHeader(storeKey, head)
+	if err != nil || len(head) > HeadSize {
+		return nil
+	}
 	body := next[len(HeadOf(next)):]
 	if e := (Entry{Value: body}); h.Kind == KindNone {
 		body = nil
@@ -57,7 +60,7 @@ func Whole(storeKey string, head, next []byte) []byte {
 			body = appendTags(nil, e.Declared(), nil)
 		}
 	}
-	if err != nil || len(head) > HeadSize || len(body) > maxGuessed || h.bodySum != uint32(xxhash.Sum64(body)) {
+	if len(body) > maxGuessed || h.bodySum != uint32(xxhash.Sum64(body)) {
 		return nil
 	}
 	return append(slices.Clip(head), body...)

@@ -7,27 +7,33 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/linktest"
 )
+
+// diary writes down what it is told.
+type diary chan string
+
+func (d diary) Hinted(what Subject, name string, own bool) {
+	d <- fmt.Sprintf("%c %q %t", what, name, own)
+}
+func (d diary) Woken()         { d <- "wake" }
+func (d diary) MayHaveMissed() { d <- "gap" }
 
 func TestASubscriptionLastsWhileItIsNeededAndSortsWhatItHears(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		machine, heard := host.Real(), make(chan string, 10)
+		store, heard := linktest.New(), make(diary, 10)
+		other := NewSubscription(store.Port(t), nil, nil)
 		var s *Subscription
-		s = New(Config{
-			Clock: host.NewClock(machine), Workers: machine.NewGroup(), ID: 7,
-			Listen: func(ctx context.Context, ready func(), hint func(string)) error {
-				ready()
-				for _, text := range []string{s.Text(Tag, "own"), New(Config{ID: 8}).Text(Key, ""), Wake(8), Wake(7), "?"} {
-					hint(text)
-				}
-				<-ctx.Done()
-				return nil
-			},
-			OnHint: func(what Kind, name string, own bool) { heard <- fmt.Sprintf("%c %q %t", what, name, own) },
-			OnWake: func() { heard <- "wake" },
-			OnGap:  func() { heard <- "gap" },
-		})
+		store.Listen = func(ctx context.Context, ready func(), hint func(string)) error {
+			ready()
+			for _, text := range []string{s.Text(Tag, "own"), other.Text(Key, ""), Wake(other.port.ClientID), Wake(s.port.ClientID), "?"} {
+				hint(text)
+			}
+			<-ctx.Done()
+			return nil
+		}
+		port := store.Port(t)
+		s = NewSubscription(port, NewChanges(port.Clock), heard)
 		s.ListenFor(time.Minute)
 		time.Sleep(time.Minute)
 		during := s.Live()

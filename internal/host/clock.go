@@ -7,10 +7,8 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 )
 
-// This file tells the store's time without asking for it, and puts the
-// events of one process in order.
-
-// Clock keeps the store's time as an offset from the host's monotonic clock.
+// Clock tells the store's time without asking for it, as an offset from the host's
+// monotonic clock. It also puts the events of one process in order.
 type Clock struct {
 	*Host
 	offset atomic.Int64 // the store's Unix nanoseconds at uptime zero

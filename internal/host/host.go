@@ -1,5 +1,6 @@
 // Package host is the library's one source of time, chance, goroutines and
-// waits. A simulation that replaces it decides every interleaving.
+// waits. A simulation that replaces it decides every interleaving. It also keeps the
+// store's time (clock.go), and panics in users' code from ending goroutines (panics.go).
 package host
 
 import (
@@ -89,19 +90,19 @@ func (h *Host) Block(fn func()) {
 	fn()
 }
 
-// Outcome says what ended a wait.
-type Outcome int
+// Ending says what ended a wait.
+type Ending int
 
-// The outcomes of [Host.Wait].
+// The endings of [Host.Wait].
 const (
-	Ready Outcome = iota
+	Ready Ending = iota
 	Stopped
 	TimedOut
 )
 
 // Wait blocks until it receives from ready, stop is closed, or d has passed.
 // Either channel may be nil.
-func (h *Host) Wait(d time.Duration, ready, stop <-chan struct{}) Outcome {
+func (h *Host) Wait(d time.Duration, ready, stop <-chan struct{}) Ending {
 	if h.sched == nil {
 		return wait(d, ready, stop)
 	}
@@ -120,7 +121,7 @@ func (h *Host) Wait(d time.Duration, ready, stop <-chan struct{}) Outcome {
 }
 
 // WaitUntil is Wait with a limit that is an uptime, or Forever.
-func (h *Host) WaitUntil(uptime time.Duration, ready, stop <-chan struct{}) Outcome {
+func (h *Host) WaitUntil(uptime time.Duration, ready, stop <-chan struct{}) Ending {
 	if uptime != Forever {
 		uptime -= h.Uptime()
 	}
@@ -130,7 +131,7 @@ func (h *Host) WaitUntil(uptime time.Duration, ready, stop <-chan struct{}) Outc
 // After returns the uptime that is d after another, or Forever if that is too far off.
 func After(uptime, d time.Duration) time.Duration { return uptime + min(d, Forever-uptime) }
 
-func wait(d time.Duration, ready, stop <-chan struct{}) Outcome {
+func wait(d time.Duration, ready, stop <-chan struct{}) Ending {
 	if d == Forever && stop == nil {
 		<-ready
 		return Ready
@@ -154,7 +155,7 @@ func wait(d time.Duration, ready, stop <-chan struct{}) Outcome {
 	}
 }
 
-func poll(ready, stop <-chan struct{}) Outcome {
+func poll(ready, stop <-chan struct{}) Ending {
 	switch {
 	case Fired(ready):
 		return Ready

@@ -13,7 +13,7 @@ func TestWhatEndsAWait(t *testing.T) {
 		for _, test := range []struct {
 			limit       time.Duration
 			ready, stop chan struct{}
-			want        Outcome
+			want        Ending
 			took        time.Duration
 		}{
 			{Forever, closed, nil, Ready, 0},

@@ -6,8 +6,6 @@ import (
 	"runtime/debug"
 )
 
-// This file keeps users' code from ending the library's goroutines.
-
 // ErrPanic is in the errors that Catch makes.
 var ErrPanic = errors.New("panicked")
 

@@ -44,30 +44,30 @@ func (c *count) encode() (data []byte) {
 
 // Enrol has this process counted among the fleet, from now until it closes.
 func (l *Limits) Enrol() {
-	if !l.census.started.Load() && l.census.started.CompareAndSwap(false, true) && !l.Port.Store.Direct {
-		l.Port.Workers.Go(l.takeCensus)
+	if !l.census.started.Load() && l.census.started.CompareAndSwap(false, true) && !l.port.Store.Direct {
+		l.port.Workers.Go(l.takeCensus)
 	}
 }
 
 // share returns this process's part of the limit, by the last known size of the fleet.
 func (c *class) share() int {
 	switch size := int(c.census.size.Load()); {
-	case c.Port.Store.Direct: // it neither fails nor loses its keys
+	case c.port.Store.Direct: // it neither fails nor loses its keys
 		return c.max
 	case size > 0:
 		return max(c.max/size, 1)
-	case c.Adapt && c.ceiling == Most: // there is no number to keep to, and the origin will show what it takes
+	case c.adapts && c.ceiling == Most: // there is no number to keep to, and the origin will show what it takes
 		return c.max
 	}
 	return 1
 }
 
 func (l *Limits) takeCensus() {
-	port := l.Port
+	port := l.port
 	ctx := port.Workers.Context()
 	key := port.Keys.Census
-	phase := entry.Millis(l.ID % uint64(period/2)) // so that the fleet does not write all at once
-	var counted count                              // the one that this process is in
+	phase := entry.Millis(l.port.ClientID % uint64(period/2)) // so that the fleet does not write all at once
+	var counted count                                         // the one that this process is in
 	for pause := firstCensusPoll; ; pause = min(2*pause, lastCensusPoll) {
 		if reply := port.Get(ctx, []string{key})[0]; reply.Err == nil {
 			seen := parseCount(reply.Data)
@@ -97,13 +97,13 @@ func (l *Limits) takeCensus() {
 func (l *Limits) countIn(c count, now uint64) count {
 	switch {
 	case c.id == 0: // the store has lost the count, but this process has not
-		c = count{id: l.Port.Clock.ID(), period: now, previous: uint64(l.census.size.Load())}
+		c = count{id: l.port.Clock.ID(), period: now, previous: uint64(l.census.size.Load())}
 	case c.period+1 == now:
 		c.period, c.current, c.previous = now, 0, c.current
 	case c.period != now && c.period != now+1: // a clock has jumped
 		c.period, c.current, c.previous = now, 0, max(c.current, c.previous)
 	}
 	c.current = c.current + 1
-	c.writer = l.ID
+	c.writer = l.port.ClientID
 	return c
 }

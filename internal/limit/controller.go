@@ -8,7 +8,7 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 )
 
-// This file finds how many loads an origin takes at once. It is pure: the loads of
+// The controller finds how many loads an origin takes at once. It is pure: the loads of
 // a whole fleet go in, and a limit comes out.
 //
 // While loads queue and are as quick as usual, the limit grows. When they are slower or
@@ -17,7 +17,7 @@ import (
 // usual. So neither a lasting overload nor one lucky load passes for normal.
 //
 // Samples are judged in windows, each just large enough to tell. The numbers here were
-// fitted to the origins in model_test.go.
+// fitted to the origins in origins_test.go.
 
 const (
 	// First is the limit of a fleet that knows nothing yet.

@@ -51,21 +51,21 @@ type outlook struct {
 }
 
 func (s *keeper) run() {
-	closing := s.Port.Workers.Context()
+	closing := s.port.Workers.Context()
 	ctx := context.WithoutCancel(closing)
 	for {
 		pause, needed := s.round(ctx)
 		if !needed {
 			return
 		}
-		if s.Port.Clock.Wait(pause, s.class.wake, closing.Done()) == host.Stopped || closing.Err() != nil {
+		if s.port.Clock.Wait(pause, s.class.wake, closing.Done()) == host.Stopped || closing.Err() != nil {
 			s.giveAllBack(ctx)
 			return
 		}
 	}
 }
 
-func (s *keeper) lease() entry.Millis { return entry.ToMillis(s.Lease) * 9 / 10 }
+func (s *keeper) lease() entry.Millis { return entry.ToMillis(s.slotLease) * 9 / 10 }
 
 func (s *keeper) slot(i int, now entry.Millis) slot {
 	return parseSlot(s.data[i], now, now+10*s.lease()+entry.ClockSlack)
@@ -76,16 +76,16 @@ func (s *keeper) slot(i int, now entry.Millis) slot {
 func (s *keeper) round(ctx context.Context) (pause time.Duration, needed bool) {
 	d := s.look()
 	pause = poll
-	s.Hints.ListenFor(0)
-	if s.Hints.Live() {
+	s.hints.ListenFor(0)
+	if s.hints.Live() {
 		pause = hintedPoll
 	}
-	pause = min(pause, s.Lease/8)
+	pause = min(pause, s.slotLease/8)
 
-	ok := s.Port.Writable(s.keys[0])
+	ok := s.port.Writable(s.keys[0])
 	// Polling while loads run also shows soon if the store has lost the slots.
-	uptime := s.Port.Clock.Uptime()
-	pollIsDue := uptime-s.readAt >= hintedPoll && (d.peak > 0 || !s.Hints.Live())
+	uptime := s.port.Clock.Uptime()
+	pollIsDue := uptime-s.readAt >= hintedPoll && (d.peak > 0 || !s.hints.Live())
 	if ok && (d.hinted || d.queued > 0 || pollIsDue) {
 		s.readAt = uptime
 		ok = s.read(ctx)
@@ -94,7 +94,7 @@ func (s *keeper) round(ctx context.Context) (pause time.Duration, needed bool) {
 	if ok {
 		var p plan
 		p, more = s.plan(d)
-		ok = s.record(p.slots, s.Port.Write(ctx, p.writes))
+		ok = s.record(p.slots, s.port.Write(ctx, p.writes))
 		more = more || len(p.writes) > 0 && p.refused(s.data)
 	}
 	if more && ok {
@@ -102,9 +102,9 @@ func (s *keeper) round(ctx context.Context) (pause time.Duration, needed bool) {
 	}
 	needed, undecided := s.publish(ok, more)
 	if undecided {
-		pause = min(pause, 5*time.Millisecond+s.Port.RoundTrip())
+		pause = min(pause, 5*time.Millisecond+s.port.RoundTrip())
 	}
-	return s.Port.Clock.Jitter(pause), needed
+	return s.port.Clock.Jitter(pause), needed
 }
 
 func (s *keeper) look() outlook {
@@ -120,10 +120,10 @@ func (s *keeper) look() outlook {
 
 // read reads the slots, and what the fleet has learnt. It reports whether that worked.
 func (s *keeper) read(ctx context.Context) bool {
-	if !s.Adapt {
-		return s.record(nil, s.Port.Get(ctx, s.keys))
+	if !s.adapts {
+		return s.record(nil, s.port.Get(ctx, s.keys))
 	}
-	replies := s.Port.Get(ctx, slices.Concat([]string{s.class.learning.key}, s.keys))
+	replies := s.port.Get(ctx, slices.Concat([]string{s.class.learning.key}, s.keys))
 	ok := s.record(nil, replies[1:])
 	if r, intact := parseRecord(replies[0].Data); intact {
 		s.mu.Lock()
@@ -137,7 +137,7 @@ func (s *keeper) read(ctx context.Context) bool {
 // keepSlots makes the keeper look after the first n slots. Any others that it has lapse.
 func (s *keeper) keepSlots(n int) {
 	for i := len(s.keys); i < n; i++ {
-		s.keys = append(s.keys, s.Port.Keys.Slot(s.class.name, i))
+		s.keys = append(s.keys, s.port.Keys.Slot(s.class.name, i))
 		s.data = append(s.data, nil)
 		s.since = append(s.since, 0)
 	}
@@ -178,7 +178,7 @@ func (p *plan) refused(data [][]byte) bool {
 
 // set adds the write that makes slot i into to, and wakes a client if that is not zero.
 func (s *keeper) set(p *plan, i int, to slot, wake uint64) {
-	w := entry.Write{Op: entry.Put, Key: s.keys[i], IfHead: entry.HeadOf(s.data[i]), Value: to.encode(), TTL: 2 * s.Lease}
+	w := entry.Write{Op: entry.Put, Key: s.keys[i], IfHead: entry.HeadOf(s.data[i]), Value: to.encode(), TTL: 2 * s.slotLease}
 	if to == (slot{}) {
 		w.Op = entry.Remove
 		w.Value = nil
@@ -197,12 +197,12 @@ func (s *keeper) passOn(p *plan, i int, next request) {
 
 // plan decides a round's writes. More says that another round should follow soon.
 func (s *keeper) plan(d outlook) (p plan, more bool) {
-	now := s.Port.Clock.Now()
-	uptime := s.Port.Clock.Uptime()
+	now := s.port.Clock.Now()
+	uptime := s.port.Clock.Uptime()
 	var own, free, taken []int
-	for n, first := 0, int(s.ID%uint64(len(s.keys))); n < len(s.keys); n++ {
+	for n, first := 0, int(s.port.ClientID%uint64(len(s.keys))); n < len(s.keys); n++ {
 		switch i := (first + n) % len(s.keys); s.slot(i, now).owner {
-		case s.ID:
+		case s.port.ClientID:
 			own = append(own, i)
 			s.since[i] = cmp.Or(s.since[i], uptime+1)
 		case 0:
@@ -232,7 +232,7 @@ func (s *keeper) plan(d outlook) (p plan, more bool) {
 	}
 	take := min(useful, len(free), max(d.share, d.running-held))
 	for _, i := range free[:max(take, 0)] {
-		s.set(&p, i, slot{owner: s.ID, leaseEnd: now + s.lease(), next: s.othersRequest(i, now)}, 0)
+		s.set(&p, i, slot{owner: s.port.ClientID, leaseEnd: now + s.lease(), next: s.othersRequest(i, now)}, 0)
 	}
 	more = take < min(useful, len(free))
 	if wanted <= 0 || take > 0 || held > 0 && len(own) > held {
@@ -245,7 +245,7 @@ func (s *keeper) plan(d outlook) (p plan, more bool) {
 }
 
 func (s *keeper) othersRequest(i int, now entry.Millis) request {
-	if next := s.slot(i, now).next; next.client != s.ID {
+	if next := s.slot(i, now).next; next.client != s.port.ClientID {
 		return next
 	}
 	return request{}
@@ -253,8 +253,8 @@ func (s *keeper) othersRequest(i int, now entry.Millis) request {
 
 // tend renews the process's slots or gives them up, and returns how many it keeps.
 func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
-	now := s.Port.Clock.Now()
-	uptime := s.Port.Clock.Uptime()
+	now := s.port.Clock.Now()
+	uptime := s.port.Clock.Uptime()
 	slices.SortStableFunc(own, func(a, b int) int { // those that others have asked for come first
 		rank := func(i int) uint64 {
 			if next := s.othersRequest(i, now); next.client != 0 {
@@ -290,7 +290,7 @@ func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
 			c.owes = true
 		}
 		if s.slot(i, now).leaseEnd-now < s.lease()*2/3 {
-			s.set(p, i, slot{owner: s.ID, leaseEnd: now + s.lease(), next: next}, 0)
+			s.set(p, i, slot{owner: s.port.ClientID, leaseEnd: now + s.lease(), next: next}, 0)
 		}
 	}
 	// No permit may be granted on a slot that is about to be another's.
@@ -301,11 +301,11 @@ func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
 
 // ask puts the process in line for up to n of the slots that others have.
 func (s *keeper) ask(p *plan, taken []int, n, held int, urgent bool) {
-	now := s.Port.Clock.Now()
+	now := s.port.Clock.Now()
 	s.waitingSince = cmp.Or(s.waitingSince, now)
-	mine := request{client: s.ID, until: now + s.lease(), rank: uint64(held), since: s.waitingSince}
+	mine := request{client: s.port.ClientID, until: now + s.lease(), rank: uint64(held), since: s.waitingSince}
 	if !urgent {
-		mine.rank += unhurried
+		mine.rank += notUrgent
 	}
 	// First the slots that it is in line for, then those that nobody is. Among
 	// them, those of the owner that has the most.
@@ -317,7 +317,7 @@ func (s *keeper) ask(p *plan, taken []int, n, held int, urgent bool) {
 		switch current := s.slot(i, now); {
 		case owned[current.owner] > held+1:
 			return -len(taken) - owned[current.owner]
-		case current.next.client == s.ID:
+		case current.next.client == s.port.ClientID:
 			return -1
 		case current.next.client == 0:
 			return 0
@@ -330,7 +330,7 @@ func (s *keeper) ask(p *plan, taken []int, n, held int, urgent bool) {
 			return
 		}
 		current := s.slot(i, now)
-		inLine := current.next.client == s.ID
+		inLine := current.next.client == s.port.ClientID
 		if !inLine && current.next.client != 0 && !mine.before(&current.next) {
 			continue
 		}
@@ -346,16 +346,16 @@ func (s *keeper) ask(p *plan, taken []int, n, held int, urgent bool) {
 // publish tells the class how many permits may be out. It ends the keeper of a class that
 // has no slots, requests or loads. Undecided says that loads are still Pending.
 func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
-	now := s.Port.Clock.Now()
-	uptime := s.Port.Clock.Uptime()
+	now := s.port.Clock.Now()
+	uptime := s.port.Clock.Uptime()
 	held := 0
 	inLine := false
 	goodTill := host.Forever
 	for i := range s.keys {
 		current := s.slot(i, now)
-		inLine = inLine || current.next.client == s.ID // the slot may yet come, and would lie idle without a keeper
+		inLine = inLine || current.next.client == s.port.ClientID // the slot may yet come, and would lie idle without a keeper
 		// A slot that was passed on at the end of its lease has to be renewed first.
-		if current.owner == s.ID && current.leaseEnd-now > s.lease()/3 {
+		if current.owner == s.port.ClientID && current.leaseEnd-now > s.lease()/3 {
 			held = held + 1
 			goodTill = min(goodTill, uptime+(current.leaseEnd-now).Duration())
 		}
@@ -388,7 +388,7 @@ func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
 	})
 	if d.queued == 0 {
 		s.shortSince = 0
-	} else if s.Adapt && uptime-s.shortSince >= stallTime {
+	} else if s.adapts && uptime-s.shortSince >= stallTime {
 		c.checkForAStall()
 	}
 	c.hasKeeper = held > 0 || inLine || d.running+d.settling+d.paused+d.queued > 0
@@ -403,16 +403,16 @@ func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
 func (s *keeper) starved(more bool, uptime time.Duration) bool {
 	s.shortSince = cmp.Or(s.shortSince, uptime+1)
 	c := s.class
-	return !more && (c.running >= c.max || uptime-s.shortSince >= 5*time.Millisecond+4*s.Port.RoundTrip())
+	return !more && (c.running >= c.max || uptime-s.shortSince >= 5*time.Millisecond+4*s.port.RoundTrip())
 }
 
 func (s *keeper) giveAllBack(ctx context.Context) {
 	var p plan
-	now := s.Port.Clock.Now()
+	now := s.port.Clock.Now()
 	for i := range s.keys {
-		if s.slot(i, now).owner == s.ID && s.Port.Writable(s.keys[i]) {
+		if s.slot(i, now).owner == s.port.ClientID && s.port.Writable(s.keys[i]) {
 			s.passOn(&p, i, s.othersRequest(i, now))
 		}
 	}
-	s.Port.Write(ctx, p.writes) // a slot that this misses lapses with its lease
+	s.port.Write(ctx, p.writes) // a slot that this misses lapses with its lease
 }

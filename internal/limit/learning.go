@@ -10,7 +10,7 @@ import (
 	"github.com/drawstraws/straws/internal/host"
 )
 
-// Under AdaptLoads, the fleet keeps an adapt.State for each class in the store. Each
+// Under AdaptLoads, the fleet keeps a Controller for each class in the store. Each
 // process adds its loads to that, and takes the step that they call for. Each also has a
 // copy, which outlives a flush and carries on in an outage.
 
@@ -46,7 +46,7 @@ type learning struct {
 
 // limit returns the limit in force for a load with this MaxLoads.
 func (c *class) limit(maxLoads int) int {
-	if !c.Adapt {
+	if !c.adapts {
 		return maxLoads
 	}
 	return min(int(c.learning.State.Limit), maxLoads)
@@ -73,17 +73,17 @@ func (c *class) adopt(r record) {
 // learn notes how a load went.
 func (c *class) learn(load Sample) {
 	l := &c.learning
-	if !l.State.Counts(c.Port.Clock.Now()) {
+	if !l.State.Counts(c.port.Clock.Now()) {
 		return
 	}
 	l.fresh.Record(load)
 	c.haveReported(load.Pressed || load.Failed || l.fresh.Count() >= 32)
 }
 
-// checkForAStall is for when loads have been queueing for adapt.StallTime.
+// checkForAStall is for when loads have been queueing for stallTime.
 func (c *class) checkForAStall() {
 	l := &c.learning
-	_, l.stalled = l.State.Stalled(c.Port.Clock.Now(), c.ceiling)
+	_, l.stalled = l.State.Stalled(c.port.Clock.Now(), c.ceiling)
 	if l.stalled {
 		c.haveReported(true)
 	}
@@ -96,22 +96,22 @@ func (c *class) haveReported(hurry bool) {
 		host.Signal(l.hurry)
 	}
 	if !l.reporting {
-		l.reporting = c.Port.Workers.Go(c.keepReporting)
+		l.reporting = c.port.Workers.Go(c.keepReporting)
 	}
 }
 
 // keepReporting adds the process's loads to the record for as long as there are new ones:
 // once a second, or if they queue, fail or are many, several times in the span of a load.
 func (c *class) keepReporting() {
-	ctx := c.Port.Workers.Context()
+	ctx := c.port.Workers.Context()
 	l := &c.learning
-	for more := true; more && c.Port.Clock.Wait(time.Second, l.hurry, ctx.Done()) != host.Stopped; {
+	for more := true; more && c.port.Clock.Wait(time.Second, l.hurry, ctx.Done()) != host.Stopped; {
 		c.report(ctx)
 		c.mu.Lock()
 		writers := min(int(c.census.size.Load()), c.max)
-		pause := min(max(l.State.UsualTime()/3, 10*time.Millisecond, time.Duration(writers)*c.Port.RoundTrip()), 250*time.Millisecond)
+		pause := min(max(l.State.UsualTime()/3, 10*time.Millisecond, time.Duration(writers)*c.port.RoundTrip()), 250*time.Millisecond)
 		c.mu.Unlock()
-		c.Port.Workers.Sleep(c.Port.Clock.Jitter(pause))
+		c.port.Workers.Sleep(c.port.Clock.Jitter(pause))
 		c.mu.Lock()
 		more = l.fresh.Count() > 0 || l.stalled
 		l.reporting = more
@@ -122,15 +122,15 @@ func (c *class) keepReporting() {
 // report adds what the process has to tell to the record, or keeps it if another process writes first.
 func (c *class) report(ctx context.Context) {
 	l := &c.learning
-	stored := c.Port.Get(ctx, []string{l.key})[0]
+	stored := c.port.Get(ctx, []string{l.key})[0]
 	c.mu.Lock()
 	if r, ok := parseRecord(stored.Data); ok {
 		c.adopt(r)
 	}
 	loads := l.fresh
 	from := l.State.From
-	now := c.Port.Clock.Now()
-	next := record{Serial: l.Serial + 1, Writer: c.ID}
+	now := c.port.Clock.Now()
+	next := record{Serial: l.Serial + 1, Writer: c.port.ClientID}
 	news := loads.Count() > 0
 	if news {
 		next.State = l.State.Step(loads, now, c.ceiling)
@@ -145,9 +145,9 @@ func (c *class) report(ctx context.Context) {
 	}
 
 	overtaken := false
-	if stored.Err == nil && c.Port.Writable(l.key) {
+	if stored.Err == nil && c.port.Writable(l.key) {
 		w := entry.Write{Op: entry.Put, Key: l.key, IfHead: entry.HeadOf(stored.Data), Value: next.encode(), TTL: recordLife}
-		reply := c.Port.Write(ctx, []entry.Write{w})[0]
+		reply := c.port.Write(ctx, []entry.Write{w})[0]
 		overtaken = reply.Err == nil && !w.Left(reply.Data)
 	}
 	c.mu.Lock()
@@ -161,15 +161,16 @@ func (c *class) report(ctx context.Context) {
 	}
 }
 
-// InForce returns the limit of a class whose MaxLoads is this.
+// InForce returns the limit of a class whose MaxLoads is this, or zero if it has none.
 func (l *Limits) InForce(name string, maxLoads int) int {
+	if !l.adapts {
+		return maxLoads
+	}
+	maxLoads = l.Ceiling(maxLoads)
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if c := l.classes[name]; c != nil {
 		return c.limit(maxLoads)
 	}
-	if l.Adapt {
-		return min(firstLimit, maxLoads)
-	}
-	return maxLoads
+	return min(firstLimit, maxLoads)
 }

@@ -9,6 +9,7 @@
 package limit
 
 import (
+	"cmp"
 	"math"
 	"slices"
 	"sync"
@@ -30,18 +31,15 @@ const (
 	stall = 50 * time.Millisecond
 )
 
-// Config is what the limits are made of.
-type Config struct {
-	Port          link.Port
-	Hints         *hints.Subscription
-	ID            uint64 // of this client
-	Lease, Settle time.Duration
-	Adapt         bool // MaxLoads is only a ceiling
-}
-
-// Limits is the limits of one client's classes.
+// Limits is the limits of one client's classes. It is safe for concurrent use.
 type Limits struct {
-	Config
+	// These never change.
+	port      link.Port
+	hints     *hints.Subscription
+	slotLease time.Duration
+	settle    time.Duration
+	adapts    bool // MaxLoads is only a ceiling
+
 	census census
 
 	mu      sync.Mutex // guards the classes and their permits
@@ -49,7 +47,20 @@ type Limits struct {
 }
 
 // New returns limits that do nothing until they are used.
-func New(cfg Config) *Limits { return &Limits{Config: cfg, classes: map[string]*class{}} }
+func New(port link.Port, subscription *hints.Subscription, lease, settle time.Duration, adapts bool) *Limits {
+	return &Limits{port: port, hints: subscription, slotLease: lease, settle: settle, adapts: adapts, classes: map[string]*class{}}
+}
+
+// Adapts reports whether the fleet finds its limits for itself.
+func (l *Limits) Adapts() bool { return l.adapts }
+
+// Ceiling returns the most loads that a class with this MaxLoads may ever run, or zero for any number.
+func (l *Limits) Ceiling(maxLoads int) int {
+	if l.adapts {
+		return cmp.Or(maxLoads, Most)
+	}
+	return maxLoads
+}
 
 // class is this process's part in one limit.
 type class struct {
@@ -92,15 +103,15 @@ type depth struct {
 func (l *Limits) class(name string) *class {
 	c := l.classes[name]
 	if c == nil {
-		c = &class{Limits: l, name: name, firstKey: l.Port.Keys.Slot(name, 0), wake: make(chan struct{}, 1)}
-		c.learning = learning{record: record{State: NewController()}, key: l.Port.Keys.Limit(name), hurry: make(chan struct{}, 1)}
+		c = &class{Limits: l, name: name, firstKey: l.port.Keys.Slot(name, 0), wake: make(chan struct{}, 1)}
+		c.learning = learning{record: record{State: NewController()}, key: l.port.Keys.Limit(name), hurry: make(chan struct{}, 1)}
 		l.classes[name] = c
 	}
 	if !c.hasKeeper {
 		c.hasKeeper = true
 		c.slots = slots{}
-		c.pace.forgetIfOld(l.Port.Clock.Uptime())
-		l.Port.Workers.Go((&keeper{Limits: l, class: c}).run)
+		c.pace.forgetIfOld(l.port.Clock.Uptime())
+		l.port.Workers.Go((&keeper{Limits: l, class: c}).run)
 	}
 	return c
 }
@@ -125,7 +136,7 @@ func (c *class) room(n int) int {
 		return math.MaxInt
 	}
 	room := max(min(c.capacity, c.max), share) + share - d.underWay
-	if room <= 0 && n > 0 && c.Port.Clock.Uptime()-d.startedAt >= time.Duration(1-room)*stall {
+	if room <= 0 && n > 0 && c.port.Clock.Uptime()-d.startedAt >= time.Duration(1-room)*stall {
 		return 1
 	}
 	return max(room, 0)
@@ -150,11 +161,11 @@ func (c *class) next() *queue {
 // grant hands out the permits that there is room for.
 func (c *class) grant() {
 	capacity := min(c.capacity, c.max)
-	if !c.Port.Writable(c.firstKey) {
+	if !c.port.Writable(c.firstKey) {
 		// At once, since the keeper may be stuck in a round trip. The others are
 		// going by their shares too, whatever slots this process still has.
 		capacity = c.share()
-	} else if c.Port.Clock.Uptime() >= c.goodTill {
+	} else if c.port.Clock.Uptime() >= c.goodTill {
 		return
 	}
 	for c.running < capacity && c.resuming.size > 0 {
@@ -171,7 +182,7 @@ func (c *class) fits(p *Permit, capacity int) bool {
 	if !p.Settles {
 		return c.running < capacity
 	}
-	return c.running+c.resuming.size+c.settling < capacity+c.pace.during(c.Settle+2*c.Port.RoundTrip(), capacity)
+	return c.running+c.resuming.size+c.settling < capacity+c.pace.during(c.settle+2*c.port.RoundTrip(), capacity)
 }
 
 // free takes a permit back.

@@ -24,7 +24,7 @@ func TestWhenABusyOwnerYieldsASlot(t *testing.T) {
 		"not to swap them":               {1, 2, true, true, false},
 		"its only one, after its turn":   {0, 1, true, true, true},
 		"but not before":                 {0, 1, true, false, false},
-		"never for a refresh, if urgent": {unhurried, 9, true, true, false},
+		"never for a refresh, if urgent": {notUrgent, 9, true, true, false},
 		"always for a miss, if not":      {5, 1, false, true, true},
 	} {
 		if got := (&request{client: 1, rank: test.rank}).yields(test.held, test.urgent, test.over); got != test.want {
@@ -35,7 +35,7 @@ func TestWhenABusyOwnerYieldsASlot(t *testing.T) {
 
 func join(t *testing.T, store *linktest.Store) *Limits {
 	port := store.Port(t)
-	l := New(Config{Port: port, Hints: hints.New(hints.Config{}), ID: port.Clock.ID(), Lease: time.Second, Settle: 25 * time.Millisecond})
+	l := New(port, hints.NewSubscription(port, nil, nil), time.Second, 25*time.Millisecond, false)
 	l.Enrol()
 	return l
 }
@@ -54,9 +54,9 @@ func TestTheCensusFollowsTheFleetAndOutlivesAFlush(t *testing.T) {
 		}
 		time.Sleep(time.Second)
 		expect(3, time.Minute)
-		store.Set(fleet[0].Port.Keys.Census, nil)
+		store.Set(fleet[0].port.Keys.Census, nil)
 		expect(3, time.Minute)
-		fleet[3].Port.Workers.Stop()
+		fleet[3].port.Workers.Stop()
 		time.Sleep(30 * time.Second)
 		expect(4, time.Minute)
 	})
@@ -66,9 +66,9 @@ func TestCallsTakeTurnsInAQueue(t *testing.T) {
 	for newestFirst, want := range map[bool]string{false: "last d0 behind 3; a0 b0 c0 d0 a1 c1 a2", true: "last a2 behind 5; d0 c0 b0 a0 c1 a1 a2"} {
 		var q queue
 		for i, loads := range []int{3, 1, 2, 1} {
-			call := new(Call)
+			call := new(Party)
 			for n := range loads {
-				q.add(&Permit{Load: Load{Name: fmt.Sprintf("%c%d", 'a'+i, n), Call: call}})
+				q.add(&Permit{Load: Load{Name: fmt.Sprintf("%c%d", 'a'+i, n), Party: call}})
 			}
 		}
 		last, ahead := q.last(newestFirst)
@@ -88,7 +88,7 @@ func TestAPausedPermitGoesToTheDeepestLoadAndComesBackFirst(t *testing.T) {
 		var permits []*Permit
 		for _, depth := range []int{0, 0, 1, 2} {
 			need := Need{Urgent: true, Depth: depth, StartBy: host.Forever, EndBy: host.Forever}
-			permits = append(permits, l.Request(Load{Name: "class", MaxLoads: 1, Call: new(Call)}, need))
+			permits = append(permits, l.Request(Load{Name: "class", MaxLoads: 1, Party: new(Party)}, need))
 			time.Sleep(100 * time.Millisecond)
 		}
 		expect := func(granted int) {
@@ -134,17 +134,17 @@ func TestTheRecordOfALimitKeepsItsLayout(t *testing.T) {
 func TestUnderAdaptLoadsAQuickFailureKeepsItsPermitForTheUsualTime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		l := join(t, linktest.New())
-		l.Adapt = true
+		l.adapts = true
 		need := Need{Urgent: true, StartBy: host.Forever, EndBy: host.Forever}
-		request := func() *Permit { return l.Request(Load{Name: "class", MaxLoads: 1, Call: new(Call)}, need) }
+		request := func() *Permit { return l.Request(Load{Name: "class", MaxLoads: 1, Party: new(Party)}, need) }
 		for range 11 {
 			p := request()
 			time.Sleep(300 * time.Millisecond)
-			p.Loaded(Result{Took: 300 * time.Millisecond, AtWork: 300 * time.Millisecond})
+			p.Loaded(LoadReport{Took: 300 * time.Millisecond, AtWork: 300 * time.Millisecond})
 			p.Release()
 		}
 		failed, next := request(), request()
-		failed.Loaded(Result{Failed: true})
+		failed.Loaded(LoadReport{Failed: true})
 		failed.Release()
 		for _, want := range []State{Queued, Granted} {
 			time.Sleep(200 * time.Millisecond)

@@ -2,6 +2,8 @@ package limit
 
 import (
 	"cmp"
+	"errors"
+	"fmt"
 	"slices"
 	"time"
 )
@@ -84,7 +86,7 @@ func (c *class) waitBehind(ahead int) time.Duration {
 // tooLate reports whether no caller would get the value, if p had its turn after wait.
 // A load that can start at once is never too late: the next caller will have its value.
 func (p *Permit) tooLate(wait time.Duration) bool {
-	return (wait > 0 || p.state == Queued) && p.class.Port.Clock.Uptime()+wait >= p.lastChance()
+	return (wait > 0 || p.state == Queued) && p.class.port.Clock.Uptime()+wait >= p.lastChance()
 }
 
 // lastChance returns the uptime from which it is too late to start p's load.
@@ -93,4 +95,15 @@ func (p *Permit) lastChance() time.Duration {
 		return min(p.need.StartBy, p.need.EndBy-takes)
 	}
 	return p.need.StartBy
+}
+
+// ErrOverloaded is wrapped by the error of a load that the queue has no room for.
+var ErrOverloaded = errors.New("straws: overloaded")
+
+// Overloaded returns that error, for a class whose MaxLoads is this.
+func (l *Limits) Overloaded(name string, maxLoads int) error {
+	if limit := l.InForce(name, maxLoads); limit != maxLoads {
+		return fmt.Errorf("%w: %q is at the %d loads that AdaptLoads allows it", ErrOverloaded, name, limit)
+	}
+	return fmt.Errorf("%w: %q is at its MaxLoads of %d", ErrOverloaded, name, maxLoads)
 }

@@ -24,7 +24,7 @@ const (
 type Load struct {
 	Name     string
 	MaxLoads int
-	Call     *Call
+	Party    *Party
 	// Bypass says that it does without the store. Others may be going by their shares
 	// by now, so this process does too until its keeper knows better.
 	Bypass bool
@@ -44,8 +44,8 @@ type Need struct {
 	StartBy, EndBy time.Duration
 }
 
-// Result is how one call of a loader went.
-type Result struct {
+// LoadReport is how one call of a loader went.
+type LoadReport struct {
 	Took, AtWork     time.Duration // in all, and outside its calls of the cache
 	Failed, TimedOut bool
 	InVain           bool // its callers had all left
@@ -67,7 +67,7 @@ type Permit struct {
 	// From when it is first granted.
 	depth       *depth
 	since, held time.Duration // the uptime of its latest grant, and how long it had it before that
-	rest        time.Duration // see adapt.State.Rest
+	rest        time.Duration // see Controller.Rest
 	among       *int          // the count of paused loads that it is in
 	resumed     chan struct{}
 }
@@ -124,7 +124,7 @@ func (p *Permit) begin() {
 	c := p.class
 	p.depth = c.at(p.need.Depth)
 	p.depth.underWay++
-	p.depth.startedAt = c.Port.Clock.Uptime()
+	p.depth.startedAt = c.port.Clock.Uptime()
 	if p.Settles {
 		p.pauseAmong(&c.settling)
 		host.Signal(p.Wake)
@@ -137,7 +137,7 @@ func (p *Permit) begin() {
 func (p *Permit) hold() {
 	c := p.class
 	p.state = Granted
-	p.since = c.Port.Clock.Uptime()
+	p.since = c.port.Clock.Uptime()
 	c.running++
 	c.peak = max(c.peak, c.running)
 	p.goOn()
@@ -161,7 +161,7 @@ func (p *Permit) become(state State) {
 	}
 	p.goOn()
 	if was == Granted {
-		p.held += p.class.Port.Clock.Uptime() - p.since
+		p.held += p.class.port.Clock.Uptime() - p.since
 		p.class.free()
 	}
 }
@@ -241,15 +241,15 @@ func (p *Permit) Resume() <-chan struct{} {
 
 // Loaded tells of a call of the loader under this permit. If that has failed, and perhaps
 // only because the limit is too high, it returns after how long to try again.
-func (p *Permit) Loaded(r Result) (retryIn time.Duration) {
+func (p *Permit) Loaded(r LoadReport) (retryIn time.Duration) {
 	c := p.class
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	c.pace.loaded(r.Took, c.Port.Clock.Uptime())
+	c.pace.loaded(r.Took, c.port.Clock.Uptime())
 	if p.awaited {
 		c.pace.record(r.InVain)
 	}
-	if !c.Adapt || p.state != Granted { // a loader that ends while it waits for the cache says nothing of the origin
+	if !c.adapts || p.state != Granted { // a loader that ends while it waits for the cache says nothing of the origin
 		return 0
 	}
 	load := Sample{Took: r.AtWork, Failed: r.Failed, TimedOut: r.TimedOut, Pressed: c.asked || c.full && c.demand().queued > 0}
@@ -269,7 +269,7 @@ func (p *Permit) Release() {
 	defer c.mu.Unlock()
 	rest := p.rest
 	p.rest = 0
-	if rest <= 0 || !c.Port.Workers.Go(func() { c.Port.Workers.Sleep(rest); p.Release() }) {
+	if rest <= 0 || !c.port.Workers.Go(func() { c.port.Workers.Sleep(rest); p.Release() }) {
 		p.release()
 	}
 }

@@ -2,38 +2,38 @@ package limit
 
 import "container/list"
 
-// Call tells the loads of one call from those of others.
-type Call struct{ _ byte } // so that each has an address of its own
+// Party tells the loads of one call from those of others.
+type Party struct{ _ byte } // so that each has an address of its own
 
 // queue is some loads that wait. Their calls take turns, so one with many loads holds
 // up the others no more than a call with one.
 type queue struct {
 	size  int
 	calls list.List // of *list.List of *Permit; in both, the latest to come is at the back
-	of    map[*Call]*list.Element
+	of    map[*Party]*list.Element
 }
 
 func loadsOf(call *list.Element) *list.List { return call.Value.(*list.List) }
 
 func (q *queue) add(p *Permit) {
-	call := q.of[p.Call]
+	call := q.of[p.Party]
 	if call == nil {
 		if q.of == nil {
-			q.of = map[*Call]*list.Element{}
+			q.of = map[*Party]*list.Element{}
 		}
 		call = q.calls.PushBack(list.New())
-		q.of[p.Call] = call
+		q.of[p.Party] = call
 	}
 	p.queue, p.place = q, loadsOf(call).PushBack(p)
 	q.size++
 }
 
 func (q *queue) remove(p *Permit) {
-	call := q.of[p.Call]
+	call := q.of[p.Party]
 	loadsOf(call).Remove(p.place)
 	if loadsOf(call).Len() == 0 {
 		q.calls.Remove(call)
-		delete(q.of, p.Call)
+		delete(q.of, p.Party)
 	}
 	p.queue = nil
 	p.place = nil
@@ -53,9 +53,9 @@ func (q *queue) first(newestFirst bool) *Permit {
 func (q *queue) take(newestFirst bool) *Permit {
 	p := q.first(newestFirst)
 	if newestFirst {
-		q.calls.MoveToFront(q.of[p.Call])
+		q.calls.MoveToFront(q.of[p.Party])
 	} else {
-		q.calls.MoveToBack(q.of[p.Call])
+		q.calls.MoveToBack(q.of[p.Party])
 	}
 	q.remove(p)
 	return p

@@ -17,12 +17,12 @@ type slot struct {
 type request struct {
 	client uint64
 	until  entry.Millis // it lapses unless it is renewed
-	rank   uint64       // how many slots the process would have without this one, plus unhurried
+	rank   uint64       // how many slots the process would have without this one, plus notUrgent
 	since  entry.Millis // when the process began to wait
 }
 
-// unhurried is added to the rank of a process that has no urgent load.
-const unhurried = 1 << 32
+// notUrgent is added to the rank of a process that has no urgent load.
+const notUrgent = 1 << 32
 
 func (r *request) before(other *request) bool {
 	return r.rank < other.rank || r.rank == other.rank && r.since < other.since
@@ -60,12 +60,12 @@ func (s *slot) encode() []byte {
 // gives one to r. It does to even out the shares. If there are too few slots for
 // each process to have one, they take turns.
 func (r *request) yields(held int, urgent, turnIsOver bool) bool {
-	switch rank := int(r.rank % unhurried); {
+	switch rank := int(r.rank % notUrgent); {
 	case r.client == 0:
 		return false
-	case r.rank >= unhurried && urgent:
+	case r.rank >= notUrgent && urgent:
 		return false
-	case r.rank < unhurried && !urgent:
+	case r.rank < notUrgent && !urgent:
 		return turnIsOver
 	default:
 		return rank+1 < held || rank == 0 && turnIsOver

@@ -1,13 +1,14 @@
 package link
 
 import (
+	"context"
+	"errors"
 	"sync/atomic"
 	"time"
 
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/meter"
 )
-
-// This file tracks whether a server is worth waiting for.
 
 const (
 	// tolerated is how many quick errors in a row leave the breaker closed.
@@ -19,41 +20,57 @@ const (
 // breaker opens when a server stops answering and closes when a probe succeeds.
 // A goroutine does the probing, so that no caller has to wait for it.
 type breaker struct {
-	Host  *host.Host
-	Group *host.Group
-	// Probe asks the server for something, and returns whether that worked.
-	Probe func() bool
-	// Changed is told of each opening and closing, in order. The end of the group closes it too.
-	Changed func(open bool)
+	host    *host.Host
+	workers *host.Group
+	meter   *meter.Meter
+	probe   func() bool // asks the server for something, and returns whether that worked
 
-	open     atomic.Bool
+	open     atomic.Bool  // set by whoever starts that goroutine, and cleared by its end
 	failures atomic.Int32 // since the last success
+	timedOut atomic.Bool  // the latest of those was no answer at all
+}
+
+func newBreaker(h *host.Host, workers *host.Group, m *meter.Meter, probe func() bool) *breaker {
+	return &breaker{host: h, workers: workers, meter: m, probe: probe}
 }
 
 // Open reports whether callers should do without the server.
 func (b *breaker) Open() bool { return b.open.Load() }
 
-// Succeeded records an answer from the server.
-func (b *breaker) Succeeded() {
-	if b.failures.Load() != 0 {
-		b.failures.Store(0)
-	}
-}
+// Silent reports whether it is open because the server does not answer, and not because that refuses.
+func (b *breaker) Silent() bool { return b.Open() && b.timedOut.Load() }
 
-// Failed records a failure. Silent means that the server answered nothing at
-// all for a whole timeout, which is reason enough to open.
-func (b *breaker) Failed(silent bool) {
+// record takes in how a round trip has ended. Silent means that the server answered
+// nothing at all for a whole timeout, which is reason enough to open.
+func (b *breaker) record(err error, silent bool) {
+	if err == nil {
+		if b.failures.Load() != 0 { // a write for each trip would make cores contend
+			b.failures.Store(0)
+		}
+		return
+	}
+	b.timedOut.Store(errors.Is(err, errTimeout))
 	if (b.failures.Add(1) > tolerated || silent) && b.open.CompareAndSwap(false, true) {
-		b.Group.Go(b.watch)
+		b.workers.Go(b.probeUntilItWorks)
 	}
 }
 
-func (b *breaker) watch() {
-	b.Changed(true)
-	for waiting := !b.Probe(); waiting; {
-		waiting = b.Group.Sleep(b.Host.Jitter(probeEvery)) && !b.Probe()
+// recordSilence is record for trips whose success does not show that the server takes writes.
+func (b *breaker) recordSilence(err error, silent bool) {
+	if silent {
+		b.record(err, true)
+	}
+}
+
+// probeUntilItWorks ends with the workers too, so that observers see each opening closed.
+func (b *breaker) probeUntilItWorks() {
+	b.meter.Count(context.Background(), meter.BreakerOpened)
+	for !b.probe() {
+		if !b.workers.Sleep(b.host.Jitter(probeEvery)) {
+			break
+		}
 	}
 	b.failures.Store(0)
-	b.Changed(false)
+	b.meter.Count(context.Background(), meter.BreakerClosed)
 	b.open.Store(false)
 }

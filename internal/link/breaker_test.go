@@ -1,6 +1,7 @@
 package link
 
 import (
+	"log/slog"
 	"slices"
 	"sync/atomic"
 	"testing"
@@ -8,18 +9,26 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/meter"
 )
 
 func TestABreakerOpensAfterThreeErrorsOrOneSilenceAndAProbeClosesIt(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		machine := host.Real()
 		var healthy atomic.Bool
-		b := &breaker{Host: machine, Group: machine.NewGroup(), Probe: healthy.Load, Changed: func(bool) {}}
-		defer b.Group.Stop()
+		workers := machine.NewGroup()
+		b := newBreaker(machine, workers, meter.NewMonitor("", meter.Hooks{Logger: slog.New(slog.DiscardHandler)}, nil, host.NewClock(machine), workers).Of(""), healthy.Load)
+		defer workers.Stop()
 		var states []bool
 		for _, step := range []func(){
-			func() { b.Failed(false); b.Failed(false); b.Succeeded(); b.Failed(false); b.Failed(false) },
-			func() { b.Failed(false) }, func() { healthy.Store(true) }, func() { healthy.Store(false); b.Failed(true) },
+			func() {
+				b.record(errTimeout, false)
+				b.record(errTimeout, false)
+				b.record(nil, false)
+				b.record(errTimeout, false)
+				b.record(errTimeout, false)
+			},
+			func() { b.record(errTimeout, false) }, func() { healthy.Store(true) }, func() { healthy.Store(false); b.record(errTimeout, true) },
 		} {
 			step()
 			time.Sleep(time.Second)

@@ -39,8 +39,8 @@ func exchange[Q any](ctx context.Context, requests []Q, room []Reply, route func
 		for bytes := 0; done+len(seats) < len(requests) && len(seats) < maxItems && bytes < maxBytes; {
 			q := requests[done+len(seats)]
 			l := route(q)
-			if l != nil && l.Size != nil {
-				bytes += l.Size(q)
+			if l != nil && l.size != nil {
+				bytes += l.size(q)
 			}
 			seats = append(seats, seat[Q]{lane: l})
 		}
@@ -73,7 +73,7 @@ func exchange[Q any](ctx context.Context, requests []Q, room []Reply, route func
 
 func (s seat[Q]) await(ctx context.Context) Reply {
 	t := s.trip
-	if !host.Fired(t.done) && s.lane.Host.Wait(host.Forever, t.done, ctx.Done()) == host.Stopped {
+	if !host.Fired(t.done) && s.lane.host.Wait(host.Forever, t.done, ctx.Done()) == host.Stopped {
 		return Reply{Err: ctx.Err()}
 	}
 	if t.err != nil {

@@ -1,7 +1,6 @@
 package link
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,7 +11,7 @@ import (
 	"github.com/drawstraws/straws/internal/host"
 )
 
-// This file sends requests to a server in shared round trips, and bounds
+// A lane sends requests to a server in shared round trips, and bounds
 // the wait for them even if the server's client ignores its context.
 //
 // A request goes out at once if it can. Requests that arrive while the lane or
@@ -43,32 +42,32 @@ var (
 	errClosed = errors.New("closed")
 )
 
-// laneSettings is what the lanes to one server may have in common.
-type laneSettings struct {
-	Host    *host.Host
-	Timeout time.Duration
-	// Width, if set, lowers the number of round trips under way at once.
-	Width int
-	// Alive, if set, asks the server for something small by another way. While that
+// carrier is how the requests of a lane get to their server. All but send may be nil.
+type carrier[Q any] struct {
+	// send makes one round trip and returns a reply for each request.
+	send func(context.Context, []Q) ([][]byte, error)
+	// key makes requests with equal keys share one reply.
+	key func(Q) string
+	// size gives a request's size in bytes.
+	size func(Q) int
+	// done is told how each round trip ended, before its callers are.
+	// Silent means that no trip at all came back during this one's timeout.
+	done func(err error, silent bool)
+	// alive asks the server for something small by another way. While that
 	// works, a round trip with many bytes to move does not time out.
-	Alive func(context.Context) bool
+	alive func(context.Context) bool
 }
 
-// lane carries requests of type Q to one server. Set the exported fields
-// before use. Its goroutines start on demand and end when it is idle.
+// lane carries requests of type Q to one server. Its goroutines start on demand and
+// end when it is idle.
 type lane[Q any] struct {
-	laneSettings
-	// Send makes one round trip and returns a reply for each request.
-	Send func(context.Context, []Q) ([][]byte, error)
-	// Key, if set, makes requests with equal keys share one reply.
-	Key func(Q) string
-	// Size, if set, gives a request's size in bytes.
-	Size func(Q) int
-	// Done, if set, is told how each round trip ended, before its callers are.
-	// Silent means that no trip at all came back during this one's timeout.
-	Done func(err error, silent bool)
+	// These never change.
+	carrier[Q]
+	host    *host.Host
+	timeout time.Duration
+	width   int // the most round trips under way at once
 
-	mu       sync.Mutex
+	mu       sync.Mutex // guards the rest, and the trips
 	queue    []*trip[Q] // not sent yet; only the last takes more requests
 	sent     []*trip[Q]
 	idle     []*worker
@@ -78,10 +77,14 @@ type lane[Q any] struct {
 	shared   bool          // the latest trip was shared
 	slow     int           // trips in a row that took longer than headway
 	answered time.Duration // uptime of the latest success
-	alive    time.Duration // and of the latest by another way
+	aliveAt  time.Duration // and of the latest by another way
 	watchdog *watchdog     // nil while the lane is at rest
-	helper   *worker       // the one that is in Alive
+	helper   *worker       // the one that is in alive
 	closed   bool
+}
+
+func newLane[Q any](h *host.Host, timeout time.Duration, width int, c carrier[Q]) *lane[Q] {
+	return &lane[Q]{carrier: c, host: h, timeout: timeout, width: width}
 }
 
 // trip is one round trip. The lane's mutex guards it.
@@ -129,7 +132,7 @@ func (l *lane[Q]) boarding(n int) *trip[Q] {
 			return t
 		}
 	}
-	t := &trip[Q]{done: make(chan struct{}), since: l.Host.Uptime()}
+	t := &trip[Q]{done: make(chan struct{}), since: l.host.Uptime()}
 	if l.closed {
 		t.end(nil, errClosed)
 		return t
@@ -144,10 +147,10 @@ func (l *lane[Q]) boarding(n int) *trip[Q] {
 func (l *lane[Q]) add(t *trip[Q], q Q) int {
 	const searchable = 8
 	n := len(t.requests)
-	if l.Key != nil {
-		key := l.Key(q)
+	if l.key != nil {
+		key := l.key(q)
 		for i, other := range t.requests[:min(n, searchable)] {
-			if l.Key(other) == key {
+			if l.key(other) == key {
 				return i
 			}
 		}
@@ -161,8 +164,8 @@ func (l *lane[Q]) add(t *trip[Q], q Q) int {
 			t.index[key] = n
 		}
 	}
-	if l.Size != nil {
-		t.bytes += l.Size(q)
+	if l.size != nil {
+		t.bytes += l.size(q)
 	}
 	t.requests = append(t.requests, q)
 	return n
@@ -170,7 +173,10 @@ func (l *lane[Q]) add(t *trip[Q], q Q) int {
 
 // dispatch sets one more worker going, if the lane has room for it.
 func (l *lane[Q]) dispatch() {
-	if l.active >= min(cmp.Or(l.Width, maxWidth), maxWidth) || l.stuck >= maxStuck || l.held != nil && l.holdUp() > 0 {
+	if l.active >= l.width || l.stuck >= maxStuck {
+		return
+	}
+	if l.held != nil && l.holdUp() > 0 { // that worker will take the trip
 		return
 	}
 	l.active++
@@ -181,7 +187,7 @@ func (l *lane[Q]) dispatch() {
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	w := &worker{wake: make(chan struct{}, 1), cancel: cancel, gone: make(chan struct{})}
-	l.Host.Go(func() { l.work(ctx, w) })
+	l.host.Go(func() { l.work(ctx, w) })
 }
 
 func (l *lane[Q]) work(ctx context.Context, w *worker) {
@@ -190,19 +196,12 @@ func (l *lane[Q]) work(ctx context.Context, w *worker) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	for ctx.Err() == nil {
-		// If others are about, let those that are ready to run get on board, for as
-		// long as they keep coming. On an idle machine this takes no time.
-		for turns, aboard := 0, 0; turns < 8 && len(l.queue) == 1 && l.queue[0].callers > aboard && (l.shared || len(l.sent) > 0); turns++ {
-			aboard = l.queue[0].callers
-			l.mu.Unlock()
-			l.Host.Yield()
-			l.mu.Lock()
-		}
+		l.letOthersBoard()
 		holdUp := l.holdUp()
 		if len(l.queue) > 0 && holdUp > 0 && l.held == nil {
 			l.held = w
 			l.mu.Unlock()
-			l.Host.Wait(holdUp, nil, ctx.Done())
+			l.host.Wait(holdUp, nil, ctx.Done())
 			l.mu.Lock()
 			l.held = nil
 			continue
@@ -214,11 +213,28 @@ func (l *lane[Q]) work(ctx context.Context, w *worker) {
 			}
 			l.idle = append(l.idle, w)
 			l.mu.Unlock()
-			l.Host.Wait(host.Forever, w.wake, nil)
+			l.host.Wait(host.Forever, w.wake, nil)
 			l.mu.Lock()
 			continue
 		}
 		l.travel(ctx, w)
+	}
+}
+
+// letOthersBoard lets the goroutines that are ready to run get on the next trip, for as
+// long as they keep coming. Unless others are about, it takes no time. It lets go of the lock.
+func (l *lane[Q]) letOthersBoard() {
+	const turns = 8
+	aboard := 0
+	for range turns {
+		othersAreAbout := l.shared || len(l.sent) > 0
+		if !othersAreAbout || len(l.queue) != 1 || l.queue[0].callers <= aboard {
+			return
+		}
+		aboard = l.queue[0].callers
+		l.mu.Unlock()
+		l.host.Yield()
+		l.mu.Lock()
 	}
 }
 
@@ -231,7 +247,7 @@ func (l *lane[Q]) holdUp() time.Duration {
 	if len(l.sent) < atOnce {
 		return 0
 	}
-	return l.sent[len(l.sent)-2].left + headway*time.Duration(len(l.sent)-atOnce+1) - l.Host.Uptime()
+	return l.sent[len(l.sent)-2].left + headway*time.Duration(len(l.sent)-atOnce+1) - l.host.Uptime()
 }
 
 // travel makes the first trip in the queue. It lets go of the lock meanwhile.
@@ -241,14 +257,14 @@ func (l *lane[Q]) travel(ctx context.Context, w *worker) {
 	l.sent = append(l.sent, t)
 	t.worker = w
 	t.since = max(t.since, l.answered)
-	t.left = l.Host.Uptime()
+	t.left = l.host.Uptime()
 	l.shared = t.callers > 1
 	if len(l.queue) > 0 {
 		l.dispatch()
 	}
 
 	l.mu.Unlock()
-	replies, err := l.send(ctx, t.requests)
+	replies, err := l.sendSafely(ctx, t.requests)
 	l.mu.Lock()
 
 	if ctx.Err() != nil { // t timed out, and its callers have left
@@ -256,26 +272,27 @@ func (l *lane[Q]) travel(ctx context.Context, w *worker) {
 		return
 	}
 	if err == nil {
-		l.answered = l.Host.Uptime()
+		l.answered = l.host.Uptime()
 		l.slow = min(l.slow+1, distantAfter)
 		if l.answered-t.left <= headway {
 			l.slow = 0
 		}
 	}
 	l.sent = slices.DeleteFunc(l.sent, func(other *trip[Q]) bool { return other == t })
-	if l.Done != nil {
-		l.Done(err, false)
+	if l.done != nil {
+		l.done(err, false)
 	}
 	t.end(replies, err)
 }
 
-func (l *lane[Q]) send(ctx context.Context, requests []Q) (replies [][]byte, err error) {
+// sendSafely is send for a store that may panic, or break its contract.
+func (l *lane[Q]) sendSafely(ctx context.Context, requests []Q) (replies [][]byte, err error) {
 	defer func() {
 		if p := recover(); p != nil {
 			err = fmt.Errorf("panic: %v", p)
 		}
 	}()
-	replies, err = l.Send(ctx, requests)
+	replies, err = l.send(ctx, requests)
 	if err == nil && len(replies) != len(requests) {
 		err = fmt.Errorf("%d replies to %d requests", len(replies), len(requests))
 	}

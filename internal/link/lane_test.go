@@ -16,19 +16,19 @@ import (
 
 // echo is a server that answers each request with itself, after a delay.
 type echo struct {
-	lane[string]
+	*lane[string]
 	mu    sync.Mutex
 	trips [][]string
 }
 
 func newEcho(t *testing.T, delay time.Duration) *echo {
 	e := &echo{}
-	e.Host, e.Timeout, e.Key = host.Real(), time.Second, func(q string) string { return q }
-	e.Send = func(ctx context.Context, requests []string) (replies [][]byte, _ error) {
+	e.lane = newLane(host.Real(), time.Second, maxWidth, carrier[string]{key: func(q string) string { return q }})
+	e.send = func(ctx context.Context, requests []string) (replies [][]byte, _ error) {
 		e.mu.Lock()
 		e.trips = append(e.trips, slices.Clone(requests))
 		e.mu.Unlock()
-		e.Host.Wait(delay, nil, ctx.Done())
+		e.host.Wait(delay, nil, ctx.Done())
 		for _, q := range requests {
 			replies = append(replies, []byte(q))
 		}
@@ -39,7 +39,7 @@ func newEcho(t *testing.T, delay time.Duration) *echo {
 }
 
 func (e *echo) ask(t *testing.T, requests ...string) {
-	for i, reply := range exchange(context.Background(), requests, nil, func(string) *lane[string] { return &e.lane }) {
+	for i, reply := range exchange(context.Background(), requests, nil, func(string) *lane[string] { return e.lane }) {
 		if string(reply.Data) != requests[i] || reply.Err != nil {
 			t.Errorf("the reply to %q is %q, %v", requests[i], reply.Data, reply.Err)
 		}
@@ -118,7 +118,7 @@ func TestALongListGoesInParts(t *testing.T) {
 			requests[i] = strconv.Itoa(i)
 		}
 		e.ask(t, requests...)
-		e.Size = func(string) int { return maxBytes / 2 }
+		e.size = func(string) int { return maxBytes / 2 }
 		e.ask(t, "a", "b", "c")
 		var sizes []int
 		for _, trip := range e.trips {
@@ -135,14 +135,14 @@ func TestASlowLaneHoldsUpOnlyItsOwnRequests(t *testing.T) {
 		slow, quick, start := newEcho(t, time.Hour), newEcho(t, time.Millisecond), time.Now()
 		requests := append(slices.Repeat([]string{"slow"}, 3*maxItems), "quick", "nowhere")
 		replies := exchange(context.Background(), requests, nil, func(q string) *lane[string] {
-			return map[string]*lane[string]{"slow": &slow.lane, "quick": &quick.lane}[q]
+			return map[string]*lane[string]{"slow": slow.lane, "quick": quick.lane}[q]
 		})
 		for i, q := range requests {
 			if want := map[string]error{"slow": errTimeout, "nowhere": ErrSkipped}[q]; !errors.Is(replies[i].Err, want) {
 				t.Fatalf("request %d (%s) ended with %v", i, q, replies[i].Err)
 			}
 		}
-		if took := time.Since(start); took != slow.Timeout+time.Millisecond {
+		if took := time.Since(start); took != slow.timeout+time.Millisecond {
 			t.Errorf("it took %v, want one timeout", took)
 		}
 	})
@@ -151,8 +151,8 @@ func TestASlowLaneHoldsUpOnlyItsOwnRequests(t *testing.T) {
 func TestAWrongNumberOfRepliesIsAnError(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		e := newEcho(t, 0)
-		e.Send = func(context.Context, []string) ([][]byte, error) { return nil, nil }
-		err := exchange(context.Background(), []string{"a"}, nil, func(string) *lane[string] { return &e.lane })[0].Err
+		e.send = func(context.Context, []string) ([][]byte, error) { return nil, nil }
+		err := exchange(context.Background(), []string{"a"}, nil, func(string) *lane[string] { return e.lane })[0].Err
 		if err == nil || !strings.Contains(err.Error(), "0 replies to 1") {
 			t.Errorf("error = %v", err)
 		}
@@ -163,9 +163,9 @@ func TestABulkyTripLastsWhileTheServerIsAlive(t *testing.T) {
 	for alive, want := range map[bool]error{true: nil, false: errTimeout} {
 		synctest.Test(t, func(t *testing.T) {
 			e := newEcho(t, 10*time.Second)
-			e.Alive = func(context.Context) bool { return alive }
-			e.Size = func(string) int { return bulky }
-			reply := exchange(t.Context(), []string{"large"}, nil, func(string) *lane[string] { return &e.lane })[0]
+			e.alive = func(context.Context) bool { return alive }
+			e.size = func(string) int { return bulky }
+			reply := exchange(t.Context(), []string{"large"}, nil, func(string) *lane[string] { return e.lane })[0]
 			if !errors.Is(reply.Err, want) {
 				t.Errorf("with alive = %t it ended with %v", alive, reply.Err)
 			}
@@ -174,7 +174,7 @@ func TestABulkyTripLastsWhileTheServerIsAlive(t *testing.T) {
 }
 
 func TestATripGetsMoreTimeInABusyProcess(t *testing.T) {
-	l := &lane[string]{laneSettings: laneSettings{Timeout: time.Second}}
+	l := newLane(nil, time.Second, maxWidth, carrier[string]{})
 	sent := &trip[string]{done: make(chan struct{})}
 	l.sent = []*trip[string]{sent}
 	if l.expire(1500*time.Millisecond, 0, 100*time.Millisecond); len(l.sent) != 1 {
@@ -188,9 +188,8 @@ func TestATripGetsMoreTimeInABusyProcess(t *testing.T) {
 func TestCloseWaitsBrieflyForATripThatIsOut(t *testing.T) {
 	for takes, want := range map[time.Duration]time.Duration{10 * time.Millisecond: 10 * time.Millisecond, time.Minute: closeGrace} {
 		synctest.Test(t, func(*testing.T) {
-			l := &lane[string]{}
-			l.Host, l.Timeout = host.Real(), time.Hour
-			l.Send = func(context.Context, []string) ([][]byte, error) {
+			l := newLane(host.Real(), time.Hour, maxWidth, carrier[string]{})
+			l.send = func(context.Context, []string) ([][]byte, error) {
 				time.Sleep(takes)
 				return nil, errors.New("too late")
 			}

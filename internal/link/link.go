@@ -1,5 +1,5 @@
-// Package link is a client's only way to its store. It shares round trips,
-// bounds each wait and keeps breakers, for each server separately.
+// Package link is a client's only way to its store. For each server it shares round trips
+// and bounds each wait (lane.go), and knows whether the server is worth a wait (breaker.go).
 package link
 
 import (
@@ -12,23 +12,25 @@ import (
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/meter"
 )
 
-// Store is what the link needs of a straws.Store.
-type Store struct {
+// Conn is a straws.Store, as the internal packages need it.
+type Conn struct {
 	Get   func(context.Context, []string) ([][]byte, error)
 	Write func(context.Context, []entry.Write) ([][]byte, error)
 	Now   func(context.Context, string) (time.Time, error)
-	// Shard names the server of a key. It is nil if there is only one.
+
+	// The rest may be zero.
+
+	// Listen hears the namespace's hints, as straws.Notifier does.
+	Listen func(ctx context.Context, ready func(), hint func(string)) error
+	// Shard names the server of a key, if there are several.
 	Shard func(string) string
 	// Direct says that the store can neither block nor fail.
 	Direct bool
-	// Resends counts the writes that it has sent more than once. It is nil if
-	// the store cannot tell.
+	// Resends counts the writes that it has sent more than once, if it can tell.
 	Resends func() uint64
-
-	// The rest may be zero too.
-
 	// Suspect is told, again and again, that the server of key is failing.
 	Suspect func(key string)
 	// Warning returns what has gone wrong in writes that did not fail for it.
@@ -37,22 +39,24 @@ type Store struct {
 	Connections int
 }
 
-// Config is what a link is made of.
-type Config struct {
-	Store   Store
+// Parts is what a link is made of. None of it changes, and the packages above use it too.
+type Parts struct {
+	Store   Conn
 	Clock   *host.Clock
 	Workers *host.Group
 	Keys    *entry.Keyspace
+	Monitor *meter.Monitor
 	Timeout time.Duration
-	// OnBreaker is told when a breaker opens or closes.
-	OnBreaker func(open bool)
 	// OnClockStep is told when the store's clock has jumped.
 	OnClockStep func()
 }
 
 // Link is safe for concurrent use.
 type Link struct {
-	Config
+	Parts
+	// ClientID tells this client from the others of its fleet.
+	ClientID uint64
+
 	first  *shard   // the one with no name
 	others sync.Map // name to *shard
 
@@ -63,61 +67,50 @@ type Link struct {
 
 // shard is the link to one server.
 type shard struct {
-	reads, clock lane[string]
-	// The writes that a full store accepts travel apart from the others.
-	writes, removals lane[entry.Write]
+	reads, clock *lane[string]
+	// Removals travel apart from other writes, since a full store accepts them.
+	writes, removals *lane[entry.Write]
 	// So do large values, which would hold the others up.
-	largeReads  lane[string]
-	largeWrites lane[entry.Write]
+	largeReads  *lane[string]
+	largeWrites *lane[entry.Write]
 
-	readable, writable breaker
+	readable, writable *breaker
 }
 
 // New returns a link. It does no I/O.
-func New(cfg Config) *Link {
-	l := &Link{Config: cfg}
+func New(parts Parts) *Link {
+	l := &Link{Parts: parts, ClientID: parts.Clock.ID()}
 	l.first = l.newShard("")
 	return l
 }
 
 func (l *Link) newShard(name string) *shard {
 	s := &shard{}
-	settings := laneSettings{Host: l.Clock.Host, Timeout: l.Timeout}
-	if n := l.Store.Connections; n > 0 {
-		settings.Width = max(n*3/4, 1) // the application needs some too
-	}
-	s.clock.laneSettings = settings
-	s.clock.Send = l.askTime
-	s.removals.laneSettings = settings
-	s.removals.Send = l.Store.Write
-	s.removals.Size = writeSize
-
-	settings.Alive = func(ctx context.Context) bool {
-		key, ok := l.probeKey(name)
-		return ok && exchange(ctx, []string{key}, nil, func(string) *lane[string] { return &s.reads })[0].Err == nil
-	}
-	for _, reads := range []*lane[string]{&s.reads, &s.largeReads} {
-		reads.laneSettings = settings
-		reads.Send = l.sendReads
-		reads.Done = reportTo(&s.readable)
-		reads.Key = func(key string) string { return key }
-		reads.Size = l.sizes.expected
-	}
-	for _, writes := range []*lane[entry.Write]{&s.writes, &s.largeWrites} {
-		writes.laneSettings = settings
-		writes.Send = l.sendWrites
-		writes.Done = reportTo(&s.writable)
-		writes.Size = writeSize
-	}
-	s.largeReads.Width = 1
-	s.largeWrites.Width = 1 // more would only share the same bandwidth
-	s.largeReads.Done = nil
-	s.largeWrites.Done = nil
-
-	l.arm(&s.readable, name, func(key string) error { return probe(l, &s.reads, key) })
-	l.arm(&s.writable, name, func(key string) error {
-		return probe(l, &s.writes, entry.Write{Op: entry.Put, Key: key, Value: []byte("probe"), TTL: time.Second, Force: true})
+	s.readable = l.newBreaker(name, func(key string) error { return probe(l, s.reads, key) })
+	s.writable = l.newBreaker(name, func(key string) error {
+		return probe(l, s.writes, entry.Write{Op: entry.Put, Key: key, Value: []byte("probe"), TTL: time.Second, Force: true})
 	})
+
+	width := maxWidth
+	if n := l.Store.Connections; n > 0 {
+		width = min(max(n*3/4, 1), maxWidth) // the application needs some too
+	}
+	alive := func(ctx context.Context) bool {
+		key, ok := l.probeKey(name)
+		return ok && exchange(ctx, []string{key}, nil, func(string) *lane[string] { return s.reads })[0].Err == nil
+	}
+	reads := carrier[string]{send: l.sendReads, key: func(key string) string { return key }, size: l.sizes.expected, alive: alive}
+	writes := carrier[entry.Write]{send: l.sendWrites, size: writeSize, alive: alive}
+	// More than one large trip would only share the same bandwidth. That one is slow says nothing of the server.
+	s.largeReads = newLane(l.Clock.Host, l.Timeout, 1, reads)
+	s.largeWrites = newLane(l.Clock.Host, l.Timeout, 1, writes)
+
+	reads.done = s.readable.record
+	writes.done = s.writable.record
+	s.reads = newLane(l.Clock.Host, l.Timeout, width, reads)
+	s.writes = newLane(l.Clock.Host, l.Timeout, width, writes)
+	s.removals = newLane(l.Clock.Host, l.Timeout, width, carrier[entry.Write]{send: l.Store.Write, size: writeSize, done: s.writable.recordSilence})
+	s.clock = newLane(l.Clock.Host, l.Timeout, width, carrier[string]{send: l.askTime})
 	return s
 }
 
@@ -131,28 +124,15 @@ func (l *Link) timeTrip(sent time.Duration) {
 // RoundTrip returns how long the store has lately taken to answer.
 func (l *Link) RoundTrip() time.Duration { return time.Duration(l.roundTrip.Load()) }
 
-func reportTo(b *breaker) func(error, bool) {
-	return func(err error, silent bool) {
-		if err == nil {
-			b.Succeeded()
-		} else {
-			b.Failed(silent)
-		}
-	}
-}
-
-// arm makes b probe the named server by calling try with one of its keys.
-func (l *Link) arm(b *breaker, name string, try func(key string) error) {
-	b.Host = l.Clock.Host
-	b.Group = l.Workers
-	b.Changed = l.OnBreaker
-	b.Probe = func() bool {
+// newBreaker returns a breaker that probes the named server by calling try with one of its keys.
+func (l *Link) newBreaker(name string, try func(key string) error) *breaker {
+	return newBreaker(l.Clock.Host, l.Workers, l.Monitor.Of(""), func() bool {
 		key, ok := l.probeKey(name)
 		if ok && l.Store.Suspect != nil {
 			l.Store.Suspect(key)
 		}
 		return !ok || try(key) == nil // a server that has left the store holds up no call
-	}
+	})
 }
 
 // probeKey returns a key of the named server, if that still has any.
@@ -207,25 +187,28 @@ func (l *Link) get(ctx context.Context, keys []string, room []Reply) []Reply {
 		case s.readable.Open():
 			return nil
 		case l.sizes.of(key) > 0:
-			return &s.largeReads
+			return s.largeReads
 		default:
-			return &s.reads
+			return s.reads
 		}
 	})
 }
 
-func (l *Link) write(ctx context.Context, writes []entry.Write) []Reply {
+// write sends writes. With skipSilent, those for a server that does not answer fail at once.
+func (l *Link) write(ctx context.Context, writes []entry.Write, skipSilent bool) []Reply {
 	if l.Store.Direct {
 		return direct(ctx, writes, nil, l.Store.Write)
 	}
 	return exchange(ctx, writes, nil, func(w entry.Write) *lane[entry.Write] {
 		switch s := l.shard(w.Key); {
+		case skipSilent && s.silent():
+			return nil
 		case w.Op == entry.Remove:
-			return &s.removals
+			return s.removals
 		case len(w.Value) >= large:
-			return &s.largeWrites
+			return s.largeWrites
 		default:
-			return &s.writes
+			return s.writes
 		}
 	})
 }
@@ -249,7 +232,7 @@ func (l *Link) SetClock(ctx context.Context, key string) error {
 	}
 	return exchange(ctx, []string{key}, nil, func(string) *lane[string] {
 		if s := l.shard(key); !s.readable.Open() {
-			return &s.clock
+			return s.clock
 		}
 		return nil
 	})[0].Err
@@ -287,6 +270,10 @@ func (l *Link) shards() []*shard {
 func (l *Link) BreakerOpen() bool { return slices.ContainsFunc(l.shards(), (*shard).broken) }
 
 func (s *shard) broken() bool { return s.readable.Open() || s.writable.Open() }
+
+// silent reports whether a write would wait in vain. A server that refuses writes quickly,
+// as a full one does, may still take an invalidation.
+func (s *shard) silent() bool { return s.readable.Open() || s.writable.Silent() }
 
 // Close fails the requests under way, and all later ones.
 func (l *Link) Close() {

@@ -3,24 +3,39 @@ package link
 import (
 	"context"
 	"errors"
-	"slices"
+	"fmt"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/meter"
 )
-
-// Reporter is told of the requests that go through a Port.
-type Reporter interface {
-	// StoreWait is called before a wait for the store. It may return a function
-	// to call afterwards.
-	StoreWait(ctx context.Context, write bool) func(error)
-	// StoreFailed gets the first failure among the replies to a request.
-	StoreFailed(ctx context.Context, err error)
-}
 
 // Port is the link as one class of keys uses it.
 type Port struct {
 	*Link
-	Reporter Reporter
+	Meter *meter.Meter // is told of its waits and failures
+
+	skipSilent bool
+}
+
+// Port returns the link for the class that has this meter.
+func (l *Link) Port(m *meter.Meter) Port { return Port{Link: l, Meter: m} }
+
+// Impatient returns p for writes that are tried again later anyway. They do not wait
+// for a server that is known not to answer.
+func (p Port) Impatient() Port {
+	p.skipSilent = true
+	return p
+}
+
+// Failure returns the error for a user's call of op, which the store has failed with err.
+func (p Port) Failure(ctx context.Context, op string, err error) error {
+	if err == nil {
+		return nil
+	}
+	if cause := p.Workers.Interrupted(ctx); cause != nil {
+		return cause
+	}
+	return fmt.Errorf("straws: %s: the store failed: %w", op, err)
 }
 
 // Get reads keys, but for those behind an open breaker.
@@ -31,21 +46,21 @@ func (p Port) GetInto(ctx context.Context, keys []string, room []Reply) []Reply 
 	if len(keys) == 0 {
 		return nil
 	}
-	end := p.Reporter.StoreWait(ctx, false)
+	end := p.Meter.TraceStore(ctx, false)
 	return p.report(ctx, end, p.get(ctx, keys, room))
 }
 
-// Write tries every write, whatever the breakers say: an invalidation or a
-// commit is worth the wait. The replies hold the heads.
+// Write tries every write, whatever the breakers say, unless p is Impatient: a commit
+// has no second chance. The replies hold the heads.
 func (p Port) Write(ctx context.Context, writes []entry.Write) []Reply {
 	if len(writes) == 0 {
 		return nil
 	}
-	end := p.Reporter.StoreWait(ctx, true)
-	replies := p.write(ctx, writes)
+	end := p.Meter.TraceStore(ctx, true)
+	replies := p.write(ctx, writes, p.skipSilent)
 	if p.Store.Warning != nil {
 		if err := p.Store.Warning(); err != nil {
-			p.Reporter.StoreFailed(ctx, err)
+			p.Meter.StoreFailed(ctx, err)
 		}
 	}
 	return p.report(ctx, end, replies)
@@ -56,7 +71,7 @@ func (p Port) report(ctx context.Context, end func(error), replies []Reply) []Re
 	for i := range replies {
 		if err := replies[i].Err; err != nil && !errors.Is(err, ErrSkipped) {
 			failure = err
-			p.Reporter.StoreFailed(ctx, err)
+			p.Meter.StoreFailed(ctx, err)
 			break
 		}
 	}
@@ -93,14 +108,15 @@ func (p Port) Edit(ctx context.Context, n int, first func(i int) []byte, next fu
 	writes := make([]entry.Write, 0, n)
 	for range maxRounds {
 		writes = writes[:0]
-		open = slices.DeleteFunc(open, func(i int) bool {
-			w, wanted := next(i, edits[i].Head)
-			w.IfHead = edits[i].Head
-			if wanted {
+		var sent []int
+		for _, i := range open {
+			if w, wanted := next(i, edits[i].Head); wanted {
+				w.IfHead = edits[i].Head
 				writes = append(writes, w)
+				sent = append(sent, i)
 			}
-			return !wanted
-		})
+		}
+		open = sent
 		refused := open[:0]
 		for j, reply := range p.Write(ctx, writes) {
 			e := &edits[open[j]]

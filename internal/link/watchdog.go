@@ -28,22 +28,22 @@ func (l *lane[Q]) watch() {
 	if l.watchdog == nil {
 		dog := &watchdog{stop: make(chan struct{}), gone: make(chan struct{})}
 		l.watchdog = dog
-		l.Host.Go(func() { l.patrol(dog) })
+		l.host.Go(func() { l.patrol(dog) })
 	}
 }
 
 func (l *lane[Q]) patrol(dog *watchdog) {
 	defer close(dog.gone)
-	step := l.Timeout / 4
-	for nap, resting := step, false; !resting; {
-		alarm := l.Host.Uptime() + nap
-		if l.Host.Wait(nap, nil, dog.stop) == host.Stopped {
+	step := l.timeout / 4
+	for nap := step; ; {
+		alarm := l.host.Uptime() + nap
+		if l.host.Wait(nap, nil, dog.stop) == host.Stopped {
 			return
 		}
 		// If this process was paused or starved, the replies may be in and
 		// merely unread. That time is not the server's to answer for.
-		l.Host.Yield()
-		now := l.Host.Uptime()
+		l.host.Yield()
+		now := l.host.Uptime()
 		lag := now - alarm
 		excused := now - alarm
 		if excused < step {
@@ -53,11 +53,14 @@ func (l *lane[Q]) patrol(dog *watchdog) {
 		l.mu.Lock()
 		nap = min(step, l.expire(now, excused, lag))
 		l.checkAlive(now)
-		resting = len(l.queue)+len(l.sent) == 0 && now-l.answered >= l.Timeout
+		resting := len(l.queue)+len(l.sent) == 0 && now-l.answered >= l.timeout
 		if resting {
 			l.rest()
 		}
 		l.mu.Unlock()
+		if resting {
+			return
+		}
 	}
 }
 
@@ -67,18 +70,18 @@ func (l *lane[Q]) expire(now, excused, lag time.Duration) time.Duration {
 	overdue := func(t *trip[Q]) bool {
 		t.since = min(t.since+excused, now)
 		if t.worker == nil {
-			t.since = max(t.since, l.answered, l.alive) // a queue that moves is no fault
+			t.since = max(t.since, l.answered, l.aliveAt) // a queue that moves is no fault
 		}
 		t.lag = max(t.lag, lag)
-		if l.Alive != nil && t.bulky() && now-t.left < longestTrip {
-			t.since = max(t.since, l.alive)
+		if l.alive != nil && t.bulky() && now-t.left < longestTrip {
+			t.since = max(t.since, l.aliveAt)
 		}
-		if left := t.since + l.Timeout + min(turnsInATrip*max(t.lag-usualLag, 0), 10*l.Timeout) - now; left > 0 {
+		if left := t.since + l.timeout + min(turnsInATrip*max(t.lag-usualLag, 0), 10*l.timeout) - now; left > 0 {
 			next = min(next, left)
 			return false
 		}
-		if l.Done != nil {
-			l.Done(errTimeout, max(l.answered, l.alive) <= t.since)
+		if l.done != nil {
+			l.done(errTimeout, max(l.answered, l.aliveAt) <= t.since)
 		}
 		l.abandon(t, errTimeout)
 		return true
@@ -96,20 +99,20 @@ func (t *trip[Q]) bulky() bool { return t.worker != nil && t.bytes >= bulky }
 // checkAlive starts the one goroutine that asks whether the server is alive, if a
 // bulky trip has gone without news of that for a while.
 func (l *lane[Q]) checkAlive(now time.Duration) {
-	quiet := func(t *trip[Q]) bool { return t.bulky() && now-max(l.alive, t.left) >= l.Timeout/4 }
-	if l.Alive == nil || l.helper != nil || !slices.ContainsFunc(l.sent, quiet) {
+	quiet := func(t *trip[Q]) bool { return t.bulky() && now-max(l.aliveAt, t.left) >= l.timeout/4 }
+	if l.alive == nil || l.helper != nil || !slices.ContainsFunc(l.sent, quiet) {
 		return
 	}
 	ctx, cancel := context.WithCancel(context.Background())
 	l.helper = &worker{cancel: cancel}
-	l.Host.Go(func() {
+	l.host.Go(func() {
 		defer cancel()
-		alive := l.Alive(ctx)
+		alive := l.alive(ctx)
 		l.mu.Lock()
 		defer l.mu.Unlock()
 		l.helper = nil
 		if alive {
-			l.alive = l.Host.Uptime()
+			l.aliveAt = l.host.Uptime()
 		}
 	})
 }
@@ -138,7 +141,7 @@ func (l *lane[Q]) rest() {
 // closed next, and a go-redis Ring panics if that happens as a pipeline sets out.
 const closeGrace = 50 * time.Millisecond
 
-// Close fails all requests and ends the lane's goroutines. A worker inside a Send that
+// Close fails all requests and ends the lane's goroutines. A worker inside a send that
 // ignores its context for longer than closeGrace ends when that returns.
 func (l *lane[Q]) Close() {
 	l.mu.Lock()
@@ -165,14 +168,14 @@ func (l *lane[Q]) Close() {
 	l.mu.Unlock()
 
 	for _, w := range idle {
-		l.Host.Wait(host.Forever, w.gone, nil)
+		l.host.Wait(host.Forever, w.gone, nil)
 	}
-	until := l.Host.Uptime() + closeGrace
+	until := l.host.Uptime() + closeGrace
 	for _, w := range out {
-		l.Host.WaitUntil(until, w.gone, nil)
+		l.host.WaitUntil(until, w.gone, nil)
 	}
 	if dog != nil {
 		close(dog.stop)
-		l.Host.Wait(host.Forever, dog.gone, nil)
+		l.host.Wait(host.Forever, dog.gone, nil)
 	}
 }

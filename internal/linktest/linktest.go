@@ -4,6 +4,7 @@ package linktest
 import (
 	"bytes"
 	"context"
+	"log/slog"
 	"slices"
 	"sync"
 	"testing"
@@ -12,14 +13,17 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/meter"
 )
 
-// Store keeps values for ever, and sends no hints.
+// Store keeps values for ever.
 type Store struct {
 	mu     sync.Mutex
 	values map[string][]byte
 	// Fail, if set, may refuse a write.
 	Fail func(entry.Write) error
+	// Listen, if set, is link.Conn.Listen.
+	Listen func(ctx context.Context, ready func(), hint func(string)) error
 }
 
 // New returns an empty store.
@@ -62,22 +66,25 @@ func (s *Store) write(_ context.Context, writes []entry.Write) (heads [][]byte, 
 	return heads, nil
 }
 
-type silent struct{}
-
-func (silent) StoreWait(context.Context, bool) func(error) { return nil }
-func (silent) StoreFailed(context.Context, error)          {}
-
 // Port returns a new process's way to the store, which closes with the test.
 func (s *Store) Port(tb testing.TB) link.Port {
 	machine := host.Real()
-	l := link.New(link.Config{
-		Store: link.Store{Get: s.get, Write: s.write, Now: func(context.Context, string) (time.Time, error) { return time.Now(), nil }},
-		Clock: host.NewClock(machine), Workers: machine.NewGroup(), Keys: new(entry.NewKeyspace("test")), Timeout: time.Second,
-		OnBreaker: func(bool) {}, OnClockStep: func() {},
+	clock := host.NewClock(machine)
+	workers := machine.NewGroup()
+	monitor := meter.NewMonitor("test", meter.Hooks{Logger: slog.New(slog.DiscardHandler)}, unlimited{}, clock, workers)
+	l := link.New(link.Parts{
+		Store: link.Conn{Get: s.get, Write: s.write, Now: func(context.Context, string) (time.Time, error) { return time.Now(), nil }, Listen: s.Listen},
+		Clock: clock, Workers: workers, Keys: new(entry.NewKeyspace("test")), Monitor: monitor, Timeout: time.Second,
+		OnClockStep: func() {},
 	})
 	tb.Cleanup(func() {
-		l.Workers.Stop()
+		workers.Stop()
 		l.Close()
 	})
-	return link.Port{Link: l, Reporter: silent{}}
+	return l.Port(monitor.Of(""))
 }
+
+type unlimited struct{}
+
+func (unlimited) InForce(string, int) int { return 0 }
+func (unlimited) Adapts() bool            { return false }

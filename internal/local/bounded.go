@@ -6,7 +6,7 @@ import (
 	"github.com/maypok86/otter/v2"
 )
 
-// This file makes otter caches that are bounded by weight alone. Deadlines
+// The caches here are bounded by weight alone. Deadlines
 // are left to their users, which spares each a goroutine and a look at the clock.
 
 // boundedOptions describes such a cache.

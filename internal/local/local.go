@@ -1,5 +1,4 @@
-// Package local is the process's own copies of values, and the invalidations
-// that it has heard of.
+// Package local is the process's own copies of values.
 package local
 
 import (
@@ -7,11 +6,14 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unique"
 
 	"github.com/maypok86/otter/v2"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/meter"
 )
 
 // recheckEvery spaces the calls that a due copy sends to the store.
@@ -19,15 +21,23 @@ const recheckEvery = 100 * time.Millisecond
 
 const shortcutBits = 13
 
-// Copy is a decoded value. T is the terms of the call that made it. A copy is
-// not changed once it is kept.
-type Copy[T any] struct {
+// Terms is the options of a call that can be invalid or bear on a hit, but for its tags. They
+// are as the user gave them, so that another call's can be compared without any work.
+type Terms struct {
+	Name    string
+	Numbers [13]int64
+}
+
+// Copy is a decoded value. It is not changed once it is kept.
+type Copy struct {
 	// A hit reads these, and is quicker while they take few cache lines.
 	Key        string
-	Value      any          // a pointer to the cached type
-	AsOf       host.Moment  // the entry was in the store no earlier than this
-	FreshUntil entry.Millis // under Terms
-	Terms      T
+	Value      any                  // a pointer to the cached type, which is nil for "not found"
+	AsOf       host.Moment          // the entry was in the store no earlier than this
+	FreshUntil entry.Millis         // for the call that made the copy
+	Meter      *meter.Meter         // of that call
+	Terms      unique.Handle[Terms] // of that call, unless it has an Arg
+	Arg        any                  // the key as that call's Class has it, if Hash is of that
 	Tags       []string
 
 	Header  entry.Header
@@ -38,29 +48,33 @@ type Copy[T any] struct {
 
 // TakeRecheck reports whether the caller is the one to go to the store for a
 // due copy, to draw or to find a newer entry.
-func (c *Copy[T]) TakeRecheck(uptime time.Duration) bool {
+func (c *Copy) TakeRecheck(uptime time.Duration) bool {
 	at := c.recheck.Load()
 	return int64(uptime) >= at && c.recheck.CompareAndSwap(at, int64(uptime+recheckEvery))
 }
 
 // Tier holds copies up to a bound. It is safe for concurrent use.
-type Tier[T any] struct {
-	Changes
-	clock  *host.Clock
-	copies *otter.Cache[string, *Copy[T]]
+//
+// It has no copy from before a known change of that copy's key. The copies of a tag are
+// not looked for when that changes: see Stands.
+type Tier struct {
+	changes *hints.Changes
+	copies  *otter.Cache[string, *Copy]
 
 	// shortcuts indexes the copies by the top bits of their Hash, for a quicker
 	// look-up than otter's. Of two that collide, it has the newer.
-	shortcuts [1 << shortcutBits]atomic.Pointer[Copy[T]]
+	shortcuts [1 << shortcutBits]atomic.Pointer[Copy]
 
-	mu sync.Mutex // makes Keep and Drop happen one after the other
+	// A change is recorded before its Drop. So with this lock, either Keep finds the
+	// change, or Drop finds the copy.
+	mu sync.Mutex
 }
 
 // New returns an empty tier.
-func New[T any](maxBytes int, c *host.Clock) *Tier[T] {
-	t := &Tier[T]{clock: c}
-	opts := boundedOptions(maxBytes, func(key string, c *Copy[T]) int { return len(key) + int(c.Size) + 350 })
-	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *Copy[T]]) { t.slot(e.Value.Hash).CompareAndSwap(e.Value, nil) }
+func New(maxBytes int, changes *hints.Changes) *Tier {
+	t := &Tier{changes: changes}
+	opts := boundedOptions(maxBytes, func(key string, c *Copy) int { return len(key) + int(c.Size) + 350 })
+	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *Copy]) { t.slot(e.Value.Hash).CompareAndSwap(e.Value, nil) }
 	t.copies = otter.Must(opts)
 	return t
 }
@@ -70,59 +84,49 @@ var seed = maphash.MakeSeed()
 // Hash returns a Copy.Hash for key.
 func Hash(key string) uint32 { return uint32(maphash.String(seed, key)) }
 
-func (t *Tier[T]) slot(hash uint32) *atomic.Pointer[Copy[T]] {
-	return &t.shortcuts[hash>>(32-shortcutBits)]
-}
+func (t *Tier) slot(hash uint32) *atomic.Pointer[Copy] { return &t.shortcuts[hash>>(32-shortcutBits)] }
 
 // Shortcut is a quicker Get that eviction does not see. It may miss the copy with
 // this hash, and return nil or that of another key.
-func (t *Tier[T]) Shortcut(hash uint32) *Copy[T] { return t.slot(hash).Load() }
+func (t *Tier) Shortcut(hash uint32) *Copy { return t.slot(hash).Load() }
 
-// Get returns the copy of key, or nil. It may be out of date: see CopyValidSince.
-func (t *Tier[T]) Get(key string) *Copy[T] {
+// Get returns the copy of key, or nil.
+func (t *Tier) Get(key string) *Copy {
 	c, _ := t.copies.GetIfPresent(key)
 	return c
 }
 
-// Keep makes c the copy of its key, unless an invalidation may have come since c.AsOf.
-func (t *Tier[T]) Keep(c *Copy[T]) {
+// Stands reports that no invalidation of c is known, and that no hint has been missed since it was read.
+func (t *Tier) Stands(c *Copy) bool {
+	return t.changes.LatestGap() <= c.AsOf.Tick && t.changes.TagsUnchangedSince(c.Tags, c.AsOf.Tick)
+}
+
+// Keep makes c the copy of its key, unless that may have changed since c.AsOf. Committed is
+// when this process stored c's value, or zero if it has read it. Even the reply to its own
+// commit does not show that a value still stands:
+//
+//  1. This process commits a value.
+//  2. Another deletes it, and the hint arrives. There is no copy to drop.
+//  3. The reply to the commit arrives. A copy made now would never be dropped.
+func (t *Tier) Keep(c *Copy, committed host.Tick) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	if t.untouchedSince(c.Key, c.Tags, c.AsOf.Tick) {
+	replaced := t.changes.CommittedSince(c.Key, max(c.AsOf.Tick, committed))
+	if !replaced && t.Stands(c) && t.changes.UnchangedSince(c.Key, nil, c.AsOf.Tick) {
 		t.slot(c.Hash).Store(c) // first, since Set may evict it
 		t.copies.Set(c.Key, c)
 	}
 }
 
-func (t *Tier[T]) untouchedSince(key string, tags []string, tick host.Tick) bool {
-	return t.UnchangedSince(key, tags, tick) && t.HintGap() <= tick
-}
-
-// Drop removes the copy of key, and bars the reads under way from making one.
-func (t *Tier[T]) Drop(key string) { t.Replace(key, nil, 0) }
-
-// Replace is Drop for this process's own commit, of a load that began at since.
-// It returns the tick as of which the new value may be kept, or zero if it may
-// not. The commit's reply alone does not settle that:
-//
-//  1. This process commits a value.
-//  2. Another deletes it, and the hint arrives. There is no copy to drop.
-//  3. The reply to the commit arrives. A copy made now would never be dropped.
-func (t *Tier[T]) Replace(key string, tags []string, since host.Tick) host.Tick {
+// Drop removes the copy of key. Record the change first.
+func (t *Tier) Drop(key string) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	tick := t.clock.Tick()
-	untouched := t.untouchedSince(key, tags, since)
-	t.key(key).Raise(tick)
 	t.copies.Invalidate(key)
-	if !untouched {
-		return 0
-	}
-	return tick
 }
 
 // Forget removes c, if it is still the copy of its key.
-func (t *Tier[T]) Forget(c *Copy[T]) {
+func (t *Tier) Forget(c *Copy) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.Get(c.Key) == c {

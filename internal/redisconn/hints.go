@@ -18,7 +18,7 @@ import (
 
 const (
 	// A probe is a hint that says nothing: this mark, and the number of the key that it
-	// was sent by unless that is zero. Every release ignores a hint that is this short.
+	// was sent by unless that is zero. A client ignores a hint that is this short.
 	probeMark = "?"
 	// probeKeys is how many keys are tried where the servers may be several.
 	probeKeys = 16

@@ -14,6 +14,8 @@ var bounds = [][]string{
 		every("a1 a2 cold", "Set@B Delete@B|Delete@A outage two-faults"),
 		every("a1 a2 crowded", "DeleteTag@B added-tag|may-fail"),
 		every("a1 a2 cold foreground may-leave may-fail added-tag outage two-faults"),
+		// Callers that have an old value.
+		every("a1 expired stale may-fail may-hurry", "a2|b1|limit may-close|Delete@B outage|failing foreground a2|failing DeleteTag@B may-leave"),
 		// One caller, and more that happens to it.
 		every("a1 cold Delete@B", "Set@B Delete@C late|Delete@B renewals pause|Delete@B added-tag may-fail|not-found"),
 		every("a1", "cold|due", "renewals may-fail added-tag DeleteTag@B late"),
@@ -27,6 +29,7 @@ var bounds = [][]string{
 		every("a1 b1", "cold|due", "DeleteTag@C|Set@C|MarkStale@C", "late|doubled|death"),
 		every("a1 b1", "cold|due|expired", "Delete@A|DeleteTag@C|Set@C|MarkStale@C", "hints"),
 		every("a1 a2 crowded Delete@B renewals"),
+		every("a1 b1 expired stale may-fail may-hurry", "Delete@C|failing hints|death"),
 		// Three processes with a caller each.
 		every("a1 b1 c1", "cold|due", "hints|death|may-fail"),
 	),

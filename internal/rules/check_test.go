@@ -81,7 +81,7 @@ func explore(text string) (states int, breach string) {
 				number, numbers[hash] = int32(len(arrivals)), int32(len(arrivals))
 				arrivals, queue = append(arrivals, arrival{n, int32(i)}), append(queue, next)
 			}
-			if m.verb != "dies" && m.verb != "leaves" && m.verb != "closes" { // those would end any wait
+			if !slices.Contains([]string{"dies", "leaves", "closes", "stops waiting", "runs out of time"}, m.verb) { // those would end any wait
 				successors = append(successors, number)
 			}
 		}
@@ -98,7 +98,7 @@ func explore(text string) (states int, breach string) {
 		}
 	}
 	if n := slices.Index(canEnd, false); n >= 0 {
-		return len(arrivals), tell(text, path(int32(n))) + "# LAW 7 IS BROKEN: from here on, someone waits for ever\n"
+		return len(arrivals), tell(text, path(int32(n))) + "# LAW 6 IS BROKEN: from here on, someone waits for ever\n"
 	}
 	return len(arrivals), ""
 }

@@ -18,7 +18,7 @@ func (s *step) dequeued(e *Event) {
 	limited := s.Terms.MaxLoads > 0
 	switch {
 	case e.Kind == Shed && e.Err != nil:
-		s.end(Outcome{Result: &Result{Err: e.Err, Reach: Process}})
+		s.end(Outcome{Refusal: e.Err})
 	case e.Kind == Shed, limited && !s.wanted():
 		s.end(Outcome{})
 	case s.LeaderLeft && (limited || s.Waiting > 0):
@@ -51,7 +51,7 @@ func (s *step) pinned(e *Event) {
 		s.end(Outcome{Next: Unwritable})
 	default:
 		s.Ticket = max(s.Random&^entry.Confirmed, 2) // zero would be no ticket
-		s.gate = entry.HeadOf(seen.Gate)
+		s.gate = seen.Gate
 		s.enter()
 	}
 }

@@ -30,10 +30,8 @@ func (s *step) storable() bool { return s.Result != nil && s.Result.Reach == Sto
 
 func (s *step) stores() bool { return s.storable() && s.holds && s.stamp != 0 }
 
-// removes reports whether the result shows that the stored value is no more.
-func (s *step) removes() bool {
-	return s.Result != nil && s.Result.Kind == entry.KindNotFound && s.Result.Reach != Leader
-}
+// removes reports whether the stored value has to go, if the result does not take its place.
+func (s *step) removes() bool { return s.Result != nil && s.Result.Outdates }
 
 // end answers the callers of a flight that will not load, and gives back what it has.
 func (s *step) end(o Outcome) {
@@ -48,7 +46,7 @@ func (s *step) answer(storeFailed bool) {
 		return
 	}
 	o := &Outcome{Result: s.Result, Stamp: s.stamp, AsOf: s.Began}
-	o.Keep = s.storable() && (storeFailed || s.Way.Bypass()) && !s.changed
+	o.Keep = s.storable() && (storeFailed || s.Way.Bypass())
 	if len(o.Added) > 0 { // a caller that saw the ticket could not see whether these had been deleted
 		o.Checked = s.checked
 		if s.checked == 0 || s.stamp == 0 {
@@ -104,7 +102,8 @@ func (s *step) commit() {
 	// without copies spares it for a value that has simply come due: if another call has
 	// made one after all, that is due too, and soon sends a caller to the store.
 	routine := old.DueAt <= s.Now && old.Flags&entry.FlagMarked == 0 && e.Kind == old.Kind
-	if waited || s.Now < old.ExpiresAt && (s.Terms.Copies || !routine) {
+	copiesNeedIt := s.Now < old.ExpiresAt && (s.Terms.Copies || !routine)
+	if waited || copiesNeedIt {
 		w.Hint = s.Terms.KeyHint + s.Key
 	}
 	s.write(Committing, w)

@@ -15,7 +15,7 @@ type EventKind uint8
 const (
 	Came      EventKind = iota // a caller; Urgent
 	Left                       // a caller; Urgent, Background
-	Hinted                     // the entry may have changed; Changed
+	Hinted                     // the entry may have changed
 	Woke                       // it is time to start, or a Wait or a Wake has come due
 	Saw                        // View
 	Wrote                      // Head, Applied, Resent, Err
@@ -32,7 +32,6 @@ type Event struct {
 	Kind       EventKind
 	Urgent     bool // the caller has no old value to fall back on
 	Background bool // it wants the load to go on without it
-	Changed    bool // the key was invalidated or replaced
 
 	Applied bool   // the write left what it meant to
 	Resent  bool   // a second copy of it may yet arrive
@@ -86,7 +85,7 @@ type Action uint8
 
 // The actions, and the events that they end in.
 const (
-	Nothing Action = iota // new
+	Nothing Action = iota // the flight goes on waiting
 	Write                 // Wrote
 	Stamp                 // Stamped
 	Pin                   // Pinned
@@ -140,7 +139,7 @@ type Reach uint8
 // The reaches.
 const (
 	Leader  Reach = iota // the caller that started the flight
-	Process              // all who wait for the flight
+	Waiters              // all who wait for the flight
 	Fleet                // those who wait at the gate too
 	Store                // later callers too
 )
@@ -154,6 +153,7 @@ type Result struct {
 	Linger      entry.Millis // how long past its age the entry is of use
 	Life        entry.Millis // how long its versions must last, if Terms.Life is too short
 	Interrupted bool         // it failed after the client closed, or its leader left
+	Outdates    bool         // it shows that the stored value is no longer right, even if it cannot replace that
 	DontStore   bool         // the loader said so
 	Parts       []Part       // those that gave it some of its added tags
 }
@@ -166,14 +166,15 @@ type Part struct {
 
 // Outcome is what a flight has for its callers.
 type Outcome struct {
-	*Result      // nil if it has nothing, and they are to go another round
-	Next    Way  // the best that they may take in that round
-	Found   bool // the Result was in the store, and is not from a load in this process
+	*Result       // nil if it has nothing, and they are to go another round
+	Next    Way   // the best that they may take in that round
+	Refusal error // the queue had no room for the load
+	Found   bool  // the Result was in the store, and is not from a load in this process
 
 	Stamp uint64      // that the Result has in the store, or would have; zero if it has none
 	AsOf  host.Moment // from before the read or the load
-	// Checked, if set, is when the Result was last known to stand, as far as a ticket
-	// cannot tell. A caller that began later cannot be sure of it.
+	// Checked, if set, says that only the callers which began before it may take the Result.
+	// It is for what no ticket vouches for: a value that was read, or tags that the loader added.
 	Checked host.Tick
 	// Keep says that the store could not take the Result. For a while, callers that
 	// cannot use the store either may have it.

@@ -1,10 +1,12 @@
-// Package rules decides what one process does about one key that it cannot
-// simply serve. It has no goroutine, lock, context, clock or store: events go in,
-// and effects come out for package driver to carry out. docs/code.md has the
-// diagram and the words, and testdata has races to read.
+// Package rules decides what is done about one key. It has no goroutine, lock, clock or
+// store: it is told how things stand, and says what to do. docs/code.md has the diagram
+// and the words, and testdata has races to read.
 //
-// A flight goes through watch.go until its key is free, claim.go until it has the
-// ticket, lease.go while its loader runs, and commit.go to the end.
+// A caller decides in caller.go, with sharing.go for whose load it may have, and stale.go
+// for when an old value will do. Package engine carries that out.
+//
+// A flight goes through watch.go until its key is free, claim.go until it has the ticket,
+// lease.go while its loader runs, and commit.go to the end. Package flight carries that out.
 package rules
 
 import (
@@ -81,12 +83,12 @@ type Flight struct {
 	Waiting, Urgent int  // callers, and those of them that have no old value to fall back on
 	Background      bool // the value is wanted even if nobody waits
 	hinted          bool // the entry may have changed since Seen was read
-	changed         bool // the key was invalidated after the load began
 
 	// What it has put up with; see watch.go.
-	holders, refusals uint8
-	awaited           uint64        // the latest of those holders' tickets
-	since             time.Duration // uptime at which it began to watch
+	holders  uint8         // whose loads it has waited for
+	refusals uint8         // of its writes, with no holder to show for them
+	awaited  uint64        // the latest of those holders' tickets
+	since    time.Duration // uptime at which it began to watch
 
 	// What it has in the store; see claim.go.
 	EntryTags   []string // Tags, and those that the entry was declared with
@@ -177,11 +179,11 @@ func (s *step) notice(e *Event) {
 		s.Background = s.Background || e.Background
 	default:
 		s.hinted = true
-		s.changed = s.changed || e.Changed
 	}
 	// In the queue, the first urgent caller moves it ahead, and the last to leave may end it.
 	reranked := s.State == Queued && e.Kind != Hinted && s.Urgent <= 1
-	if reranked || s.State == Watching && (s.hinted || s.needless()) {
+	watchIsOver := s.State == Watching && (s.hinted || s.needless())
+	if reranked || watchIsOver {
 		s.Notes |= Wake
 	}
 }
@@ -214,7 +216,9 @@ func (s *step) wait(next State, pause time.Duration) {
 // write asks for w, on the condition that the entry is as it was last seen.
 func (s *step) write(next State, w entry.Write) {
 	s.become(next, Write)
-	s.Write, s.Write.Key, s.Write.IfHead = w, s.Seen.At, s.Seen.Head
+	w.Key = s.Seen.At
+	w.IfHead = s.Seen.Head
+	s.Write = w
 }
 
 // patch is write for a new header over the same body, to be kept for ttl at least.

@@ -9,6 +9,9 @@ import (
 const (
 	// shortestLease keeps a very short Grace from making a refresh fragile.
 	shortestLease entry.Millis = 100
+	// slowestCommit is how long a ticket stays in the store after its lease. A large value
+	// cannot be renewed while it travels, and is still stored unless another has taken over.
+	slowestCommit entry.Millis = 60_000
 	// A large batch gets this much more lease for each key, up to a limit: taking,
 	// renewing and committing its tickets takes time too.
 	leasePerKey, maxExtraLease = 100 * time.Microsecond, time.Minute
@@ -22,7 +25,6 @@ func (s *step) load(proof uint64) {
 	}
 	s.Began = s.Moment
 	s.proof = proof
-	s.changed = false
 	s.awaitLoader()
 	s.Do = Load
 }
@@ -85,15 +87,12 @@ func (s *step) stay(toDo bool) {
 
 // extend gives h a new lease, and returns the time to live that its entry needs for that.
 func (s *step) extend(h *entry.Header) time.Duration {
-	// The extra lease of a large batch is a guess. Where the store is slower than
-	// that, the tickets that nobody has taken over must still be there for the commit.
 	lease := s.lease(h)
-	spare := 10 * s.extraLease()
 	*h = h.Renewed(s.Now + lease)
-	if h.Kind != entry.KindNone && h.ExpiresAt > s.Now+2*lease+spare {
+	if h.Kind != entry.KindNone && h.ExpiresAt > s.Now+lease+slowestCommit {
 		return 0 // it has enough, and the store is spared a look
 	}
-	return (lease + lease/9 + spare).Duration()
+	return (lease + slowestCommit).Duration()
 }
 
 // lease returns for how long to hold the ticket on h from now.

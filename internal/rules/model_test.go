@@ -65,16 +65,25 @@ type world struct {
 }
 
 type process struct {
-	ticks, tagChanged host.Tick // an odd tick is one event, and an even one any time in between
-	floor             int       // as far as its own invalidations go
-	hinted            bool      // a hint is on its way to it
-	closed, dead      bool
+	// An odd tick is one event, and an even one any time in between.
+	ticks, keyChanged, tagChanged host.Tick
+
+	floor        int  // as far as its own invalidations go
+	hinted       bool // a hint is on its way to it
+	closed, dead bool
 }
 
 func (p *process) TagsUnchangedSince(tags []string, tick host.Tick) bool {
 	return len(tags) == 0 || p.tagChanged <= tick
 }
+
+func (p *process) UnchangedSince(_ string, tags []string, tick host.Tick) bool {
+	return p.keyChanged <= tick && p.TagsUnchangedSince(tags, tick)
+}
+
 func (*process) EveryHintSince(host.Tick) bool { return false }
+func (*process) Health(string) rules.Health    { return rules.Up }
+func (*process) Streak(string) entry.Streak    { return entry.Streak{} }
 
 func (p *process) event() host.Tick {
 	p.ticks += 2
@@ -98,6 +107,8 @@ func newWorld(text string) *world {
 			callers++
 		case word == "two-faults":
 			sc.faults = 2
+		case word == "stale":
+			sc.terms.StaleIfError = 3_600_000
 		case word == "limit":
 			sc.terms.MaxLoads = 1
 		case word == "added-tag":
@@ -119,13 +130,16 @@ func newWorld(text string) *world {
 			created = epoch - ages.MaxAge
 		}
 		old := w.value(0, created)
+		if sc.has["failing"] {
+			old.Failures = entry.FailingAfter
+		}
 		old.ID, old.Stamp = 1, w.stamp(old.Tags)
 		w.entry = item{old.Encode(entryKey), time.Hour}
 	}
 	return w
 }
 
-var words = strings.Fields(`cold crowded due expired foreground not-found may-fail may-leave may-close hints renewals breaker
+var words = strings.Fields(`cold crowded due expired foreground not-found may-fail may-leave may-close may-hurry failing hints renewals breaker
 	late doubled death pause eviction outage`)
 
 func (w *world) now() entry.Millis { return epoch + entry.ToMillis(w.uptime) }
@@ -199,7 +213,7 @@ func (w *world) read(asOf host.Moment) *rules.View {
 	v.Entry, _ = entry.Parse(entryKey, w.entry.data)
 	settings.Validate(v, w.stamp(v.Tags), 0, w.now())
 	if v.Crowded && !ages.Judge(&v.Header, w.now()).Servable() {
-		v.Gate = w.gate.data
+		v.TakeGate(keys.Gate(key), w.gate.data, w.terms.Shape, w.tags)
 	}
 	return v
 }
@@ -251,10 +265,10 @@ func (w *world) checkStore() {
 // checkEnd is for a world in which everyone is done.
 func (w *world) checkEnd() {
 	if h, _ := entry.ParseHeader(entryKey, w.entry.data); h.Ticket != 0 && w.faulted == 0 {
-		w.breaks(7, "a ticket is left in the store")
+		w.breaks(6, "a ticket is left in the store")
 	}
 	if g := entry.ParseGate(w.gate.data); w.faulted == 0 && string(g.Head()[32:]) != string(make([]byte, 48)) {
-		w.breaks(7, "a place at the gate is left taken")
+		w.breaks(6, "a place at the gate is left taken")
 	}
 }
 

@@ -35,7 +35,7 @@ func (w *world) moves() (all []move) {
 		busy := slices.ContainsFunc(w.flights, func(f *flight) bool { return f.process == p })
 		all = when(all, w.processes[p].hinted, name, "gets the hint", func(w *world) {
 			w.processes[p].hinted = false
-			w.hint(p, false)
+			w.hint(p)
 		})
 		all = when(all, busy && w.may("death"), name, "dies", func(w *world) { w.upset(1); w.kill(p) })
 		all = when(all, busy && w.has["may-close"] && !w.processes[p].closed, name, "closes", func(w *world) {
@@ -167,156 +167,6 @@ const (
 	ended
 )
 
-// caller is a call of Cache. Its moves are those of the function get.
-type caller struct {
-	rules.Caller
-	name    string
-	process int
-	phase   phase
-	view    *rules.View
-	flight  uint64 // that it waits for
-	round   uint64
-
-	floor, ownFloor int // the world's and its process's, when it began
-}
-
-func (w *world) callerMoves(all []move, i int) []move {
-	c := &w.callers[i]
-	switch c.phase {
-	case idle:
-		// Of the callers in one process, it makes no difference which is first.
-		first := !slices.ContainsFunc(w.callers[:i], func(other caller) bool { return other.process == c.process && other.phase == idle })
-		return when(all, first, c.name, "calls", func(w *world) {
-			c := &w.callers[i]
-			c.Caller = rules.Caller{Ages: &ages, Began: w.moment(c.process), Urgent: true}
-			c.Began.Tick = w.processes[c.process].event()
-			c.phase, c.floor, c.ownFloor = asking, w.floor, w.processes[c.process].floor
-		})
-	case asking:
-		all = when(all, true, c.name, "reads", func(w *world) {
-			w.callers[i].phase, w.callers[i].view = looking, w.read(w.moment(c.process))
-			w.sayRead(c.name, w.callers[i].view)
-		})
-		return when(all, w.may("outage"), c.name, "cannot read", func(w *world) {
-			w.upset(unbounded)
-			w.callers[i].phase, w.callers[i].view = looking, &rules.View{At: entryKey, Err: errStore}
-		})
-	case looking:
-		return when(all, true, c.name, "acts", func(w *world) { w.act(i) })
-	case waiting:
-		f := w.flight(c.flight)
-		all = when(all, f.Outcome != nil, c.name, "wakes", func(w *world) { w.wake(i) })
-		return when(all, f.Outcome == nil && w.has["may-leave"] && i == 0, c.name, "leaves", func(w *world) {
-			w.allow(1)
-			w.callers[i] = caller{name: c.name, process: c.process, phase: ended}
-			w.step(f, rules.Event{Kind: rules.Left, Urgent: c.Urgent})
-		})
-	case ended:
-	}
-	return all
-}
-
-func (w *world) sayRead(name string, v *rules.View) {
-	if w.log == nil {
-		return
-	}
-	text := w.describe(entryKey, w.entry.data)
-	if h, _ := entry.ParseHeader(entryKey, v.Head); h.Shape != 0 && v.Shape == 0 {
-		text += ", with a stamp that is no longer valid"
-	}
-	if v.Gate != nil {
-		text += "; " + w.describeGate(v.Gate)
-	}
-	w.say("%s sees %s", name, text)
-}
-
-// act is what a caller does about its read.
-func (w *world) act(i int) {
-	c := &w.callers[i]
-	v, verdict := c.view, ages.Judge(&c.view.Header, w.now())
-	if verdict == entry.Due && c.round == 0 && w.joinable(c) == nil && !w.processes[c.process].closed {
-		if c.Saw, c.Urgent = v.Ticket, false; w.has["foreground"] {
-			w.join(i, w.start(i, true))
-			return
-		}
-		w.step(w.start(i, true), rules.Event{Kind: rules.Woke})
-	}
-	if verdict.Servable() {
-		w.serve(i, &v.Entry)
-	} else if c.See(v, w.now(), rules.Up) {
-		result, _ := entry.GateResult(keys.Gate(key), v.Gate)
-		w.say("%s takes the result at the gate", c.name)
-		w.serve(i, &result)
-	} else if f := w.joinable(c); f != nil {
-		c.Leads = false
-		w.say("%s joins %s", c.name, f.name)
-		w.join(i, f)
-	} else {
-		w.join(i, w.start(i, false))
-	}
-}
-
-func (w *world) joinable(c *caller) *flight {
-	for _, f := range w.flights {
-		if f.process == c.process && c.Joins(&f.Flight, w.now(), &w.processes[c.process]) {
-			return f
-		}
-	}
-	return nil
-}
-
-func (w *world) join(i int, f *flight) {
-	c := &w.callers[i]
-	c.phase, c.flight, c.round = waiting, f.id, c.round+1
-	if !c.Way.Bypass() && c.Urgent {
-		c.view = nil // it will read again
-	}
-	if f = w.step(f, rules.Event{Kind: rules.Came, Urgent: c.Urgent}); f.State == rules.New {
-		w.step(f, rules.Event{Kind: rules.Woke})
-	}
-}
-
-// wake is what a caller does about the outcome of its flight.
-func (w *world) wake(i int) {
-	c := &w.callers[i]
-	o := w.flight(c.flight).Outcome
-	switch c.flight = 0; {
-	case c.Takes(o, epoch+entry.ToMillis(c.Began.Uptime), w.now(), &w.processes[c.process]):
-		if o.Interrupted && !c.Leads {
-			w.breaks(4, "%s gets an error that may be due to another caller's leaving", c.name)
-		}
-		w.serve(i, &o.Entry)
-	case !c.Urgent:
-		w.serve(i, &c.view.Entry)
-	case w.processes[c.process].closed:
-		w.serve(i, &entry.Entry{})
-	case c.Way != rules.Ticketed:
-		w.say("%s will load without a ticket", c.name)
-		c.phase, c.view = looking, &rules.View{At: entryKey}
-	default:
-		w.say("%s goes another round", c.name)
-		c.phase = asking
-	}
-}
-
-func (w *world) serve(i int, e *entry.Entry) {
-	c := w.callers[i]
-	w.callers[i] = caller{name: c.name, process: c.process, phase: ended}
-	if e.Kind == entry.KindNone {
-		if w.say("%s returns an error", c.name); !w.has["may-fail"] && !w.has["limit"] && !w.processes[c.process].closed {
-			w.breaks(7, "%s has failed, though the origin answers", c.name)
-		}
-		return
-	}
-	revision, floor := int(e.Value[0]), c.floor
-	if c.Way != rules.Ticketed && c.Way != rules.Alone && c.Way != rules.Private {
-		floor = c.ownFloor // see "A process cannot reach Redis" in docs/guarantees.md
-	}
-	if w.say("%s returns revision %d", c.name, revision); revision < floor {
-		w.breaks(1, "%s began after revision %d was invalidated", c.name, revision)
-	}
-}
-
 // flight is a rules.Flight, and what the driver is doing for it.
 type flight struct {
 	rules.Flight
@@ -351,9 +201,8 @@ func (w *world) start(i int, refresh bool) *flight {
 		Terms: &w.terms, Key: key, Tags: w.tags, EntryTags: w.tags, Way: c.Way, Seen: *c.view,
 		Refresh: refresh, Background: refresh && !w.has["foreground"],
 	}}
-	if f.name, c.Leads = w.flightName(f.id), true; refresh {
-		f.Way = rules.Ticketed
-	}
+	f.name = w.flightName(f.id)
+	c.Leads = true
 	w.say("%s starts the flight %s", c.name, f.name)
 	return f
 }
@@ -403,7 +252,7 @@ func (w *world) step(old *flight, e rules.Event) *flight {
 	case rules.Load:
 		f.todo, f.revision = rules.Wait, w.revision
 		if w.allow(-1); w.spare < 0 {
-			w.breaks(6, "that is one load too many")
+			w.breaks(5, "that is one load too many")
 		}
 	case rules.Queue:
 		if !w.has["limit"] {
@@ -467,22 +316,23 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 		r := &rules.Result{Entry: w.value(f.revision, w.now()), Reach: rules.Store}
 		if w.has["not-found"] {
 			r.Kind = entry.KindNotFound
+			r.Outdates = true
 		}
 		w.step(f, rules.Event{Kind: rules.Loaded, Result: r})
 	})
 	return when(all, w.has["may-fail"], f.name, "fails", func(w *world) {
 		orphaned := w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
 		w.allow(2) // one to replace it, and one by a process that gives up on the others
-		r := &rules.Result{Err: errOrigin, Reach: rules.Process, Interrupted: orphaned}
+		r := &rules.Result{Err: errOrigin, Reach: rules.Waiters, Interrupted: orphaned}
 		r.Tags, r.Added = []string{tag}, w.value(0, 0).Added
 		w.step(f, rules.Event{Kind: rules.Loaded, Result: r})
 	})
 }
 
-func (w *world) hint(p int, changed bool) {
+func (w *world) hint(p int) {
 	for _, f := range w.flights {
 		if f.process == p && (f.Outcome == nil || f.Outcome.Keep) {
-			w.step(f, rules.Event{Kind: rules.Hinted, Changed: changed})
+			w.step(f, rules.Event{Kind: rules.Hinted})
 		}
 	}
 }
@@ -556,7 +406,7 @@ func (w *world) nextWrite(wr *writer, id uint64) (write entry.Write, _ phase) {
 		e := w.value(w.revision, w.now())
 		e.ID, e.Stamp = id, wr.stamp
 		write = settings.Set(entryKey, wr.head, e, 0, w.now())
-	case "Remove": // the Delete of the first release, and of any on a full store
+	case "Remove": // a Delete on a full store, or a DEL by hand
 		write = entry.Write{Op: entry.Remove, Key: entryKey, Force: true}
 	default:
 		write = settings.Delete(entryKey, wr.head, wr.op == "MarkStale", w.now(), id)
@@ -582,8 +432,13 @@ func (w *world) conclude(i int) {
 	} else {
 		w.floor, p.floor = w.revision, w.revision
 	}
-	if w.say("%s has returned nil", wr.op); wr.op == "DeleteTag" && w.inUse(wr.process) {
+	w.say("%s has returned nil", wr.op)
+	switch {
+	case !w.inUse(wr.process):
+	case wr.op == "DeleteTag":
 		p.tagChanged = p.event()
+	default:
+		p.keyChanged = p.event()
 	}
-	w.hint(wr.process, wr.op != "DeleteTag")
+	w.hint(wr.process)
 }

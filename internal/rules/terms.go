@@ -42,10 +42,23 @@ type View struct {
 	Err  error       // the read failed, and showed nothing
 	Side bool        // another type or set of tags has the main key
 
-	// Crowded says that a load of the key must go through its gate. If there is
-	// nothing to serve, Gate is what the gate's key holds.
+	// OnlyStandsIn says that Entry is of a local copy that is too old to be served as it is.
+	OnlyStandsIn bool
+
+	// Crowded says that a load of the key must go through its gate. If there is nothing
+	// to serve, Gate is the gate's head, and AtGate its result if that is of the call's type.
 	Crowded bool
 	Gate    []byte
+	AtGate  *entry.Entry
+}
+
+// TakeGate takes in data, which is at gateKey, for a call with this shape and these tags.
+func (v *View) TakeGate(gateKey string, data []byte, shape uint64, tags []string) {
+	v.Gate = entry.HeadOf(data)
+	if result, err := entry.GateResult(gateKey, data); err == nil && result.Shape == result.Flags.Shape(shape) {
+		result.Tags = entry.Distinct(result.Tags, tags) // its loader may have had fewer, and a page inherits these
+		v.AtGate = &result
+	}
 }
 
 // Validate clears v's entry unless it carries stamp, which its tags call for now.

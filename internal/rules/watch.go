@@ -9,9 +9,9 @@ import (
 )
 
 const (
-	// maxHolders is how many failed loads by others a flight waits out. With its
+	// maxFailedLoads is how many failed loads by others a flight or a caller waits out. With its
 	// own after that, no call sits through more than three.
-	maxHolders = 2
+	maxFailedLoads = 2
 	// maxRefusals bounds the writes that fail with no holder to show for it, as
 	// when reads go to a replica that lags.
 	maxRefusals = 6
@@ -22,10 +22,11 @@ const (
 )
 
 func (s *step) start() {
-	switch seen := &s.Seen; {
+	alreadyAsked := s.Seen.Ticket != 0 && s.Seen.Flags&entry.FlagWaited != 0
+	switch {
 	case s.Way != Ticketed || s.Refresh:
 		s.queue()
-	case s.hinted || seen.Ticket != 0 && seen.Flags&entry.FlagWaited != 0 || s.gateFullUntil() != 0:
+	case s.hinted || alreadyAsked || s.gateFullUntil() != 0:
 		// The holder may have finished before there was a flight to hint at. If
 		// nobody has asked for a hint yet, asking will show that.
 		s.read()
@@ -64,7 +65,7 @@ func (s *step) decide() {
 			s.holders++
 		}
 	}
-	if failing, _ := seen.KeepsFailing(s.Now); failing {
+	if seen.Streak().Failing() {
 		s.Notes |= Slow
 	}
 	switch {
@@ -90,14 +91,16 @@ func (s *step) decide() {
 
 // outOfPatience reports whether the flight has waited long enough for others' loads.
 func (s *step) outOfPatience() bool {
-	longest := (min(s.Terms.Timeout, math.MaxInt64/8) + s.Terms.Lease) * maxHolders
-	return s.holders > maxHolders || s.refusals > maxRefusals || s.since != 0 && s.Uptime-s.since > longest
+	longest := (min(s.Terms.Timeout, math.MaxInt64/8) + s.Terms.Lease) * maxFailedLoads
+	tooLong := s.since != 0 && s.Uptime-s.since > longest
+	return tooLong || s.holders > maxFailedLoads || s.refusals > maxRefusals
 }
 
 // needless reports whether nobody would gain from more waiting.
 func (s *step) needless() bool {
-	failing, _ := s.Seen.KeepsFailing(s.Now)
-	return !s.wanted() && s.awaited != 0 || failing && s.Urgent == 0
+	abandoned := !s.wanted() && s.awaited != 0
+	allHaveOldValues := s.Urgent == 0 && s.Seen.Streak().Failing()
+	return abandoned || allHaveOldValues
 }
 
 func (s *step) wanted() bool { return s.Waiting > 0 || s.Background }
@@ -148,8 +151,9 @@ func (s *step) look() {
 func (s *step) lostTo(head []byte) {
 	other, _ := entry.ParseHeader(s.Seen.At, head)
 	s.Seen.Entry = entry.Entry{}
-	if other.Shape != s.Terms.Shape || other.Stamp != s.stamp || other.Flags&entry.FlagCrowded != 0 ||
-		s.Seen.Crowded || s.Terms.Judge(&other, s.Now) != entry.Held {
+	alike := other.Shape == s.Terms.Shape && other.Stamp == s.stamp
+	crowded := s.Seen.Crowded || other.Flags&entry.FlagCrowded != 0
+	if !alike || crowded || s.Terms.Judge(&other, s.Now) != entry.Held {
 		s.lookAfterRefusal()
 		return
 	}

@@ -30,9 +30,9 @@ const (
 	maxRivals  = 64   // other processes' records that one record may find in its way
 )
 
-// record is the calls of one process that share a place in the log. The whole fleet
+// logRecord is the calls of one process that share a place in the log. The whole fleet
 // can append about once in a round trip, so those that come meanwhile go together.
-type record struct {
+type logRecord struct {
 	data []byte // a random number, and the hashes of the tags
 	done chan struct{}
 	err  error // read it once done is closed
@@ -51,7 +51,7 @@ func (t *Tracker) LogDeletion(ctx context.Context, tags []string) error {
 }
 
 // joinRecord adds tags to the next record, or returns nil if the client has closed.
-func (t *Tracker) joinRecord(tags []string) *record {
+func (t *Tracker) joinRecord(tags []string) *logRecord {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if !t.logging && !t.link.Workers.Go(t.writeRecords) {
@@ -59,7 +59,7 @@ func (t *Tracker) joinRecord(tags []string) *record {
 	}
 	t.logging = true
 	if t.record == nil {
-		t.record = &record{data: binary.BigEndian.AppendUint64(nil, t.link.Clock.ID()), done: make(chan struct{})}
+		t.record = &logRecord{data: binary.BigEndian.AppendUint64(nil, t.link.Clock.ID()), done: make(chan struct{})}
 	}
 	for _, tag := range tags {
 		t.record.data = binary.BigEndian.AppendUint64(t.record.data, entry.Hash(tag))
@@ -69,7 +69,7 @@ func (t *Tracker) joinRecord(tags []string) *record {
 
 func (t *Tracker) writeRecords() {
 	ctx := t.link.Workers.Context()
-	port := t.link
+	port := t.link.Impatient()
 	for r := t.takeRecord(); r != nil; r = t.takeRecord() {
 		appended, err := appendRecord(ctx, port, r.data)
 		switch {
@@ -87,7 +87,7 @@ func (t *Tracker) writeRecords() {
 
 // takeRecord closes the next record to more calls. That has to come before the end
 // of the log is read, or a call's tags could be put before a load that it must void.
-func (t *Tracker) takeRecord() *record {
+func (t *Tracker) takeRecord() *logRecord {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	r := t.record

@@ -18,8 +18,8 @@ const (
 	justNow = 50 * time.Millisecond
 )
 
-// Need is what a load that is about to begin needs of the versions.
-type Need struct {
+// Demand is what a load that is about to begin needs of the versions.
+type Demand struct {
 	StoreKey string // of an entry that it will write
 	Tags     []string
 	Life     entry.Millis // how long the versions must last
@@ -31,11 +31,11 @@ type Need struct {
 // Pin returns the versions for a load. It creates those that do not exist, and
 // sees to it that all of them last. A version that is removed as fast as it is
 // made is missing from the result.
-func (t *Tracker) Pin(ctx context.Context, port link.Port, need Need) Set {
+func (t *Tracker) Pin(ctx context.Context, port link.Port, need Demand) Set {
 	uptime := port.Clock.Uptime()
 	t.pinned.Store(int64(uptime))
 	known := t.latest.Load()
-	if known == nil || known.asOf.Tick < max(need.After, t.Floor()) || uptime-known.asOf.Uptime >= justNow {
+	if known == nil || known.asOf.Tick < max(need.After, t.changes.LatestReset()) || uptime-known.asOf.Uptime >= justNow {
 		known = nil
 		if !need.Exact {
 			known = t.lastKnown(need.StoreKey)
@@ -58,15 +58,15 @@ func (t *Tracker) Pin(ctx context.Context, port link.Port, need Need) Set {
 
 // keepUp makes the writes that bring s nearer to what is needed. It reports
 // whether to look again.
-func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Need) (again bool) {
+func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Demand) (again bool) {
 	now := port.Clock.Now()
 	var writes []entry.Write
-	var record []func(link.Reply)
+	var onReply []func(link.Reply)
 	add := func(key string, current link.Reply, ttl entry.Millis, set func(link.Reply)) {
 		v := entry.ParseVersion(current.Data)
 		if current.Err == nil && (v.ID == 0 || v.Until < now+need.Life) {
 			writes = append(writes, nextStep(key, current.Data, now, ttl, port.Clock.ID()))
-			record = append(record, set)
+			onReply = append(onReply, set)
 		}
 	}
 	longer := max(2*need.Life, generationLife)
@@ -83,7 +83,7 @@ func (t *Tracker) keepUp(ctx context.Context, port link.Port, s *Set, need Need)
 	for i, reply := range port.Write(ctx, writes) {
 		// A version that could not be extended will do. At worst its entries end early.
 		if reply.Err == nil || entry.ParseVersion(writes[i].IfHead).ID == 0 {
-			record[i](reply)
+			onReply[i](reply)
 		}
 		again = again && reply.Err == nil
 	}
@@ -128,7 +128,11 @@ func MarkStale(ctx context.Context, port link.Port, tags []string, hint func(str
 				w.Op = entry.Put
 				v.ID = port.Clock.ID()
 			}
-			v.MarkedAt = now
+			// This call may have been overtaken by a later one, whose mark must stand. Only
+			// one from a clock that has since been set back gives way.
+			if v.MarkedAt < now || v.MarkedAt > port.Clock.Now()+entry.ClockSlack {
+				v.MarkedAt = now
+			}
 			v.Until = max(v.Until, now+entry.ToMillis(recordLife))
 			w.Value = v.Encode()
 		}

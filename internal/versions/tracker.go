@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
 )
@@ -25,16 +26,15 @@ const Age = time.Second
 // the clock too.
 type Tracker struct {
 	link    link.Port
-	onReset func()
+	changes *hints.Changes // a reading from before its latest Reset is out of date
 
-	floor   host.Latest // readings from before it are known to be out of date
 	latest  atomic.Pointer[reading]
 	checked atomic.Pointer[host.Moment] // when the latest good check began
 	pinned  atomic.Int64                // uptime of the latest Pin
 
 	mu      sync.Mutex // also orders the writers of latest
 	check   *check     // the one under way
-	record  *record    // the next for the log of deletions
+	record  *logRecord // the next for the log of deletions
 	logging bool       // a worker is writing those
 }
 
@@ -54,15 +54,10 @@ type check struct {
 	err  error // read it once done is closed
 }
 
-// New returns a tracker that calls onReset when a reading shows a new generation.
-func New(port link.Port, onReset func()) *Tracker { return &Tracker{link: port, onReset: onReset} }
-
-// Forget is for a Reset that this process made or heard of: what was read
-// before it is no longer gone by.
-func (t *Tracker) Forget() { t.floor.Raise(t.link.Clock.Tick()) }
-
-// Floor returns the tick of the latest known Reset.
-func (t *Tracker) Floor() host.Tick { return t.floor.Tick() }
+// New returns a tracker that records a Reset whenever a reading shows a new generation.
+func New(port link.Port, changes *hints.Changes) *Tracker {
+	return &Tracker{link: port, changes: changes}
+}
 
 // Recent reports whether, at uptime, the latest check is younger than age and
 // the latest reading is from floor or later.
@@ -84,8 +79,7 @@ func (t *Tracker) learn(s *Set, asOf host.Moment) {
 			return
 		}
 		if id := entry.ParseVersion(last.generation).ID; id != 0 && id != entry.ParseVersion(s.generation.Data).ID {
-			t.floor.Raise(asOf.Tick)
-			t.onReset()
+			t.changes.Record(hints.Reset, "")
 		}
 	}
 	t.latest.Store(&reading{s.generation.Data, s.deletions.Data, asOf})
@@ -130,7 +124,7 @@ func (t *Tracker) lastKnown(storeKey string) *reading {
 	if t.checked.Load() == nil || t.link.SameServer(storeKey, t.link.Keys.Generation) {
 		return nil
 	}
-	if latest := t.latest.Load(); latest.asOf.Tick >= t.Floor() {
+	if latest := t.latest.Load(); latest.asOf.Tick >= t.changes.LatestReset() {
 		return latest
 	}
 	return nil
@@ -186,7 +180,7 @@ func (t *Tracker) runCheck(run *check) {
 		t.checked.Store(&began)
 	}
 	if clockErr != nil && !errors.Is(clockErr, link.ErrSkipped) && replies[0].Err == nil {
-		l.Reporter.StoreFailed(ctx, clockErr)
+		l.Meter.StoreFailed(ctx, clockErr)
 	}
 	t.mu.Lock()
 	t.check = nil
@@ -199,5 +193,8 @@ func (t *Tracker) runCheck(run *check) {
 func (t *Tracker) SameFleet(other *Tracker) bool {
 	ours := t.latest.Load()
 	theirs := other.latest.Load()
-	return t == other || ours != nil && theirs != nil && entry.ParseVersion(ours.generation).ID == entry.ParseVersion(theirs.generation).ID
+	if t == other || ours == nil || theirs == nil {
+		return t == other
+	}
+	return entry.ParseVersion(ours.generation).ID == entry.ParseVersion(theirs.generation).ID
 }

@@ -11,6 +11,7 @@ import (
 	"testing"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/linktest"
 )
@@ -18,10 +19,10 @@ import (
 func TestAStampLastsUntilOneOfItsVersionsIsRemoved(t *testing.T) {
 	store, tags := linktest.New(), []string{"a", "b"}
 	port := store.Port(t)
-	resets := 0
-	tracker := New(port, func() { resets++ })
+	changes := hints.NewChanges(port.Clock)
+	tracker := New(port, changes)
 	pin := func() uint64 {
-		s := tracker.Pin(t.Context(), port, Need{Tags: tags, Life: 1000, After: port.Clock.Tick()})
+		s := tracker.Pin(t.Context(), port, Demand{Tags: tags, Life: 1000, After: port.Clock.Tick()})
 		stamp, err := s.Stamp(tags)
 		if stamp == 0 || err != nil {
 			t.Fatalf("the stamp is %x, %v", stamp, err)
@@ -29,15 +30,15 @@ func TestAStampLastsUntilOneOfItsVersionsIsRemoved(t *testing.T) {
 		return stamp
 	}
 	stamp := pin()
-	for key, changes := range map[string]bool{port.Keys.Tag("b"): true, port.Keys.Generation: true, port.Keys.Tag("c"): false} {
+	for key, voids := range map[string]bool{port.Keys.Tag("b"): true, port.Keys.Generation: true, port.Keys.Tag("c"): false} {
 		store.Set(key, nil)
 		before := stamp
-		if stamp = pin(); stamp != before != changes {
+		if stamp = pin(); stamp != before != voids {
 			t.Errorf("after removing %q the stamp went from %x to %x", key, before, stamp)
 		}
 	}
-	if resets != 1 {
-		t.Errorf("%d resets were noticed", resets)
+	if changes.LatestReset() == 0 {
+		t.Error("the reset went unnoticed")
 	}
 }
 
@@ -51,18 +52,20 @@ func TestTheLogKnowsWhichTagsWereDeletedOrAssumesAll(t *testing.T) {
 		"the end lost":  {func(s *linktest.Store, p link.Port, _ uint64) { s.Set(p.Keys.Deletions, nil) }, "true true true"},
 		"a full store": {func(s *linktest.Store, p link.Port, _ uint64) {
 			s.Fail = func(w entry.Write) error { return map[bool]error{true: errors.New("OOM")}[w.Op == entry.Put] }
-			_ = New(p, func() {}).LogDeletion(context.Background(), []string{"other"})
+			_ = New(p, hints.NewChanges(p.Clock)).LogDeletion(context.Background(), []string{"other"})
 		}, "true true true"},
 	} {
 		store, ctx := linktest.New(), t.Context()
 		port := store.Port(t)
-		tracker := New(port, func() {})
-		tracker.Pin(ctx, port, Need{})
+		tracker := New(port, hints.NewChanges(port.Clock))
+		tracker.Pin(ctx, port, Demand{})
 		err := tracker.LogDeletion(ctx, []string{"before"})
 		start := tracker.Read(ctx, port, nil)
 		var writers sync.WaitGroup
 		for i := range 8 {
-			writers.Go(func() { _ = New(store.Port(t), func() {}).LogDeletion(ctx, []string{strconv.Itoa(i)}) })
+			writers.Go(func() {
+				_ = New(store.Port(t), hints.NewChanges(port.Clock)).LogDeletion(ctx, []string{strconv.Itoa(i)})
+			})
 		}
 		writers.Wait()
 		test.upset(store, port, entry.ParseVersion(start.deletions.Data).ID)

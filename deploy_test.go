@@ -1,0 +1,74 @@
+package straws_test
+
+import (
+	"context"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/rig"
+)
+
+// The old release caches strings under these options, and the new one numbers.
+var deployed = straws.Options{MinAge: 4 * time.Minute, MaxAge: 5 * time.Minute, StaleIfError: time.Hour, Tags: []string{"red"}}
+
+func expectNumber(f *rig.Fleet, want, loaded int, failure error, opts straws.Options) {
+	f.Helper()
+	if got, err := straws.Cache(ctx, "k", func(context.Context) (int, error) { return loaded, failure }, opts); got != want || err != nil {
+		f.Fatalf("the new release got %d, %v; want %d", got, err, want)
+	}
+}
+
+func TestANewTypeTakesTheMainKeyOnceTheOldEntryHasExpired(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		f.Expect("old", "k", rig.Returns("old"), rig.With(f.Client(), deployed))
+		opts := rig.With(f.Client(), deployed)
+		for range 31 {
+			expectNumber(f, 1, 1, nil, opts)
+			time.Sleep(10 * time.Second)
+		}
+		sideReads := opts.Client.Stats().SideKeyReads
+		rig.Equal(f, "side reads in five minutes", sideReads, 31)
+		for start := time.Now(); time.Since(start) < time.Hour; time.Sleep(10 * time.Second) {
+			expectNumber(f, 1, 0, rig.ErrOrigin, opts)
+		}
+		rig.Equal(f, "side reads", opts.Client.Stats().SideKeyReads, sideReads)
+	})
+}
+
+func TestASideValueLastsAsLongAsItMayStandInThoughNobodyReadsIt(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		f.Expect("old", "k", rig.Returns("old"), straws.Options{Client: f.Client(), MaxAge: time.Minute})
+		opts := rig.With(f.Client(), deployed)
+		expectNumber(f, 1, 1, nil, opts)
+		time.Sleep(64 * time.Minute)
+		expectNumber(f, 1, 0, rig.ErrOrigin, opts)
+	})
+}
+
+func TestASideValueDoesNotTakeTheMainKeyAcrossAnInvalidation(t *testing.T) {
+	for _, inv := range rig.Invalidations {
+		t.Run(inv.Name, func(t *testing.T) {
+			rig.InMemory(t, func(f *rig.Fleet) {
+				writer := f.Client()
+				f.Expect("old", "k", rig.Returns("old"), straws.Options{Client: writer, MaxAge: time.Minute, StaleIfError: time.Hour})
+				c, wire := wired(f, 0)
+				var moving, invalidated atomic.Bool
+				wire.beforeWrite = func(w straws.Write) error {
+					if moving.Load() && w.Op == straws.Put && !invalidated.Swap(true) {
+						return inv.Do(writer, deployed)
+					}
+					return nil
+				}
+				expectNumber(f, 1, 1, nil, rig.With(c, deployed))
+				time.Sleep(2 * time.Minute)
+				moving.Store(true)
+				expectNumber(f, 1, 0, rig.ErrOrigin, rig.With(c, deployed))
+				f.Until("the move is under way", invalidated.Load)
+				time.Sleep(time.Second)
+				expectNumber(f, 2, 2, nil, rig.With(c, deployed))
+			})
+		})
+	}
+}

@@ -1,0 +1,111 @@
+package flight
+
+import (
+	"context"
+	"reflect"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/lookup"
+	"github.com/drawstraws/straws/internal/rules"
+)
+
+// A loader's result is no better than the cached values that it is made from: its parts, and
+// the previous value. The errors of override are left out here, since a load that is over
+// makes nothing more.
+
+// ReadPart passes on to the scope's load an answer that a call on d has been served.
+func (s Scope) ReadPart(d *Driver, part rules.Part, stale bool) {
+	if s.load == nil {
+		return
+	}
+	j := s.load.job
+	_ = s.override(func(o *overrides) {
+		o.marked = o.marked || stale
+		if !j.InheritTags || len(part.Tags) == 0 {
+			return
+		}
+		fits := o.addTags(part.Tags) == nil
+		if fits && part.Stamp != 0 && d.Versions.SameFleet(j.driver.Versions) {
+			o.parts = append(o.parts, part)
+		}
+	})
+}
+
+// Inherit passes on to the scope's load what the loader of a part has said.
+func (s Scope) Inherit(part *rules.Result) {
+	if s.load == nil || !s.load.job.InheritTags {
+		return
+	}
+	if part.DontStore {
+		s.DontStore()
+	}
+	if part.Reach == rules.Leader {
+		s.DontShare()
+	}
+}
+
+// AllowsCopyOf reports whether a call in this scope may have a local copy of key.
+// A loader may not if that is its own key. Nor may one whose result will have some
+// of the copy's tags: the copy may be from before a DeleteTag, and would be stored
+// under the new version.
+func (s Scope) AllowsCopyOf(key string, tags []string) bool {
+	for l := range s.load.running {
+		if _, own := l.find(key); own || l.job.InheritTags || entry.Overlap(l.tags, tags) {
+			return false
+		}
+	}
+	return true
+}
+
+// Previous is straws.Previous. It returns a value of the type pointer, or nil.
+func (s Scope) Previous(ctx context.Context, pointer reflect.Type) any {
+	if s.override(func(o *overrides) { o.wantsPrevious = true }) != nil {
+		return nil
+	}
+	l := s.load
+	i := max(s.key-1, 0)
+	ambiguous := s.key == 0 && len(l.targets) > 1
+	if ambiguous || !l.replaces[i] || pointer != l.job.coder.Pointer {
+		return nil
+	}
+	old := l.readPrevious(ctx, i)
+	if old.Kind != entry.KindValue {
+		return nil
+	}
+	value, err := l.job.coder.Decode(&old.Entry, false)
+	if err != nil {
+		return nil
+	}
+	_ = s.override(func(o *overrides) {
+		o.parts = append(o.parts, rules.Part{Tags: old.Tags, Stamp: old.Stamp})
+		o.previousTags = old.Tags
+	})
+	return value
+}
+
+// PreviousTags returns the tags of the value that Previous has returned.
+func (s Scope) PreviousTags() (tags []string) {
+	_ = s.override(func(o *overrides) { tags = o.previousTags })
+	return tags
+}
+
+// readPrevious returns the entry of l's ith key, as it was at some time after l began.
+// What the flight saw before its claim will not do: testdata/races/previous.txt.
+// The first call in a batch reads for all its keys, and any that overlap it read for themselves.
+func (l *load) readPrevious(ctx context.Context, i int) *lookup.Snapshot {
+	d := l.job.driver
+	if len(l.targets) > 1 && l.previous.CompareAndSwap(nil, new([]lookup.Snapshot)) {
+		all := make([]lookup.Snapshot, len(l.targets))
+		for i, t := range l.targets {
+			all[i].Target = t
+		}
+		d.Reader.Entries(ctx, &l.job.query, all)
+		l.previous.Store(&all)
+	}
+	if all := l.previous.Load(); all != nil && len(*all) > 0 {
+		if s := &(*all)[i]; d.UnchangedSince(s.Key, s.Tags, s.AsOf.Tick) {
+			return s
+		}
+	}
+	return d.Reader.Entry(ctx, &l.job.query, l.targets[i])
+}

@@ -1,0 +1,220 @@
+// Package lookup reads keys, and shows of each only what is valid for its reader: an entry
+// of the right type and tags, under the current versions, that the process owes no invalidation.
+package lookup
+
+import (
+	"context"
+	"errors"
+	"slices"
+	"sync"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/hints"
+	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/invalidate"
+	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/meter"
+	"github.com/drawstraws/straws/internal/rules"
+	"github.com/drawstraws/straws/internal/versions"
+)
+
+// ErrOwed is the error of a read that the store has answered, but that cannot be gone by.
+var ErrOwed = errors.New("an invalidation of the key has yet to reach the store")
+
+// Target is one key of a call. Its strings are not the caller's, so it may be kept.
+type Target struct {
+	Key      string
+	Main     string   // the store key of its main entry
+	CallTags []string // sorted
+	Variant  uint64   // type and tags: calls that differ in these share no flight
+	Arg      any      // the key as a Class's loader takes it
+}
+
+// Query is what the targets of one call have in common.
+type Query struct {
+	Port   link.Port
+	Shape  uint64 // of its type and codec
+	Ages   *entry.Ages
+	Copies bool // it makes local copies of what it reads
+}
+
+// Target returns the target for a key with these tags, which are sorted and not the caller's.
+func (q *Query) Target(key string, tags []string, arg any) Target {
+	main := q.Port.Keys.Entry(key) // which is a copy of key, too
+	t := Target{Key: main[len(main)-len(key):], Main: main, CallTags: tags, Variant: q.Shape, Arg: arg}
+	for _, tag := range tags {
+		t.Variant = entry.Mix(t.Variant, entry.Hash(tag))
+	}
+	return t
+}
+
+// Snapshot is what one read showed of a target.
+type Snapshot struct {
+	*Target
+	rules.View
+}
+
+// Reader is safe for concurrent use.
+type Reader struct {
+	// These never change.
+	settings *rules.Settings
+	versions *versions.Tracker
+	changes  *hints.Changes
+	owed     *invalidate.Queue
+
+	extraTags extraTags
+	promoting sync.Map // the main keys for which promote has a worker
+}
+
+// NewReader returns a reader. It does no I/O.
+func NewReader(settings *rules.Settings, tracker *versions.Tracker, changes *hints.Changes, owed *invalidate.Queue) *Reader {
+	return &Reader{settings: settings, versions: tracker, changes: changes, owed: owed}
+}
+
+// Read fills in snapshots, of which only the targets are set, for a reader that may go on to load.
+func (r *Reader) Read(ctx context.Context, q *Query, snapshots []Snapshot) {
+	r.Entries(ctx, q, snapshots)
+	for tries := 0; tries < 4 && r.awaitPayment(ctx, q, snapshots); tries++ {
+		r.Entries(ctx, q, snapshots)
+	}
+	r.readGates(ctx, q, snapshots)
+}
+
+// awaitPayment reports whether a read that has failed with ErrOwed would now go better. The store
+// has just answered, so it may well take the invalidation. That is better than a load without a ticket.
+func (r *Reader) awaitPayment(ctx context.Context, q *Query, snapshots []Snapshot) (paid bool) {
+	var unpaid []*Snapshot
+	for i := range snapshots {
+		if s := &snapshots[i]; s.Err != nil && errors.Is(s.Err, ErrOwed) {
+			unpaid = append(unpaid, s)
+		}
+	}
+	if len(unpaid) == 0 {
+		return false
+	}
+	all := len(unpaid)
+	until := host.After(q.Port.Clock.Uptime(), q.Port.Timeout)
+	for retried := true; retried && len(unpaid) > 0; {
+		retried = r.owed.AwaitRetry(ctx, until)
+		unpaid = slices.DeleteFunc(unpaid, func(s *Snapshot) bool { return !r.owed.Covers(s.Key, s.Tags) })
+	}
+	return len(unpaid) < all
+}
+
+// readGates adds the gates of the crowded keys that have nothing to serve.
+func (r *Reader) readGates(ctx context.Context, q *Query, snapshots []Snapshot) {
+	var crowded []*Snapshot
+	var gates []string
+	for i := range snapshots {
+		if s := &snapshots[i]; s.Crowded && !q.Ages.Judge(&s.Header, q.Port.Clock.Now()).Servable() {
+			crowded = append(crowded, s)
+			gates = append(gates, q.Port.Keys.Gate(s.Key))
+		}
+	}
+	for i, reply := range q.Port.Get(ctx, gates) { // a gate that cannot be read looks open, and is then passed by
+		crowded[i].TakeGate(gates[i], reply.Data, q.Shape, crowded[i].CallTags)
+	}
+}
+
+// Entry is Entries for one target.
+func (r *Reader) Entry(ctx context.Context, q *Query, t *Target) *Snapshot {
+	snapshots := []Snapshot{{Target: t}}
+	r.Entries(ctx, q, snapshots)
+	return &snapshots[0]
+}
+
+// Entries is Read for a reader that only looks. A hit takes one round trip, which brings the tags along.
+func (r *Reader) Entries(ctx context.Context, q *Query, snapshots []Snapshot) {
+	for i := range snapshots {
+		snapshots[i].View = rules.View{At: snapshots[i].Main}
+	}
+	r.fetch(ctx, q, snapshots)
+	r.followToSides(ctx, q, snapshots)
+}
+
+// fetch fills in snapshots with the valid entries at their store keys, of whatever type.
+func (r *Reader) fetch(ctx context.Context, q *Query, snapshots []Snapshot) {
+	asOf := q.Port.Clock.Moment()
+	owing := r.owed.Backlog() > 0 // an invalidation that fails later has not come before this read
+	floor := r.changes.LatestReset()
+	if q.Copies { // a Reset may have gone unheard, and a copy would outlast the next check
+		floor = max(floor, r.changes.LatestGap())
+	}
+	tags := r.likelyTags(snapshots)
+
+	// These two are on the stack, and enough for most calls.
+	storeKeys := make([]string, 0, 4)
+	room := make([]link.Reply, 4)
+	storeKeys = slices.Grow(storeKeys, len(snapshots)+len(tags))
+	for i := range snapshots {
+		storeKeys = append(storeKeys, snapshots[i].At)
+	}
+	replies, current := r.versions.ReadWith(ctx, q.Port, storeKeys, tags, room, asOf, floor)
+
+	var doubtful []*Snapshot
+	for i := range snapshots {
+		s := &snapshots[i]
+		s.AsOf = asOf
+		r.parse(ctx, q, s, replies[i], &current)
+		if stamp, _ := r.versions.Stamp(&current, s.At, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
+			doubtful = append(doubtful, s)
+		} else {
+			r.validate(q, s, &current, owing)
+		}
+	}
+	if len(doubtful) > 0 {
+		r.resolveDoubts(ctx, q, doubtful, owing)
+	}
+}
+
+// parse takes in the reply for s. Without the versions of its call's tags, that is of no use.
+func (r *Reader) parse(ctx context.Context, q *Query, s *Snapshot, reply link.Reply, current *versions.Set) {
+	s.Head = entry.HeadOf(reply.Data)
+	s.Err = reply.Err
+	if s.Err == nil {
+		_, s.Err = r.versions.Stamp(current, s.At, s.CallTags)
+	}
+	if s.Err != nil || len(s.Head) == 0 {
+		return
+	}
+	var damage error
+	if s.Entry, damage = entry.Parse(s.At, reply.Data); damage != nil {
+		q.Port.Meter.Note(ctx, meter.Note{Topic: meter.BadEntry, Err: damage})
+	}
+}
+
+// resolveDoubts is for entries with an unexpected stamp, which need not be an invalid one. It may
+// be the generation that was out of date, or the entry may have tags that were not read. Versions
+// read after the entry leave no doubt.
+func (r *Reader) resolveDoubts(ctx context.Context, q *Query, doubtful []*Snapshot, owing bool) {
+	var tags []string
+	for _, s := range doubtful {
+		tags = append(tags, s.Tags...)
+	}
+	current := r.versions.Read(ctx, q.Port, entry.Distinct(tags))
+	for _, s := range doubtful {
+		r.RememberTags(s.Target, s.Tags)
+		_, s.Err = r.versions.Stamp(&current, s.At, s.Tags)
+		r.validate(q, s, &current, owing)
+	}
+}
+
+// validate clears s's entry unless it is valid under the current versions. Owing says that there
+// was a backlog when the read began. If that is why it fails, s keeps the tags that it was judged by.
+func (r *Reader) validate(q *Query, s *Snapshot, current *versions.Set, owing bool) {
+	if s.Err != nil {
+		s.Entry = entry.Entry{}
+		return
+	}
+	if owing {
+		// An invalidation that has left the backlog meanwhile may have landed after the read.
+		tags := entry.Distinct(s.CallTags, s.Tags)
+		if r.owed.Covers(s.Key, tags) || !r.changes.UnchangedSince(s.Key, tags, s.AsOf.Tick) {
+			s.Err = ErrOwed
+			s.Entry = entry.Entry{Tags: tags}
+			return
+		}
+	}
+	stamp, _ := r.versions.Stamp(current, s.At, s.Tags)
+	r.settings.Validate(&s.View, stamp, current.MarkedAt(s.Tags), q.Port.Clock.Now())
+}

@@ -1,0 +1,122 @@
+package lookup
+
+import (
+	"context"
+	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/rules"
+)
+
+// While another type or set of tags has a key's main entry, as in a rolling deploy, a reader
+// keeps its value under a side key. That is named from the main entry's id, so whatever
+// invalidates the one does away with the other. A side value therefore needs the main entry:
+// a load makes that last (KeepMains), and the value takes its place once it is overdue (promote).
+
+// accepts reports whether s's entry is of the query's type and would die with any of the target's tags.
+func (q *Query) accepts(s *Snapshot) bool {
+	return s.Shape == s.Flags.Shape(q.Shape) && entry.Includes(s.Tags, s.CallTags)
+}
+
+// followToSides replaces the snapshots that show another variant's entry with those of their side keys.
+func (r *Reader) followToSides(ctx context.Context, q *Query, snapshots []Snapshot) {
+	var mains []*Snapshot
+	for i := range snapshots {
+		s := &snapshots[i]
+		if s.Err != nil || q.accepts(s) {
+			continue
+		}
+		// Even past its age, a value may be standing in for its own readers' failed loads.
+		if s.Kind == entry.KindValue || inUse(&s.Header, q.Port.Clock.Now()) {
+			mains = append(mains, s)
+		} else {
+			s.Entry = entry.Entry{}
+		}
+	}
+	if len(mains) == 0 {
+		return
+	}
+
+	giveIDs(ctx, q.Port, mains)
+	sides := make([]Snapshot, len(mains))
+	for i, main := range mains {
+		sides[i] = Snapshot{Target: main.Target, View: rules.View{At: q.Port.Keys.Side(main.Key, main.ID, main.Variant), Side: true}}
+	}
+	r.fetch(ctx, q, sides)
+	for i, side := range sides {
+		if side.Err == nil && !q.accepts(&side) {
+			side.Entry = entry.Entry{}
+		}
+		r.promote(q, mains[i], &side)
+		side.AsOf = mains[i].AsOf // an invalidation changes the main entry only, so the read of that is what counts
+		*mains[i] = side
+	}
+}
+
+// inUse reports whether an entry is within its age, or is being loaded.
+func inUse(h *entry.Header, now entry.Millis) bool { return now < h.ExpiresAt || h.Leased(now) }
+
+// giveIDs sees to it that side keys can be named from the ids of mains. Where
+// that fails, the snapshot is left with an id that nobody else has.
+func giveIDs(ctx context.Context, port link.Port, mains []*Snapshot) {
+	var unnamed []*Snapshot
+	for _, s := range mains {
+		if s.Provisional() {
+			s.ID = port.Clock.ID()
+			unnamed = append(unnamed, s)
+		}
+	}
+	if len(unnamed) == 0 {
+		return
+	}
+	edits := port.Edit(ctx, len(unnamed), func(i int) []byte { return unnamed[i].Head }, func(i int, head []byte) (entry.Write, bool) {
+		s := unnamed[i]
+		current, _ := entry.ParseHeader(s.At, head)
+		named := current.Named(s.ID)
+		wanted := current.Provisional() && current.Ticket != 0 && port.Writable(s.At)
+		return entry.Write{Op: entry.Patch, Key: s.At, Value: named.Head(s.At)}, wanted
+	})
+	for i, s := range unnamed {
+		if current, _ := entry.ParseHeader(s.At, edits[i].Head); !current.Provisional() {
+			s.ID = current.ID
+		}
+	}
+}
+
+// promote has a side value take the main key, if the entry there has expired and nobody is
+// replacing it: its release is probably gone. Only a value within its age does, so that two
+// releases whose origin is down each keep their old one.
+//
+// The write depends on the main entry's head, which any invalidation changes. The id stays,
+// for the side values of other variants.
+func (r *Reader) promote(q *Query, main, side *Snapshot) {
+	port := q.Port
+	now := port.Clock.Now()
+	settled := side.Ticket == 0 && side.Flags&entry.FlagMarked == 0 && q.Ages.Judge(&side.Header, now).Servable()
+	if !settled || inUse(&main.Header, now) || !port.Writable(main.At) {
+		return
+	}
+	if _, underWay := r.promoting.LoadOrStore(main.At, true); underWay {
+		return
+	}
+	e := side.Entry
+	e.Header = e.Released()
+	e.ID = main.ID
+	ttl := e.ExpiresAt + q.Ages.StaleIfErrorOf(&e.Header) - now
+	w := entry.Write{Op: entry.Put, Key: main.At, IfHead: main.Head, TTL: ttl.Duration()}
+	port.Workers.Go(func() { // the reader has its value, and does not wait
+		defer r.promoting.Delete(w.Key)
+		w.Value = e.Encode(w.Key)
+		port.Write(port.Workers.Context(), []entry.Write{w})
+	})
+}
+
+// KeepMains makes the entries under some main keys last for life at least. It changes no head.
+func KeepMains(ctx context.Context, port link.Port, mainKeys []string, life time.Duration) {
+	writes := make([]entry.Write, len(mainKeys))
+	for i, key := range mainKeys {
+		writes[i] = entry.Write{Op: entry.Patch, Key: key, TTL: life, Force: true}
+	}
+	port.Write(ctx, writes) // if that fails, a side value may end early, which costs a load
+}
