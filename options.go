@@ -199,18 +199,18 @@ func (o *Options) fillIn(r *engine.Request) error {
 		r.OnStale = staleHook(o.OnStale)
 	}
 	if o.Local > 0 {
-		r.Terms = o.terms()
+		r.CopyOptions = o.forCopies()
 	}
 	return nil
 }
 
-// terms returns all of o that check looks at or that bears on a hit, but for the client and the tags.
-func (o *Options) terms() local.Terms {
+// forCopies returns all of o that check looks at or that bears on a hit, but for the client and the tags.
+func (o *Options) forCopies() local.CallOptions {
 	flags := int64(o.Strategy) << 1
 	if o.Foreground {
 		flags++
 	}
-	return local.Terms{Name: o.Name, Numbers: [...]int64{
+	return local.CallOptions{Name: o.Name, Numbers: [...]int64{
 		int64(o.MinAge), int64(o.MaxAge), int64(o.Grace), int64(o.Jitter), int64(o.Timeout), int64(o.StaleIfError), int64(o.StaleWait),
 		int64(o.NotFoundAge), int64(o.Local), int64(o.Audit), int64(o.MaxLoads), int64(math.Float64bits(o.Beta)), flags,
 	}}
@@ -218,7 +218,7 @@ func (o *Options) terms() local.Terms {
 
 // made reports whether a call of Cache with these options and this key has made a local copy.
 func (o *Options) made(kept *local.Copy, key string) bool {
-	return kept.Arg == nil && kept.Key == key && kept.Terms.Value() == o.terms()
+	return kept.Arg == nil && kept.Key == key && kept.Options.Value() == o.forCopies()
 }
 
 // check returns what is wrong with o, whose ages come to these.

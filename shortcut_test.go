@@ -17,7 +17,7 @@ func TestTheShortcutComparesEveryOption(t *testing.T) {
 		default:
 			v.Set(reflect.ValueOf('1').Convert(field.Type))
 		}
-		if opts.terms() == new(Options).terms() {
+		if opts.forCopies() == new(Options).forCopies() {
 			t.Errorf("%s is not compared", field.Name)
 		}
 	}

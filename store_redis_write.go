@@ -95,11 +95,11 @@ func (s *RedisStore) withPlainCommands(writes []redisWrite) []redisWrite {
 	for i := range len(keys) {
 		switch w := &writes[i]; {
 		case w.Hint != "":
-		case w.Op == Patch && w.Force && len(w.Value) == 0 && w.TTL == 0 && s.topology.ReadsPrimaries():
+		case w.onlyReads() && s.topology.ReadsPrimaries():
 			w.step = stepRead
 		case w.creates():
 			w.step = stepCreate
-		case !w.Force && (w.Op == Put || w.Op == Patch && len(w.Value) > 0 && w.TTL == 0):
+		case !w.Force && (w.Op == Put || w.onlyPatches()):
 			w.whole = entry.Whole(w.Key, w.IfHead, w.Value)
 			if len(w.whole) == 0 {
 				continue
@@ -118,6 +118,15 @@ func (s *RedisStore) withPlainCommands(writes []redisWrite) []redisWrite {
 }
 
 func (w *Write) creates() bool { return w.Op == Put && !w.Force && len(w.IfHead) == 0 }
+
+// onlyPatches reports whether w changes the start of a value, and not its lifetime.
+func (w *Write) onlyPatches() bool { return w.Op == Patch && w.TTL == 0 && len(w.Value) > 0 }
+
+// onlyReads reports whether w changes nothing, and is sent for the head that it returns.
+func (w *Write) onlyReads() bool {
+	empty := len(w.Value) == 0 && w.TTL == 0
+	return w.Op == Patch && w.Force && empty
+}
 
 // write takes all the writes a step further in each round trip.
 func (s *RedisStore) write(ctx context.Context, writes []redisWrite) ([][]byte, error) {
@@ -186,7 +195,8 @@ func (s *RedisStore) send(ctx context.Context, pipe redis.Pipeliner, w *redisWri
 func (s *RedisStore) receive(w *redisWrite) (redisStep, error) {
 	err := w.cmd.Err()
 	refused := errors.Is(err, redis.Nil)
-	if (w.step == stepReplace || w.step == stepSwap) && err != nil && !refused {
+	conditionalSet := w.step == stepReplace || w.step == stepSwap
+	if conditionalSet && err != nil && !refused {
 		// An older server may have taken over. If it is anything else, the script will say.
 		s.topology.SetIfEqual(w.Key).Failed()
 		return stepScript, nil

@@ -35,8 +35,8 @@ func (s setup) gauged(d time.Duration) (setup, *gauge) {
 	add := func(n int) {
 		g.mu.Lock()
 		defer g.mu.Unlock()
-		g.loads = g.loads + max(n, 0)
-		g.running = g.running + n
+		g.loads += max(n, 0)
+		g.running += n
 		g.peak = max(g.peak, g.running)
 	}
 	s.load = func(ctx context.Context) (rig.Product, error) {

@@ -140,9 +140,9 @@ func (e *excerpt) Write(data []byte) (int, error) {
 	}
 	skipped := min(e.skip, int64(len(data)))
 	taken := min(e.left, int64(len(data))-skipped)
-	e.skip = e.skip - skipped
-	e.left = e.left - taken
-	e.spare = e.spare - (int64(len(data)) - skipped - taken)
+	e.skip -= skipped
+	e.left -= taken
+	e.spare -= int64(len(data)) - skipped - taken
 	if taken > 0 {
 		if _, err := e.w.Write(data[skipped : skipped+taken]); err != nil {
 			return 0, err

@@ -73,7 +73,9 @@ func parseCacheControl(lines []string) directives {
 			value = value[1 : len(value)-1]
 		}
 		const notInAToken = " \t;:\""
-		d.garbled = d.garbled || strings.ContainsAny(name, notInAToken) || !quoted && strings.ContainsAny(value, notInAToken)
+		if strings.ContainsAny(name, notInAToken) || !quoted && strings.ContainsAny(value, notInAToken) {
+			d.garbled = true
+		}
 		switch flag, span := d.field(strings.ToLower(name)); {
 		case flag != nil:
 			*flag = true

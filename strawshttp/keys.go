@@ -24,7 +24,8 @@ type shelf struct {
 
 // entry returns the key of an entry, and the tags that it needs besides those of the options.
 func (s *shelf) entry(name string, number int) (key string, tags []string) {
-	if s.audience == "" && s.apart == "" && !s.heads && number == 0 {
+	ordinary := s.audience == "" && s.apart == "" && !s.heads
+	if ordinary && number == 0 {
 		return s.key, nil
 	}
 	key = fmt.Sprintf("%s:%x/%d", name, sha256.Sum256([]byte(s.audience)), number)
@@ -74,7 +75,8 @@ func (x exchange) keys() (key, publicKey string) {
 func oddities(r *http.Request) string {
 	u := r.URL
 	plainHost := !strings.Contains(r.Host, "/") && r.Host == strings.ToLower(r.Host)
-	if plainHost && isPlain(u) && (r.RequestURI == u.RequestURI() || isPlain(sentURL(r))) {
+	sentPlain := r.RequestURI == u.RequestURI() || isPlain(sentURL(r))
+	if plainHost && isPlain(u) && sentPlain {
 		return ""
 	}
 	sentPath, _, _ := strings.Cut(r.RequestURI, "?") // what outer middleware took out of the query does not count

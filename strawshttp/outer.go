@@ -25,7 +25,8 @@ func outerHeaderOf(header http.Header) outerHeader {
 func (o *outerHeader) changed(name string, values []string) bool {
 	was, present := o.values[name]
 	very, spelledSo := o.slices[name]
-	return !present || !slices.Equal(values, was) || spelledSo && !identical(values, very)
+	setAnew := spelledSo && !identical(values, very)
+	return !present || !slices.Equal(values, was) || setAnew
 }
 
 func identical(a, b []string) bool { return len(a) == len(b) && (len(a) == 0 || &a[0] == &b[0]) }

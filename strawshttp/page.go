@@ -38,7 +38,10 @@ type page struct {
 // Equal is what an audit goes by. Headers such as Date differ from one response to the
 // next, and a page that says Pass is never served.
 func (p *page) Equal(other *page) bool {
-	return p.Pass || other.Pass || p.Status == other.Status && bytes.Equal(p.Body, other.Body) &&
+	if p.Pass || other.Pass {
+		return true
+	}
+	return p.Status == other.Status && bytes.Equal(p.Body, other.Body) &&
 		slices.Equal(p.Header["Location"], other.Header["Location"])
 }
 
@@ -141,13 +144,18 @@ func (p *page) keep(name string, outer, values []string, present bool) {
 	p.Header[name] = detach.Strings(slices.Clone(values))
 }
 
+// addsTo reports whether the page's values of a header go after those of outer middleware.
+func (p *page) addsTo(name string) bool {
+	return p.has(adds, name) || additive(name) && !p.has(sets, name)
+}
+
 // apply does to a header what the handler did.
 func (p *page) apply(header http.Header) {
 	for name, values := range p.Header {
 		switch outer := header[name]; {
 		case len(values) == 0 && p.has(deletes, name):
 			delete(header, name)
-		case len(outer) > 0 && (p.has(adds, name) || additive(name) && !p.has(sets, name)):
+		case len(outer) > 0 && p.addsTo(name):
 			header[name] = slices.Concat(outer, values)
 		default:
 			header[name] = slices.Clip(values)

@@ -75,8 +75,8 @@ func (rec *recorder) takeConfirmation() {
 func describes(head http.Header, p *page) bool {
 	old := http.Header(p.Header)
 	length := head.Get("Content-Length")
-	return head.Get("Etag") == old.Get("Etag") && head.Get("Last-Modified") == old.Get("Last-Modified") &&
-		(length == "" || length == strconv.Itoa(len(p.Body)))
+	sameValidators := head.Get("Etag") == old.Get("Etag") && head.Get("Last-Modified") == old.Get("Last-Modified")
+	return sameValidators && (length == "" || length == strconv.Itoa(len(p.Body)))
 }
 
 // sameETag is the weak comparison.

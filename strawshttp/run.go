@@ -125,13 +125,14 @@ func (r *run) finish(p *page, err error) {
 // Its client must then be able to tell that the response is complete. So nothing may come between
 // the cache and an HTTP/1 connection, or have more to add.
 func (v *visit) maySpare(old *page) bool {
-	if old == nil || old.Pass || time.Since(v.foundAt) >= v.found.Left || v.Options.Foreground || v.r.Method != http.MethodGet {
+	usable := old != nil && !old.Pass && time.Since(v.foundAt) < v.found.Left
+	if !usable || v.Options.Foreground || v.r.Method != http.MethodGet {
 		return false
 	}
 	server, _ := v.r.Context().Value(http.ServerContextKey).(*http.Server)
 	outermost := server != nil && server.Handler == http.Handler(v.cache)
-	return reflect.TypeOf(v.w).String() == "*http.response" && v.w.Header()["Trailer"] == nil &&
-		(outermost || old.Header["Content-Length"] != nil)
+	direct := reflect.TypeOf(v.w).String() == "*http.response" && v.w.Header()["Trailer"] == nil
+	return direct && (outermost || old.Header["Content-Length"] != nil)
 }
 
 // sendAndClose closes the connection, since another request on it would wait for the handler.

@@ -108,10 +108,12 @@ func (v *visit) get() (*page, error) {
 func (v *visit) Wants(found engine.Finding) (wants bool) {
 	v.found = found
 	v.foundAt = time.Now()
-	switch p := v.foundPage(); {
+	p := v.foundPage()
+	passes := p != nil && p.Pass
+	switch {
 	case p != nil && !v.mayHave(p, v.w.Header()):
 		wants = v.takesOver && v.expired() && !v.borrows()
-	case p != nil && p.Pass && (found.Held || v.r.Header["Range"] != nil):
+	case passes && (found.Held || v.r.Header["Range"] != nil):
 		// Another's response would be of no use, and the whole of this one may be huge.
 	case v.borrows():
 		wants = p != nil && v.expired() && p.revalidates()

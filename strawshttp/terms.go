@@ -62,7 +62,9 @@ func termsOf(status int, header http.Header, now time.Time) terms {
 	t.age = max(ageOf(header), now.Sub(date).Truncate(time.Second)-time.Second)
 
 	whole := status >= http.StatusOK && status != http.StatusPartialContent && status != http.StatusNotModified
-	t.storable = whole && (understood || !d.mustUnderstand) && (slices.Contains(heuristic, status) || t.explicit || d.public)
+	allowed := slices.Contains(heuristic, status) || t.explicit || d.public
+	intelligible := understood || !d.mustUnderstand
+	t.storable = whole && allowed && intelligible
 	// HTTP would let these be stored and confirmed. But a handler may confirm one user's page for another.
 	switch {
 	case d.noCache:

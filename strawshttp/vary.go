@@ -82,7 +82,7 @@ func (p *page) suits(request, outer http.Header) bool {
 		}
 	}
 	matches := func(spell spelling) bool { return p.Variant == variantOf(p.Vary, request, spell) }
-	return len(p.Vary) == 0 || matches(asSent) || matches(spaced) || matches(tight)
+	return len(p.Vary) == 0 || slices.ContainsFunc([]spelling{asSent, spaced, tight}, matches)
 }
 
 // mayHave reports whether p may be given to the request, for which outer middleware has set these headers.

@@ -123,9 +123,18 @@ func isAStream(header http.Header) bool {
 	return header["Trailer"] != nil || strings.HasPrefix(kind, eventStream) || strings.HasPrefix(kind, "multipart/x-mixed-replace")
 }
 
+// isAFinalFailure reports whether the lifetime of an error is meant for it. A handler may have set one
+// before it knew that it would fail. The response of another server, which has a Date, is final.
+func (r *run) isAFinalFailure() bool {
+	return r.storable() && r.terms.explicit && r.rec.hasSet("Date")
+}
+
 func (r *run) refused() bool {
 	status := r.rec.status
-	return status >= http.StatusBadRequest && !slices.Contains(heuristic, status) && (!r.storable() || r.hasPage())
+	if status < http.StatusBadRequest || slices.Contains(heuristic, status) {
+		return false
+	}
+	return !r.storable() || r.hasPage()
 }
 
 // storable goes by the whole response. But outer middleware gives every response the same lifetime, whatever its status.
@@ -184,9 +193,7 @@ func (r *run) ended() {
 		r.store()
 	case r.terms.personal || r.borrows():
 		r.giveUp(badStatus)
-	// A handler may have set a lifetime before it knew that it would fail. The response of
-	// another server, which has a Date, is final.
-	case r.storable() && r.terms.explicit && !r.hasPage() && rec.hasSet("Date"):
+	case r.isAFinalFailure() && !r.hasPage():
 		r.storesAFailure = true
 		flight.ScopeOf(r.ctx).CountAsFailure()
 		r.terms.longest = errorAge

@@ -36,7 +36,7 @@ func (g *loadGauges) add(e straws.Event, n int64) {
 		g.classes[e.Name] = c
 	}
 	c.age()
-	c.running = c.running + n
+	c.running += n
 	c.limit = int64(e.Limit)
 	c.peak = max(c.peak, c.running)
 }

@@ -14,15 +14,16 @@ import (
 // so that must stay the same from release to release.
 func (codec) Schema(t reflect.Type) (string, error) {
 	var b strings.Builder
-	for depth := 0; depth < 32 && (t.Kind() == reflect.Slice || t.Kind() == reflect.Map); depth, t = depth+1, t.Elem() {
-		if t.Kind() == reflect.Slice {
+	for depth := 0; depth < 32 && (t.Kind() == reflect.Slice || t.Kind() == reflect.Map); depth++ {
+		switch {
+		case t.Kind() == reflect.Slice:
 			b.WriteString("[]")
-			continue
-		}
-		if key := reflect.Zero(t.Key()); !key.CanInt() && !key.CanUint() && key.Kind() != reflect.String && key.Kind() != reflect.Bool {
+		case isProtoKey(t.Key()):
+			fmt.Fprintf(&b, "map[%v]", t.Key().Kind())
+		default:
 			return "", fmt.Errorf("strawsproto needs map keys that are strings, integers or booleans, not %v", t.Key())
 		}
-		fmt.Fprintf(&b, "map[%v]", t.Key().Kind())
+		t = t.Elem()
 	}
 	var descriptor protoreflect.MessageDescriptor
 	if t.Kind() == reflect.Pointer {
@@ -35,6 +36,12 @@ func (codec) Schema(t reflect.Type) (string, error) {
 	}
 	describe(&b, descriptor, map[protoreflect.FullName]bool{})
 	return b.String(), nil
+}
+
+func isProtoKey(t reflect.Type) bool {
+	zero := reflect.Zero(t)
+	isInteger := zero.CanInt() || zero.CanUint()
+	return isInteger || t.Kind() == reflect.String || t.Kind() == reflect.Bool
 }
 
 // describe spells out all that bears on what a message's bytes mean.

@@ -81,7 +81,7 @@ func appendKey(data []byte, key reflect.Value) []byte {
 var errMalformed = errors.New("strawsproto: malformed data")
 
 func (codec) Unmarshal(data []byte, v any) error {
-	r := reader{data: data}
+	r := wireReader{data: data}
 	r.value(reflect.ValueOf(v).Elem())
 	if r.err == nil && len(r.data) > 0 {
 		return errMalformed
@@ -89,13 +89,13 @@ func (codec) Unmarshal(data []byte, v any) error {
 	return r.err
 }
 
-// reader consumes data until the first error.
-type reader struct {
+// wireReader consumes data until the first error.
+type wireReader struct {
 	data []byte
 	err  error
 }
 
-func (r *reader) varint() uint64 {
+func (r *wireReader) varint() uint64 {
 	n, size := protowire.ConsumeVarint(r.data)
 	if size < 0 {
 		r.err = cmp.Or(r.err, errMalformed)
@@ -106,7 +106,7 @@ func (r *reader) varint() uint64 {
 }
 
 // count reads the number of things that follow, each of a byte at least, or -1 for nil.
-func (r *reader) count() int {
+func (r *wireReader) count() int {
 	n := r.varint()
 	if n > uint64(len(r.data))+1 {
 		r.err = cmp.Or(r.err, errMalformed)
@@ -115,13 +115,13 @@ func (r *reader) count() int {
 	return int(n) - 1
 }
 
-func (r *reader) bytes(n int) (taken []byte) {
+func (r *wireReader) bytes(n int) (taken []byte) {
 	taken = r.data[:n]
 	r.data = r.data[n:]
 	return taken
 }
 
-func (r *reader) value(v reflect.Value) {
+func (r *wireReader) value(v reflect.Value) {
 	n := r.count()
 	t := v.Type()
 	switch {
@@ -147,7 +147,7 @@ func (r *reader) value(v reflect.Value) {
 	}
 }
 
-func (r *reader) key(key reflect.Value) {
+func (r *wireReader) key(key reflect.Value) {
 	switch {
 	case key.CanInt():
 		key.SetInt(protowire.DecodeZigZag(r.varint()))

@@ -107,7 +107,7 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 			f.Server = server.Options().Addr
 			d.Findings = append(d.Findings, f)
 		}
-		d.Servers = d.Servers + 1
+		d.Servers++
 		d.Complete = d.Complete && complete
 		entries = append(entries, found...)
 		return err

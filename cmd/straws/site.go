@@ -97,7 +97,7 @@ func (s *site) query(ctx context.Context) (string, error) {
 		s.mu.Lock()
 		defer s.mu.Unlock()
 		s.queries = append(s.queries, query{sent, time.Now(), pressure})
-		s.pressure = s.pressure - 1
+		s.pressure--
 	}()
 	if s.strict.Load() && pressure > poolSize+maxWaiting {
 		return "", errRefused

@@ -153,10 +153,13 @@ func (c *comparer) elements(a, b reflect.Value) {
 }
 
 func (c *comparer) interfaces(a, b reflect.Value) {
-	switch {
-	case a.IsNil():
+	if a.IsNil() {
 		c.differ(!b.IsNil(), b)
-	case !b.IsNil() && a.Elem().Type() == b.Elem().Type() && (!collection(a.Elem().Kind()) || c.format == customFormat):
+		return
+	}
+	sameType := !b.IsNil() && a.Elem().Type() == b.Elem().Type()
+	switch {
+	case sameType && (!collection(a.Elem().Kind()) || c.format == customFormat):
 		c.values(a.Elem(), b.Elem())
 	case c.format == customFormat:
 		c.differ(holdsData(reflect.StructField{Type: a.Elem().Type()}, a.Elem()), b)
@@ -166,7 +169,9 @@ func (c *comparer) interfaces(a, b reflect.Value) {
 		if l.lost != "" {
 			c.note(&c.Lost, l.lost)
 		}
-		if dropped := b.IsNil() && plain.IsValid() && plain.Kind() != reflect.Pointer; dropped || l.differs && c.format == msgpackFormat && !c.exact {
+		dropped := b.IsNil() && plain.IsValid() && plain.Kind() != reflect.Pointer
+		altered := l.differs && c.format == msgpackFormat && !c.exact
+		if dropped || altered {
 			c.note(&c.Changed, "")
 		}
 	}
@@ -185,10 +190,11 @@ func (c *comparer) structs(a, b reflect.Value) {
 		after := b.Field(field.Index[0])
 		switch {
 		case !visible(field.StructField):
-			if (after.IsZero() || p.mixed && !deeplyEqual(before, after)) && holdsData(field.StructField, before) {
+			gone := after.IsZero() || p.mixed && !deeplyEqual(before, after)
+			if gone && holdsData(field.StructField, before) {
 				c.note(&c.Lost, field.step)
 			}
-		case field.omits && after.IsZero() && (isEmpty(before) || before.Kind() == reflect.Interface && isEmpty(before.Elem())):
+		case field.omits && after.IsZero() && isOrHoldsEmpty(before):
 		default:
 			c.within(field.step, before, after)
 		}
@@ -202,13 +208,18 @@ type comparedField struct {
 	omits bool   // its tag makes empty and zero the same
 }
 
+func isOrHoldsEmpty(v reflect.Value) bool {
+	return isEmpty(v) || v.Kind() == reflect.Interface && isEmpty(v.Elem())
+}
+
 func (f *format) comparedFields(t reflect.Type) (fields []comparedField) {
 	if f.tag == "" && isProto(t) && !MethodHides(t, "ProtoReflect") {
 		return nil // its insides are the business of protobuf
 	}
 	for field := range t.Fields() {
 		tag := field.Tag.Get(f.tag)
-		if tag != "-" && !notData(field.Type) && (f.tag != "" || !strings.Contains(string(field.Tag), `:"-"`)) {
+		leftOut := tag == "-" || f.tag == "" && strings.Contains(string(field.Tag), `:"-"`) // a custom codec may go by any tag
+		if !leftOut && !notData(field.Type) {
 			fields = append(fields, comparedField{field, "." + field.Name, strings.Contains(tag, ",omit")})
 		}
 	}
@@ -220,8 +231,13 @@ func notData(t reflect.Type) bool {
 	if t.Kind() == reflect.Pointer {
 		t = t.Elem()
 	}
-	return t.PkgPath() == "sync" && t.Name() != "Map" || t.Kind() == reflect.Func || t.Kind() == reflect.Chan ||
-		t.Name() == "MessageState" && strings.HasPrefix(t.PkgPath(), "google.golang.org/protobuf/")
+	switch {
+	case t.Kind() == reflect.Func || t.Kind() == reflect.Chan:
+		return true
+	case t.PkgPath() == "sync":
+		return t.Name() != "Map"
+	}
+	return t.Name() == "MessageState" && strings.HasPrefix(t.PkgPath(), "google.golang.org/protobuf/")
 }
 
 // holdsData reports whether anything is lost if a field with the value v comes back zero.

@@ -47,7 +47,11 @@ func (c *comparer) audited(a, b reflect.Value) bool {
 func equalMethod(t reflect.Type) func(a, b reflect.Value) bool {
 	ptr := reflect.PointerTo(t)
 	m, has := ptr.MethodByName("Equal")
-	if !has || m.Type.NumIn() != 2 || m.Type.In(1) != t && m.Type.In(1) != ptr || m.Type.NumOut() != 1 || m.Type.Out(0).Kind() != reflect.Bool {
+	if !has || m.Type.NumIn() != 2 || m.Type.NumOut() != 1 {
+		return nil
+	}
+	takesItsLike := m.Type.In(1) == t || m.Type.In(1) == ptr
+	if !takesItsLike || m.Type.Out(0).Kind() != reflect.Bool {
 		return nil
 	}
 	return func(a, b reflect.Value) bool {

@@ -14,16 +14,16 @@ import (
 // type with any part that is not plain, and any surprise, is left to the package
 // as a whole: the parts of a message may depend on each other.
 
-// step decodes the start of data into v, which is zero, and returns the rest.
+// decodeStep decodes the start of data into v, which is zero, and returns the rest.
 // Data is not empty. After a surprise it returns false.
-type step func(data []byte, v reflect.Value, from borrowing) (rest []byte, ok bool)
+type decodeStep func(data []byte, v reflect.Value, from borrowing) (rest []byte, ok bool)
 
 // borrowing is the length from which a string is not copied, but points into the data.
 type borrowing int
 
 const never borrowing = math.MaxInt
 
-func (s step) run(data []byte, v reflect.Value, from borrowing) ([]byte, bool) {
+func (s decodeStep) run(data []byte, v reflect.Value, from borrowing) ([]byte, bool) {
 	if len(data) == 0 {
 		return nil, false
 	}
@@ -34,11 +34,11 @@ var steps sync.Map // reflect.Type to its step, which may be nil
 
 // stepFor returns the step for t, or nil if t is not plain. No plain type holds
 // itself, which bounds the nesting.
-func stepFor(t reflect.Type) step {
+func stepFor(t reflect.Type) decodeStep {
 	if known, ok := steps.Load(t); ok {
-		return known.(step)
+		return known.(decodeStep)
 	}
-	var s step
+	var s decodeStep
 	if p := msgpackFormat.plan(t); p.err == nil && !p.dynamic && !p.recursive {
 		s = prepare(t)
 	}
@@ -46,7 +46,7 @@ func stepFor(t reflect.Type) step {
 	return s
 }
 
-func prepare(t reflect.Type) step {
+func prepare(t reflect.Type) decodeStep {
 	p := msgpackFormat.plan(t)
 	switch first := msgpackFormat.marshaler(t); {
 	case t == timeType:
@@ -94,7 +94,10 @@ func encodedByKind(t reflect.Type) (yes bool) {
 	defer func() { _ = recover() }() // its codec dislikes the sample
 	for _, sample := range []any{int64(1), uint64(1), 1.5, float32(1.5), "a", true} {
 		v := reflect.ValueOf(sample)
-		if zero := reflect.Zero(t); v.Kind() == t.Kind() || v.CanInt() && zero.CanInt() || v.CanUint() && zero.CanUint() {
+		zero := reflect.Zero(t)
+		signed := v.CanInt() && zero.CanInt()
+		unsigned := v.CanUint() && zero.CanUint()
+		if v.Kind() == t.Kind() || signed || unsigned {
 			want := reflect.New(t)
 			got := reflect.New(t).Elem()
 			want.Elem().Set(v.Convert(t))
@@ -111,9 +114,9 @@ func readByPackage(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
 	return rest, err == nil
 }
 
-func prepareStruct(t reflect.Type) step {
+func prepareStruct(t reflect.Type) decodeStep {
 	paths, ok := inlinedFields(t, map[string]bool{})
-	steps := make([]step, len(paths))
+	steps := make([]decodeStep, len(paths))
 	for i := 0; ok && i < len(paths); i++ {
 		steps[i] = stepFor(t.FieldByIndex(paths[i]).Type)
 		ok = steps[i] != nil
@@ -146,7 +149,9 @@ func inlinedFields(t reflect.Type, names map[string]bool) (paths [][]int, ok boo
 		if inner.Kind() == reflect.Pointer {
 			inner = inner.Elem()
 		}
-		if _, tagged := field.Tag.Lookup("msgpack"); tagged || names[field.Name] || field.Anonymous && !field.IsExported() {
+		_, tagged := field.Tag.Lookup("msgpack")
+		embedsUnexported := field.Anonymous && !field.IsExported()
+		if tagged || names[field.Name] || embedsUnexported {
 			return nil, false
 		}
 		switch {
@@ -170,7 +175,7 @@ func inlinedFields(t reflect.Type, names map[string]bool) (paths [][]int, ok boo
 	return paths, true
 }
 
-func preparePointer(elem step) step {
+func preparePointer(elem decodeStep) decodeStep {
 	if elem == nil {
 		return nil
 	}
@@ -183,14 +188,14 @@ func preparePointer(elem step) step {
 	}
 }
 
-func prepareMap(key, elem step) step {
+func prepareMap(key, elem decodeStep) decodeStep {
 	if key == nil || elem == nil {
 		return nil
 	}
 	return func(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) { return readMap(data, v, key, elem) }
 }
 
-func readMap(data []byte, v reflect.Value, readKey, readElem step) ([]byte, bool) {
+func readMap(data []byte, v reflect.Value, readKey, readElem decodeStep) ([]byte, bool) {
 	if data[0] == msgpcode.Nil {
 		return data[1:], true
 	}
@@ -241,7 +246,7 @@ func readStringMap(data []byte, v reflect.Value, _ borrowing) ([]byte, bool) {
 	return data, true
 }
 
-func prepareSlice(elem step) step {
+func prepareSlice(elem decodeStep) decodeStep {
 	if elem == nil {
 		return nil
 	}

@@ -63,8 +63,12 @@ func pointerTo(v reflect.Value) reflect.Value {
 }
 
 func mayBeNil(t reflect.Type) bool {
-	k := t.Kind()
-	return k == reflect.Pointer || k == reflect.Slice || k == reflect.Map || k == reflect.Interface || msgpackFormat.plan(t).opaque()
+	switch t.Kind() {
+	case reflect.Pointer, reflect.Slice, reflect.Map, reflect.Interface:
+		return true
+	default:
+		return msgpackFormat.plan(t).opaque()
+	}
 }
 
 func isBytes(t reflect.Type) bool {

@@ -128,6 +128,7 @@ func (l *loosener) byMethod(v reflect.Value) (plain any, ok bool) {
 	t := v.Type()
 	ptr := pointerTo(v)
 	own := l.format.marshaler(t)
+	marshalsByValue := t.Implements(jsonMarshaler.encoder) || t.Implements(textMarshaler.encoder)
 	switch {
 	case t == timeType:
 		return ptr.Elem().Interface(), true
@@ -136,7 +137,7 @@ func (l *loosener) byMethod(v reflect.Value) (plain any, ok bool) {
 		return json.Number(v.String()), true
 	case l.format != jsonFormat && isExtension(t):
 		return ptr.Interface(), true // it comes back as itself
-	case l.format == jsonFormat && l.fixed && !t.Implements(jsonMarshaler.encoder) && !t.Implements(textMarshaler.encoder):
+	case l.format == jsonFormat && l.fixed && !marshalsByValue:
 		return nil, false
 	case jsonFormat.marshaler(t).encoder != nil:
 		l.differs = true
@@ -220,6 +221,7 @@ func (l *loosener) fields(v reflect.Value, all pairs, depth int) pairs {
 	for field, v := range v.Fields() {
 		name, options, _ := strings.Cut(field.Tag.Get(l.format.tag), ",")
 		inner := reflect.Indirect(v)
+		inlined := field.Anonymous && name == ""
 		switch {
 		case field.Name == "_msgpack" || name == "-" && options == "":
 		case field.Tag.Get("json") == "-" && field.IsExported():
@@ -228,9 +230,9 @@ func (l *loosener) fields(v reflect.Value, all pairs, depth int) pairs {
 			if holdsData(field, v) {
 				l.lose("." + field.Name)
 			}
-		case field.Anonymous && name == "" && v.Kind() == reflect.Pointer && v.IsNil():
+		case inlined && v.Kind() == reflect.Pointer && v.IsNil():
 			l.differs = true
-		case field.Anonymous && name == "" && inner.Kind() == reflect.Struct && !l.format.plan(inner.Type()).opaque():
+		case inlined && inner.Kind() == reflect.Struct && !l.format.plan(inner.Type()).opaque():
 			embedded = append(embedded, inner)
 		case slices.Contains(strings.Split(options, ","), "omitempty") && isEmpty(v):
 		case l.format == jsonFormat && strings.Contains(options, "omitzero") && l.format.passesForZero(inner):

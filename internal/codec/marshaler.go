@@ -65,14 +65,20 @@ func (f *format) first(suits func(marshaler) bool) marshaler {
 }
 
 func (f *format) registered(t reflect.Type) bool {
-	return f.tag == "msgpack" && t.PkgPath() != "" && f.marshaler(t).encoder == nil && inRegistry(t)
+	if f.tag != "msgpack" || t.PkgPath() == "" {
+		return false
+	}
+	return f.marshaler(t).encoder == nil && inRegistry(t)
 }
 
 // partial reports whether a half of t's own marshaler is that of an embedded field
 // and leaves other fields out. A custom codec may use any of t's marshalers.
 func (f *format) partial(t reflect.Type, own marshaler) bool {
 	return slices.ContainsFunc(f.marshalers, func(m marshaler) bool {
-		return (m == own || f.tag == "") && (MethodHides(t, m.encoder.Method(0).Name) || MethodHides(t, m.decoder.Method(0).Name))
+		if m != own && f.tag != "" {
+			return false
+		}
+		return MethodHides(t, m.encoder.Method(0).Name) || MethodHides(t, m.decoder.Method(0).Name)
 	})
 }
 
@@ -87,7 +93,9 @@ func (f *format) mixed(t reflect.Type, own marshaler) bool {
 	for _, receiver := range []reflect.Type{t, reflect.PointerTo(t)} {
 		encodes := f.first(func(m marshaler) bool { return receiver.Implements(m.encoder) })
 		decodes := f.first(func(m marshaler) bool { return receiver.Implements(m.decoder) })
-		if encodes != own && (encodes.encoder != nil || f.tag == "json") || decodes != own && decodes.decoder != nil {
+		otherEncoder := encodes != own && (encodes.encoder != nil || f.tag == "json")
+		otherDecoder := decodes != own && decodes.decoder != nil
+		if otherEncoder || otherDecoder {
 			return true
 		}
 	}

@@ -53,8 +53,9 @@ func inRegistry(t reflect.Type) (yes bool) {
 		if _, asArray := t.FieldByName("_msgpack"); asArray {
 			return msgpcode.IsExt(named[0])
 		}
-		bare, _ := encodeMsgpack(zero, true) // only the built-in encoder heeds the setting
-		return !isMap(named[0]) || named[0] == bare[0] || !hasVisibleFields(t) && len(named) > 1
+		bare, _ := encodeMsgpack(zero, true) // only the built-in encoder goes by the setting
+		hasMoreThanItsFields := !hasVisibleFields(t) && len(named) > 1
+		return !isMap(named[0]) || named[0] == bare[0] || hasMoreThanItsFields
 	case reflect.Chan, reflect.Func, reflect.Complex64, reflect.Complex128, reflect.Uintptr:
 		return true // it would have been refused
 	}

@@ -41,7 +41,9 @@ func (b *outliner) of(t reflect.Type, within []reflect.Type) *Outline {
 		o := &Outline{}
 		for _, i := range p.fields {
 			field := t.Field(i)
-			if inner := b.of(field.Type, within); field.Anonymous && !b.exact && inner != nil && inner.Elem == nil {
+			inner := b.of(field.Type, within)
+			isStruct := inner != nil && inner.Elem == nil
+			if field.Anonymous && isStruct && !b.exact {
 				o.Names = append(o.Names, inner.Names...)
 				o.Fields = append(o.Fields, inner.Fields...) // msgpack inlines it
 			} else {

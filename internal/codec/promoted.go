@@ -77,7 +77,8 @@ func declaresMethod(t reflect.Type, method string) bool {
 		m, _ = reflect.PointerTo(t).MethodByName(method)
 	}
 	// Its first instructions may be those of a function that it has inlined.
-	for entry, pc := m.Func.Pointer(), m.Func.Pointer(); ; pc++ {
+	entry := m.Func.Pointer()
+	for pc := entry; ; pc++ {
 		switch frame, _ := runtime.CallersFrames([]uintptr{pc + 1}).Next(); {
 		case frame.Entry != entry:
 			return false

@@ -158,7 +158,9 @@ func (f *format) surveyParts(p *plan, t reflect.Type, open map[reflect.Type]bool
 		}
 		p.dynamic = true
 	case reflect.Pointer:
-		for inner, hops := t, 0; inner.Kind() == reflect.Pointer; inner, hops = inner.Elem(), hops+1 {
+		inner := t
+		for hops := 0; inner.Kind() == reflect.Pointer; hops++ {
+			inner = inner.Elem()
 			if hops > MaxDepth {
 				return fmt.Errorf("%v points only to itself", t)
 			}
@@ -180,14 +182,21 @@ func (f *format) surveyParts(p *plan, t reflect.Type, open map[reflect.Type]bool
 	return nil
 }
 
+// showsNothingOf reports whether t is a struct with no field that f sees, and no encoder of its own.
+func (f *format) showsNothingOf(t reflect.Type) bool {
+	if t.Kind() != reflect.Struct || hasVisibleFields(t) {
+		return false
+	}
+	return f.marshaler(t).encoder == nil && !f.registered(t)
+}
+
 func (f *format) surveyFields(p *plan, t reflect.Type, open map[reflect.Type]bool) error {
 	if !hasVisibleFields(t) && t.Size() > 0 {
 		return fmt.Errorf("%v has only unexported fields", t)
 	}
 	for _, i := range f.fields(t) {
 		field := t.Field(i)
-		if field.Anonymous && field.Type.Kind() == reflect.Struct && !hasVisibleFields(field.Type) &&
-			f.marshaler(field.Type).encoder == nil && !f.registered(field.Type) && len(f.fields(t)) > 1 {
+		if field.Anonymous && f.showsNothingOf(field.Type) && len(f.fields(t)) > 1 {
 			continue // such as a sync.Mutex: left out like any unexported field
 		}
 		if !field.IsExported() && field.Type.Kind() == reflect.Pointer {

@@ -23,7 +23,8 @@ func (f *format) checkValue(v reflect.Value, steps int) error {
 	if p.err != nil && steps > 0 && rendersItself(v.Type()) {
 		return nil // inside an interface it need not be able to decode itself
 	}
-	if p.err != nil || p.opaque() || !p.dynamic && !p.recursive {
+	typeSaysAll := !p.dynamic && !p.recursive
+	if p.err != nil || p.opaque() || typeSaysAll {
 		return p.err
 	}
 	var err error

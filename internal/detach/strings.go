@@ -1,5 +1,5 @@
-// Package detach copies the strings that the library keeps. A caller's string may
-// point into a buffer that is overwritten after the call, as Fiber's and fasthttp's do.
+// Package detach makes what the library keeps of a request safe to use after that has ended: its
+// strings and its context. A string may point into a buffer that is then overwritten, as Fiber's do.
 package detach
 
 import (
@@ -52,5 +52,10 @@ func within(v reflect.Value) (found bool) {
 }
 
 func mayHoldStrings(k reflect.Kind) bool {
-	return k == reflect.String || k == reflect.Struct || k == reflect.Array || k == reflect.Interface
+	switch k {
+	case reflect.String, reflect.Struct, reflect.Array, reflect.Interface:
+		return true
+	default:
+		return false
+	}
 }

@@ -178,7 +178,7 @@ func (c *call) keepCopy(k *caller, d *rules.Decision, value any) {
 		size += codec.HeapSize(k.Arg)
 	} else {
 		kept.Hash = local.Hash(k.Key)
-		kept.Terms = unique.Make(c.Terms)
+		kept.Options = unique.Make(c.CopyOptions)
 	}
 	kept.Size = uint32(min(uint64(size), math.MaxUint32))
 	e.copies.Keep(kept, committed)

@@ -30,7 +30,7 @@ type Request struct {
 	StaleWait, Local, Audit time.Duration
 	OnStale                 StaleHook // or nil
 
-	Terms local.Terms // for its local copies
+	CopyOptions local.CallOptions // for its local copies
 
 	// Inline is set if the call does the work of its load itself.
 	Inline Inline

@@ -104,7 +104,8 @@ func (c *call) waitFor(ctx context.Context, k *caller, circles *flight.CircleWat
 	if end != ended && host.Fired(k.Flight.Answered) {
 		return rules.Situation{Outcome: k.Flight.Outcome}
 	}
-	takesOld := end == ready || end == ended && !k.Urgent && errors.Is(ctx.Err(), context.DeadlineExceeded)
+	atDeadline := end == ended && errors.Is(ctx.Err(), context.DeadlineExceeded)
+	takesOld := end == ready || atDeadline && !k.Urgent
 	state := driver.Leave(&k.Waiter, takesOld || end == inACircle)
 	switch {
 	case end == inACircle:
@@ -146,10 +147,11 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 		case ending == host.Ready || until == oldValueAt:
 			return ready
 		case until == overdueAt:
-			var over bool
-			if over, overdueAt = e.driver.Overdue(&k.Waiter); over {
+			over, askAgainAt := e.driver.Overdue(&k.Waiter)
+			if over {
 				return overdue
 			}
+			overdueAt = askAgainAt
 		case circles.Found(ctx, &k.Waiter):
 			return inACircle
 		}

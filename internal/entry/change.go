@@ -12,7 +12,7 @@ func SameTicket(a, b uint64) bool { return a != 0 && a|Confirmed == b|Confirmed 
 // through the key's gate, as all after it then must.
 func (h Header) Claimed(ticket uint64, gated bool) Header {
 	h.Ticket = ticket
-	h.Flags = h.Flags &^ (FlagWaited | FlagCrowded)
+	h.Flags &^= FlagWaited | FlagCrowded
 	if gated {
 		h.Flags |= FlagCrowded
 	}
@@ -41,7 +41,7 @@ func (h Header) Waited() Header {
 func (h Header) Released() Header {
 	h.Ticket = 0
 	h.LeaseEnd = 0
-	h.Flags = h.Flags &^ (FlagWaited | FlagCrowded)
+	h.Flags &^= FlagWaited | FlagCrowded
 	return h
 }
 

@@ -102,7 +102,7 @@ func (b *batch) drive() {
 		b.updateFacts()
 		b.next = host.Forever
 		if closing.Err() != nil {
-			b.tellAll(b.flights, rules.Event{Kind: rules.Closed})
+			b.tellAll(b.flights, rules.FlightEvent{Kind: rules.Closed})
 		}
 		b.wakeDue()
 		b.tendRuns()
@@ -168,7 +168,7 @@ func (b *batch) start(flights []*Flight) {
 		if paused[i] && longest > 0 {
 			f.todo.Until = b.facts.Uptime + longest
 		} else {
-			b.tell(f, rules.Event{Kind: rules.Woke})
+			b.tell(f, rules.FlightEvent{Kind: rules.Woke})
 		}
 	}
 }
@@ -183,14 +183,14 @@ func (b *batch) updateFacts() {
 	b.facts.Now = d.Clock.At(b.facts.Uptime)
 }
 
-func (b *batch) tellAll(flights []*Flight, e rules.Event) {
+func (b *batch) tellAll(flights []*Flight, e rules.FlightEvent) {
 	for _, f := range flights {
 		b.tell(f, e)
 	}
 }
 
 // tell moves f on by an event.
-func (b *batch) tell(f *Flight, e rules.Event) {
+func (b *batch) tell(f *Flight, e rules.FlightEvent) {
 	d := b.driver
 	b.facts.Health = d.Health(f.Seen.At)
 	d.mu.Lock()
@@ -285,12 +285,14 @@ func (b *batch) wakeDue() {
 	due := func(f *Flight) bool { return f.todo.Until != 0 && f.todo.Until <= b.facts.Uptime }
 	var early [rules.Done + 1]bool
 	for _, f := range b.flights {
-		early[f.State] = early[f.State] || due(f) && (f.State == rules.Watching || f.State == rules.Loading)
+		if due(f) && (f.State == rules.Watching || f.State == rules.Loading) {
+			early[f.State] = true
+		}
 	}
 	for _, f := range b.flights {
 		woken := f.woken.Swap(false) && (f.State == rules.Watching || f.State == rules.Queued)
 		if woken || due(f) || early[f.State] {
-			b.tell(f, rules.Event{Kind: rules.Woke})
+			b.tell(f, rules.FlightEvent{Kind: rules.Woke})
 		} else if f.todo.Until != 0 {
 			b.wakeAt(f.todo.Until)
 		}
@@ -325,23 +327,23 @@ func (b *batch) roundTrip() {
 		}
 		replies := b.query.Port.Write(b.ctx, writes)
 		resent := b.query.Port.MayHaveResent(resends)
-		b.reply(group, func(i int) rules.Event { return rules.Reply(&writes[i], replies[i].Data, replies[i].Err, resent) })
+		b.reply(group, func(i int) rules.FlightEvent { return rules.Reply(&writes[i], replies[i].Data, replies[i].Err, resent) })
 	case rules.Pin:
 		b.pin(r, group)
 	case rules.Stamp:
 		stamps := b.stamps(r, group)
-		b.reply(group, func(i int) rules.Event { return rules.Event{Kind: rules.Stamped, Stamp: stamps[i]} })
+		b.reply(group, func(i int) rules.FlightEvent { return rules.FlightEvent{Kind: rules.Stamped, Stamp: stamps[i]} })
 	default:
 		snapshots := make([]lookup.Snapshot, len(group))
 		for i, f := range group {
 			snapshots[i].Target = &f.target
 		}
 		b.driver.Reader.Read(b.ctx, &b.query, snapshots)
-		b.reply(group, func(i int) rules.Event { return rules.Event{Kind: rules.Saw, View: &snapshots[i].View} })
+		b.reply(group, func(i int) rules.FlightEvent { return rules.FlightEvent{Kind: rules.Saw, View: &snapshots[i].View} })
 	}
 }
 
-func (b *batch) reply(flights []*Flight, event func(i int) rules.Event) {
+func (b *batch) reply(flights []*Flight, event func(i int) rules.FlightEvent) {
 	b.updateFacts()
 	for i, f := range flights {
 		b.tell(f, event(i))

@@ -184,7 +184,7 @@ func (d *Driver) attach(w *Waiter, f *Flight) {
 	if f.waits.queued {
 		host.Signal(f.wake)
 	}
-	d.notify(f, rules.Event{Kind: rules.Came, Urgent: w.Urgent})
+	d.notify(f, rules.FlightEvent{Kind: rules.Came, Urgent: w.Urgent})
 }
 
 // add starts a flight in b, which w leads.
@@ -231,7 +231,7 @@ func (d *Driver) unlist(f *Flight) {
 }
 
 // notify gives f one of the events that may come at any time. It needs the lock.
-func (d *Driver) notify(f *Flight, e rules.Event) {
+func (d *Driver) notify(f *Flight, e rules.FlightEvent) {
 	if f.Step(&e, &rules.Facts{Now: d.Clock.Now()}).Notes&rules.Wake != 0 {
 		f.woken.Store(true)
 		host.Signal(f.wake)
@@ -243,7 +243,7 @@ func (d *Driver) notify(f *Flight, e rules.Event) {
 func (d *Driver) Leave(w *Waiter, goOn bool) rules.State {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.notify(w.Flight, rules.Event{Kind: rules.Left, Urgent: w.Urgent, Background: goOn})
+	d.notify(w.Flight, rules.FlightEvent{Kind: rules.Left, Urgent: w.Urgent, Background: goOn})
 	return w.Flight.State
 }
 

@@ -11,7 +11,7 @@ import (
 func (d *Driver) Hint(what hints.Subject, name string) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	hinted := rules.Event{Kind: rules.Hinted}
+	hinted := rules.FlightEvent{Kind: rules.Hinted}
 	switch what {
 	case hints.Key:
 		for _, f := range d.flights[name] {
@@ -54,6 +54,6 @@ func (d *Driver) indexByTag(f *Flight) {
 		d.watching[tag][f] = true
 	}
 	if !d.TagsUnchangedSince(f.watched, f.Seen.AsOf.Tick) {
-		d.notify(f, rules.Event{Kind: rules.Hinted})
+		d.notify(f, rules.FlightEvent{Kind: rules.Hinted})
 	}
 }

@@ -39,24 +39,35 @@ func (d *Driver) Overdue(w *Waiter) (overdue bool, again time.Duration) {
 	}
 }
 
+// usePermit lets r's flights load, now that it has a permit. Urgent says that a caller has nothing but this load.
+func (b *batch) usePermit(r *Run, urgent bool) {
+	if b.filling {
+		if joined := b.admit(false); joined {
+			return // those go with it, on the next pass
+		}
+	}
+	if r.queued {
+		if counted := b.countRefresh(); !counted && !urgent { // MaxRefreshes others have begun meanwhile
+			b.noteRun(r, meter.RefreshSkipped, r.flights, nil)
+			b.tellAll(r.flights, rules.FlightEvent{Kind: rules.Shed})
+			return
+		}
+		b.noteRun(r, meter.LoadDequeued, r.flights, nil)
+	}
+	r.granted = true
+	b.tellAll(r.flights, rules.FlightEvent{Kind: rules.Permitted})
+}
+
 // awaitPermit tells r's flights if the limit has room for them, or the queue is too slow.
 func (b *batch) awaitPermit(r *Run) {
 	state, urgent, overdue := b.askForPermit(r)
 	switch {
-	case state == limit.Granted && b.filling && b.admit(false): // those go with it, on the next pass
-	case state == limit.Granted && (!r.queued || b.countRefresh() || urgent):
-		r.granted = true
-		if r.queued {
-			b.noteRun(r, meter.LoadDequeued, r.flights, nil)
-		}
-		b.tellAll(r.flights, rules.Event{Kind: rules.Permitted})
-	case state == limit.Granted: // a refresh that has queued, and now finds MaxRefreshes under way
-		b.noteRun(r, meter.RefreshSkipped, r.flights, nil)
-		b.tellAll(r.flights, rules.Event{Kind: rules.Shed})
+	case state == limit.Granted:
+		b.usePermit(r, urgent)
 	case len(overdue) > 0:
 		err := b.driver.Limits.Overloaded(b.Name, b.MaxLoads)
 		b.noteRun(r, meter.LoadShed, overdue, err)
-		b.tellAll(overdue, rules.Event{Kind: rules.Shed, Err: err})
+		b.tellAll(overdue, rules.FlightEvent{Kind: rules.Shed, Err: err})
 	case state == limit.Queued:
 		if !r.queued {
 			r.queued = true
@@ -79,7 +90,7 @@ func (b *batch) noteRun(r *Run, topic meter.Topic, flights []*Flight, err error)
 
 // askForPermit returns how r stands in the queue, whether a caller has nothing else
 // to serve, and the flights that are to wait no longer.
-func (b *batch) askForPermit(r *Run) (_ limit.State, urgent bool, overdue []*Flight) {
+func (b *batch) askForPermit(r *Run) (_ limit.PermitState, urgent bool, overdue []*Flight) {
 	if b.terms.MaxLoads <= 0 {
 		return limit.Granted, false, nil
 	}
@@ -148,6 +159,6 @@ func (b *batch) regainPermit(r *Run) (has, gaveUp bool) {
 	r.permit.Release()
 	err := b.driver.Limits.Overloaded(b.Name, b.MaxLoads)
 	b.noteRun(r, meter.LoadShed, r.flights, err)
-	b.tellAll(r.flights, rules.Event{Kind: rules.Loaded, Result: &rules.Result{Err: err, Reach: rules.Waiters, Interrupted: true}})
+	b.tellAll(r.flights, rules.FlightEvent{Kind: rules.Loaded, Result: &rules.Result{Err: err, Reach: rules.Waiters, Interrupted: true}})
 	return false, true
 }

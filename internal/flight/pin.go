@@ -28,7 +28,7 @@ func (b *batch) pin(r *Run, flights []*Flight) {
 			d.Hints.ListenFor(0)
 			d.Hints.AwaitLive(50 * time.Millisecond)
 		}
-		b.reply(flights, func(int) rules.Event { return rules.Event{Kind: rules.Pinned} })
+		b.reply(flights, func(int) rules.FlightEvent { return rules.FlightEvent{Kind: rules.Pinned} })
 		return
 	}
 
@@ -42,7 +42,7 @@ func (b *batch) pin(r *Run, flights []*Flight) {
 	}
 	r.demand.Tags = entry.Distinct(tags)
 	r.pinned = b.makeLast(flights, r.demand)
-	b.reply(flights, func(int) rules.Event { return rules.Event{Kind: rules.Pinned, Versions: &r.pinned} })
+	b.reply(flights, func(int) rules.FlightEvent { return rules.FlightEvent{Kind: rules.Pinned, Versions: &r.pinned} })
 }
 
 // makeLast returns the versions, and sees to it that they last as demanded. So do the main

@@ -128,7 +128,7 @@ func (b *batch) handOver(r *Run) {
 	for bytes := 0; len(found) > 0 && bytes < portionBytes; found = found[1:] {
 		next := found[0]
 		found[0] = finding{}
-		b.tell(next.flight, rules.Event{Kind: rules.Loaded, Result: next.result})
+		b.tell(next.flight, rules.FlightEvent{Kind: rules.Loaded, Result: next.result})
 		r.committing = append(r.committing, next.flight)
 		bytes += len(next.result.Value)
 	}

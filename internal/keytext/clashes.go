@@ -12,10 +12,10 @@ import (
 // text, so it may miss a rare clash. It is safe for concurrent use.
 type Clashes struct {
 	seed   maphash.Seed
-	latest [256]atomic.Pointer[spelling]
+	latest [256]atomic.Pointer[seenKey]
 }
 
-type spelling struct {
+type seenKey struct {
 	text     string
 	contents uint64 // a hash
 }
@@ -38,7 +38,7 @@ func (c *Clashes) Found(ptr any, text string) bool {
 	var h maphash.Hash
 	h.SetSeed(c.seed)
 	hashContents(&h, reflect.ValueOf(ptr).Elem())
-	other := c.latest[maphash.String(c.seed, text)%uint64(len(c.latest))].Swap(&spelling{text, h.Sum64()})
+	other := c.latest[maphash.String(c.seed, text)%uint64(len(c.latest))].Swap(&seenKey{text, h.Sum64()})
 	return other != nil && other.text == text && other.contents != h.Sum64()
 }
 

@@ -72,8 +72,9 @@ func (l *Limits) takeCensus() {
 		if reply := port.Get(ctx, []string{key})[0]; reply.Err == nil {
 			seen := parseCount(reply.Data)
 			now := port.Clock.Now()
-			due := seen.id == 0 || seen.id != counted.id || uint64(now/period) != counted.period && now%period >= phase
-			if due && port.Writable(key) {
+			lost := seen.id == 0 || seen.id != counted.id
+			newPeriod := uint64(now/period) != counted.period && now%period >= phase
+			if (lost || newPeriod) && port.Writable(key) {
 				edited := port.Edit(ctx, 1, func(int) []byte { return entry.HeadOf(reply.Data) }, func(_ int, head []byte) (entry.Write, bool) {
 					next := l.countIn(parseCount(head), uint64(now/period))
 					return entry.Write{Op: entry.Put, Key: key, Value: next.encode(), TTL: (3 * period).Duration()}, true
@@ -99,11 +100,11 @@ func (l *Limits) countIn(c count, now uint64) count {
 	case c.id == 0: // the store has lost the count, but this process has not
 		c = count{id: l.port.Clock.ID(), period: now, previous: uint64(l.census.size.Load())}
 	case c.period+1 == now:
-		c.period, c.current, c.previous = now, 0, c.current
+		c = count{id: c.id, period: now, previous: c.current}
 	case c.period != now && c.period != now+1: // a clock has jumped
-		c.period, c.current, c.previous = now, 0, max(c.current, c.previous)
+		c = count{id: c.id, period: now, previous: max(c.current, c.previous)}
 	}
-	c.current = c.current + 1
+	c.current++
 	c.writer = l.port.ClientID
 	return c
 }

@@ -20,10 +20,10 @@ import (
 // fitted to the origins in origins_test.go.
 
 const (
-	// First is the limit of a fleet that knows nothing yet.
+	// firstLimit is the limit of a fleet that knows nothing yet.
 	firstLimit = 4
 	least      = 2
-	// StallTime is for State.Stalled.
+	// stallTime is for Controller.Stalled.
 	stallTime = time.Second
 
 	// Slowdowns are logarithms. One of 1.5 times calls for a cut, if it is this many
@@ -97,7 +97,9 @@ func (s *Controller) Rest(load Sample) time.Duration {
 // limit being too high, or zero. That is so if failures are rare, and all permits were in
 // use or others have been refused.
 func (s *Controller) RetryIn(load Sample) time.Duration {
-	if !load.Failed || load.TimedOut || !s.failuresAreRare() || !load.Pressed && s.Wall == 0 && !s.Trial.Failed {
+	unusual := load.Failed && !load.TimedOut && s.failuresAreRare()
+	atTheLimit := load.Pressed || s.Wall != 0 || s.Trial.Failed
+	if !unusual || !atTheLimit {
 		return 0
 	}
 	return min(2*s.UsualTime(), time.Second)
@@ -131,14 +133,16 @@ func (s Controller) Step(more Samples, now entry.Millis, ceiling int) Controller
 	return next
 }
 
-// Stalled returns s after loads have queued for StallTime, and whether that has changed it.
+// Stalled returns s after loads have queued for stallTime, and whether that has changed it.
 // If none has ended meanwhile, a few long ones may have all the permits of a small limit.
 // One more lets the others by, and they will tell how the origin is.
 func (s Controller) Stalled(now entry.Millis, ceiling int) (Controller, bool) {
-	if !passed(stallTime.Seconds(), s.HeardAt, now) || s.Limit >= min(4*firstLimit, float64(ceiling)) || s.Trial.Limit != 0 || !s.failuresAreRare() {
+	small := s.Limit < min(4*firstLimit, float64(ceiling))
+	inTrouble := s.Trial.Limit != 0 || !s.failuresAreRare()
+	if !small || inTrouble || !passed(stallTime.Seconds(), s.HeardAt, now) {
 		return s, false
 	}
-	s.Limit = s.Limit + 1
+	s.Limit++
 	s.HeardAt = now
 	return s, true
 }
@@ -176,8 +180,9 @@ func (s *Controller) enough(now entry.Millis) bool {
 	case slowdown > tooSlow && slowdown < 2*tooSlow && n < max(16, s.Limit): // one stall of a process slows all its loads
 		return false
 	}
-	// It is clear which way the times point, or more of them would not make it so.
-	return slowdown+doubt/2 < tooSlow || slowdown > sure*doubt || doubt < tooSlow/sure || w.Times.N >= 2*usual.Times.N
+	plain := slowdown+doubt/2 < tooSlow || slowdown > sure*doubt
+	moreWouldNotTell := doubt < tooSlow/sure || w.Times.N >= 2*usual.Times.N
+	return plain || moreWouldNotTell
 }
 
 // judge decides what the window of was, the state before s, calls for.
@@ -223,10 +228,12 @@ func (s *Controller) judgeTimes(was *Controller, now entry.Millis) {
 	}
 	longest := max(w.Times.running(), trial.Loads.Times.running(), s.Usual.Times.running())
 	inVain := trial.Limit != 0 && w.pressed() && !trial.helped(w.Times, s.Limit)
+	mayCutDeeper := !trial.Second && s.Limit > least
+	crowded := w.pressed() && atOnce > least || atOnce > 2*firstLimit
 	switch {
 	case trial.Limit != 0 && slow && !passed(longest, trial.At, was.Opened): // loads from before the cut are still in it
 		s.Trial = trial
-	case inVain && slow && !trial.Second && s.Limit > least:
+	case inVain && slow && mayCutDeeper:
 		s.cutDeeper(w, &trial, now)
 	case inVain && slow:
 		s.Usual.Times = w.Times
@@ -234,7 +241,7 @@ func (s *Controller) judgeTimes(was *Controller, now entry.Millis) {
 		s.Stride = longStride
 	case inVain:
 		s.restore(&trial, w)
-	case slow && (w.pressed() && atOnce > least || atOnce > 2*firstLimit):
+	case slow && crowded:
 		s.cut(w, atOnce, min(max(math.Exp(doubt/2-slowdown), 0.25), 0.55), now)
 	case slow: // it is not for the number of loads
 		s.Usual.Times = s.Usual.Times.atMost(2 * w.Times.N).plus(w.Times)
@@ -295,10 +302,13 @@ func (s *Controller) learn(w Samples) {
 		usual.Failures = usual.Failures.atMost(w.Count() / 4)
 	}
 	usual.Failures = usual.Failures.atMost(memory).plus(w.Failures)
-	switch slowdown, doubt := w.Times.over(usual.Times); {
+	slowdown, doubt := w.Times.over(usual.Times)
+	notForTheLimit := !w.pressed() && slowdown < max(tooSlow, 2*doubt)
+	stillLearning := slowdown < 2*doubt && usual.Times.N < memory*3/4
+	switch {
 	case slowdown < -3*doubt:
 		usual.Times = usual.Times.atMost(w.Times.N).plus(w.Times)
-	case slowdown <= 0.6*doubt || !w.pressed() && slowdown < max(tooSlow, 2*doubt) || slowdown < 2*doubt && usual.Times.N < memory*3/4:
+	case slowdown <= 0.6*doubt || notForTheLimit || stillLearning:
 		usual.Times = usual.Times.atMost(memory).plus(w.Times)
 	}
 }

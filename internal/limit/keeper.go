@@ -86,13 +86,14 @@ func (s *keeper) round(ctx context.Context) (pause time.Duration, needed bool) {
 	// Polling while loads run also shows soon if the store has lost the slots.
 	uptime := s.port.Clock.Uptime()
 	pollIsDue := uptime-s.readAt >= hintedPoll && (d.peak > 0 || !s.hints.Live())
-	if ok && (d.hinted || d.queued > 0 || pollIsDue) {
+	wantsNews := d.hinted || d.queued > 0 || pollIsDue
+	if ok && wantsNews {
 		s.readAt = uptime
 		ok = s.read(ctx)
 	}
 	var more bool
 	if ok {
-		var p plan
+		var p slotWrites
 		p, more = s.plan(d)
 		ok = s.record(p.slots, s.port.Write(ctx, p.writes))
 		more = more || len(p.writes) > 0 && p.refused(s.data)
@@ -161,13 +162,13 @@ func (s *keeper) record(slots []int, replies []link.Reply) bool {
 	return true
 }
 
-// plan is the writes of one round.
-type plan struct {
+// slotWrites is the writes of one round.
+type slotWrites struct {
 	slots  []int
 	writes []entry.Write
 }
 
-func (p *plan) refused(data [][]byte) bool {
+func (p *slotWrites) refused(data [][]byte) bool {
 	for i, w := range p.writes {
 		if !bytes.Equal(data[p.slots[i]], w.Value) {
 			return true
@@ -177,7 +178,7 @@ func (p *plan) refused(data [][]byte) bool {
 }
 
 // set adds the write that makes slot i into to, and wakes a client if that is not zero.
-func (s *keeper) set(p *plan, i int, to slot, wake uint64) {
+func (s *keeper) set(p *slotWrites, i int, to slot, wake uint64) {
 	w := entry.Write{Op: entry.Put, Key: s.keys[i], IfHead: entry.HeadOf(s.data[i]), Value: to.encode(), TTL: 2 * s.slotLease}
 	if to == (slot{}) {
 		w.Op = entry.Remove
@@ -191,16 +192,17 @@ func (s *keeper) set(p *plan, i int, to slot, wake uint64) {
 }
 
 // passOn adds the write that gives up slot i, to the process that asked if there is one.
-func (s *keeper) passOn(p *plan, i int, next request) {
+func (s *keeper) passOn(p *slotWrites, i int, next request) {
 	s.set(p, i, slot{owner: next.client, leaseEnd: next.until}, next.client)
 }
 
 // plan decides a round's writes. More says that another round should follow soon.
-func (s *keeper) plan(d outlook) (p plan, more bool) {
+func (s *keeper) plan(d outlook) (p slotWrites, more bool) {
 	now := s.port.Clock.Now()
 	uptime := s.port.Clock.Uptime()
 	var own, free, taken []int
-	for n, first := 0, int(s.port.ClientID%uint64(len(s.keys))); n < len(s.keys); n++ {
+	first := int(s.port.ClientID % uint64(len(s.keys)))
+	for n := range s.keys {
 		switch i := (first + n) % len(s.keys); s.slot(i, now).owner {
 		case s.port.ClientID:
 			own = append(own, i)
@@ -235,7 +237,8 @@ func (s *keeper) plan(d outlook) (p plan, more bool) {
 		s.set(&p, i, slot{owner: s.port.ClientID, leaseEnd: now + s.lease(), next: s.othersRequest(i, now)}, 0)
 	}
 	more = take < min(useful, len(free))
-	if wanted <= 0 || take > 0 || held > 0 && len(own) > held {
+	gaveSomeUp := held > 0 && len(own) > held
+	if wanted <= 0 || take > 0 || gaveSomeUp {
 		s.waitingSince = 0
 	}
 	if !more && wanted > max(take, 0) {
@@ -252,7 +255,7 @@ func (s *keeper) othersRequest(i int, now entry.Millis) request {
 }
 
 // tend renews the process's slots or gives them up, and returns how many it keeps.
-func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
+func (s *keeper) tend(p *slotWrites, own []int, d outlook) (held int) {
 	now := s.port.Clock.Now()
 	uptime := s.port.Clock.Uptime()
 	slices.SortStableFunc(own, func(a, b int) int { // those that others have asked for come first
@@ -276,17 +279,18 @@ func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
 	for _, i := range own {
 		next := s.othersRequest(i, now)
 		spare := held > d.slots()
-		leaving := spare && (next.client != 0 || uptime-s.neededAt >= linger && held > d.peak) ||
-			next.yields(held-promised, d.urgent, uptime-s.since[i] >= turn)
+		idle := uptime-s.neededAt >= linger && held > d.peak
+		unneeded := spare && (next.client != 0 || idle)
+		leaving := unneeded || next.yields(held-promised, d.urgent, uptime-s.since[i] >= turn)
 		if leaving && held > c.running {
-			held = held - 1
+			held--
 			s.since[i] = 0
 			s.passOn(p, i, next)
 			continue
 		}
 		c.asked = c.asked || next.client != 0
 		if leaving {
-			promised = promised + 1
+			promised++
 			c.owes = true
 		}
 		if s.slot(i, now).leaseEnd-now < s.lease()*2/3 {
@@ -300,7 +304,7 @@ func (s *keeper) tend(p *plan, own []int, d outlook) (held int) {
 }
 
 // ask puts the process in line for up to n of the slots that others have.
-func (s *keeper) ask(p *plan, taken []int, n, held int, urgent bool) {
+func (s *keeper) ask(p *slotWrites, taken []int, n, held int, urgent bool) {
 	now := s.port.Clock.Now()
 	s.waitingSince = cmp.Or(s.waitingSince, now)
 	mine := request{client: s.port.ClientID, until: now + s.lease(), rank: uint64(held), since: s.waitingSince}
@@ -338,8 +342,8 @@ func (s *keeper) ask(p *plan, taken []int, n, held int, urgent bool) {
 			current.next = mine
 			s.set(p, i, current, current.owner)
 		}
-		n = n - 1
-		mine.rank = mine.rank + 1
+		n--
+		mine.rank++
 	}
 }
 
@@ -356,7 +360,7 @@ func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
 		inLine = inLine || current.next.client == s.port.ClientID // the slot may yet come, and would lie idle without a keeper
 		// A slot that was passed on at the end of its lease has to be renewed first.
 		if current.owner == s.port.ClientID && current.leaseEnd-now > s.lease()/3 {
-			held = held + 1
+			held++
 			goodTill = min(goodTill, uptime+(current.leaseEnd-now).Duration())
 		}
 	}
@@ -378,14 +382,14 @@ func (s *keeper) publish(storeWorks, more bool) (needed, undecided bool) {
 	c.grant()
 	d := c.demand()
 	c.full = d.queued > 0 && s.starved(more, uptime)
-	c.pending = slices.DeleteFunc(c.pending, func(p *Permit) bool {
+	for _, p := range c.pending {
 		if p.state == Pending && c.full {
 			p.state = Queued
 			p.queued = true
 			host.Signal(p.Wake)
 		}
-		return p.state != Pending
-	})
+	}
+	c.pending = slices.DeleteFunc(c.pending, func(p *Permit) bool { return p.state != Pending })
 	if d.queued == 0 {
 		s.shortSince = 0
 	} else if s.adapts && uptime-s.shortSince >= stallTime {
@@ -407,7 +411,7 @@ func (s *keeper) starved(more bool, uptime time.Duration) bool {
 }
 
 func (s *keeper) giveAllBack(ctx context.Context) {
-	var p plan
+	var p slotWrites
 	now := s.port.Clock.Now()
 	for i := range s.keys {
 		if s.slot(i, now).owner == s.port.ClientID && s.port.Writable(s.keys[i]) {

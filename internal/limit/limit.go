@@ -213,9 +213,9 @@ func (c *class) demand() demand {
 	for n, at := range c.depths {
 		queued := at.urgent.size + at.others.size
 		ready := min(queued, c.room(n))
-		d.queued = d.queued + queued
-		d.ready = d.ready + ready
-		d.paused = d.paused + at.paused
+		d.queued += queued
+		d.ready += ready
+		d.paused += at.paused
 		d.urgent = d.urgent || ready > 0 && at.urgent.size > 0
 	}
 	return d

@@ -146,7 +146,7 @@ func TestUnderAdaptLoadsAQuickFailureKeepsItsPermitForTheUsualTime(t *testing.T)
 		failed, next := request(), request()
 		failed.Loaded(LoadReport{Failed: true})
 		failed.Release()
-		for _, want := range []State{Queued, Granted} {
+		for _, want := range []PermitState{Queued, Granted} {
 			time.Sleep(200 * time.Millisecond)
 			if got, _ := next.Update(need); got != want {
 				t.Fatalf("the next permit is in state %d, want %d", got, want)

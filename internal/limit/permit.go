@@ -7,13 +7,13 @@ import (
 	"github.com/drawstraws/straws/internal/host"
 )
 
-// State is how far a permit has got.
-type State uint8
+// PermitState is how far a permit has got.
+type PermitState uint8
 
 // The states.
 const (
-	Pending State = iota // the keeper has yet to look for a slot
-	Queued               // there was none
+	Pending PermitState = iota // the keeper has yet to look for a slot
+	Queued                     // there was none
 	Granted
 	paused // its load waits for something other than the origin
 	Refused
@@ -57,7 +57,7 @@ type Permit struct {
 	Load
 	class *class
 
-	state   State
+	state   PermitState
 	need    Need
 	awaited bool // it has been urgent
 	queued  bool // it has been Queued
@@ -77,7 +77,8 @@ func (l *Limits) Request(load Load, need Need) *Permit {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	c := l.class(load.Name)
-	c.ceiling, c.max = load.MaxLoads, c.limit(load.MaxLoads)
+	c.ceiling = load.MaxLoads
+	c.max = c.limit(load.MaxLoads)
 	if load.Bypass {
 		c.capacity = min(c.capacity, c.share())
 	}
@@ -153,7 +154,7 @@ func (p *Permit) goOn() {
 }
 
 // become takes p out of its queue or frees its slot, and leaves it in state.
-func (p *Permit) become(state State) {
+func (p *Permit) become(state PermitState) {
 	was := p.state
 	p.state = state
 	if p.queue != nil {
@@ -173,7 +174,7 @@ func (p *Permit) refuse() {
 
 // Update brings a permit that has yet to be granted up to date with its callers. It
 // returns its state, and the uptime by which to call again.
-func (p *Permit) Update(need Need) (State, time.Duration) {
+func (p *Permit) Update(need Need) (PermitState, time.Duration) {
 	c := p.class
 	c.mu.Lock()
 	defer c.mu.Unlock()

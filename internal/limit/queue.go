@@ -24,7 +24,8 @@ func (q *queue) add(p *Permit) {
 		call = q.calls.PushBack(list.New())
 		q.of[p.Party] = call
 	}
-	p.queue, p.place = q, loadsOf(call).PushBack(p)
+	p.queue = q
+	p.place = loadsOf(call).PushBack(p)
 	q.size++
 }
 

@@ -67,31 +67,41 @@ func (l *lane[Q]) patrol(dog *watchdog) {
 // expire fails the overdue trips and returns the time until the next is due.
 func (l *lane[Q]) expire(now, excused, lag time.Duration) time.Duration {
 	next := host.Forever
-	overdue := func(t *trip[Q]) bool {
-		t.since = min(t.since+excused, now)
-		if t.worker == nil {
-			t.since = max(t.since, l.answered, l.aliveAt) // a queue that moves is no fault
+	expireAmong := func(trips []*trip[Q]) []*trip[Q] {
+		inTime := trips[:0]
+		for _, t := range trips {
+			if left := l.timeLeft(t, now, excused, lag); left > 0 {
+				next = min(next, left)
+				inTime = append(inTime, t)
+				continue
+			}
+			if l.done != nil {
+				l.done(errTimeout, max(l.answered, l.aliveAt) <= t.since)
+			}
+			l.abandon(t, errTimeout)
 		}
-		t.lag = max(t.lag, lag)
-		if l.alive != nil && t.bulky() && now-t.left < longestTrip {
-			t.since = max(t.since, l.aliveAt)
-		}
-		if left := t.since + l.timeout + min(turnsInATrip*max(t.lag-usualLag, 0), 10*l.timeout) - now; left > 0 {
-			next = min(next, left)
-			return false
-		}
-		if l.done != nil {
-			l.done(errTimeout, max(l.answered, l.aliveAt) <= t.since)
-		}
-		l.abandon(t, errTimeout)
-		return true
+		clear(trips[len(inTime):])
+		return inTime
 	}
-	l.sent = slices.DeleteFunc(l.sent, overdue)
-	l.queue = slices.DeleteFunc(l.queue, overdue)
+	l.sent = expireAmong(l.sent)
+	l.queue = expireAmong(l.queue)
 	for range l.queue {
 		l.dispatch()
 	}
 	return next
+}
+
+// timeLeft moves the start of t's timeout past what is no fault of the server's, and returns what is left of it.
+func (l *lane[Q]) timeLeft(t *trip[Q], now, excused, lag time.Duration) time.Duration {
+	t.since = min(t.since+excused, now)
+	if t.worker == nil {
+		t.since = max(t.since, l.answered, l.aliveAt) // a queue that moves is no fault
+	}
+	t.lag = max(t.lag, lag)
+	if l.alive != nil && t.bulky() && now-t.left < longestTrip {
+		t.since = max(t.since, l.aliveAt)
+	}
+	return t.since + l.timeout + min(turnsInATrip*max(t.lag-usualLag, 0), 10*l.timeout) - now
 }
 
 func (t *trip[Q]) bulky() bool { return t.worker != nil && t.bytes >= bulky }

@@ -21,9 +21,9 @@ const recheckEvery = 100 * time.Millisecond
 
 const shortcutBits = 13
 
-// Terms is the options of a call that can be invalid or bear on a hit, but for its tags. They
+// CallOptions is the options of a call that can be invalid or bear on a hit, but for its tags. They
 // are as the user gave them, so that another call's can be compared without any work.
-type Terms struct {
+type CallOptions struct {
 	Name    string
 	Numbers [13]int64
 }
@@ -32,12 +32,12 @@ type Terms struct {
 type Copy struct {
 	// A hit reads these, and is quicker while they take few cache lines.
 	Key        string
-	Value      any                  // a pointer to the cached type, which is nil for "not found"
-	AsOf       host.Moment          // the entry was in the store no earlier than this
-	FreshUntil entry.Millis         // for the call that made the copy
-	Meter      *meter.Meter         // of that call
-	Terms      unique.Handle[Terms] // of that call, unless it has an Arg
-	Arg        any                  // the key as that call's Class has it, if Hash is of that
+	Value      any                        // a pointer to the cached type, which is nil for "not found"
+	AsOf       host.Moment                // the entry was in the store no earlier than this
+	FreshUntil entry.Millis               // for the call that made the copy
+	Meter      *meter.Meter               // of that call
+	Options    unique.Handle[CallOptions] // of that call, unless it has an Arg
+	Arg        any                        // the key as that call's Class has it, if Hash is of that
 	Tags       []string
 
 	Header  entry.Header

@@ -178,7 +178,8 @@ func (r *Reader) parse(ctx context.Context, q *Query, s *Snapshot, reply link.Re
 		return
 	}
 	var damage error
-	if s.Entry, damage = entry.Parse(s.At, reply.Data); damage != nil {
+	s.Entry, damage = entry.Parse(s.At, reply.Data)
+	if damage != nil {
 		q.Port.Meter.Note(ctx, meter.Note{Topic: meter.BadEntry, Err: damage})
 	}
 }

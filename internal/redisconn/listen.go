@@ -83,7 +83,8 @@ func subscribe(ctx context.Context, rdb redis.UniversalClient, channel string, r
 	defer hangUp()
 	defer context.AfterFunc(ctx, hangUp)()
 
-	for confirmed, pinged := false, false; ; {
+	var confirmed, pinged bool
+	for {
 		received, err := sub.ReceiveTimeout(ctx, pingEvery)
 		if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() && !pinged {
 			if err = sub.Ping(ctx); err == nil {

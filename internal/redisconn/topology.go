@@ -44,13 +44,15 @@ type (
 // Of returns the topology of rdb, which may be a user's wrapper. It does no I/O.
 func Of(rdb redis.UniversalClient) *Topology {
 	t := &Topology{rdb: rdb}
-	for inner, depth := any(rdb), 0; inner != nil && depth < 8; inner, depth = unwrap(inner), depth+1 {
+	var inner any = rdb
+	for depth := 0; inner != nil && depth < 8; depth++ {
 		t.single, _ = inner.(single)
 		t.cluster, _ = inner.(cluster)
 		t.ring, _ = inner.(ring)
 		if t.single != nil || t.cluster != nil || t.ring != nil {
 			break
 		}
+		inner = unwrap(inner)
 	}
 	return t
 }
@@ -90,7 +92,10 @@ func (t *Topology) manual() bool { return t.cluster != nil && t.cluster.Options(
 
 // ReadsPrimaries reports whether reading commands are sure not to go to a replica.
 func (t *Topology) ReadsPrimaries() bool {
-	return t.single != nil || t.ring != nil || t.cluster != nil && !t.cluster.Options().ReadOnly
+	if t.single != nil || t.ring != nil {
+		return true
+	}
+	return t.cluster != nil && !t.cluster.Options().ReadOnly
 }
 
 // PoolSize returns the most connections to one server, or zero if that is not known.

@@ -92,7 +92,7 @@ func (w *world) leave(i int, why error) {
 	f := w.flight(c.flight)
 	w.allow(1)
 	w.act(i, rules.Situation{Left: true, Ended: why})
-	w.step(f, rules.Event{Kind: rules.Left, Urgent: c.Urgent, Background: !c.Urgent && !errors.Is(why, context.Canceled)})
+	w.step(f, rules.FlightEvent{Kind: rules.Left, Urgent: c.Urgent, Background: !c.Urgent && !errors.Is(why, context.Canceled)})
 }
 
 // act has a caller decide after its read or its wait, and carries that out.
@@ -124,7 +124,7 @@ func (w *world) act(i int, s rules.Situation) {
 		c.phase = looking
 	default:
 		if d.Draw && w.joinable(c) == nil {
-			w.step(w.start(i, true), rules.Event{Kind: rules.Woke})
+			w.step(w.start(i, true), rules.FlightEvent{Kind: rules.Woke})
 		}
 		w.end(i, &d)
 	}
@@ -182,8 +182,8 @@ func (w *world) await(i int, draws bool) {
 	if c.Urgent && !c.Way.Bypass() {
 		c.view = nothing // what it saw is of no more use, so worlds that differ in that are one
 	}
-	if f = w.step(f, rules.Event{Kind: rules.Came, Urgent: c.Urgent}); f.State == rules.New {
-		w.step(f, rules.Event{Kind: rules.Woke})
+	if f = w.step(f, rules.FlightEvent{Kind: rules.Came, Urgent: c.Urgent}); f.State == rules.New {
+		w.step(f, rules.FlightEvent{Kind: rules.Woke})
 	}
 }
 

@@ -14,7 +14,7 @@ func (s *step) queue() {
 	s.become(Queued, Queue)
 }
 
-func (s *step) dequeued(e *Event) {
+func (s *step) dequeued(e *FlightEvent) {
 	limited := s.Terms.MaxLoads > 0
 	switch {
 	case e.Kind == Shed && e.Err != nil:
@@ -31,7 +31,7 @@ func (s *step) dequeued(e *Event) {
 	}
 }
 
-func (s *step) pinned(e *Event) {
+func (s *step) pinned(e *FlightEvent) {
 	if s.Way == Unwritable {
 		s.load(0)
 		return
@@ -74,7 +74,7 @@ func (s *step) enter() {
 }
 
 // gateReplied is the reply to a write to the gate. Again says that it was refused.
-func (s *step) gateReplied(e *Event, again bool) {
+func (s *step) gateReplied(e *FlightEvent, again bool) {
 	if e.Err == nil {
 		s.gate = e.Head
 	}
@@ -129,7 +129,7 @@ func (s *step) claim() {
 }
 
 // claimed is the reply to a claim, or to the write that confirms it.
-func (s *step) claimed(e *Event) {
+func (s *step) claimed(e *FlightEvent) {
 	first := s.State == Claiming
 	created := len(s.Seen.Head) == 0
 	lapsed := s.Seen.Ticket != 0

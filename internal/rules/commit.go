@@ -36,7 +36,7 @@ func (s *step) removes() bool { return s.Result != nil && s.Result.Outdates }
 // end answers the callers of a flight that will not load, and gives back what it has.
 func (s *step) end(o Outcome) {
 	s.Outcome = &o
-	s.Notes = s.Notes | Answer
+	s.Notes |= Answer
 	s.wrapUp()
 }
 
@@ -55,7 +55,7 @@ func (s *step) answer(storeFailed bool) {
 		}
 	}
 	s.Outcome = o
-	s.Notes = s.Notes | Answer
+	s.Notes |= Answer
 	if s.storable() && s.Way == Ticketed && !s.stores() {
 		s.Notes |= NotStored
 	}
@@ -147,7 +147,7 @@ func (s *step) crowdedUntil(h *entry.Header) entry.Millis {
 }
 
 // committed is the reply to a commit or a release. Again says that it was refused.
-func (s *step) committed(e *Event, again bool) {
+func (s *step) committed(e *FlightEvent, again bool) {
 	if e.Applied && (s.State == Committing || s.removes()) {
 		s.Notes |= Replaced
 	}

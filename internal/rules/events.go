@@ -8,28 +8,28 @@ import (
 	"github.com/drawstraws/straws/internal/host"
 )
 
-// EventKind says what has happened to a flight, and which fields of the Event are set.
-type EventKind uint8
+// FlightEventKind says what has happened to a flight, and which fields of the event are set.
+type FlightEventKind uint8
 
 // The kinds of event.
 const (
-	Came      EventKind = iota // a caller; Urgent
-	Left                       // a caller; Urgent, Background
-	Hinted                     // the entry may have changed
-	Woke                       // it is time to start, or a Wait or a Wake has come due
-	Saw                        // View
-	Wrote                      // Head, Applied, Resent, Err
-	Permitted                  // its load may run
-	Shed                       // its load may not; Err, if the callers are to fail
-	Pinned                     // Versions, unless the flight is Unwritable
-	Loaded                     // Result
-	Stamped                    // Stamp
-	Closed                     // the client
+	Came      FlightEventKind = iota // a caller; Urgent
+	Left                             // a caller; Urgent, Background
+	Hinted                           // the entry may have changed
+	Woke                             // it is time to start, or a Wait or a Wake has come due
+	Saw                              // View
+	Wrote                            // Head, Applied, Resent, Err
+	Permitted                        // its load may run
+	Shed                             // its load may not; Err, if the callers are to fail
+	Pinned                           // Versions, unless the flight is Unwritable
+	Loaded                           // Result
+	Stamped                          // Stamp
+	Closed                           // the client
 )
 
-// Event is something that has happened to a flight.
-type Event struct {
-	Kind       EventKind
+// FlightEvent is something that has happened to a flight.
+type FlightEvent struct {
+	Kind       FlightEventKind
 	Urgent     bool // the caller has no old value to fall back on
 	Background bool // it wants the load to go on without it
 
@@ -45,11 +45,11 @@ type Event struct {
 }
 
 // Reply returns the event for w, to which the store answered with head or err.
-func Reply(w *entry.Write, head []byte, err error, resent bool) Event {
+func Reply(w *entry.Write, head []byte, err error, resent bool) FlightEvent {
 	if err != nil {
-		return Event{Kind: Wrote, Head: w.Leaves(), Err: err}
+		return FlightEvent{Kind: Wrote, Head: w.Leaves(), Err: err}
 	}
-	return Event{Kind: Wrote, Head: head, Applied: w.Left(head), Resent: resent}
+	return FlightEvent{Kind: Wrote, Head: head, Applied: w.Left(head), Resent: resent}
 }
 
 // Versions is the generation and the versions of some tags.

@@ -118,7 +118,7 @@ type step struct {
 //
 // Came, Left and Hinted may come at any time, and change no state. Any other event
 // is the reply to the latest effect, or comes before that was begun and cancels it.
-func (f *Flight) Step(e *Event, facts *Facts) Effects {
+func (f *Flight) Step(e *FlightEvent, facts *Facts) Effects {
 	s := step{Flight: f, Facts: facts}
 	switch e.Kind {
 	case Came, Left, Hinted:
@@ -136,7 +136,7 @@ func (f *Flight) Step(e *Event, facts *Facts) Effects {
 }
 
 // resume goes on from what the flight was waiting for.
-func (s *step) resume(e *Event) {
+func (s *step) resume(e *FlightEvent) {
 	again := e.Err == nil && !e.Applied && s.tries < maxTries // another head was in a write's way
 	switch s.State {
 	case New:
@@ -170,7 +170,7 @@ func (s *step) resume(e *Event) {
 }
 
 // notice records news, and has a flight that is idle woken for it.
-func (s *step) notice(e *Event) {
+func (s *step) notice(e *FlightEvent) {
 	switch e.Kind {
 	case Came:
 		s.countCaller(+1, e.Urgent)

@@ -62,7 +62,7 @@ func (s *step) renew() {
 	}
 }
 
-func (s *step) renewed(e *Event, again bool) {
+func (s *step) renewed(e *FlightEvent, again bool) {
 	if e.Err == nil && s.holds {
 		s.adopt(e.Head)
 	} else if e.Err == nil {

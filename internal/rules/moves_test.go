@@ -177,7 +177,7 @@ type flight struct {
 
 	todo  rules.Action
 	write *entry.Write
-	reply *rules.Event // on its way back
+	reply *rules.FlightEvent // on its way back
 	woken bool
 
 	deletions uint64 // of the tag, when it pinned
@@ -221,7 +221,7 @@ func (w *world) change(f *flight) *flight {
 }
 
 // step is the one place where the model calls Step.
-func (w *world) step(old *flight, e rules.Event) *flight {
+func (w *world) step(old *flight, e rules.FlightEvent) *flight {
 	f := w.change(old)
 	facts := rules.Facts{Moment: w.moment(f.process), Now: w.now(), Random: f.id | (f.draws+1)<<1, Hearing: w.has["hints"]}
 	facts.LeaderLeft = w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
@@ -256,7 +256,7 @@ func (w *world) step(old *flight, e rules.Event) *flight {
 		}
 	case rules.Queue:
 		if !w.has["limit"] {
-			return w.step(f, rules.Event{Kind: rules.Permitted})
+			return w.step(f, rules.FlightEvent{Kind: rules.Permitted})
 		}
 	default:
 	}
@@ -264,21 +264,21 @@ func (w *world) step(old *flight, e rules.Event) *flight {
 }
 
 func (w *world) flightMoves(all []move, f *flight) []move {
-	tell := func(e rules.Event) func(*world) { return func(w *world) { w.step(f, e) } }
+	tell := func(e rules.FlightEvent) func(*world) { return func(w *world) { w.step(f, e) } }
 	if f.reply != nil {
 		return when(all, true, f.name, "gets the reply", tell(*f.reply))
 	}
-	all = when(all, w.processes[f.process].closed && f.State < rules.Loading, f.name, "stops", tell(rules.Event{Kind: rules.Closed}))
+	all = when(all, w.processes[f.process].closed && f.State < rules.Loading, f.name, "stops", tell(rules.FlightEvent{Kind: rules.Closed}))
 	switch f.todo {
 	case rules.Read:
 		all = when(all, true, f.name, "reads", func(w *world) {
 			v := w.read(w.moment(f.process))
 			w.sayRead(f.name, v)
-			w.change(f).reply = &rules.Event{Kind: rules.Saw, View: v}
+			w.change(f).reply = &rules.FlightEvent{Kind: rules.Saw, View: v}
 		})
 		return when(all, w.may("outage"), f.name, "cannot read", func(w *world) {
 			w.upset(unbounded)
-			w.step(f, rules.Event{Kind: rules.Saw, View: &rules.View{At: entryKey, Err: errStore}})
+			w.step(f, rules.FlightEvent{Kind: rules.Saw, View: &rules.View{At: entryKey, Err: errStore}})
 		})
 	case rules.Write:
 		return w.sendMoves(all, f.name, f.process, f.write, func(w *world, head []byte, err error, resent bool) {
@@ -288,11 +288,11 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 		return when(all, true, f.name, "pins", func(w *world) {
 			f := w.change(f)
 			f.deletions = w.deletions
-			w.step(f, rules.Event{Kind: rules.Pinned, Versions: w.pin()})
+			w.step(f, rules.FlightEvent{Kind: rules.Pinned, Versions: w.pin()})
 		})
 	case rules.Stamp:
 		return when(all, true, f.name, "stamps", func(w *world) {
-			e := &rules.Event{Kind: rules.Stamped}
+			e := &rules.FlightEvent{Kind: rules.Stamped}
 			if w.pin(); w.deletions == f.deletions {
 				e.Stamp = w.stamp(f.Result.Tags)
 			} else {
@@ -301,14 +301,14 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 			w.change(f).reply = e
 		})
 	case rules.Queue:
-		all = when(all, true, f.name, "gets a permit", tell(rules.Event{Kind: rules.Permitted}))
-		all = when(all, true, f.name, "is shed", tell(rules.Event{Kind: rules.Shed, Err: errOrigin}))
+		all = when(all, true, f.name, "gets a permit", tell(rules.FlightEvent{Kind: rules.Permitted}))
+		all = when(all, true, f.name, "is shed", tell(rules.FlightEvent{Kind: rules.Shed, Err: errOrigin}))
 	default:
 	}
 	// With hints and no fault, nobody may need a poll to get on.
 	polls := f.State == rules.Watching && (!w.has["hints"] || w.faulted > 0)
 	all = when(all, f.woken || polls || f.State == rules.Settling || f.State == rules.Loading && w.has["renewals"] && f.Ticket != 0,
-		f.name, "wakes", tell(rules.Event{Kind: rules.Woke}))
+		f.name, "wakes", tell(rules.FlightEvent{Kind: rules.Woke}))
 	if f.State != rules.Loading {
 		return all
 	}
@@ -318,21 +318,21 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 			r.Kind = entry.KindNotFound
 			r.Outdates = true
 		}
-		w.step(f, rules.Event{Kind: rules.Loaded, Result: r})
+		w.step(f, rules.FlightEvent{Kind: rules.Loaded, Result: r})
 	})
 	return when(all, w.has["may-fail"], f.name, "fails", func(w *world) {
 		orphaned := w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
 		w.allow(2) // one to replace it, and one by a process that gives up on the others
 		r := &rules.Result{Err: errOrigin, Reach: rules.Waiters, Interrupted: orphaned}
 		r.Tags, r.Added = []string{tag}, w.value(0, 0).Added
-		w.step(f, rules.Event{Kind: rules.Loaded, Result: r})
+		w.step(f, rules.FlightEvent{Kind: rules.Loaded, Result: r})
 	})
 }
 
 func (w *world) hint(p int) {
 	for _, f := range w.flights {
 		if f.process == p && (f.Outcome == nil || f.Outcome.Keep) {
-			w.step(f, rules.Event{Kind: rules.Hinted})
+			w.step(f, rules.FlightEvent{Kind: rules.Hinted})
 		}
 	}
 }

@@ -105,7 +105,7 @@ func (s *step) needless() bool {
 
 func (s *step) wanted() bool { return s.Waiting > 0 || s.Background }
 
-func (s *step) asked(e *Event) {
+func (s *step) asked(e *FlightEvent) {
 	if e.Err == nil && !e.Applied {
 		s.lookAfterRefusal()
 	} else {

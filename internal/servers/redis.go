@@ -239,7 +239,7 @@ func Commands(tb TB, admin *redis.Client) (byName map[string]int, total int) {
 		count, _, _ := strings.Cut(rest, ",")
 		if n, _ := strconv.Atoi(count); n > 0 && name != "info" && !strings.HasPrefix(name, "config") {
 			byName[name] = n
-			total = total + n
+			total += n
 		}
 	}
 	return byName, total
