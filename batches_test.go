@@ -100,6 +100,13 @@ func TestARowThatGoesMissingInARefreshLeavesTheOthersWarm(t *testing.T) {
 func TestHoweverBadRowsAreSpreadTheyFailNoOtherCall(t *testing.T) {
 	random := rand.New(rand.NewPCG(1, 2))
 	layouts := [][]int{{10, 90}, {0, 99}, {0, 25, 50, 75}, {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 50}}
+	for first := range 10 { // long runs of neighbours
+		var run []int
+		for id := range 30 {
+			run = append(run, 7*first+id)
+		}
+		layouts = append(layouts, run)
+	}
 	for range 40 {
 		layouts = append(layouts, random.Perm(100)[:2+random.IntN(4)])
 	}
@@ -146,6 +153,29 @@ func TestAnOriginThatIsDownIsSearchedBrieflyAndSeldom(t *testing.T) {
 		tb.bad = map[int]error{50: rig.ErrOrigin}
 		time.Sleep(5 * time.Second)
 		rig.Equal(f, "failed calls once it is back", len(eachGets(rows, 100)), 1)
+	})
+}
+
+func TestASearchEndsIfTheOriginGoesDownDuringIt(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		var loads atomic.Int64
+		rows, err := straws.NewClass(straws.ClassConfig[int, int]{
+			Options: straws.Options{Client: f.Client(), Name: "rows"}, BatchWait: time.Millisecond,
+			LoadMany: func(_ context.Context, ids []int) (map[int]int, error) {
+				time.Sleep(time.Second)
+				if loads.Add(1) != 2 {
+					return nil, rig.ErrOrigin
+				}
+				found := map[int]int{}
+				for _, id := range ids {
+					found[id] = id
+				}
+				return found, nil
+			},
+		})
+		rig.Must(f, err)
+		rig.Steadily(100, 0, func(id int) { _, _ = rows.Get(ctx, id) })
+		rig.AtMost(f, "loads", loads.Load(), 25)
 	})
 }
 

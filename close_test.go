@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"testing"
 	"time"
 
@@ -49,6 +50,32 @@ func TestWhatCloseCannotCarryOutIsCountedAndLoggedOnceWithItsKey(t *testing.T) {
 			})
 		}
 	}
+}
+
+func TestShutdownWaitsForTheResetThatStandsForRepeats(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client(func(cfg *straws.Config) { cfg.OriginLag = time.Second })
+		keys := rig.Numbered(4200)
+		for i := range keys {
+			keys[i] += strings.Repeat("x", 16_000)
+		}
+		rig.Must(f, c.Delete(ctx, keys...))
+		other := straws.Options{Client: f.Client(), MaxAge: time.Hour}
+		f.Expect("from the replica", "k", rig.Returns("from the replica"), other)
+		rig.Must(f, c.Shutdown(ctx))
+		time.Sleep(2 * time.Second)
+		f.Holds("", "k", other.Client)
+		rig.Equal(f, "lost", c.Stats().InvalidationsLost, 0)
+	})
+}
+
+func TestAnInvalidationAfterCloseIsCountedOnlyAsLost(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client()
+		rig.Must(f, c.Close())
+		rig.FailsWith(f, c.Delete(ctx, "k"), straws.ErrClosed)
+		rig.Equal(f, "made and lost", fmt.Sprint(c.Stats().Invalidations, c.Stats().InvalidationsLost), "0 1")
+	})
 }
 
 // A process that reads one key and ends is the only one that could refresh it.

@@ -72,3 +72,56 @@ func TestASideValueDoesNotTakeTheMainKeyAcrossAnInvalidation(t *testing.T) {
 		})
 	}
 }
+
+func TestASideValueThatIsDueIsRefreshedOnceBeforeItTakesTheMainKey(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		f.Expect("old", "k", rig.Returns("old"), rig.With(f.Client(), deployed))
+		time.Sleep(50 * time.Second)
+		opts := rig.With(f.Client(), deployed)
+		opts.Foreground = true
+		expectNumber(f, 1, 1, nil, opts)
+		time.Sleep(290 * time.Second)
+		expectNumber(f, 2, 2, nil, opts)
+		for range 3 {
+			time.Sleep(time.Second)
+			expectNumber(f, 2, 3, nil, opts)
+		}
+	})
+}
+
+func TestASideValueLeavesTheMainKeyToAValueThatIsStandingIn(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		old := rig.With(f.Client(), deployed)
+		opts := rig.With(f.Client(), deployed)
+		f.Expect("old", "k", rig.Returns("old"), old)
+		time.Sleep(290 * time.Second)
+		expectNumber(f, 1, 1, nil, opts)
+		for range 10 {
+			time.Sleep(11 * time.Second)
+			f.Expect("old", "k", rig.Fails(rig.ErrOrigin), old)
+			expectNumber(f, 1, 2, nil, opts)
+		}
+
+		// The old release ends.
+		time.Sleep(70 * time.Second)
+		expectNumber(f, 1, 2, nil, opts)
+		time.Sleep(time.Second)
+		sideReads := opts.Client.Stats().SideKeyReads
+		expectNumber(f, 1, 2, nil, opts)
+		rig.Equal(f, "side reads", opts.Client.Stats().SideKeyReads, sideReads)
+	})
+}
+
+func TestAPeekDoesNotShortenTheLifeOfASideValue(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := rig.With(f.Client(), deployed)
+		opts.Tags = nil
+		expectNumber(f, 1, 1, nil, opts)
+		time.Sleep(290 * time.Second)
+		f.Expect("new", "k", rig.Returns("new"), opts)
+		time.Sleep(11 * time.Second)
+		f.Holds("new", "k", opts.Client)
+		time.Sleep(30 * time.Minute)
+		f.Expect("new", "k", rig.Fails(rig.ErrOrigin), opts)
+	})
+}

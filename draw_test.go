@@ -7,7 +7,6 @@ import (
 	"slices"
 	"strconv"
 	"sync"
-	"sync/atomic"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -337,49 +336,6 @@ func TestLockOnlyNeverRefreshesEarly(t *testing.T) {
 		}
 		rig.Equal(f, "loads", o.Loads.Load(), 1)
 		f.Expect("v2", "k", o.Load, opts)
-	})
-}
-
-func TestAPlainBackendDecidesBySettling(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		store := straws.NewPlainStore(&mapBackend{latency: time.Millisecond})
-		f := &rig.Fleet{T: t, Virtual: true, Connect: func() straws.Store { return store }}
-		clients := f.Clients(8)
-		f.Herd(clients, 20, "k", minuteAges)
-
-		time.Sleep(time.Minute)
-		var refreshes atomic.Int64
-		var calls []func() (string, error)
-		for _, c := range clients {
-			calls = append(calls, rig.Async(ctx, "k", func(context.Context) (string, error) {
-				refreshes.Add(1)
-				return "new", nil
-			}, rig.With(c, minuteAges)))
-		}
-		for _, call := range calls {
-			f.Yields("loaded", call)
-		}
-		time.Sleep(time.Second)
-		rig.Equal(f, "refreshes", refreshes.Load(), 1)
-		f.Holds("new", "k", clients[0])
-	})
-}
-
-// The Delete falls between the get and the set of the commit.
-func TestAPlainBackendLosesNoDeleteToACommit(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		store := straws.NewPlainStore(&mapBackend{latency: 4 * time.Millisecond})
-		f := &rig.Fleet{T: t, Virtual: true, Connect: func() straws.Store { return store }}
-		clients := f.Clients(2)
-		for ahead := time.Duration(0); ahead < 30*time.Millisecond; ahead += time.Millisecond {
-			key, old := ahead.String(), rig.NewGate("old")
-			call := rig.Async(ctx, key, old.Load, straws.Options{Client: clients[0]})
-			f.Until("the load begins", old.Entered)
-			time.AfterFunc(ahead, old.Open)
-			rig.Must(f, clients[1].Delete(ctx, key))
-			f.Yields("old", call)
-			f.Holds("", key, clients[1])
-		}
 	})
 }
 

@@ -181,7 +181,7 @@ func TestAClasssInvalidationsCountUnderItsName(t *testing.T) {
 		rig.FailsWith(f, class.Delete(ctx, "b"), nil)
 		rig.Must(f, c.Close())
 		rig.FailsWith(f, class.Set(ctx, "c", "v"), straws.ErrClosed)
-		for name, want := range map[string]string{"user": "6 1 2", "": "0 0 0"} {
+		for name, want := range map[string]string{"user": "5 1 2", "": "0 0 0"} {
 			s := c.StatsByName()[name]
 			rig.Equal(f, "all, deferred and lost of "+name, fmt.Sprint(s.Invalidations, s.InvalidationsDeferred, s.InvalidationsLost), want)
 		}

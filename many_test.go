@@ -113,13 +113,13 @@ func TestValuesThatTakeLongerThanALeaseToSendAreStored(t *testing.T) {
 	}{{1000, 50_000, true}, {2, 30 << 20, false}} {
 		rig.InMemory(t, func(f *rig.Fleet) {
 			var loads atomic.Int64
-			load := func(_ context.Context, keys []string) (map[string]string, error) {
+			load := func(ctx context.Context, keys []string) (map[string]string, error) {
 				loads.Add(1)
 				values := map[string]string{}
 				for _, key := range keys {
 					values[key] = strings.Repeat("x", test.bytes)
 				}
-				return values, nil
+				return values, ctx.Err()
 			}
 			keys := rig.Numbered(test.keys)
 			c := f.Client(func(cfg *straws.Config) { cfg.Store = narrow{cfg.Store.(*straws.MemoryStore)} })

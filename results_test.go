@@ -83,7 +83,7 @@ func TestAPageIsNotStoredWithOnlySomeOfItsPartsTags(t *testing.T) {
 		opts := straws.Options{Client: f.Client(), InheritTags: true}
 		part := func(ctx context.Context) (string, error) {
 			rig.FailsWith(f, straws.AddTags(ctx, rig.Numbered(50_001)...), straws.ErrTooLarge, "50001 tags")
-			return "part", nil
+			return "part", ctx.Err()
 		}
 		f.Expect("part", "page", func(ctx context.Context) (string, error) { return straws.Cache(ctx, "part", part, opts) }, opts)
 		f.Holds("", "page", opts.Client)

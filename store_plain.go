@@ -3,7 +3,6 @@ package straws
 import (
 	"context"
 	"encoding/binary"
-	"maps"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
@@ -22,11 +21,11 @@ type Backend interface {
 
 // PlainStore makes a [Store] of a [Backend].
 //
-// Its conditional write is a get, a comparison and a set, so two can overlap. Each
-// therefore waits [Config.Settle] and looks whether it still stands, which leaves one
-// winner as long as a get and a set take less than that. If they take longer, a key may
-// be loaded twice and an invalidation may be lost. It is no [Notifier], and ages follow
-// each host's own clock.
+// Its conditional write is a get, a comparison and a set, so two can overlap. A claim or an
+// invalidation of a key therefore waits [Config.Settle], and looks whether another write has
+// undone it. That is enough as long as a get and a set take less than Settle. If they take longer,
+// a key may be loaded twice and an invalidation may be lost. It is no [Notifier], and ages
+// follow each host's own clock.
 type PlainStore struct {
 	backend Backend
 	settle  time.Duration
@@ -53,19 +52,17 @@ func (s *PlainStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 // Write makes each write whose condition holds, and returns the heads. It implements [Store].
 func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
 	heads := make([][]byte, len(writes))
-	unsettled := map[string]int{} // the latest write that has changed each key
+	var unsettled []int
 	for i := range writes {
-		w := &writes[i]
-		value, changed, err := s.write(ctx, w)
+		value, changed, err := s.write(ctx, &writes[i])
 		if err != nil {
 			return nil, err
 		}
 		heads[i] = entry.HeadOf(value)
-		if changed {
-			unsettled[w.Key] = i
+		if changed && stakeOf(&writes[i]) != (stake{}) {
+			unsettled = append(unsettled, i)
 		}
 	}
-	maps.DeleteFunc(unsettled, func(_ string, i int) bool { return writes[i].Force })
 	if len(unsettled) == 0 {
 		return heads, nil
 	}
@@ -76,14 +73,45 @@ func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	for key, i := range unsettled {
-		value, _, err := s.get(ctx, key)
+	for _, i := range unsettled {
+		value, _, err := s.get(ctx, writes[i].Key)
 		if err != nil {
 			return nil, err
 		}
-		heads[i] = entry.HeadOf(value)
+		if head := entry.HeadOf(value); stakeOf(&writes[i]).lostTo(writes[i].Key, head) {
+			heads[i] = head
+		}
 	}
 	return heads, nil
+}
+
+// stake is what a write to an entry must not lose to one that overlaps it. Other changes
+// do not count: a write that has been replaced in good order would be made again.
+type stake struct {
+	ticket uint64 // that it claims
+	oldID  uint64 // of the entry that it does away with
+}
+
+func stakeOf(w *Write) stake {
+	var s stake
+	before, _ := entry.ParseHeader(w.Key, w.IfHead)
+	after, _ := entry.ParseHeader(w.Key, w.Value)
+	if !entry.SameTicket(after.Ticket, before.Ticket) {
+		s.ticket = after.Ticket
+	}
+	keepsHead := w.Op == Patch && len(w.Value) == 0
+	if after.ID != before.ID && !keepsHead {
+		s.oldID = before.ID
+	}
+	return s
+}
+
+func (s stake) lostTo(key string, head []byte) bool {
+	found, _ := entry.ParseHeader(key, head)
+	if s.ticket != 0 {
+		return found.Ticket != s.ticket
+	}
+	return found.ID == s.oldID
 }
 
 // Now returns the host's time, since a backend has no clock. It implements [Store].

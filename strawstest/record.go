@@ -76,7 +76,10 @@ func (r *record) checkWrite(n *node, w straws.Write, before, after []byte) {
 	if expected, _ := entry.ParseHeader(w.Key, w.IfHead); !w.Force && expected.Ticket != was.Ticket {
 		r.violate("node %d changed %q under ticket %x, which was no longer there", n.index, w.Key, expected.Ticket)
 	}
-	if is.ID == was.ID && is.Kind != entry.KindNone && !entry.Includes(is.Tags, was.Declared()) {
+	// A side value may take the place of an entry that has expired, whatever the tags of that.
+	abandoned := time.Until(max(was.ExpiresAt, was.LeaseEnd).Time()) <= r.slack() || r.clockStepped
+	succeeds := is.ID == was.ID && is.Kind != entry.KindNone
+	if succeeds && !abandoned && !entry.Includes(is.Tags, was.Declared()) {
 		r.violate("node %d replaced the tags %q of %q with %q", n.index, was.Declared(), w.Key, is.Tags)
 	}
 	if is.Ticket == 0 || is.Ticket|1 == was.Ticket|1 { // a holder confirms its ticket by setting the last bit

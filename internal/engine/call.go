@@ -199,7 +199,7 @@ func (c *call) act(ctx context.Context, k *caller, s rules.Situation) {
 func (c *call) serve(ctx context.Context, k *caller, d *rules.Decision) bool {
 	value := k.copied
 	source := d.Source
-	if value == nil || d.Entry != &k.Entry {
+	if value == nil || d.In != rules.InView {
 		var err error
 		// A local copy is weighed by its own strings, so it must not point into the entry.
 		if value, err = c.coder.Decode(d.Entry, c.Local == 0); err != nil {

@@ -52,7 +52,7 @@ func (e *Engine) drain(ctx context.Context, until time.Duration, flying func() b
 		return false
 	}
 	// It does not wait for the repeats of later calls, or steady traffic could hold it up for ever.
-	lastRepeat := min(host.After(e.clock.Uptime(), e.setup.OriginLag), until)
+	lastRepeat := min(e.invalidator.Queue.LastRepeat(), until)
 	return waitWhile(func() bool { return e.invalidator.Queue.OwesBy(lastRepeat) || busy() })
 }
 

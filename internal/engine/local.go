@@ -144,12 +144,13 @@ func (c *call) keepCopy(k *caller, d *rules.Decision, value any) {
 	var asOf host.Moment
 	var committed host.Tick
 	switch {
-	case d.Entry == &k.Entry:
+	case d.In == rules.InView:
 		asOf = k.AsOf
+	case d.In == rules.AtGate:
 	case d.Took != nil:
 		asOf = k.Flight.PinnedAt
 		committed = k.Flight.Committed
-	case d.Entry != k.AtGate: // a flight has found it
+	default: // a flight has found it
 		asOf = k.Flight.Outcome.AsOf
 	}
 	if asOf.Tick == 0 {

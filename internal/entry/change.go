@@ -107,12 +107,11 @@ func (h Header) LoadFailed(now, expiresAt, grace Millis, random float64) Header 
 	streak := h.Streak().Failed(now, random)
 	h.Failures = uint8(min(streak.Failures, 20))
 	switch {
-	case !streak.Failing():
-	case now < expiresAt:
+	case now >= expiresAt:
+		h.NextCheck = streak.RetryAt
+	case streak.Failing():
 		pause := min(float64(grace)*float64(int(1)<<(h.Failures-FailingAfter)), float64(max(grace, longestPause))) * (1 + random/2)
 		h.NextCheck = min(now+Millis(pause), h.ExpiresAt)
-	default:
-		h.NextCheck = streak.RetryAt
 	}
 	return h
 }

@@ -27,8 +27,10 @@ type failures struct {
 // culprit is a hash of what has failed.
 type culprit uint64
 
-func ofKey(key string) culprit    { return culprit(entry.Hash(key)) }
-func ofClass(name string) culprit { return ^ofKey(name) }
+func ofKey(key string) culprit { return culprit(entry.Hash(key)) }
+
+// ofClass goes by the type too, since calls without a Name need not have one origin.
+func ofClass(name string, shape uint64) culprit { return culprit(entry.Mix(shape, entry.Hash(name))) }
 
 type failure struct {
 	entry.Streak

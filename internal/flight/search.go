@@ -16,12 +16,15 @@ import (
 // loader is asked again for fewer keys, under the same permit and tickets.
 //
 // A load that fails as a whole is halved until its bad rows are alone. That takes up to two
-// loads for each key, which an origin that is down must be spared. So until some load of the
-// search has worked, only the first is halved, and then a few single keys are tried.
+// loads for each key, which an origin that is down must be spared. So unless some load of the
+// search has worked of late, only the first is halved, and then a few single keys are tried.
 
 const (
 	// maxProbes is how many single keys fail before that is put down to the origin.
 	maxProbes = 6
+	// A load that has worked shows the origin to be up until so many have failed, in so much time. Either
+	// alone could be a run of bad rows.
+	doubtAfterLoads, doubtAfterTime = 8, 5 * time.Second
 	// maxRetries bounds how often a load is run again: see worthRetrying.
 	maxRetries = 4
 )
@@ -52,8 +55,11 @@ type search struct {
 	found    []finding
 	over     bool // nothing is left to load, and the permit has been given back
 
-	attempts, probes int
-	worked           bool // one of the attempts has, so the origin is up
+	attempts int
+	worked   bool // one of them has
+	// These are since the latest that did.
+	failures, probes int
+	workedAt         time.Duration // uptime
 
 	first, last *load // to begin, and to end
 	current     *load // of todo[0]
@@ -141,8 +147,12 @@ func (s *search) worthRetrying(a *attempt) bool {
 // sortOut accepts the results of a that are beyond doubt, and sees to the others.
 func (s *search) sortOut(a *attempt) {
 	s.attempts++
+	s.failures++
 	if slices.ContainsFunc(a.results, func(r keyResult) bool { return r.kind != entry.KindNone }) {
 		s.worked = true
+		s.workedAt = a.endedAt
+		s.failures = 0
+		s.probes = 0
 	}
 	doubtful := *a
 	doubtful.flights = nil
@@ -174,10 +184,10 @@ func (s *search) narrowDown() {
 	if len(s.suspects) == 0 {
 		return
 	}
-	streak := s.driver.failures.streak(ofClass(s.Name))
+	streak := s.driver.failures.streak(ofClass(s.Name, s.coder.Shape))
 	knownToBeDown := streak.Failing() && !streak.RetryIsDue(s.driver.Clock.Now())
 	switch {
-	case s.worked, s.attempts == 1 && !knownToBeDown:
+	case s.originIsUp(), s.attempts == 1 && !knownToBeDown:
 		for _, a := range s.suspects {
 			s.halve(a)
 		}
@@ -190,6 +200,11 @@ func (s *search) narrowDown() {
 		}
 	}
 	s.suspects = nil
+}
+
+func (s *search) originIsUp() bool {
+	inDoubt := s.failures >= doubtAfterLoads && s.driver.Clock.Uptime()-s.workedAt >= doubtAfterTime
+	return s.worked && !inDoubt
 }
 
 // halve has a's flights loaded in two groups. Values that came with its error show where to cut.
@@ -265,10 +280,10 @@ func (s *search) accept(a *attempt, i int) {
 func (s *search) end() {
 	d := s.driver
 	s.over = true
-	if s.worked {
-		d.failures.worked(ofClass(s.Name))
+	if s.originIsUp() {
+		d.failures.worked(ofClass(s.Name, s.coder.Shape))
 	} else if s.attempts > 1 {
-		d.failures.failed(ofClass(s.Name))
+		d.failures.failed(ofClass(s.Name, s.coder.Shape))
 	}
 
 	permit := s.run.permit

@@ -42,6 +42,13 @@ func (q *Queue) AwaitRetry(ctx context.Context, until time.Duration) bool {
 	return untried && q.clock.WaitUntil(until, roundEnd, ctx.Done()) == host.Ready
 }
 
+// LastRepeat returns the uptime by which the repeats of all calls so far are due.
+func (q *Queue) LastRepeat() time.Duration {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	return max(host.After(q.clock.Uptime(), q.lag), q.resetAt)
+}
+
 // OwesBy reports whether a debt that is due by this uptime has yet to be paid.
 func (q *Queue) OwesBy(uptime time.Duration) bool {
 	q.mu.Lock()
@@ -93,7 +100,7 @@ func (q *Queue) reportLost(debts []*debt) {
 	var names []string
 	for _, d := range debts {
 		cause := errTooLate
-		if d.failure != 0 {
+		if !d.isRepeat() {
 			cause = host.ErrClosed
 		}
 		d.meter.Note(ctx, meter.Note{Topic: meter.InvalidationLost, Err: cause})

@@ -122,9 +122,12 @@ func (v *Invalidator) begin() (end func()) {
 // returns the call's own.
 func (v *Invalidator) conclude(ctx context.Context, m *meter.Meter, method Method, names []string, errs []error) error {
 	v.Queue.add(ctx, m, method, names, errs)
-	for _, name := range names {
+	closed := v.port.Workers.Stopped()
+	for i, name := range names {
 		v.changed(method.subject(), name)
-		m.Count(ctx, meter.Invalidated)
+		if errs[i] == nil || !closed { // or it has been counted as lost
+			m.Count(ctx, meter.Invalidated)
+		}
 	}
 	return v.port.Failure(ctx, method.String(), cmp.Or(errs...))
 }

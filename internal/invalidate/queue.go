@@ -47,6 +47,8 @@ type debt struct {
 	failure uint64
 }
 
+func (d *debt) isRepeat() bool { return d.failure == 0 }
+
 func (d *debt) size() int { return debtBytes + len(d.name) }
 
 // Queue is the invalidations that the process owes the store. It loses none until it is
@@ -177,7 +179,7 @@ func (q *Queue) admit(d *debt) {
 // forget is for a debt that is neither waiting nor to be sent again.
 func (q *Queue) forget(d *debt, told *news) {
 	q.bytes -= d.size()
-	if d.failure != 0 {
+	if !d.isRepeat() {
 		delete(q.backlog, d.order)
 		q.backlogSize.Add(-1)
 		told.add(d.meter, meter.InvalidationReplayed, nil)
@@ -268,7 +270,7 @@ func (q *Queue) settle(ctx context.Context, round []*debt, errs []error, failure
 	for i, d := range round {
 		reset = reset || d.method == Reset && errs[i] == nil
 		switch {
-		case d.failure == 0 && errs[i] != nil:
+		case d.isRepeat() && errs[i] != nil:
 			q.forget(d, &told)
 			q.addFailure(d, errs[i], &told)
 			failedRepeats = append(failedRepeats, d.order)
@@ -301,7 +303,7 @@ func (q *Queue) settle(ctx context.Context, round []*debt, errs []error, failure
 func (q *Queue) forgetBacklogUpTo(failures uint64, told *news) {
 	var rest schedule
 	for _, d := range q.waiting {
-		if d.failure != 0 && d.failure <= failures {
+		if !d.isRepeat() && d.failure <= failures {
 			q.forget(d, told)
 		} else {
 			rest = append(rest, d)

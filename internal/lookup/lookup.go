@@ -73,9 +73,12 @@ func NewReader(settings *rules.Settings, tracker *versions.Tracker, changes *hin
 
 // Read fills in snapshots, of which only the targets are set, for a reader that may go on to load.
 func (r *Reader) Read(ctx context.Context, q *Query, snapshots []Snapshot) {
-	r.Entries(ctx, q, snapshots)
+	heirs := r.find(ctx, q, snapshots)
 	for tries := 0; tries < 4 && r.awaitPayment(ctx, q, snapshots); tries++ {
-		r.Entries(ctx, q, snapshots)
+		heirs = r.find(ctx, q, snapshots)
+	}
+	for i := range heirs {
+		r.promote(q, &heirs[i].main, &heirs[i].side)
 	}
 	r.readGates(ctx, q, snapshots)
 }
@@ -123,13 +126,18 @@ func (r *Reader) Entry(ctx context.Context, q *Query, t *Target) *Snapshot {
 	return &snapshots[0]
 }
 
-// Entries is Read for a reader that only looks. A hit takes one round trip, which brings the tags along.
+// Entries is Read for a reader that only looks. It moves no value, since its ages need not be the loader's.
 func (r *Reader) Entries(ctx context.Context, q *Query, snapshots []Snapshot) {
+	r.find(ctx, q, snapshots)
+}
+
+// find fills in snapshots. A hit takes one round trip, which brings the tags along.
+func (r *Reader) find(ctx context.Context, q *Query, snapshots []Snapshot) []heir {
 	for i := range snapshots {
 		snapshots[i].View = rules.View{At: snapshots[i].Main}
 	}
 	r.fetch(ctx, q, snapshots)
-	r.followToSides(ctx, q, snapshots)
+	return r.followToSides(ctx, q, snapshots)
 }
 
 // fetch fills in snapshots with the valid entries at their store keys, of whatever type.

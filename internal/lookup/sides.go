@@ -19,8 +19,11 @@ func (q *Query) accepts(s *Snapshot) bool {
 	return s.Shape == s.Flags.Shape(q.Shape) && entry.Includes(s.Tags, s.CallTags)
 }
 
+// heir is a side value that is to take the place of a main entry.
+type heir struct{ main, side rules.View }
+
 // followToSides replaces the snapshots that show another variant's entry with those of their side keys.
-func (r *Reader) followToSides(ctx context.Context, q *Query, snapshots []Snapshot) {
+func (r *Reader) followToSides(ctx context.Context, q *Query, snapshots []Snapshot) (heirs []heir) {
 	var mains []*Snapshot
 	for i := range snapshots {
 		s := &snapshots[i]
@@ -35,7 +38,7 @@ func (r *Reader) followToSides(ctx context.Context, q *Query, snapshots []Snapsh
 		}
 	}
 	if len(mains) == 0 {
-		return
+		return nil
 	}
 
 	giveIDs(ctx, q.Port, mains)
@@ -48,10 +51,13 @@ func (r *Reader) followToSides(ctx context.Context, q *Query, snapshots []Snapsh
 		if side.Err == nil && !q.accepts(&side) {
 			side.Entry = entry.Entry{}
 		}
-		r.promote(q, mains[i], &side)
+		if q.succeeds(&side.Header, &mains[i].Header) {
+			heirs = append(heirs, heir{main: mains[i].View, side: side.View})
+		}
 		side.AsOf = mains[i].AsOf // an invalidation changes the main entry only, so the read of that is what counts
 		*mains[i] = side
 	}
+	return heirs
 }
 
 // inUse reports whether an entry is within its age, or is being loaded.
@@ -84,17 +90,25 @@ func giveIDs(ctx context.Context, port link.Port, mains []*Snapshot) {
 	}
 }
 
-// promote has a side value take the main key, if the entry there has expired and nobody is
-// replacing it: its release is probably gone. Only a value within its age does, so that two
-// releases whose origin is down each keep their old one.
-//
-// The write depends on the main entry's head, which any invalidation changes. The id stays,
-// for the side values of other variants.
-func (r *Reader) promote(q *Query, main, side *Snapshot) {
+// failureLingers is for how long after its time for a retry a failed load shows that an entry has readers.
+const failureLingers entry.Millis = 60_000
+
+// succeeds reports whether a side value is to take the main key. The entry there must have expired,
+// with nobody trying to replace it: its release is probably gone. The side value must not be due,
+// or its refresh would be stored where nobody looks any more.
+func (q *Query) succeeds(side, main *entry.Header) bool {
+	now := q.Port.Clock.Now()
+	settled := side.Ticket == 0 && side.Flags&entry.FlagMarked == 0 && q.Ages.Judge(side, now) == entry.Fresh
+	streak := main.Streak()
+	standsIn := streak.Failures > 0 && now < streak.RetryAt+failureLingers
+	return settled && !inUse(main, now) && !standsIn
+}
+
+// promote writes a side value under the main key. That depends on the main entry's head, which
+// any invalidation changes. The id stays, for the side values of other variants.
+func (r *Reader) promote(q *Query, main, side *rules.View) {
 	port := q.Port
-	now := port.Clock.Now()
-	settled := side.Ticket == 0 && side.Flags&entry.FlagMarked == 0 && q.Ages.Judge(&side.Header, now).Servable()
-	if !settled || inUse(&main.Header, now) || !port.Writable(main.At) {
+	if !port.Writable(main.At) {
 		return
 	}
 	if _, underWay := r.promoting.LoadOrStore(main.At, true); underWay {
@@ -103,8 +117,8 @@ func (r *Reader) promote(q *Query, main, side *Snapshot) {
 	e := side.Entry
 	e.Header = e.Released()
 	e.ID = main.ID
-	ttl := e.ExpiresAt + q.Ages.StaleIfErrorOf(&e.Header) - now
-	w := entry.Write{Op: entry.Put, Key: main.At, IfHead: main.Head, TTL: ttl.Duration()}
+	ttl := e.ExpiresAt + q.Ages.StaleIfErrorOf(&e.Header) - port.Clock.Now()
+	w := entry.Write{Op: entry.Put, Key: main.At, IfHead: main.Head, TTL: max(ttl, 1).Duration()}
 	port.Workers.Go(func() { // the reader has its value, and does not wait
 		defer r.promoting.Delete(w.Key)
 		w.Value = e.Encode(w.Key)

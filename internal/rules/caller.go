@@ -7,9 +7,9 @@ import (
 	"github.com/drawstraws/straws/internal/host"
 )
 
-// maxRounds is how many flights may bring a caller nothing before it loads without
+// maxFlights is how many flights may bring a caller nothing before it loads without
 // a ticket. It is high, since a load of its own is what a storm must not cause.
-const maxRounds = 16
+const maxFlights = 16
 
 var (
 	// ErrUnwanted is the error of a caller that had nothing to serve, and wanted no load.
@@ -41,7 +41,7 @@ type Caller struct {
 	gate   entry.GateSeen
 	waited bool // for a flight, in any round
 	// The flights that have answered it, and those of them that failed through no fault of the key's.
-	rounds, failures uint8
+	flights, failures uint8
 }
 
 // Situation is how things stand when a caller decides.
@@ -52,7 +52,7 @@ type Situation struct {
 
 	// After a read, these two are zero.
 	Outcome *Outcome // the flight that it waited for has brought this
-	Left    bool     // it has stopped waiting, for the store or for a flight
+	Left    bool     // it waits no more: it is out of time for the store or its flight, or has been given no flight
 
 	// Ended is why the call cannot go on: its context has ended, or its client is closed.
 	Ended        error
@@ -95,14 +95,25 @@ const (
 	FromStale
 )
 
+// Place is a part of a Situation that can hold an entry.
+type Place uint8
+
+// The places.
+const (
+	InView Place = iota
+	AtGate
+	InOutcome
+)
+
 // Decision is a move, and what goes with it.
 type Decision struct {
 	Do Move
 	// Draw says that it enters the draw for a refresh. With Await, the flight is that refresh.
 	Draw bool
 
-	Entry  *entry.Entry // the view's, that at its gate, or the outcome's
-	Stamp  uint64       // that Entry has in the store or would have, as a part of another value
+	Entry  *entry.Entry
+	In     Place  // where Entry is
+	Stamp  uint64 // that Entry has in the store or would have, as a part of another value
 	Source Source
 	// Err is the call's error, or else that of the load which Entry stands in for or results from.
 	Err error
@@ -115,7 +126,8 @@ type Decision struct {
 	SkipsRefresh bool // the value is due, but the store would take no ticket
 }
 
-// Decide returns what c does next. It is the only place where that is decided.
+// Decide returns what c does next. It is the only place where that is decided. Like
+// Flight.Step, it goes by its arguments alone, and changes nothing but its receiver.
 func (c *Caller) Decide(s *Situation) Decision {
 	switch {
 	case s.Outcome != nil:
@@ -134,7 +146,7 @@ func (c *Caller) Servable(v *View, now entry.Millis) bool {
 }
 
 func serveView(v *View, source Source) Decision {
-	return Decision{Do: Serve, Entry: &v.Entry, Stamp: v.Stamp, Source: source}
+	return Decision{Do: Serve, Entry: &v.Entry, In: InView, Stamp: v.Stamp, Source: source}
 }
 
 // afterHit serves what was read, and draws if that is due. It never draws while the key
@@ -179,7 +191,7 @@ func (c *Caller) afterMiss(s *Situation) Decision {
 	answeredAtGate := c.takeIn(s)
 	switch {
 	case answeredAtGate && v.AtGate != nil:
-		return Decision{Do: Serve, Entry: v.AtGate, Source: FromLoad, Shared: !c.Leads}
+		return Decision{Do: Serve, Entry: v.AtGate, In: AtGate, Source: FromLoad, Shared: !c.Leads}
 	case c.WantsNoLoad:
 		return Decision{Do: GiveUp, Err: ErrUnwanted}
 	case c.Refusal != nil || s.Ended != nil:
@@ -209,7 +221,7 @@ func (c *Caller) takeIn(s *Situation) (answeredAtGate bool) {
 		c.Way = max(c.Way, Offline)
 	case s.Process.Health(v.At) != Up && c.Ages.Judge(&v.Header, s.Now) != entry.Held:
 		c.Way = max(c.Way, Unwritable)
-	case failedAtGate+uint64(c.failures) >= maxFailedLoads || c.rounds >= maxRounds:
+	case failedAtGate+uint64(c.failures) >= maxFailedLoads || c.flights >= maxFlights:
 		c.Way = max(c.Way, Alone)
 	}
 	return answeredAtGate
@@ -218,19 +230,20 @@ func (c *Caller) takeIn(s *Situation) (answeredAtGate bool) {
 // afterFlight takes what a flight has brought, if that is for this caller.
 func (c *Caller) afterFlight(s *Situation) Decision {
 	o := s.Outcome
-	c.rounds++
+	c.flights++
 	c.Way = max(c.Way, o.Next)
 	if o.Refusal != nil { // it reads once more: another process may have stored the value while this one queued
 		c.Refusal = o.Refusal
 	}
 	if !c.takes(s) {
+		c.passOver(o)
 		if c.Servable(s.View, s.Now) { // as after a lost draw in the foreground
 			return serveView(s.View, FromStore)
 		}
 		return Decision{Do: ReadAgain}
 	}
 
-	d := Decision{Do: Serve, Entry: &o.Entry, Stamp: o.Stamp, Source: FromLoad, Err: o.Err}
+	d := Decision{Do: Serve, Entry: &o.Entry, In: InOutcome, Stamp: o.Stamp, Source: FromLoad, Err: o.Err}
 	if o.Kind == entry.KindNone {
 		d = c.fallBack(s, o.Err)
 	} else if o.Stamp == 0 && o.AsOf.Tick < c.Began.Tick {
@@ -243,6 +256,17 @@ func (c *Caller) afterFlight(s *Situation) Decision {
 	return d
 }
 
+// passOver notes what follows from an outcome that is not for this caller.
+func (c *Caller) passOver(o *Outcome) {
+	switch {
+	case o.Result == nil:
+	case o.Reach == Leader:
+		c.Way = Private
+	case o.Interrupted:
+		c.failures++
+	}
+}
+
 // unknownStamp is for a result whose load was already under way without the store. It
 // may be from before any DeleteTag, and no versions will match this.
 const unknownStamp = 1
@@ -251,9 +275,9 @@ const unknownStamp = 1
 // then decides again.
 func (s *Situation) Discard(d *Decision) {
 	switch {
-	case d.Entry == &s.View.Entry:
+	case d.In == InView:
 		s.View.Entry = entry.Entry{}
-	case d.Entry == s.View.AtGate:
+	case d.In == AtGate:
 		s.View.AtGate = nil
 	case s.Outcome.Found:
 		s.Outcome = &Outcome{}

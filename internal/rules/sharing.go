@@ -59,10 +59,8 @@ func (c *Caller) takes(s *Situation) bool {
 	case c.Leads:
 		return true
 	case o.Reach == Leader:
-		c.Way = Private
 		return false
 	case o.Interrupted: // it may have failed only because its leader had left
-		c.failures++
 		return false
 	case o.Kind == entry.KindValue && expiresAt < s.BeganAt: // in a slow commit, or a pause of the process
 		return false

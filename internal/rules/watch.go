@@ -128,7 +128,7 @@ func (s *step) watch() {
 	}
 	pause := time.Duration(float64(min(first+s.Uptime-s.since, last)) * (1 + s.chance()) / 2)
 	until := s.gateFullUntil()
-	if s.Seen.Ticket != 0 {
+	if s.Seen.Ticket != 0 && (until == 0 || s.Now < s.Seen.LeaseEnd) { // a ticket that has lapsed is not in the way, as the gate is
 		until = s.Seen.LeaseEnd
 	}
 	if until != 0 {
