@@ -14,7 +14,8 @@ var bounds = [][]string{
 		every("a1 a2 cold", "Set@B Delete@B|Delete@A outage two-faults"),
 		every("a1 a2 crowded", "DeleteTag@B added-tag|may-fail"),
 		every("a1 a2 cold foreground may-leave may-fail added-tag outage two-faults"),
-		// Callers that have an old value.
+		// Callers that have an old value, which may stand in or not.
+		every("a1 a2 expired may-fail may-hurry"),
 		every("a1 expired stale may-fail may-hurry", "a2|b1|limit may-close|Delete@B outage|failing foreground a2|failing DeleteTag@B may-leave"),
 		// One caller, and more that happens to it.
 		every("a1 cold Delete@B", "Set@B Delete@C late|Delete@B renewals pause|Delete@B added-tag may-fail|not-found"),

@@ -136,7 +136,7 @@ func (w *world) checkDecision(c *caller, s *rules.Situation, d *rules.Decision) 
 	hasValue := v.Kind == entry.KindValue
 	expired := hasValue && w.now() >= v.ExpiresAt
 	standsIn := expired && w.has["stale"]
-	servesOld := d.Do == rules.Serve && d.Entry == &v.Entry && expired
+	servesOld := d.Do == rules.Serve && d.In == rules.InView && expired
 	loadFailed := s.Outcome != nil && s.Outcome.Result != nil && s.Outcome.Err != nil
 	mustWait := !s.Left && s.Ended == nil && c.Refusal == nil
 	switch {
@@ -195,7 +195,7 @@ func (w *world) end(i int, d *rules.Decision) {
 		w.say("%s returns an error", c.name)
 		return
 	}
-	if d.Entry == c.view.AtGate {
+	if d.In == rules.AtGate {
 		w.say("%s takes the result at the gate", c.name)
 	}
 	revision := int(d.Entry.Value[0])
