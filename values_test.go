@@ -288,6 +288,18 @@ func TestAnIntactEntryThatDoesNotDecodeCostsOneReload(t *testing.T) {
 	})
 }
 
+func TestACallerWhoseOldValueDoesNotDecodeWaitsForTheLoad(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{MaxAge: time.Second, StaleIfError: time.Hour, StaleWait: 10 * time.Millisecond}
+		rig.Must(f, straws.Set(ctx, "k", "poison", rig.With(f.Client(useCodec(gobCodec{})), opts)))
+		time.Sleep(time.Minute)
+		c, _ := wired(f, time.Millisecond, useCodec(gobCodec{picky: true}))
+		origin := &rig.Origin{Takes: time.Second}
+		f.Expect("v1", "k", origin.Load, rig.With(c, opts))
+		rig.Equal(f, "tries to decode it", c.Stats().BadEntries, 1)
+	})
+}
+
 func TestCodecsDoNotReadEachOthersValues(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		for range 2 {

@@ -164,8 +164,8 @@ func (c *comparer) interfaces(a, b reflect.Value) {
 	case c.format == customFormat:
 		c.differ(holdsData(reflect.StructField{Type: a.Elem().Type()}, a.Elem()), b)
 	default:
-		l := loosener{format: c.format}
-		plain := reflect.ValueOf(l.loosen(a, 0)) // a pointer if it encodes itself, perhaps as nil
+		l := simplifier{format: c.format}
+		plain := reflect.ValueOf(l.simplify(a, 0)) // a pointer if it encodes itself, perhaps as nil
 		if l.lost != "" {
 			c.note(&c.Lost, l.lost)
 		}

@@ -76,7 +76,7 @@ func (f *format) appendLikeness(text []byte, v reflect.Value, depth int) []byte 
 			text = append(text, data...)
 		}
 	case v.Kind() == reflect.Interface:
-		return f.appendLikeness(text, reflect.ValueOf((&loosener{format: msgpackFormat}).loosen(v, 0)), depth+1)
+		return f.appendLikeness(text, reflect.ValueOf((&simplifier{format: msgpackFormat}).simplify(v, 0)), depth+1)
 	case v.Kind() == reflect.Pointer:
 		return f.appendLikeness(text, v.Elem(), depth+1)
 	case v.Kind() == reflect.Array:

@@ -19,7 +19,7 @@ import (
 //   - A struct is an array of its fields. An embedded one is a field like any other.
 //   - A pointer to something that may be written as nil is an array of one.
 //   - A type encodes itself only if it can also decode itself.
-//   - What an interface holds is first made plain: see loosen.
+//   - What an interface holds is first made plain: see simplify.
 //   - A zoned time is an array of the instant, the offset and the zone's name.
 //
 // Inside an interface, a map with two nil keys stands for a json.Number, and one
@@ -110,8 +110,8 @@ func (e *exactEncoder) value(v reflect.Value, depth int) {
 func (e *exactEncoder) composite(v reflect.Value, p *plan, depth int) {
 	switch v.Kind() {
 	case reflect.Interface:
-		l := loosener{format: msgpackFormat}
-		plain := l.loosen(v.Elem(), 0)
+		l := simplifier{format: msgpackFormat}
+		plain := l.simplify(v.Elem(), 0)
 		e.check(l.err)
 		e.plain(plain)
 	case reflect.Pointer:
@@ -171,7 +171,7 @@ func (e *exactEncoder) time(at time.Time) {
 	e.check(cmp.Or(e.enc.EncodeArrayLen(3), e.enc.EncodeTime(at), e.enc.EncodeInt(int64(offset)), e.enc.EncodeString(name)))
 }
 
-// plain encodes a result of loosen.
+// plain encodes a result of simplify.
 func (e *exactEncoder) plain(v any) {
 	switch v := v.(type) {
 	case []any:

@@ -179,7 +179,8 @@ func (w *world) await(i int, draws bool) {
 	c.phase = waiting
 	c.flight = f.id
 	c.round++
-	if c.Urgent && !c.Way.Bypass() {
+	mayFallBack := c.view.Kind == entry.KindValue && w.has["may-fail"]
+	if c.Urgent && !c.Way.Bypass() && !mayFallBack {
 		c.view = nothing // what it saw is of no more use, so worlds that differ in that are one
 	}
 	if f = w.step(f, rules.FlightEvent{Kind: rules.Came, Urgent: c.Urgent}); f.State == rules.New {

@@ -16,9 +16,9 @@ import (
 )
 
 // An interface comes back without its type, so what it holds is reduced to
-// numbers, strings, times, slices and maps. A loosener does that, and notes on
+// numbers, strings, times, slices and maps. A simplifier does that, and notes on
 // the way what the reduction costs.
-type loosener struct {
+type simplifier struct {
 	format *format
 
 	differs bool   // the msgpack package would not make the same of it
@@ -31,19 +31,19 @@ type loosener struct {
 // pairs is a map whose keys may not be hashable yet.
 type pairs [][2]any
 
-func (l *loosener) lose(last string) {
+func (l *simplifier) lose(last string) {
 	if l.lost == "" {
 		l.lost = strings.Join(l.path, "") + last
 	}
 }
 
-func (l *loosener) within(step string, v reflect.Value, depth int) any {
+func (l *simplifier) within(step string, v reflect.Value, depth int) any {
 	l.path = append(l.path, step)
 	defer func() { l.path = l.path[:len(l.path)-1] }()
-	return l.loosen(v, depth+1)
+	return l.simplify(v, depth+1)
 }
 
-func (l *loosener) loosen(v reflect.Value, depth int) any {
+func (l *simplifier) simplify(v reflect.Value, depth int) any {
 	if depth > 4*MaxDepth {
 		l.err = errTooDeep
 	}
@@ -62,7 +62,7 @@ func (l *loosener) loosen(v reflect.Value, depth int) any {
 	}
 	switch t.Kind() {
 	case reflect.Pointer, reflect.Interface:
-		return l.loosen(v.Elem(), depth+1)
+		return l.simplify(v.Elem(), depth+1)
 	case reflect.Slice, reflect.Array:
 		return l.list(v, depth)
 	case reflect.Map:
@@ -71,7 +71,7 @@ func (l *loosener) loosen(v reflect.Value, depth int) any {
 		}
 		all := make(pairs, 0, v.Len())
 		for key, elem := range v.Seq2() {
-			all = append(all, [2]any{l.loosen(key, depth+1), l.within("[]", elem, depth)})
+			all = append(all, [2]any{l.simplify(key, depth+1), l.within("[]", elem, depth)})
 		}
 		return all
 	case reflect.Struct:
@@ -91,7 +91,7 @@ func (l *loosener) loosen(v reflect.Value, depth int) any {
 	return l.integer(v)
 }
 
-func (l *loosener) integer(v reflect.Value) any {
+func (l *simplifier) integer(v reflect.Value) any {
 	const exactInFloat = 1 << 53
 	switch {
 	case v.CanInt():
@@ -109,7 +109,7 @@ func (l *loosener) integer(v reflect.Value) any {
 	return nil
 }
 
-func (l *loosener) list(v reflect.Value, depth int) any {
+func (l *simplifier) list(v reflect.Value, depth int) any {
 	switch elem := v.Type().Elem(); {
 	case v.Kind() == reflect.Slice && v.IsNil():
 		return nil
@@ -124,7 +124,7 @@ func (l *loosener) list(v reflect.Value, depth int) any {
 }
 
 // byMethod returns what a type makes of itself, if it has a way.
-func (l *loosener) byMethod(v reflect.Value) (plain any, ok bool) {
+func (l *simplifier) byMethod(v reflect.Value) (plain any, ok bool) {
 	t := v.Type()
 	ptr := pointerTo(v)
 	own := l.format.marshaler(t)
@@ -153,7 +153,7 @@ func (l *loosener) byMethod(v reflect.Value) (plain any, ok bool) {
 }
 
 // loseHidden notes the data in v that a method of an embedded field leaves out.
-func (l *loosener) loseHidden(v reflect.Value, method string) {
+func (l *simplifier) loseHidden(v reflect.Value, method string) {
 	if name := l.format.hiddenData(v, method); name != "" {
 		l.lose("." + name)
 	}
@@ -175,7 +175,7 @@ func isExtension(t reflect.Type) (yes bool) {
 }
 
 // throughJSON returns a plain value that renders as the same JSON as v.
-func (l *loosener) throughJSON(v any) any {
+func (l *simplifier) throughJSON(v any) any {
 	data, err := json.Marshal(v)
 	dec := json.NewDecoder(bytes.NewReader(data))
 	dec.UseNumber()
@@ -187,7 +187,7 @@ func (l *loosener) throughJSON(v any) any {
 	return l.fromJSON(tree)
 }
 
-func (l *loosener) fromJSON(tree any) any {
+func (l *simplifier) fromJSON(tree any) any {
 	switch tree := tree.(type) {
 	case []any:
 		for i := range tree {
@@ -216,7 +216,7 @@ func (l *loosener) fromJSON(tree any) any {
 
 // fields adds the fields of a struct to all. Those of embedded structs come last,
 // unless their names are taken.
-func (l *loosener) fields(v reflect.Value, all pairs, depth int) pairs {
+func (l *simplifier) fields(v reflect.Value, all pairs, depth int) pairs {
 	var embedded []reflect.Value
 	for field, v := range v.Fields() {
 		name, options, _ := strings.Cut(field.Tag.Get(l.format.tag), ",")
