@@ -3,6 +3,7 @@ package straws
 import (
 	"context"
 	"encoding/binary"
+	"slices"
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
@@ -52,18 +53,16 @@ func (s *PlainStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 // Write makes each write whose condition holds, and returns the heads. It implements [Store].
 func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
 	heads := make([][]byte, len(writes))
-	var unsettled []int
+	stakes := make([]stake, len(writes))
 	for i := range writes {
 		value, changed, err := s.write(ctx, &writes[i])
 		if err != nil {
 			return nil, err
 		}
 		heads[i] = entry.HeadOf(value)
-		if changed && stakeOf(&writes[i]) != (stake{}) {
-			unsettled = append(unsettled, i)
-		}
+		stakes[i] = stakeOf(&writes[i], value, changed)
 	}
-	if len(unsettled) == 0 {
+	if !slices.ContainsFunc(stakes, stake.exists) {
 		return heads, nil
 	}
 
@@ -73,34 +72,46 @@ func (s *PlainStore) Write(ctx context.Context, writes []Write) ([][]byte, error
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	for _, i := range unsettled {
+	for i, stake := range stakes {
+		if !stake.exists() {
+			continue
+		}
 		value, _, err := s.get(ctx, writes[i].Key)
 		if err != nil {
 			return nil, err
 		}
-		if head := entry.HeadOf(value); stakeOf(&writes[i]).lostTo(writes[i].Key, head) {
+		if head := entry.HeadOf(value); stake.lostTo(writes[i].Key, head) {
 			heads[i] = head
 		}
 	}
 	return heads, nil
 }
 
-// stake is what a write to an entry must not lose to one that overlaps it. Other changes
+// stake is what a write must not lose to one that overlaps it. Other changes
 // do not count: a write that has been replaced in good order would be made again.
 type stake struct {
-	ticket uint64 // that it claims
-	oldID  uint64 // of the entry that it does away with
+	ticket  uint64 // that it claims
+	oldID   uint64 // of the entry that it does away with
+	version uint64 // that it has made, or has found in place of none: that may be just as new
 }
 
-func stakeOf(w *Write) stake {
+func (s stake) exists() bool { return s != stake{} }
+
+// stakeOf returns the stake of w, which has left value.
+func stakeOf(w *Write, value []byte, changed bool) stake {
 	var s stake
+	if entry.ParseVersion(w.IfHead).ID == 0 {
+		s.version = entry.ParseVersion(value).ID
+	}
+	if !changed {
+		return s
+	}
 	before, _ := entry.ParseHeader(w.Key, w.IfHead)
-	after, _ := entry.ParseHeader(w.Key, w.Value)
-	if !entry.SameTicket(after.Ticket, before.Ticket) {
+	after, _ := entry.ParseHeader(w.Key, value)
+	if !w.Force && !entry.SameTicket(after.Ticket, before.Ticket) {
 		s.ticket = after.Ticket
 	}
-	keepsHead := w.Op == Patch && len(w.Value) == 0
-	if after.ID != before.ID && !keepsHead {
+	if after.ID != before.ID {
 		s.oldID = before.ID
 	}
 	return s
@@ -108,10 +119,21 @@ func stakeOf(w *Write) stake {
 
 func (s stake) lostTo(key string, head []byte) bool {
 	found, _ := entry.ParseHeader(key, head)
-	if s.ticket != 0 {
+	switch {
+	case s.version != 0:
+		return entry.ParseVersion(head).ID != s.version
+	case s.ticket != 0:
 		return found.Ticket != s.ticket
 	}
 	return found.ID == s.oldID
+}
+
+// onlyAsksForAHint reports whether w is a waiter's mark on another's ticket. There are no
+// hints here, and that write could undo the holder's commit.
+func onlyAsksForAHint(w *Write) bool {
+	before, damage := entry.ParseHeader(w.Key, w.IfHead)
+	after, _ := entry.ParseHeader(w.Key, w.Value)
+	return damage == nil && w.Op == Patch && after == before.Waited()
 }
 
 // Now returns the host's time, since a backend has no clock. It implements [Store].
@@ -132,6 +154,8 @@ func (s *PlainStore) write(ctx context.Context, w *Write) (value []byte, changed
 		return nil, true, s.backend.Delete(ctx, w.Key)
 	case len(value) == 0, len(w.Value) == 0 && w.TTL <= ttl:
 		return value, false, nil
+	case onlyAsksForAHint(w):
+		return w.Value, false, nil
 	}
 	value = patched(value, w.Value)
 	return value, true, s.set(ctx, w.Key, value, max(ttl, w.TTL))

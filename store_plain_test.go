@@ -13,28 +13,32 @@ import (
 )
 
 func TestAPlainBackendDecidesBySettling(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		store := straws.NewPlainStore(&mapBackend{latency: time.Millisecond})
-		f := &rig.Fleet{T: t, Virtual: true, Connect: func() straws.Store { return store }}
-		clients := f.Clients(8)
-		f.Herd(clients, 20, "k", minuteAges)
+	for range 50 { // writes at one instant overlap in another order each time
+		synctest.Test(t, loadAndRefreshOnAPlainBackend)
+	}
+}
 
-		time.Sleep(time.Minute)
-		var refreshes atomic.Int64
-		var calls []func() (string, error)
-		for _, c := range clients {
-			calls = append(calls, rig.Async(ctx, "k", func(context.Context) (string, error) {
-				refreshes.Add(1)
-				return "new", nil
-			}, rig.With(c, minuteAges)))
-		}
-		for _, call := range calls {
-			f.Yields("loaded", call)
-		}
-		time.Sleep(time.Second)
-		rig.Equal(f, "refreshes", refreshes.Load(), 1)
-		f.Holds("new", "k", clients[0])
-	})
+func loadAndRefreshOnAPlainBackend(t *testing.T) {
+	store := straws.NewPlainStore(&mapBackend{latency: time.Millisecond})
+	f := &rig.Fleet{T: t, Virtual: true, Connect: func() straws.Store { return store }}
+	clients := f.Clients(8)
+	f.Herd(clients, 20, "k", minuteAges)
+
+	time.Sleep(time.Minute)
+	var refreshes atomic.Int64
+	var calls []func() (string, error)
+	for _, c := range clients {
+		calls = append(calls, rig.Async(ctx, "k", func(context.Context) (string, error) {
+			refreshes.Add(1)
+			return "new", nil
+		}, rig.With(c, minuteAges)))
+	}
+	for _, call := range calls {
+		f.Yields("loaded", call)
+	}
+	time.Sleep(time.Second)
+	rig.Equal(f, "refreshes", refreshes.Load(), 1)
+	f.Holds("new", "k", clients[0])
 }
 
 // The Delete falls between the get and the set of the commit.
@@ -51,6 +55,24 @@ func TestAPlainBackendLosesNoDeleteToACommit(t *testing.T) {
 			rig.Must(f, clients[1].Delete(ctx, key))
 			f.Yields("old", call)
 			f.Holds("", key, clients[1])
+		}
+	})
+}
+
+// The waiter reads the ticket before the commit, and would write it back after that.
+func TestOnAPlainBackendAWaiterDoesNotUndoACommit(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		store := straws.NewPlainStore(&mapBackend{latency: 4 * time.Millisecond})
+		f := &rig.Fleet{T: t, Virtual: true, Connect: func() straws.Store { return store }}
+		clients := f.Clients(2)
+		for ahead := time.Duration(0); ahead < 30*time.Millisecond; ahead += time.Millisecond {
+			key := ahead.String()
+			first := rig.NewGate("first")
+			call := rig.Async(ctx, key, first.Load, straws.Options{Client: clients[0]})
+			f.Until("the load begins", first.Entered)
+			time.AfterFunc(ahead, first.Open)
+			f.Expect("first", key, rig.Returns("second"), straws.Options{Client: clients[1]})
+			f.Yields("first", call)
 		}
 	})
 }
