@@ -65,43 +65,43 @@ type EventKind uint8
 
 // The kinds of event. [Stats] counts most of them.
 const (
-	EventHit                  = EventKind(meter.Hit)                  // a value was served from the store
-	EventLocalHit             = EventKind(meter.LocalHit)             // a value was served from a local copy
-	EventMiss                 = EventKind(meter.Miss)                 // there was no value to serve at once
-	EventSuppressed           = EventKind(meter.Suppressed)           // a miss was answered by another caller's load
-	EventLoadStarted          = EventKind(meter.LoadStarted)          // a loader was called
-	EventLoadEnded            = EventKind(meter.LoadEnded)            // a loader has ended, with Err if it failed; ErrNotFound is no failure
-	EventDrawWon              = EventKind(meter.DrawWon)              // this process is to refresh a value
-	EventDrawLost             = EventKind(meter.DrawLost)             // it tried to, and another was first
-	EventRefreshFailed        = EventKind(meter.RefreshFailed)        // the load of a refresh has failed
-	EventRefreshSkipped       = EventKind(meter.RefreshSkipped)       // a refresh was left to a later reader
-	EventStaleServed          = EventKind(meter.StaleServed)          // a value was served past MaxAge; Duration is its age
-	EventCommitRefused        = EventKind(meter.CommitRefused)        // a result was not stored, since its key was invalidated or taken over
-	EventLeaseTakenOver       = EventKind(meter.LeaseTakenOver)       // this process took over the load of one that had stopped
-	EventBadEntry             = EventKind(meter.BadEntry)             // the store held something that could not be read
-	EventTooLarge             = EventKind(meter.TooLarge)             // a result was over Config.MaxValueBytes
-	EventBypass               = EventKind(meter.Bypass)               // a miss had to do without the store
-	EventStoreError           = EventKind(meter.StoreError)           // the store failed, or did not answer in time
-	EventBreakerOpened        = EventKind(meter.BreakerOpened)        // calls now do without a server of the store
-	EventBreakerClosed        = EventKind(meter.BreakerClosed)        // they use it again
-	EventLoadQueued           = EventKind(meter.LoadQueued)           // a load has to wait for the limit on loads
-	EventLoadDequeued         = EventKind(meter.LoadDequeued)         // a queued load is about to start
-	EventLoadShed             = EventKind(meter.LoadShed)             // a load was refused with ErrOverloaded
-	EventLoadVoid             = EventKind(meter.LoadVoid)             // a load had an EventCommitRefused for one of its keys or more
-	EventInvalidated          = EventKind(meter.Invalidated)          // a key, a tag or the namespace was deleted, set or marked
-	EventInvalidationDeferred = EventKind(meter.InvalidationDeferred) // the store did not take an invalidation, which waits to be sent again
-	EventInvalidationReplayed = EventKind(meter.InvalidationReplayed) // the store has taken one that waited
-	EventInvalidationLost     = EventKind(meter.InvalidationLost)     // the store will never get one; Err is ErrClosed if it had been waiting
-	EventSideKey              = EventKind(meter.SideKey)              // a read found a value of another type or set of tags
-	EventUnaskedKeys          = EventKind(meter.UnaskedKeys)          // a batch loader returned keys that it was not asked for; Keys says how many
-	EventDataLost             = EventKind(meter.DataLost)             // a value came back from its codec with less than it had
-	EventGaveUp               = EventKind(meter.GaveUp)               // a call left a load without a value; Duration is how long it had waited
-	EventAudited              = EventKind(meter.Audited)              // a hit was compared with the origin
-	EventAuditWrong           = EventKind(meter.AuditWrong)           // it differed, and was not invalidated within a second
-	EventPageUnmarked         = EventKind(meter.PageUnmarked)         // strawshttp did not store a response, since nothing marked it as shared
-	EventPagePrivate          = EventKind(meter.PagePrivate)          // it did not, since the response or its request is one user's
-	EventPageUnfit            = EventKind(meter.PageUnfit)            // it did not, for any other reason
-	EventBacklogOverflowed    = EventKind(meter.BacklogOverflowed)    // a Reset takes the place of invalidations that did not fit in memory
+	EventHit                  EventKind = EventKind(meter.Hit)                  // a value was served from the store
+	EventLocalHit             EventKind = EventKind(meter.LocalHit)             // a value was served from a local copy
+	EventMiss                 EventKind = EventKind(meter.Miss)                 // there was no value to serve at once
+	EventSuppressed           EventKind = EventKind(meter.Suppressed)           // a miss was answered by another caller's load
+	EventLoadStarted          EventKind = EventKind(meter.LoadStarted)          // a loader was called
+	EventLoadEnded            EventKind = EventKind(meter.LoadEnded)            // a loader has ended, with Err if it failed; ErrNotFound is no failure
+	EventDrawWon              EventKind = EventKind(meter.DrawWon)              // this process is to refresh a value
+	EventDrawLost             EventKind = EventKind(meter.DrawLost)             // it tried to, and another was first
+	EventRefreshFailed        EventKind = EventKind(meter.RefreshFailed)        // the load of a refresh has failed
+	EventRefreshSkipped       EventKind = EventKind(meter.RefreshSkipped)       // a refresh was left to a later reader
+	EventStaleServed          EventKind = EventKind(meter.StaleServed)          // a value was served past MaxAge; Duration is its age
+	EventCommitRefused        EventKind = EventKind(meter.CommitRefused)        // a result was not stored, since its key was invalidated or taken over
+	EventLeaseTakenOver       EventKind = EventKind(meter.LeaseTakenOver)       // this process took over the load of one that had stopped
+	EventBadEntry             EventKind = EventKind(meter.BadEntry)             // the store held something that could not be read
+	EventTooLarge             EventKind = EventKind(meter.TooLarge)             // a result was over Config.MaxValueBytes
+	EventBypass               EventKind = EventKind(meter.Bypass)               // a miss had to do without the store
+	EventStoreError           EventKind = EventKind(meter.StoreError)           // the store failed, or did not answer in time
+	EventBreakerOpened        EventKind = EventKind(meter.BreakerOpened)        // calls now do without a server of the store
+	EventBreakerClosed        EventKind = EventKind(meter.BreakerClosed)        // they use it again
+	EventLoadQueued           EventKind = EventKind(meter.LoadQueued)           // a load has to wait for the limit on loads
+	EventLoadDequeued         EventKind = EventKind(meter.LoadDequeued)         // a queued load is about to start
+	EventLoadShed             EventKind = EventKind(meter.LoadShed)             // a load was refused with ErrOverloaded
+	EventLoadVoid             EventKind = EventKind(meter.LoadVoid)             // a load had an EventCommitRefused for one of its keys or more
+	EventInvalidated          EventKind = EventKind(meter.Invalidated)          // a key, a tag or the namespace was deleted, set or marked
+	EventInvalidationDeferred EventKind = EventKind(meter.InvalidationDeferred) // the store did not take an invalidation, which waits to be sent again
+	EventInvalidationReplayed EventKind = EventKind(meter.InvalidationReplayed) // the store has taken one that waited
+	EventInvalidationLost     EventKind = EventKind(meter.InvalidationLost)     // the store will never get one; Err is ErrClosed if it had been waiting
+	EventSideKey              EventKind = EventKind(meter.SideKey)              // a read found a value of another type or set of tags
+	EventUnaskedKeys          EventKind = EventKind(meter.UnaskedKeys)          // a batch loader returned keys that it was not asked for; Keys says how many
+	EventDataLost             EventKind = EventKind(meter.DataLost)             // a value came back from its codec with less than it had
+	EventGaveUp               EventKind = EventKind(meter.GaveUp)               // a call left a load without a value; Duration is how long it had waited
+	EventAudited              EventKind = EventKind(meter.Audited)              // a hit was compared with the origin
+	EventAuditWrong           EventKind = EventKind(meter.AuditWrong)           // it differed, and was not invalidated within a second
+	EventPageUnmarked         EventKind = EventKind(meter.PageUnmarked)         // strawshttp did not store a response, since nothing marked it as shared
+	EventPagePrivate          EventKind = EventKind(meter.PagePrivate)          // it did not, since the response or its request is one user's
+	EventPageUnfit            EventKind = EventKind(meter.PageUnfit)            // it did not, for any other reason
+	EventBacklogOverflowed    EventKind = EventKind(meter.BacklogOverflowed)    // a Reset takes the place of invalidations that did not fit in memory
 )
 
 // String returns a name fit for a metric's label, such as "draw_won".
@@ -135,13 +135,13 @@ type Source uint8
 // The sources.
 const (
 	// FromLocal is a hit on this process's copy.
-	FromLocal = Source(rules.FromLocal)
+	FromLocal Source = Source(rules.FromLocal)
 	// FromStore is a hit in the store.
-	FromStore = Source(rules.FromStore)
+	FromStore Source = Source(rules.FromStore)
 	// FromLoad is a miss: the call waited for a load, its own or another's.
-	FromLoad = Source(rules.FromLoad)
+	FromLoad Source = Source(rules.FromLoad)
 	// FromStale is an old value that stood in under [Options.StaleIfError].
-	FromStale = Source(rules.FromStale)
+	FromStale Source = Source(rules.FromStale)
 )
 
 // String returns "local", "store", "load" or "stale".
