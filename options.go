@@ -206,19 +206,24 @@ func (o *Options) fillIn(r *engine.Request) error {
 
 // forCopies returns all of o that check looks at or that bears on a hit, but for the client and the tags.
 func (o *Options) forCopies() local.CallOptions {
-	flags := int64(o.Strategy) << 1
-	if o.Foreground {
-		flags++
+	return local.CallOptions{
+		Name: o.Name, Beta: o.Beta, MaxLoads: o.MaxLoads, Strategy: uint8(o.Strategy), Foreground: o.Foreground,
+		Durations: [...]time.Duration{o.MinAge, o.MaxAge, o.Grace, o.Jitter, o.Timeout, o.StaleIfError, o.StaleWait, o.NotFoundAge, o.Local, o.Audit},
 	}
-	return local.CallOptions{Name: o.Name, Numbers: [...]int64{
-		int64(o.MinAge), int64(o.MaxAge), int64(o.Grace), int64(o.Jitter), int64(o.Timeout), int64(o.StaleIfError), int64(o.StaleWait),
-		int64(o.NotFoundAge), int64(o.Local), int64(o.Audit), int64(o.MaxLoads), int64(math.Float64bits(o.Beta)), flags,
-	}}
 }
 
 // made reports whether a call of Cache with these options and this key has made a local copy.
+// To build the result of forCopies and compare that would add a sixth to the time of a hit.
 func (o *Options) made(kept *local.Copy, key string) bool {
-	return kept.Arg == nil && kept.Key == key && kept.Options.Value() == o.forCopies()
+	was := kept.Options
+	if was == nil || kept.Key != key || was.Name != o.Name {
+		return false
+	}
+	d := &was.Durations
+	differences := (d[0] ^ o.MinAge) | (d[1] ^ o.MaxAge) | (d[2] ^ o.Grace) | (d[3] ^ o.Jitter) | (d[4] ^ o.Timeout) |
+		(d[5] ^ o.StaleIfError) | (d[6] ^ o.StaleWait) | (d[7] ^ o.NotFoundAge) | (d[8] ^ o.Local) | (d[9] ^ o.Audit)
+	sameRefreshes := was.Strategy == uint8(o.Strategy) && was.Beta == o.Beta && was.Foreground == o.Foreground
+	return differences == 0 && sameRefreshes && was.MaxLoads == o.MaxLoads
 }
 
 // check returns what is wrong with o, whose ages come to these.

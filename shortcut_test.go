@@ -4,6 +4,8 @@ import (
 	"reflect"
 	"slices"
 	"testing"
+
+	"github.com/drawstraws/straws/internal/local"
 )
 
 func TestTheShortcutComparesEveryOption(t *testing.T) {
@@ -17,8 +19,9 @@ func TestTheShortcutComparesEveryOption(t *testing.T) {
 		default:
 			v.Set(reflect.ValueOf('1').Convert(field.Type))
 		}
-		if opts.forCopies() == new(Options).forCopies() {
-			t.Errorf("%s is not compared", field.Name)
+		kept := &local.Copy{Key: "k", Options: new(opts.forCopies())}
+		if !opts.made(kept, "k") || new(Options).made(kept, "k") {
+			t.Errorf("%s is not compared with itself", field.Name)
 		}
 	}
 }

@@ -6,7 +6,6 @@ import (
 	"reflect"
 	"strings"
 	"time"
-	"unique"
 
 	"github.com/drawstraws/straws/internal/codec"
 	"github.com/drawstraws/straws/internal/entry"
@@ -179,7 +178,7 @@ func (c *call) keepCopy(k *caller, d *rules.Decision, value any) {
 		size += codec.HeapSize(k.Arg)
 	} else {
 		kept.Hash = local.Hash(k.Key)
-		kept.Options = unique.Make(c.CopyOptions)
+		kept.Options = e.copies.Share(&c.CopyOptions)
 	}
 	kept.Size = uint32(min(uint64(size), math.MaxUint32))
 	e.copies.Keep(kept, committed)

@@ -3,10 +3,10 @@ package local
 
 import (
 	"hash/maphash"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
-	"unique"
 
 	"github.com/maypok86/otter/v2"
 
@@ -24,20 +24,24 @@ const shortcutBits = 13
 // CallOptions is the options of a call that can be invalid or bear on a hit, but for its tags. They
 // are as the user gave them, so that another call's can be compared without any work.
 type CallOptions struct {
-	Name    string
-	Numbers [13]int64
+	Name       string
+	Durations  [10]time.Duration
+	Beta       float64
+	MaxLoads   int
+	Strategy   uint8
+	Foreground bool
 }
 
 // Copy is a decoded value. It is not changed once it is kept.
 type Copy struct {
 	// A hit reads these, and is quicker while they take few cache lines.
 	Key        string
-	Value      any                        // a pointer to the cached type, which is nil for "not found"
-	AsOf       host.Moment                // the entry was in the store no earlier than this
-	FreshUntil entry.Millis               // for the call that made the copy
-	Meter      *meter.Meter               // of that call
-	Options    unique.Handle[CallOptions] // of that call, unless it has an Arg
-	Arg        any                        // the key as that call's Class has it, if Hash is of that
+	Value      any          // a pointer to the cached type, which is nil for "not found"
+	AsOf       host.Moment  // the entry was in the store no earlier than this
+	FreshUntil entry.Millis // for the call that made the copy
+	Meter      *meter.Meter // of that call
+	Options    *CallOptions // of that call, unless it has an Arg
+	Arg        any          // the key as that call's Class has it, if Hash is of that
 	Tags       []string
 
 	Header  entry.Header
@@ -65,6 +69,8 @@ type Tier struct {
 	// look-up than otter's. Of two that collide, it has the newer.
 	shortcuts [1 << shortcutBits]atomic.Pointer[Copy]
 
+	options [64]atomic.Pointer[CallOptions] // the latest that were shared, by a hash of their Name
+
 	// A change is recorded before its Drop. So with this lock, either Keep finds the
 	// change, or Drop finds the copy.
 	mu sync.Mutex
@@ -89,6 +95,18 @@ func (t *Tier) slot(hash uint32) *atomic.Pointer[Copy] { return &t.shortcuts[has
 // Shortcut is a quicker Get that eviction does not see. It may miss the copy with
 // this hash, and return nil or that of another key.
 func (t *Tier) Shortcut(hash uint32) *Copy { return t.slot(hash).Load() }
+
+// Share returns options equal to o, in memory that most copies with those have in common.
+func (t *Tier) Share(o *CallOptions) *CallOptions {
+	slot := &t.options[Hash(o.Name)%uint32(len(t.options))]
+	if known := slot.Load(); known != nil && *known == *o {
+		return known
+	}
+	shared := *o
+	shared.Name = strings.Clone(o.Name)
+	slot.Store(&shared)
+	return &shared
+}
 
 // Get returns the copy of key, or nil.
 func (t *Tier) Get(key string) *Copy {
