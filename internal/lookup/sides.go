@@ -101,7 +101,9 @@ func (q *Query) succeeds(side, main *entry.Header) bool {
 	settled := side.Ticket == 0 && side.Flags&entry.FlagMarked == 0 && q.Ages.Judge(side, now) == entry.Fresh
 	streak := main.Streak()
 	standsIn := streak.Failures > 0 && now < streak.RetryAt+failureLingers
-	return settled && !inUse(main, now) && !standsIn
+	// Even without a ticket, a lease says that void loads may be running. The move would lose that.
+	overdue := now >= max(main.ExpiresAt, main.LeaseEnd)
+	return settled && overdue && !standsIn
 }
 
 // promote writes a side value under the main key. That depends on the main entry's head, which
