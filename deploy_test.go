@@ -125,3 +125,24 @@ func TestAPeekDoesNotShortenTheLifeOfASideValue(t *testing.T) {
 		f.Expect("new", "k", rig.Fails(rig.ErrOrigin), opts)
 	})
 }
+
+func TestASideValueLeavesTheMainKeyAloneWhileAVoidLoadMayBeRunning(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		old := straws.Options{Client: f.Client(), MaxAge: time.Second}
+		void := rig.NewGate("void")
+		finish := rig.Async(ctx, "k", void.Load, rig.With(f.Client(), old))
+		f.Until("the load has begun", void.Entered)
+		rig.Must(t, old.Client.Delete(ctx, "k"))
+		f.Expect("old", "k", rig.Returns("old"), old)
+
+		opts := rig.With(f.Client(), deployed)
+		expectNumber(f, 1, 1, nil, opts)
+		time.Sleep(2 * time.Second)
+		expectNumber(f, 1, 2, nil, opts)
+		time.Sleep(100 * time.Millisecond)
+		rig.Equal(f, "crowded", f.State(old.Client, "k").Crowded, true)
+
+		void.Open()
+		f.Yields("void", finish)
+	})
+}
