@@ -3,7 +3,7 @@
 // A class has one key in the store for each load that may run: a slot. A process
 // leases slots and hands out a permit for each, with no round trip (this file and
 // permit.go). It keeps an idle slot for a while, unless another process asks for it
-// (keeper.go). Without the store, it goes by its share of the fleet (census.go).
+// (keeper.go, plan.go). Without the store, it goes by its share of the fleet (census.go).
 // The loads that find no permit wait (queue.go), unless that is in vain (overload.go).
 // The fleet may find the limit for itself (learning.go).
 package limit
