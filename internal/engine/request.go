@@ -157,33 +157,43 @@ func (e *Engine) Peek(ctx context.Context, r *Request, key Key) (any, error) {
 
 // Set stores a value for each key. A key whose value cannot be stored is deleted.
 func (e *Engine) Set(ctx context.Context, r *Request, keys []Key, values []any) error {
-	m := e.monitor.Of(r.Name)
-	var updates []*invalidate.Update
-	var refused []string
-	c, refusal := e.newCall(ctx, r, &r.Ages)
-	for i := range keys {
-		if c == nil {
-			refused = append(refused, keys[i].Text)
-		} else if update, err := c.updateOf(ctx, &keys[i], values[i]); err != nil {
-			refusal = cmp.Or(refusal, err)
-			refused = append(refused, keys[i].Text)
-		} else {
-			updates = append(updates, update)
-		}
-	}
-	if len(refused) > 0 {
-		_ = e.invalidator.Invalidate(ctx, m, invalidate.Delete, refused) // if that fails too, it is owed
-	}
-	if c == nil {
-		return refusal
+	c, err := e.newCall(ctx, r, &r.Ages)
+	if err != nil {
+		e.deleteInstead(ctx, r, keys)
+		return err
 	}
 	defer c.recycle()
 
-	err := e.invalidator.Set(ctx, m, updates, &c.Ages, c.Life(c.Ages.MaxAge))
+	var updates []*invalidate.Update
+	var refused []Key
+	var refusal error
+	for i := range keys {
+		if update, err := c.updateOf(ctx, &keys[i], values[i]); err == nil {
+			updates = append(updates, update)
+		} else {
+			refused = append(refused, keys[i])
+			refusal = cmp.Or(refusal, err)
+		}
+	}
+	e.deleteInstead(ctx, r, refused)
+
+	err = e.invalidator.Set(ctx, c.meter, updates, &c.Ages, c.Life(c.Ages.MaxAge))
 	for i := 0; i < len(updates) && err == nil; i++ {
 		c.jobFor(ctx).StoreOutline(&updates[i].Entry.Header)
 	}
 	return cmp.Or(refusal, err)
+}
+
+// deleteInstead deletes the keys that a Set has refused. If that fails too, it is owed.
+func (e *Engine) deleteInstead(ctx context.Context, r *Request, keys []Key) {
+	if len(keys) == 0 {
+		return
+	}
+	texts := make([]string, len(keys))
+	for i := range keys {
+		texts[i] = keys[i].Text
+	}
+	_ = e.invalidator.Invalidate(ctx, e.monitor.Of(r.Name), invalidate.Delete, texts)
 }
 
 // updateOf returns the update that gives key this value, or why it cannot have that.
