@@ -59,6 +59,20 @@ func batched(f *rig.Fleet, tb *table, opts straws.Options) *straws.Class[int, st
 	return newClass(f, straws.ClassConfig[int, string]{Options: opts, LoadMany: tb.loadMany, BatchWait: 10 * time.Millisecond})
 }
 
+func TestAHintDoesNotSplitABatchThatHasYetToStart(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, o := f.Client(), &rig.BatchOrigin{}
+		rows := newClass(f, straws.ClassConfig[string, string]{Options: straws.Options{Client: c}, LoadMany: o.Load, BatchWait: 10 * time.Millisecond})
+		var callers sync.WaitGroup
+		callers.Go(func() { gets(f, "of a", rows, "a") })
+		time.Sleep(time.Millisecond)
+		rig.Must(f, c.Reset(ctx)) // its hint reaches the first flight alone
+		gets(f, "of b", rows, "b")
+		callers.Wait()
+		rig.Equal(f, "loader calls", o.Asked(), "[[a b]]")
+	})
+}
+
 func TestABadRowAnswersForItselfAlone(t *testing.T) {
 	for name, test := range map[string]struct {
 		table    *table

@@ -26,11 +26,13 @@ func (s *step) start() {
 	switch {
 	case s.Way != Ticketed || s.Refresh:
 		s.queue()
-	case s.hinted || alreadyAsked || s.gateFullUntil() != 0:
+	case alreadyAsked || s.gateFullUntil() != 0:
 		// The holder may have finished before there was a flight to hint at. If
 		// nobody has asked for a hint yet, asking will show that.
 		s.read()
 	default:
+		// A hint is no reason to read first, which would part the flight from its batch.
+		// Its write is refused if the entry has changed.
 		s.decide()
 	}
 }
