@@ -251,7 +251,7 @@ func TestAnAuditComparesValuesAndNotBytes(t *testing.T) {
 		Until  time.Time
 		Price  int
 	}
-	for _, codec := range []straws.Codec{straws.MsgpackCodec(), straws.ZonedCodec(), straws.JSONCodec(), gobCodec{}} {
+	for _, codec := range []straws.Codec{straws.MsgpackCodec(), straws.JSONCodec(), gobCodec{}} {
 		t.Run(codec.Name(), func(t *testing.T) {
 			rig.InMemory(t, func(f *rig.Fleet) {
 				var log rig.LogBuffer

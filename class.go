@@ -33,6 +33,7 @@ type ClassConfig[K comparable, V any] struct {
 
 	// Key returns the text for a key, which follows the Name and a colon. It is not
 	// needed for strings, integers, booleans, text marshalers and structs of those.
+	// Keys for which it returns one text share a value.
 	// TagsOf returns a key's tags, besides those in Options. The results of both
 	// must depend on the key alone, since they are remembered. What a key points
 	// to must not change after a call, since a refresh may come later.
@@ -62,7 +63,7 @@ type Class[K comparable, V any] struct {
 	serial   uint64 // no other class has it
 	wordKeys bool   // K is an integer of 64 bits, which one multiplication hashes well enough
 
-	clashes *keytext.Clashes // nil unless a MarshalText makes the texts
+	speller *keytext.Speller
 }
 
 var classSerial atomic.Uint64
@@ -80,7 +81,11 @@ func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) 
 	if err := cfg.resolve(); err != nil {
 		return nil, err
 	}
-	c := &Class[K, V]{cfg: cfg, request: r, seed: maphash.MakeSeed(), serial: classSerial.Add(1)}
+	speller, err := keytext.NewSpeller(reflect.TypeFor[K](), cfg.Key == nil)
+	if err != nil {
+		return nil, invalid("this Class needs Key: %v", err)
+	}
+	c := &Class[K, V]{cfg: cfg, request: r, speller: speller, seed: maphash.MakeSeed(), serial: classSerial.Add(1)}
 	if zero := reflect.Zero(reflect.TypeFor[K]()); zero.CanInt() || zero.CanUint() {
 		c.wordKeys = zero.Type().Size() == 8
 	}
@@ -92,9 +97,6 @@ func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) 
 	}
 	if keytext.Immutable(reflect.TypeFor[K]()) {
 		c.recent = new(recentKeys[K])
-	}
-	if cfg.Key == nil {
-		c.clashes = keytext.NewClashes(reflect.TypeFor[K]())
 	}
 	return c, nil
 }
@@ -121,11 +123,6 @@ func (cfg *ClassConfig[K, V]) resolve() error {
 	default:
 		cfg.MaxBatch = cmp.Or(cfg.MaxBatch, math.MaxInt)
 	}
-	if cfg.Key == nil {
-		if err := keytext.Check(reflect.TypeFor[K]()); err != nil {
-			return invalid("this Class needs Key: %v", err)
-		}
-	}
 	if opts.Client != nil || opts.Codec != nil { // otherwise the codec is not known yet
 		_, err := opts.engine().Coders().For(reflect.TypeFor[*V](), opts.Codec)
 		return err
@@ -150,7 +147,9 @@ func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
 	if opts.Local > 0 && c.recent != nil {
 		if kept := e.Shortcut(c.hash(key)); kept != nil && c.made(kept, key) {
 			if found, _ := kept.Value.(*V); found != nil && e.ServesByShortcut(ctx, kept, opts.Local, opts.Audit, nil) {
-				return *found, nil
+				if own, ok := kept.Take(opts.ShareLocal).(*V); ok {
+					return *own, nil
+				}
 			}
 		}
 	}
@@ -187,21 +186,26 @@ func (c *Class[K, V]) Refresh(ctx context.Context, key K) (value V, err error) {
 // LoadMany, each has a load of its own, and they run side by side. Keys that do not exist
 // are left out. With an error, the result holds the values that could be had.
 func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
+	type name struct {
+		text  string
+		owner entry.Owner
+	}
 	var distinct []engine.Key
-	byText := make(map[string][]K, len(keys)) // keys that are not equal may have one text
+	byName := make(map[name][]K, len(keys)) // keys that are not equal may have one entry
 	for _, key := range keys {
 		k, err := c.lookUp(key)
 		if err != nil {
 			return nil, err
 		}
-		if byText[k.text] == nil {
+		n := name{k.text, k.owner}
+		if byName[n] == nil {
 			distinct = append(distinct, k.forEngine())
 		}
-		byText[k.text] = append(byText[k.text], key)
+		byName[n] = append(byName[n], key)
 	}
 	values := make(map[K]V, len(keys))
 	err := c.cfg.Options.engine().GetMany(ctx, &c.request, distinct, func(i int, value any) {
-		for _, key := range byText[distinct[i].Text] {
+		for _, key := range byName[name{distinct[i].Text, distinct[i].Owner}] {
 			values[key] = *value.(*V)
 		}
 	})
@@ -215,9 +219,7 @@ func (c *Class[K, V]) Peek(ctx context.Context, key K) (value V, found bool, err
 	if err != nil {
 		return value, false, err
 	}
-	opts := c.cfg.Options
-	opts.Tags = k.tags
-	return Peek[V](ctx, k.text, opts)
+	return peek[V](ctx, k.forEngine(), &c.cfg.Options)
 }
 
 // Set stores value under key. Once it has returned nil, no load that began before it can

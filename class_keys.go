@@ -6,8 +6,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
-	"log/slog"
-	"reflect"
 	"sync/atomic"
 	"unsafe"
 
@@ -27,12 +25,13 @@ type classKey[K comparable] struct {
 	class uint64 // its serial
 	key   K
 	text  string
+	owner entry.Owner
 	hash  uint32   // of key; zero if the class has no recent keys
 	tags  []string // with those of the options
 }
 
 func (k *classKey[K]) forEngine() engine.Key {
-	return engine.Key{Text: k.text, Tags: k.tags, Arg: k, Hash: k.hash}
+	return engine.Key{Text: k.text, Tags: k.tags, Owner: k.owner, Arg: k, Hash: k.hash}
 }
 
 func keyOf[K comparable](t *lookup.Target) K { return t.Arg.(*classKey[K]).key }
@@ -81,7 +80,7 @@ func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*class
 	if err := cmp.Or(entry.CheckKeys("key", k.text), entry.CheckTags(k.tags)); err != nil {
 		return nil, err
 	}
-	c.warnOfSharing(k)
+	k.owner = c.speller.Owner(&k.key)
 	if slot != nil {
 		k.hash = c.hash(key)
 		slot.Store(k)
@@ -92,26 +91,10 @@ func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*class
 func (c *Class[K, V]) textOf(key *K) (text string, err error) {
 	if c.cfg.Key != nil {
 		text = c.cfg.Key(*key)
-	} else if text, err = keytext.Of(key); err != nil {
+	} else if text, err = c.speller.Text(key); err != nil {
 		return "", fmt.Errorf("straws: a key of %s: %w", c.cfg.Options.Name, err)
 	}
 	return keytext.Escape(c.cfg.Options.Name) + ":" + text, nil
-}
-
-// warnOfSharing logs the definitions by which different keys share an entry. It
-// names no key: a text that hides its value does so for a reason.
-func (c *Class[K, V]) warnOfSharing(k *classKey[K]) {
-	name := c.cfg.Options.Name
-	keyType := reflect.TypeFor[K]()
-	m := c.cfg.Options.engine().Monitor().Of(name)
-	if c.clashes != nil && c.clashes.Found(&k.key, k.text) {
-		m.WarnOnce("straws: MarshalText gives different keys of a class one text, so they share a value; "+
-			"unless that is meant, set ClassConfig.Key", slog.String("type", keyType.String()))
-	}
-	if first := m.FirstKeyType(keyType); first != keyType && m.Name == name { // very many names may share one meter
-		m.WarnOnce("straws: two classes have one Name and different types of key, so keys with the same text share a value; "+
-			"give each its own Name", slog.String("types", fmt.Sprint(first, " and ", keyType)))
-	}
 }
 
 var errKeyChanged = errors.New("straws: what a key points to was changed before its load began")
@@ -130,7 +113,8 @@ func (l classLoader[K, V]) Load(ctx context.Context, targets []*lookup.Target) f
 	var places []int
 	rows := make([]flight.Row, len(targets))
 	for i, t := range targets {
-		if text, _ := l.textOf(new(keyOf[K](t))); text == t.Key {
+		key := keyOf[K](t)
+		if text, _ := l.textOf(&key); text == t.Key && l.speller.Owner(&key) == t.Owner {
 			intact = append(intact, t)
 			places = append(places, i)
 		} else {

@@ -149,45 +149,6 @@ func TestTheKeyOfAPointerFollowsWhatItPointsTo(t *testing.T) {
 	rig.Equal(t, "keys", before+" "+class.Key(id), "item:1 item:2")
 }
 
-// apiKey keeps itself out of logs.
-type apiKey string
-
-func (apiKey) MarshalText() ([]byte, error) { return []byte("hidden"), nil }
-
-// getAll makes a class of this name, and gets each of keys from it a few times.
-func getAll[K comparable](f *rig.Fleet, c *straws.Client, name string, keys ...K) {
-	class := newClass(f, straws.ClassConfig[K, int]{
-		Options: straws.Options{Client: c, Name: name}, Load: func(context.Context, K) (int, error) { return 0, nil },
-	})
-	for _, key := range slices.Repeat(keys, 3) {
-		_, err := class.Get(ctx, key)
-		rig.Must(f, err)
-	}
-}
-
-func TestKeysThatShareAnEntryByDefinitionAreLoggedOnce(t *testing.T) {
-	rig.InMemory(t, func(f *rig.Fleet) {
-		var log rig.LogBuffer
-		c, now := f.Client(log.Attach), time.Now()
-		getAll(f, c, "time", now, now.Round(0), now.In(time.FixedZone("A", 60)), now.In(time.FixedZone("B", 60)), now.Add(1))
-		getAll(f, c, "address", netip.IPv6Loopback(), netip.IPv4Unspecified())
-		getAll(f, c, "user", 1)
-		getAll(f, c, "user", 2)
-		rig.Equal(f, "lines about sound classes", log.Count("\n"), 0)
-
-		type scoped struct {
-			Region int
-			Key    apiKey
-		}
-		getAll[apiKey](f, c, "account", "secret 1", "secret 2", "secret 3")
-		getAll(f, c, "scoped", scoped{1, "secret 1"}, scoped{1, "secret 2"})
-		rig.Equal(f, "lines about a text, and secrets in them", fmt.Sprint(log.Count("MarshalText gives different keys"), log.Count("secret")), "2 0")
-
-		getAll(f, c, "user", "1", "2", "3")
-		rig.Equal(f, "lines about a Name", fmt.Sprint(log.Count("two classes have one Name"), log.Count(`name=user types="int and string"`)), "1 1")
-	})
-}
-
 func TestABadClassNamesItsFault(t *testing.T) {
 	type config = straws.ClassConfig[int, string]
 	named, load := straws.Options{Name: "item"}, func(context.Context, int) (string, error) { return "", nil }

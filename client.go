@@ -24,8 +24,9 @@ type Config struct {
 	Namespace string
 	// Codec encodes the values. Nil means [MsgpackCodec].
 	Codec Codec
-	// StrictValues makes it an error to cache a value that does not come back whole,
-	// as one with data in unexported fields. Otherwise that is logged and counted.
+	// StrictValues makes it an error to load a value that would not come back from the store as it
+	// is, such as one that holds a function. Otherwise that goes to its loader's own caller, and
+	// is not cached. Either way it counts in [Stats.DataLost], and the log names the field.
 	StrictValues bool
 
 	// OriginLag is how far the loaders' reads may be behind a write, as those from a

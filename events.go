@@ -94,7 +94,7 @@ const (
 	EventInvalidationLost     EventKind = EventKind(meter.InvalidationLost)     // the store will never get one; Err is ErrClosed if it had been waiting
 	EventSideKey              EventKind = EventKind(meter.SideKey)              // a read found a value of another type or set of tags
 	EventUnaskedKeys          EventKind = EventKind(meter.UnaskedKeys)          // a batch loader returned keys that it was not asked for; Keys says how many
-	EventDataLost             EventKind = EventKind(meter.DataLost)             // a value came back from its codec with less than it had
+	EventDataLost             EventKind = EventKind(meter.DataLost)             // a value was not cached, since it would not have come back as it was
 	EventGaveUp               EventKind = EventKind(meter.GaveUp)               // a call left a load without a value; Duration is how long it had waited
 	EventAudited              EventKind = EventKind(meter.Audited)              // a hit was compared with the origin
 	EventAuditWrong           EventKind = EventKind(meter.AuditWrong)           // it differed, and was not invalidated within a second

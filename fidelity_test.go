@@ -1,62 +1,54 @@
 package straws_test
 
 import (
-	"encoding/json"
+	"bytes"
+	"context"
+	"database/sql"
+	"errors"
 	"fmt"
-	"math"
 	"math/big"
-	"net/netip"
 	"reflect"
-	"strconv"
+	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/rig"
 )
 
-// These types are for the values that the msgpack package gets wrong by itself.
+// These tests are of one law: a caller gets a value equal to the loader's, and its own to change.
 
 type (
 	Base     struct{ ID int }
 	Discount struct{ Percent int }
 
-	// price renders itself, as a decimal does, and has a binary form too.
-	price struct{ text string }
-	// shout can only encode itself.
-	shout  string
-	sealed struct{ n int }
-	// money keeps its amount to itself.
-	money struct {
-		Currency string
-		cents    int
-	}
-	registered struct{ a, b int }
+	registered struct{ a, b *int }
 	extension  struct{ A string }
 )
-
-func (p price) MarshalJSON() ([]byte, error)       { return []byte(p.text), nil }
-func (p *price) UnmarshalJSON(data []byte) error   { p.text = string(data); return nil }
-func (p price) MarshalBinary() ([]byte, error)     { return []byte(p.text), nil }
-func (p *price) UnmarshalBinary(data []byte) error { p.text = string(data); return nil }
-func (s shout) MarshalText() ([]byte, error)       { return []byte(strings.ToUpper(string(s))), nil }
-func (s sealed) MarshalText() ([]byte, error)      { return []byte(strconv.Itoa(s.n)), nil }
 
 func (e *extension) MarshalMsgpack() ([]byte, error) {
 	return msgpack.Marshal(map[string]string{"a": e.A})
 }
 
 func init() {
+	number := func(ptr reflect.Value) int64 {
+		if ptr.IsNil() {
+			return 0
+		}
+		return ptr.Elem().Int()
+	}
 	msgpack.Register(registered{}, func(enc *msgpack.Encoder, v reflect.Value) error {
-		return enc.Encode(map[string]int64{"a": v.Field(0).Int(), "b": v.Field(1).Int()})
+		return enc.Encode(map[string]int64{"a": number(v.Field(0)), "b": number(v.Field(1))})
 	}, func(dec *msgpack.Decoder, v reflect.Value) error {
 		var both map[string]int
 		err := dec.Decode(&both)
-		v.Set(reflect.ValueOf(registered{both["a"], both["b"]}))
+		v.Set(reflect.ValueOf(registered{new(both["a"]), new(both["b"])}))
 		return err
 	})
 	msgpack.RegisterExtEncoder(9, (*extension)(nil), func(_ *msgpack.Encoder, v reflect.Value) ([]byte, error) {
@@ -72,11 +64,7 @@ func init() {
 
 func strictly(cfg *straws.Config) { cfg.StrictValues = true }
 
-func TestValuesThatMsgpackWouldChangeComeBackEqual(t *testing.T) {
-	type leg struct {
-		From string `msgpack:",intern"`
-		To   string `msgpack:",intern"`
-	}
+func TestValuesThatTheMsgpackPackageWouldChangeComeBackEqual(t *testing.T) {
 	type offer struct {
 		Name string
 		*Discount
@@ -87,105 +75,283 @@ func TestValuesThatMsgpackWouldChangeComeBackEqual(t *testing.T) {
 		Meta map[string]any
 	}
 	rig.InMemory(t, func(f *rig.Fleet) {
-		for _, c := range []*straws.Client{f.Client(strictly), f.Client(strictly, useCodec(straws.ZonedCodec()))} {
-			unchanged(f, c, []leg{{"LHR", "JFK"}, {"CDG", "LHR"}})
-			unchanged(f, c, offer{Name: "none"})
-			unchanged(f, c, offer{"zero", &Discount{}})
-			unchanged(f, c, shadowing{Base{1}, 2, map[string]any{"k": "v"}})
-			unchanged(f, c, map[string]big.Int{"n": *big.NewInt(7)})
-			unchanged(f, c, []shout{"quiet"})
-			unchanged(f, c, []registered{{1, 2}})
-			unchanged(f, c, &extension{"x"})
-			unchanged(f, c, []any{&extension{"x"}})
-			unchanged(f, c, new((*int)(nil)))
-			unchanged(f, c, struct{ P *[]int }{new([]int(nil))})
-			refused(f, c, sealed{1}, "sealed", "UnmarshalText")
-		}
-		refused(f, f.Client(useCodec(straws.JSONCodec())), shout("quiet"), "shout", "UnmarshalText")
+		c := f.Client(strictly)
+		unchanged(f, c, offer{Name: "none"})
+		unchanged(f, c, offer{"zero", &Discount{}})
+		unchanged(f, c, shadowing{Base{1}, 2, map[string]any{"k": 7}})
+		unchanged(f, c, map[string]big.Int{"n": *big.NewInt(7)})
+		unchanged(f, c, []registered{{new(1), new(2)}})
+		unchanged(f, c, []any{&extension{"x"}})
+		unchanged(f, c, new((*int)(nil)))
+		unchanged(f, c, struct{ P *[]int }{new([]int(nil))})
 	})
 }
 
-func TestWhatIsInsideAnyRendersAsTheSameJSON(t *testing.T) {
-	type user struct {
-		Name   string
-		Secret string `json:"-"`
-		*Discount
-	}
-	value := map[string]any{
-		"price": price{"19.99"}, "long": &price{"0.10000000000000000000001"}, "user": user{Name: "a", Secret: "hidden"},
-		"list": []any{netip.IPv6Loopback(), new(big.Int).Lsh(big.NewInt(1), 100), json.RawMessage(`{"a":[1]}`), sealed{3}},
-		"keys": map[netip.Addr]int{netip.IPv6Loopback(): 1}, "at": time.Unix(1, 0).UTC(),
-	}
-	want, err := json.Marshal(value)
-	rig.Must(t, err)
-	rig.InMemory(t, func(f *rig.Fleet) {
-		opts := straws.Options{Client: f.Client(strictly)}
-		for range 2 {
-			got, err := straws.Cache(ctx, "k", rig.Returns(value), opts)
-			rig.Must(f, err)
-			rendered, err := json.Marshal(got)
-			rig.Must(f, err)
-			rig.Equal(f, "JSON", string(rendered), string(want))
-		}
-	})
-}
+// reader is one way to ask for the key "item:k".
+type reader[T any] func() (T, error)
 
-func TestLostDataIsReportedOnceForEachTypeOrRefused(t *testing.T) {
-	type cart struct{ Lines []struct{ Price money } }
-	lossy := cart{Lines: []struct{ Price money }{{money{"EUR", 995}}}}
-	for _, codec := range []straws.Codec{straws.MsgpackCodec(), straws.JSONCodec(), gobCodec{}} {
-		rig.InMemory(t, func(f *rig.Fleet) {
-			var log rig.LogBuffer
-			c := f.Client(log.Attach, useCodec(codec))
-			for range 2 {
-				roundTrip(f, c, lossy, cart{Lines: []struct{ Price money }{{money{Currency: "EUR"}}}})
-				roundTrip(f, c, money{"EUR", 1}, money{Currency: "EUR"})
-			}
-			rig.Equal(f, codec.Name(), fmt.Sprint(c.Stats().DataLost, log.Count("loses data"), log.Count("cart.Lines[].Price.cents")), "4 2 1")
-			refused(f, f.Client(strictly, useCodec(codec)), lossy, "Price.cents")
+// onEveryReader is onEveryPath for values of any type.
+func onEveryReader[T any](t *testing.T, test func(f *rig.Fleet, readerOf func(straws.Options, func(context.Context) (T, error)) reader[T])) {
+	for _, name := range []string{"Cache", "CacheMany", "Get", "GetMany", "BatchWait"} {
+		t.Run(name, func(t *testing.T) {
+			rig.InMemory(t, func(f *rig.Fleet) {
+				test(f, func(opts straws.Options, fn func(context.Context) (T, error)) reader[T] {
+					return newReader(f, name, opts, fn)
+				})
+			})
 		})
 	}
+}
+
+func newReader[T any](f *rig.Fleet, name string, opts straws.Options, fn func(context.Context) (T, error)) reader[T] {
+	many := func(ctx context.Context, keys []string) (map[string]T, error) {
+		value, err := fn(ctx)
+		if err != nil {
+			return nil, err
+		}
+		return map[string]T{keys[0]: value}, nil
+	}
+	cfg := straws.ClassConfig[string, T]{Options: opts, LoadMany: many}
+	if name == "BatchWait" {
+		cfg.BatchWait = time.Millisecond
+	}
+	class := newClass(f, cfg)
+	return func() (T, error) {
+		switch name {
+		case "Cache":
+			return straws.Cache(ctx, "item:k", fn, opts)
+		case "CacheMany":
+			values, err := straws.CacheMany(ctx, []string{"item:k"}, many, opts)
+			return values["item:k"], err
+		case "GetMany":
+			values, err := class.GetMany(ctx, []string{"k"})
+			return values["k"], err
+		}
+		return class.Get(ctx, "k")
+	}
+}
+
+// basket is copied part by part, and from its bytes if it has a Total.
+type basket struct {
+	Lines  []string
+	Labels map[string]*Discount
+	Total  *big.Int
+}
+
+func newBasket(total *big.Int) *basket {
+	return &basket{[]string{"b", "a"}, map[string]*Discount{"sale": {5}}, total}
+}
+
+func TestEachCallerGetsItsOwnValue(t *testing.T) {
+	for _, local := range []time.Duration{0, time.Hour} {
+		for _, total := range []func() *big.Int{func() *big.Int { return nil }, func() *big.Int { return big.NewInt(7) }} {
+			onEveryReader(t, func(f *rig.Fleet, readerOf func(straws.Options, func(context.Context) (*basket, error)) reader[*basket]) {
+				c, wire := wired(f, 0)
+				loaded := newBasket(total())
+				read := readerOf(straws.Options{Client: c, Local: local}, func(context.Context) (*basket, error) {
+					time.Sleep(time.Second)
+					return loaded, nil
+				})
+				readAndChange := func() {
+					got, err := read()
+					if err != nil || !reflect.DeepEqual(got, newBasket(total())) {
+						f.Errorf("with a Local of %v, a caller got %+v, %v", local, got, err)
+						return
+					}
+					slices.Sort(got.Lines)
+					got.Labels["sale"].Percent++
+					got.Labels["viewer"] = nil
+					if got.Total != nil {
+						got.Total.SetInt64(8)
+					}
+				}
+				for round := range 5 { // misses, hits, local hits, and then without the store
+					wire.down.Store(round >= 3)
+					var callers sync.WaitGroup
+					for range 5 {
+						callers.Go(readAndChange)
+					}
+					callers.Wait()
+					time.Sleep(100 * time.Millisecond)
+				}
+				rig.Equal(f, "there were local hits", c.Stats().LocalHits > 0, local > 0)
+				rig.Equal(f, "the loader's own is as it was", reflect.DeepEqual(loaded, newBasket(total())), true)
+			})
+		}
+	}
+}
+
+func TestACopyThatStandsInForAFailedReadIsItsCallersOwn(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		refused(f, f.Client(strictly), []any{money{"EUR", 1}}, "[].cents")
-		strictJSON := f.Client(strictly, useCodec(straws.JSONCodec()))
-		refused(f, strictJSON, []any{int64(1<<53 + 1)}, "precision")
-		refused(f, strictJSON, "\xff", "string")
+		c, wire := wired(f, 0)
+		wire.deaf = true // so the copy has to be checked after a second
+		opts := straws.Options{Client: c, Local: time.Hour}
+		for round := range 4 {
+			wire.down.Store(round > 1)
+			got, err := straws.Cache(ctx, "k", rig.Returns([]int{round}), opts)
+			rig.Equal(f, "value", fmt.Sprint(got, err), "[0] <nil>")
+			got[0] = -1
+			time.Sleep(2 * time.Second)
+		}
 	})
 }
 
-func TestWhatIsNotDataIsNotReported(t *testing.T) {
-	type guarded struct {
-		sync.Mutex
-		once    *sync.Once
-		notify  func()
-		unused  int
-		At      time.Time
-		Skipped int   `msgpack:"-" json:"-"`
-		Empty   []int `msgpack:",omitempty" json:",omitempty"`
-		Any     any
-		NaN     float64 `json:"-"`
-	}
-	onEveryCodec(t, func(f *rig.Fleet, c *straws.Client) {
-		value := &guarded{once: new(sync.Once), notify: func() {}, At: time.Now(), Skipped: 1, Empty: []int{}, Any: []any{1, Base{2}}, NaN: math.NaN()}
-		value.Lock()
-		rig.Must(f, straws.Set(ctx, "k", value, straws.Options{Client: c}))
-		rig.Equal(f, "values that lost data", c.Stats().DataLost+uint64(value.unused), 0)
+func TestWithShareLocalCallersGetOneValue(t *testing.T) {
+	onEveryReader(t, func(f *rig.Fleet, readerOf func(straws.Options, func(context.Context) (*basket, error)) reader[*basket]) {
+		opts := straws.Options{Client: f.Client(), Local: time.Hour}
+		own := readerOf(opts, rig.Returns(newBasket(nil)))
+		opts.ShareLocal = true
+		shared := readerOf(opts, rig.Returns(newBasket(nil)))
+		f.Until("there is a copy", func() bool {
+			_, err := shared()
+			return err == nil && opts.Client.Stats().LocalHits > 0
+		})
+		first, _ := shared()
+		second, _ := shared()
+		third, _ := own()
+		rig.Equal(f, "with it, and without", fmt.Sprint(first == second, first == third), "true false")
 	})
 }
 
-func TestZonedTimesKeepTheirOffset(t *testing.T) {
-	type event struct {
-		At  time.Time
-		Any any
+func TestALocalCopyBelongsToItsCodec(t *testing.T) {
+	type user struct {
+		Secret string `json:"-"`
 	}
-	midnight := time.Date(2031, 3, 1, 0, 0, 0, 0, time.FixedZone("JST", 9*3600))
 	rig.InMemory(t, func(f *rig.Fleet) {
-		c := f.Client()
-		got, err := straws.Cache(ctx, "k", rig.Returns(event{midnight, midnight}), straws.Options{Client: c, Codec: straws.ZonedCodec()})
-		rig.Equal(f, "with ZonedCodec", fmt.Sprint(got, err), fmt.Sprint(event{midnight, midnight}, nil))
-		got, err = straws.Cache(ctx, "k", rig.Returns(event{At: midnight}), straws.Options{Client: c})
-		rig.Equal(f, "on the same client without it", fmt.Sprint(got.At.Month(), err), "February <nil>")
+		opts := straws.Options{Client: f.Client(), Local: time.Hour}
+		asJSON := opts
+		asJSON.Codec = straws.JSONCodec()
+		f.Until("there is a copy", func() bool {
+			_, err := straws.Cache(ctx, "k", rig.Returns(user{"s"}), asJSON)
+			return err == nil && opts.Client.Stats().LocalHits > 1
+		})
+		got, err := straws.Cache(ctx, "k", rig.Returns(user{"s"}), opts)
+		rig.Equal(f, "under the default codec", fmt.Sprint(got, err), "{s} <nil>")
 	})
+}
+
+// rule would not come back if it has a Match.
+type rule struct {
+	Serial int64
+	Match  func() bool
+}
+
+func TestAValueThatWouldNotComeBackGoesToItsOwnCallerAlone(t *testing.T) {
+	for _, codec := range []straws.Codec{straws.MsgpackCodec(), straws.JSONCodec(), gobCodec{}} {
+		onEveryReader(t, func(f *rig.Fleet, readerOf func(straws.Options, func(context.Context) (*rule, error)) reader[*rule]) {
+			var log rig.LogBuffer
+			var serial atomic.Int64
+			c := f.Client(log.Attach, useCodec(codec))
+			load := func(context.Context) (*rule, error) {
+				time.Sleep(time.Second)
+				return &rule{serial.Add(1), func() bool { return true }}, nil
+			}
+			read := readerOf(straws.Options{Client: c, Local: time.Hour}, load)
+			var seen sync.Map
+			for range 2 {
+				var callers sync.WaitGroup
+				for range 4 {
+					callers.Go(func() {
+						got, err := read()
+						if _, shared := seen.LoadOrStore(got, true); err != nil || shared || got.Match == nil {
+							f.Errorf("%s: got %+v, %v; another caller has it too: %t", codec.Name(), got, err, shared)
+						}
+					})
+				}
+				callers.Wait()
+			}
+			rig.Equal(f, "state", f.State(c, "item:k").State, "absent")
+			rig.Equal(f, "loads, counts and lines", fmt.Sprint(serial.Load(), c.Stats().DataLost, log.Count("is not cached")), "8 8 1")
+
+			_, err := readerOf(straws.Options{Client: f.Client(strictly, useCodec(codec))}, load)()
+			rig.FailsWith(f, err, nil, "straws_test.rule", "if callers can do without it")
+		})
+	}
+}
+
+func TestAValueThatWouldNotComeBackRemovesTheOneBeforeIt(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts, newer := straws.Options{Client: f.Client()}, rule{2, func() bool { return true }}
+		for name, replace := range map[string]func(){
+			"a refresh": func() {
+				rig.Must(f, opts.Client.MarkStale(ctx, "k"))
+				old, err := straws.Cache(ctx, "k", rig.Returns(newer), opts)
+				rig.Equal(f, "meanwhile", fmt.Sprint(old.Serial, err), "1 <nil>")
+				time.Sleep(time.Second)
+			},
+			"Set": func() { rig.FailsWith(f, straws.Set(ctx, "k", newer, opts), nil, "rule.Match is a func") },
+		} {
+			rig.Must(f, straws.Set(ctx, "k", rule{Serial: 1}, opts))
+			replace()
+			rig.Equal(f, "after "+name, f.State(opts.Client, "k").State, "absent")
+		}
+	})
+}
+
+func TestAWholeIsCachedThoughOneOfItsPartsIsNot(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{Client: f.Client(), InheritTags: true}
+		f.Expect("true", "whole", func(ctx context.Context) (string, error) {
+			part, err := straws.Cache(ctx, "part", rig.Returns(rule{1, func() bool { return true }}), opts)
+			return fmt.Sprint(part.Match()), err
+		}, opts)
+		f.Holds("true", "whole", opts.Client)
+	})
+}
+
+func TestATypeThatAProcessHasNotMetIsAMiss(t *testing.T) {
+	type met struct{ N int }
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{Client: f.Client()}
+		rig.Must(f, straws.Set[any](ctx, "k", met{1}, opts))
+		stored, err := entry.Parse("straws:test:e:k", f.Raw("straws:test:e:k"))
+		rig.Must(f, err)
+		stored.Value = bytes.Clone(stored.Value)
+		stored.Value[8]++ // within the id of the type
+		f.Plant("straws:test:e:k", stored.Encode("straws:test:e:k"))
+		for _, loaded := range []int{2, 3} {
+			got, err := straws.Cache(ctx, "k", rig.Returns[any](met{loaded}), opts)
+			rig.Equal(f, "value", fmt.Sprint(got, err), "{2} <nil>")
+		}
+		rig.Equal(f, "bad entries", opts.Client.Stats().BadEntries, 0)
+	})
+}
+
+func TestReleasesThatDifferInAnUnexportedFieldKeepTheirOwnValues(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		type account struct{ credit, debt int }
+		before := deploy(f, straws.Options{}, func(n int) account { return account{credit: n} }, func(a account) int { return a.credit - a.debt })
+		{
+			type account struct{ debt, credit int }
+			after := deploy(f, straws.Options{}, func(n int) account { return account{credit: n} }, func(a account) int { return a.credit - a.debt })
+			rig.Equal(f, "values", fmt.Sprint(before.read(), after.read(), before.read(), after.read()), "1 1 1 1")
+		}
+	})
+}
+
+func TestANotFoundMatchesTheErrorThatItsLoaderGave(t *testing.T) {
+	errGone, errTwin := errors.New("gone"), errors.New("gone")
+	named := []error{errGone, sql.ErrNoRows, errTwin}
+	for _, given := range append(named, straws.ErrNotFound) {
+		onEveryReader(t, func(f *rig.Fleet, readerOf func(straws.Options, func(context.Context) (int, error)) reader[int]) {
+			if strings.Contains(f.Name(), "Many") {
+				return // they leave such a key out
+			}
+			load := func(context.Context) (int, error) { return 0, fmt.Errorf("item: %w", given) }
+			opts := straws.Options{Client: f.Client(), NotFound: named, NotFoundAge: time.Hour, Local: time.Hour}
+			first := readerOf(opts, load)
+			opts.Client, opts.NotFound = f.Client(), append([]error{rig.ErrOrigin}, named...) // as after a deploy
+			other := readerOf(opts, load)
+			for _, read := range []reader[int]{first, other, other, other, other} {
+				_, err := read()
+				for _, target := range append(opts.NotFound, straws.ErrNotFound) {
+					rig.Equal(f, fmt.Sprint(given, " is ", target), errors.Is(err, target), target == given || target == straws.ErrNotFound) //nolint:errorlint // these are the very ones
+				}
+				time.Sleep(100 * time.Millisecond)
+			}
+			rig.Equal(f, "the other's loads, and whether it had local hits", fmt.Sprint(opts.Client.Stats().Loads, opts.Client.Stats().LocalHits > 0), "0 true")
+		})
+	}
 }
 
 func TestCompressionPaysOrIsLeftOutAndAllReadersShareTheEntry(t *testing.T) {

@@ -110,7 +110,7 @@ func TestAStoreWithTheExtensionsOpens(t *testing.T) {
 		c := f.Client()
 		opts := straws.Options{Client: c}
 		opens(f, "exact", offer, nil, opts)
-		opens(f, "zoned", zonedOffer, nil, straws.Options{Client: c, Codec: straws.ZonedCodec()})
+		opens(f, "zoned", zonedOffer, nil, opts)
 		opens(f, "compressed", longText, nil, opts)
 		page, _, err := straws.Peek[map[int][]*wrapperspb.StringValue](ctx, "proto", straws.Options{Client: c, Codec: strawsproto.Codec()})
 		rig.Equal(f, "proto", fmt.Sprint(page[-1][0].GetValue(), err), "v<nil>")

@@ -3,6 +3,7 @@ package straws
 import (
 	"cmp"
 	"context"
+	"maps"
 	"reflect"
 	"slices"
 	"strings"
@@ -11,6 +12,7 @@ import (
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/flight"
+	"github.com/drawstraws/straws/internal/keytext"
 	"github.com/drawstraws/straws/internal/lookup"
 )
 
@@ -135,13 +137,22 @@ func (l *batchLoader[K, V]) Load(ctx context.Context, targets []*lookup.Target) 
 		keys[i] = l.keyOf(t)
 	}
 	values, err := l.load(ctx, slices.Clone(keys))
-	rows := flight.Rows{Rows: make([]flight.Row, len(keys)), Err: err, Unasked: len(values)}
+	rows := flight.Rows{Rows: make([]flight.Row, len(keys)), Err: err}
+	// A database gives a time back in the zone of its session, and without a monotonic reading.
+	byInstant := sync.OnceValue(func() map[K]K { return unaskedInUTC(values, keys) })
+	answered := make(map[K]bool, len(values))
 	for i, key := range keys {
-		if value, ok := values[key]; ok {
+		value, ok := values[key]
+		if !ok && keytext.InUTC(&key) {
+			key, ok = byInstant()[key]
+			value = values[key]
+		}
+		if ok {
 			rows.Rows[i].Value = &value
-			rows.Unasked--
+			answered[key] = true
 		}
 	}
+	rows.Unasked = len(values) - len(answered)
 
 	// A database may give its own spelling back: asked for "Alice", it returns "alice".
 	// Keys that nobody asked for are a sign of that. CacheMany's loader may have other
@@ -155,6 +166,21 @@ func (l *batchLoader[K, V]) Load(ctx context.Context, targets []*lookup.Target) 
 		}
 	}
 	return rows
+}
+
+// unaskedInUTC returns the keys of values that were not asked for, each under its form with all times in UTC.
+func unaskedInUTC[K comparable, V any](values map[K]V, asked []K) map[K]K {
+	unasked := maps.Clone(values)
+	for _, key := range asked {
+		delete(unasked, key)
+	}
+	keys := make(map[K]K, len(unasked))
+	for key := range unasked {
+		normal := key
+		keytext.InUTC(&normal)
+		keys[normal] = key
+	}
+	return keys
 }
 
 // spelling returns a key that is a string as a lenient database sees it, and otherwise "".

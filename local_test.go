@@ -439,10 +439,10 @@ func TestANotFoundHasALocalCopyLikeAnyValue(t *testing.T) {
 			opts.NotFoundAge, opts.NotFound = time.Minute, []error{sql.ErrNoRows}
 			items := newClass(f, straws.ClassConfig[int, string]{Options: opts, LoadMany: func(context.Context, []int) (map[int]string, error) { return nil, nil }})
 			readAll := func() {
-				_, err := straws.Cache(ctx, "k", rig.Fails(straws.ErrNotFound), opts)
+				_, err := straws.Cache(ctx, "k", rig.Fails(sql.ErrNoRows), opts)
 				rig.FailsWith(f, err, sql.ErrNoRows)
 				_, err = items.Get(ctx, 1)
-				rig.FailsWith(f, err, straws.ErrNotFound)
+				rig.FailsWith(f, err, sql.ErrNoRows)
 				rig.Equal(f, "GetMany", fmt.Sprint(items.GetMany(ctx, []int{1, 2})), "map[] <nil>")
 				f.ExpectMany("map[]", []string{"k"}, &rig.BatchOrigin{}, opts)
 			}

@@ -4,6 +4,7 @@ package straws_test
 
 import (
 	"errors"
+	"net/netip"
 	"reflect"
 	"slices"
 	"strconv"
@@ -17,11 +18,12 @@ import (
 
 const hugeHerd = 200_000
 
-func TestALocalHitAllocatesNothing(t *testing.T) {
+// localHitAllocates returns the allocations of a local hit on value.
+func localHitAllocates[T any](t *testing.T, value T, shared bool) float64 {
 	c, err := straws.New(straws.Config{Store: straws.NewMemoryStore(straws.MemoryConfig{})})
 	rig.Must(t, err)
 	defer func() { rig.Must(t, c.Close()) }()
-	opts, load := straws.Options{Client: c, Name: "product", Local: time.Minute, Tags: []string{"t"}}, rig.Returns(rig.SampleProduct(1))
+	opts, load := straws.Options{Client: c, Name: "product", Local: time.Minute, ShareLocal: shared, Tags: []string{"t"}}, rig.Returns(value)
 	call := func() {
 		_, err := straws.Cache(ctx, "k", load, opts)
 		rig.Must(t, err)
@@ -30,7 +32,21 @@ func TestALocalHitAllocatesNothing(t *testing.T) {
 		call()
 		return c.Stats().LocalHits > 0
 	})
-	rig.Equal(t, "allocations", testing.AllocsPerRun(1000, call), 0)
+	return testing.AllocsPerRun(1000, call)
+}
+
+func TestALocalHitAllocatesOnlyWhatItsCallerCouldChange(t *testing.T) {
+	type session struct {
+		ID      [16]byte
+		User    string
+		Expires time.Time
+		From    netip.Addr
+		Extra   any
+		None    []string
+	}
+	rig.Equal(t, "a flat struct", localHitAllocates(t, session{User: "ann", Expires: time.Now(), From: netip.IPv6Loopback(), Extra: 1}, false), 0)
+	rig.Equal(t, "a shared product", localHitAllocates(t, rig.SampleProduct(1), true), 0)
+	rig.Equal(t, "a product and its two lists", localHitAllocates(t, rig.SampleProduct(1), false), 3)
 }
 
 func TestAClasssLocalHitAllocatesNothing(t *testing.T) {
@@ -95,11 +111,21 @@ func TestALocalCopyHoldsNoMoreThanItIsWeighedFor(t *testing.T) {
 
 func TestLocalBytesBoundsTheHeapForAnyShape(t *testing.T) {
 	type leaf struct{ N *int }
-	t.Run("maps of any", func(t *testing.T) { fillsLocal(t, slices.Repeat([]map[string]any{{"a": 1.5, "b": "x"}}, 50)) })
-	t.Run("empty maps", func(t *testing.T) { fillsLocal(t, slices.Repeat([]map[int]int{{}}, 300)) })
-	t.Run("pointers", func(t *testing.T) { fillsLocal(t, slices.Repeat([]*leaf{{new(1)}}, 500)) })
+	t.Run("maps of any", func(t *testing.T) {
+		fillsLocal(t, several(50, func() map[string]any { return map[string]any{"a": 1.5, "b": "x"} }))
+	})
+	t.Run("empty maps", func(t *testing.T) { fillsLocal(t, several(300, func() map[int]int { return map[int]int{} })) })
+	t.Run("pointers", func(t *testing.T) { fillsLocal(t, several(500, func() *leaf { return &leaf{new(1)} })) })
+	t.Run("shared pointers", func(t *testing.T) { fillsLocal(t, slices.Repeat([]*leaf{{new(1)}}, 500)) })
 	t.Run("zeros", func(t *testing.T) { fillsLocal(t, make([][4]int64, 500)) })
 	t.Run("a tiny value", func(t *testing.T) { fillsLocal(t, true) })
+}
+
+func several[T any](n int, build func() T) (all []T) {
+	for range n {
+		all = append(all, build())
+	}
+	return all
 }
 
 func fillsLocal[T any](t *testing.T, value T) {

@@ -67,7 +67,8 @@ type Options struct {
 	// Zero means not at all, unless the loader calls [SetAges].
 	NotFoundAge time.Duration
 	// NotFound names more errors that mean [ErrNotFound], such as sql.ErrNoRows.
-	// A call's error then matches all of them, even if the answer was remembered.
+	// A call's error matches ErrNotFound and the one that the loader gave, even if the answer
+	// was remembered. For a key that a batch leaves out, it matches the named error if there is only one.
 	NotFound []error
 
 	// Tags are the groups that the value belongs to, for [Client.DeleteTag].
@@ -78,9 +79,12 @@ type Options struct {
 	InheritTags bool
 	// Local keeps a decoded copy in this process, and serves it for up to this long
 	// without asking the store. Invalidations reach the copy through pub/sub; where that
-	// does not work, it is checked once a second. Callers share the copy and must not
-	// change it. Zero means no local copy.
+	// does not work, it is checked once a second. Each caller gets its own copy of that.
+	// Zero means no local copy.
 	Local time.Duration
+	// ShareLocal gives all callers the very value that Local keeps, which spares them the
+	// copying of a large one. They promise to change nothing that it refers to.
+	ShareLocal bool
 	// Audit is how often this process checks one hit of this Name against the origin,
 	// by an early refresh. If the value differs and no invalidation of it follows within
 	// a second, that counts in [Stats.AuditsWrong], and the log names the key and the
@@ -192,6 +196,7 @@ func (o *Options) fillIn(r *engine.Request) error {
 	r.Tags = o.Tags
 	r.InheritTags = o.InheritTags
 	r.Local = o.Local
+	r.ShareLocal = o.ShareLocal
 	r.Audit = o.Audit
 	r.Codec = o.Codec
 	r.Compress = o.Compress
@@ -208,8 +213,16 @@ func (o *Options) fillIn(r *engine.Request) error {
 func (o *Options) forCopies() local.CallOptions {
 	return local.CallOptions{
 		Name: o.Name, Beta: o.Beta, MaxLoads: o.MaxLoads, Strategy: uint8(o.Strategy), Foreground: o.Foreground,
+		Codec:     o.codecName(),
 		Durations: [...]time.Duration{o.MinAge, o.MaxAge, o.Grace, o.Jitter, o.Timeout, o.StaleIfError, o.StaleWait, o.NotFoundAge, o.Local, o.Audit},
 	}
+}
+
+func (o *Options) codecName() string {
+	if o.Codec == nil {
+		return ""
+	}
+	return o.Codec.Name()
 }
 
 // made reports whether a call of Cache with these options and this key has made a local copy.
@@ -223,7 +236,7 @@ func (o *Options) made(kept *local.Copy, key string) bool {
 	differences := (d[0] ^ o.MinAge) | (d[1] ^ o.MaxAge) | (d[2] ^ o.Grace) | (d[3] ^ o.Jitter) | (d[4] ^ o.Timeout) |
 		(d[5] ^ o.StaleIfError) | (d[6] ^ o.StaleWait) | (d[7] ^ o.NotFoundAge) | (d[8] ^ o.Local) | (d[9] ^ o.Audit)
 	sameRefreshes := was.Strategy == uint8(o.Strategy) && was.Beta == o.Beta && was.Foreground == o.Foreground
-	return differences == 0 && sameRefreshes && was.MaxLoads == o.MaxLoads
+	return differences == 0 && sameRefreshes && was.MaxLoads == o.MaxLoads && was.Codec == o.codecName()
 }
 
 // check returns what is wrong with o, whose ages come to these.
@@ -259,6 +272,8 @@ func (o *Options) check(minAge, maxAge entry.Millis) error {
 		return invalid("MaxLoads needs a Name, which says whose loads to count")
 	case o.StaleWait != 0 && o.StaleIfError == 0:
 		return invalid("StaleWait needs StaleIfError, or there is no old value to take")
+	case o.ShareLocal && o.Local == 0:
+		return invalid("ShareLocal needs Local, or there is no copy to share")
 	case o.NotFoundAge != 0 && o.NotFoundAge < time.Millisecond:
 		return invalid("NotFoundAge is %v, but must be a millisecond or more", o.NotFoundAge)
 	}

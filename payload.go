@@ -6,7 +6,8 @@ import (
 	"github.com/drawstraws/straws/internal/codec"
 )
 
-// Codec turns values into bytes and back. Its methods are called concurrently.
+// Codec turns values into bytes and back. Its methods are called concurrently. Each value
+// is decoded and compared before it is stored, and one that does not come back is not cached.
 //
 // The v that they get is always a pointer to the cached type: a *Product for
 // Cache[Product], and a **Product for Cache[*Product]. In Unmarshal it points to
@@ -20,7 +21,7 @@ type Codec interface {
 	Unmarshal(data []byte, v any) error
 }
 
-// SchemaCodec is a [Codec] that knows better than a Go type's exported fields do
+// SchemaCodec is a [Codec] that knows better than a Go type's fields do
 // which versions of the type can read each other's values.
 type SchemaCodec interface {
 	Codec
@@ -29,15 +30,10 @@ type SchemaCodec interface {
 	Schema(t reflect.Type) (string, error)
 }
 
-// MsgpackCodec returns the default codec. It stores exported fields, ignores
-// json tags, and returns times in UTC.
-func MsgpackCodec() Codec { return codec.Msgpack }
+// MsgpackCodec returns the default codec, which is exact. It keeps unexported fields, the zones
+// of times, the types in interfaces and pointers that are shared. It does not follow functions,
+// channels or unexported pointers. It ignores json tags, and leaves out a field tagged msgpack:"-".
+func MsgpackCodec() Codec { return codec.Msgpack{} }
 
-// ZonedCodec returns a codec like [MsgpackCodec] whose times keep their offset
-// from UTC and its name, so that they print as they did. They come back in a
-// [time.FixedZone]. It decodes more slowly.
-func ZonedCodec() Codec { return codec.Zoned }
-
-// JSONCodec returns a codec that follows encoding/json, json tags included,
-// and returns times in UTC.
-func JSONCodec() Codec { return codec.JSON }
+// JSONCodec returns a codec that follows encoding/json, json tags included.
+func JSONCodec() Codec { return codec.JSON{} }

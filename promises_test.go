@@ -101,8 +101,9 @@ func TestNoMethodOfAUsersCanEndTheProcess(t *testing.T) {
 			time.Sleep(time.Second)
 		}
 		rig.Equal(f, "refreshes that failed", c.Stats().RefreshesFailed, 4)
-		_, err := straws.Cache(ctx, "value", rig.Returns(explosiveValue{}), opts)
-		rig.FailsWith(f, err, nil, "explosiveValue")
+		value, err := straws.Cache(ctx, "value", rig.Returns(explosiveValue{1}), opts)
+		rig.Equal(f, "a value whose marshaler fails", fmt.Sprint(value, err), "{1} <nil>")
+		rig.FailsWith(f, straws.Set(ctx, "value", value, opts), nil, "explosiveValue", "whose methods panic")
 	})
 }
 

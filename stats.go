@@ -66,7 +66,7 @@ type Stats struct {
 	SideKeyReads uint64
 	// UnaskedKeys counts keys that a batch loader returned without being asked.
 	UnaskedKeys uint64
-	// DataLost counts values that came back from the codec with less than they had.
+	// DataLost counts values that were not cached, since they would not have come back as they were.
 	DataLost uint64
 
 	// Invalidations counts the keys and tags that were deleted, set or marked, and

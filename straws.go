@@ -52,6 +52,9 @@ var errNoLoader = errors.New("straws: the loader is nil")
 // the key and the tags, but a string in fn's closure must stay as it is: clone one
 // from Fiber or fasthttp first, or use a [Class].
 //
+// The caller gets a value that is equal to fn's, and its own to change. One that would not come
+// back so from the store is returned as it is, and not cached: see [Config.StrictValues].
+//
 // An error from fn is returned as it is and is not cached; see [ErrNotFound]
 // for the exception. A panic in fn becomes an error. A failure of the store is
 // never returned: the call loads the value instead, within [Options.MaxLoads].
@@ -60,7 +63,9 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 		e := opts.engine()
 		if kept := e.Shortcut(local.Hash(key)); kept != nil && opts.made(kept, key) {
 			if value, _ := kept.Value.(*T); value != nil && e.ServesByShortcut(ctx, kept, opts.Local, opts.Audit, opts.Tags) {
-				return *value, nil
+				if own, ok := kept.Take(opts.ShareLocal).(*T); ok {
+					return *own, nil
+				}
 			}
 		}
 	}
@@ -134,6 +139,10 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 // It never loads or refreshes, and unlike [Cache] it returns a failure of the
 // store. If opts sets no ages, those that the value was stored with apply.
 func Peek[T any](ctx context.Context, key string, opts Options) (value T, found bool, err error) {
+	return peek[T](ctx, engine.Key{Text: key}, &opts)
+}
+
+func peek[T any](ctx context.Context, key engine.Key, opts *Options) (value T, found bool, err error) {
 	r := engine.Request{Type: reflect.TypeFor[*T]()}
 	if err := opts.fillIn(&r); err != nil {
 		return value, false, err
@@ -142,7 +151,7 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 	if opts.MinAge == 0 && opts.MaxAge == 0 {
 		r.Ages.MaxAge = entry.Unlimited
 	}
-	stored, err := opts.engine().Peek(ctx, &r, engine.Key{Text: key})
+	stored, err := opts.engine().Peek(ctx, &r, key)
 	if stored == nil {
 		return value, false, err
 	}

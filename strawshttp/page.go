@@ -158,7 +158,7 @@ func (p *page) apply(header http.Header) {
 		case len(outer) > 0 && p.addsTo(name):
 			header[name] = slices.Concat(outer, values)
 		default:
-			header[name] = slices.Clip(values)
+			header[name] = slices.Clone(values) // outer middleware may change them in place
 		}
 	}
 }

@@ -54,6 +54,7 @@ type Config struct {
 func Middleware(cfg Config) func(http.Handler) http.Handler {
 	cfg.Options.Name = cmp.Or(strings.Clone(cfg.Options.Name), "http")
 	cfg.Options.Codec = straws.MsgpackCodec()
+	cfg.Options.ShareLocal = cfg.Options.Local > 0 // a page is never changed
 	cfg.Options.Tags = slices.Clip(detach.Strings(slices.Clone(cfg.Options.Tags)))
 	cfg.Options.NotFound = slices.Clone(cfg.Options.NotFound)
 	cfg.MaxBodyBytes = cmp.Or(cfg.MaxBodyBytes, 1<<20)

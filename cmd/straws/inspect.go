@@ -111,7 +111,8 @@ func describe(in straws.Inspection) entryReport {
 
 // decode guesses the codec, of which an entry holds only a hash.
 func decode(data []byte) (encoding string, value any) {
-	isMsgpack := straws.MsgpackCodec().Unmarshal(data, &value) == nil
+	value, err := codec.Untyped(data)
+	isMsgpack := err == nil
 	isJSON := json.Valid(data)
 	switch {
 	case !isMsgpack && !isJSON && protoFields(data) != nil:

@@ -6,6 +6,7 @@ import (
 	"io"
 	"net/http"
 	"net/http/httptest"
+	"net/netip"
 	"os"
 	"slices"
 	"strconv"
@@ -146,9 +147,24 @@ func TestInspectUnderstandsEveryKindOfEntry(t *testing.T) {
 		holds(t, output, parts...)
 	}
 	must(t, straws.Set(ctx, "plain", offer{"hat", []struct{ Width int }{{7}}, &Discount{5}}, opts))
-	shows("plain", `{"Name":"hat","Percent":5,"Sizes":[{"Width":7}]}`)
+	shows("plain", `{"Discount":{"Percent":5},"Name":"hat","Sizes":[{"Width":7}]}`)
 	must(t, straws.Set(ctx, "exact", offer{Name: "cap"}, opts))
 	shows("exact", `{"Discount":null,"Name":"cap","Sizes":null}`)
+
+	type cart struct {
+		Lines    []*Discount
+		Selected *Discount
+		Extra    any
+		Addr     netip.Addr
+		At       time.Time
+	}
+	line, at := &Discount{5}, time.Unix(0, 0).In(time.FixedZone("JST", 9*3600))
+	must(t, straws.Set(ctx, "cart", cart{[]*Discount{line}, line, uint8(3), netip.IPv6Loopback(), at}, opts))
+	shows("cart", `"Lines":[{"Percent":5}]`, `"Selected":"(shared`, `"Extra":3`, `"At":["1970-01-01T00:00:00Z","","JST",32400]`)
+	asJSON := opts
+	asJSON.Codec = straws.JSONCodec()
+	must(t, straws.Set(ctx, "zoned", at, asJSON))
+	shows("zoned", `"1970-01-01T09:00:00+09:00"`, "encoding json")
 
 	compressed, proto := opts, opts
 	compressed.Compress, proto.Codec = true, strawsproto.Codec()

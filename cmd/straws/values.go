@@ -16,7 +16,6 @@ func asPage(value any) (page map[string]any, ok bool) {
 	pass, isBool := fields[0].(bool)
 	status, isNumber := fields[1].(int64)
 	header, hasHeader := fields[2].(map[string]any)
-	body, _ := fields[3].([]byte)
 	switch {
 	case !isBool || !isNumber:
 		return nil, false
@@ -27,10 +26,7 @@ func asPage(value any) (page map[string]any, ok bool) {
 		}
 		return page, true
 	}
-	page = map[string]any{"status": status, "header": header, "body": body}
-	if utf8.Valid(body) {
-		page["body"] = string(body)
-	}
+	page = map[string]any{"status": status, "header": header, "body": fields[3]}
 	return page, hasHeader && header["Date"] != nil
 }
 

@@ -2,144 +2,322 @@ package codec
 
 import (
 	"bytes"
+	"context"
+	"encoding/gob"
+	"errors"
+	"io"
+	"math"
 	"reflect"
-	"runtime"
+	"strings"
+	"sync"
 	"testing"
 	"time"
+	_ "time/tzdata"
+	"unsafe"
 
-	"github.com/vmihailenco/msgpack/v5"
-	"pgregory.net/rapid"
+	"github.com/drawstraws/straws/internal/entry"
 )
 
-type tree struct {
-	Name     string
-	At       time.Time
-	Blob     []byte
-	Children []*tree
-	ByName   map[string]tree
-	Extra    any
+var (
+	noon  = time.Date(2031, 3, 1, 12, 0, 0, 0, time.UTC)
+	tokyo = time.FixedZone("JST", 9*3600)
+	// It is the one that decoding gives, so that reflect.DeepEqual need not look into it.
+	newYork, _ = zone{location: "America/New_York"}.load()
+)
+
+func coderOf[T any](codec Marshaler) Coder {
+	c, _ := NewCoders(codec, 32<<20).For(reflect.TypeFor[*T](), nil) // only a SchemaCodec refuses a type
+	return c
 }
 
-// hostile are inputs that would be fatal to a bare decoder, or are not one value.
-var hostile = map[string][]byte{
-	"empty":          {},
-	"two values":     {1, 2},
-	"cut length":     {0xdb, 0xff},
-	"huge array":     {0xdd, 0xff, 0xff, 0xff, 0xff},
-	"huge map":       {0xdf, 0xff, 0xff, 0xff, 0xff},
-	"huge string":    {0xdb, 0xff, 0xff, 0xff, 0xff},
-	"huge binary":    {0xc6, 0xff, 0xff, 0xff, 0xff},
-	"huge extension": {0xc9, 0xff, 0xff, 0xff, 0xff, 0xff},
-	"map in an ext":  {0xd7, 0x05, 0xdf, 0x7f, 0xff, 0xff, 0xff, 0, 0, 0},
-	"deep arrays":    append(bytes.Repeat([]byte{0x91}, 100_000), 0xc0),
-	"deep maps":      append(bytes.Repeat([]byte{0x81, 0xa0}, 100_000), 0xc0),
+func entryOf(c Coder, b Body) *entry.Entry {
+	return &entry.Entry{Header: entry.Header{Kind: entry.KindValue, Flags: b.Flags, Shape: b.Flags.Shape(c.Shapes.Current)}, Value: b.Data}
 }
 
-// decodeAs decodes data into each kind of target, and returns those that took it.
-func decodeAs(unmarshal func([]byte, any) error, data []byte) (accepted []any) {
-	for _, target := range []any{new(any), new(tree), new(plain), new([]tree), new(map[string]any), new(map[int]string), new(string), new([]byte)} {
-		func() {
-			defer func() { _ = recover() }() // a panic is allowed, and becomes an error
-			if unmarshal(data, target) == nil {
-				accepted = append(accepted, target)
+func bodyOf[T any](t testing.TB, codec Marshaler, value T) []byte {
+	t.Helper()
+	body, err := coderOf[T](codec).Encode(&value, false)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return body.Data
+}
+
+// through returns what a reader gets of value.
+func through[T any](t *testing.T, codec Marshaler, value T) T {
+	t.Helper()
+	c := coderOf[T](codec)
+	body, err := c.Encode(&value, false)
+	if err != nil {
+		t.Fatal(err)
+	}
+	got, err := c.Decode(entryOf(c, body), true)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return *got.(*T)
+}
+
+func comesBack[T any](t *testing.T, codec Marshaler, value T) T {
+	t.Helper()
+	got := through(t, codec, value)
+	if !reflect.DeepEqual(got, value) {
+		t.Errorf("%s makes %#v of %#v", codec.Name(), got, value)
+	}
+	return got
+}
+
+// isLost checks that value is refused, in words that have all of these.
+func isLost[T any](t *testing.T, codec Marshaler, value T, words ...string) {
+	t.Helper()
+	_, err := coderOf[T](codec).Encode(&value, false)
+	for _, word := range words {
+		if err == nil || !strings.Contains(err.Error(), word) {
+			t.Errorf("%s gives %v for a %T, want %q", codec.Name(), err, value, word)
+		}
+	}
+}
+
+type gobCodec struct{}
+
+func (gobCodec) Name() string { return "gob" }
+
+func (gobCodec) Marshal(ptr any) ([]byte, error) {
+	var buf bytes.Buffer
+	err := gob.NewEncoder(&buf).Encode(ptr)
+	return buf.Bytes(), err
+}
+
+func (gobCodec) Unmarshal(data []byte, ptr any) error {
+	return gob.NewDecoder(bytes.NewReader(data)).Decode(ptr)
+}
+
+var allCodecs = []Marshaler{Msgpack{}, JSON{}, gobCodec{}}
+
+func TestUnexportedDataIsKeptAndNothingIsFollowed(t *testing.T) {
+	type (
+		client struct{ Key *string }
+		row    struct {
+			ID      int
+			locked  bool
+			extras  any
+			zone    *time.Location
+			api     *client
+			clients []client
+			Notify  func()
+			Jobs    chan int
+			Err     error
+			Skipped func() `msgpack:"-"`
+			Shown   func() `json:"-"`
+		}
+	)
+	comesBack(t, Msgpack{}, row{ID: 1, locked: true, extras: map[string]any{"id": 7}, zone: newYork, clients: []client{{}}, Err: context.DeadlineExceeded})
+	if through(t, Msgpack{}, row{Skipped: func() {}}).Skipped != nil {
+		t.Error("a field that is left out has come back")
+	}
+	for words, value := range map[string]row{
+		"row.api is an unexported pointer":           {api: &client{}},
+		"row.clients[].Key is an unexported pointer": {clients: []client{{new("key")}}},
+		"row.extras[] is an unexported pointer":      {extras: []any{&client{}}},
+		"row.Notify is a func":                       {Notify: func() {}},
+		"row.Shown is a func":                        {Shown: func() {}},
+		"row.Jobs is a chan":                         {Jobs: make(chan int)},
+		"row.Err is an error":                        {Err: io.EOF},
+	} {
+		isLost(t, Msgpack{}, value, words)
+	}
+	for _, codec := range allCodecs[1:] {
+		isLost(t, codec, []Private{{1, "x"}}, "[].hidden comes back changed from the "+codec.Name()+" codec")
+	}
+}
+
+func TestALockComesBackUnlocked(t *testing.T) {
+	type guarded struct {
+		sync.RWMutex
+		mu *sync.Mutex
+		N  int
+	}
+	value := &guarded{mu: new(sync.Mutex), N: 1}
+	value.Lock()
+	value.mu.Lock()
+	if got := through(t, Msgpack{}, value); got.N != 1 || !got.TryLock() || !got.mu.TryLock() {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestATimeKeepsItsZoneUnderEveryCodec(t *testing.T) {
+	type birthday time.Time
+	loaded, _ := time.LoadLocation("America/New_York") // another pointer than newYork
+	for _, codec := range allCodecs {
+		for _, loc := range []*time.Location{time.UTC, time.Local, loaded, tokyo, time.FixedZone("", 20700), time.FixedZone("CET", 3600), time.FixedZone("UTC", 0)} {
+			at := noon.In(loc)
+			got := through(t, codec, map[string][]*time.Time{"k": {&at}})["k"][0]
+			show := func(at time.Time) string { return at.AddDate(0, 4, 0).String() + " " + at.Location().String() }
+			if show(*got) != show(at) {
+				t.Errorf("%s makes %s of %s", codec.Name(), show(*got), show(at))
 			}
-		}()
+		}
+		if now := time.Now(); through(t, codec, now) != now.Round(0) { //nolint:staticcheck // the zone is to be the same too
+			t.Errorf("%s changes more of the present than its monotonic reading", codec.Name())
+		}
 	}
-	return accepted
+	comesBack(t, Msgpack{}, []any{birthday(noon.In(newYork)), time.Time{}, noon, noon.In(newYork)})
+	comesBack(t, JSON{}, []time.Time{noon, noon.In(newYork), noon.In(tokyo)})
+	isLost(t, JSON{}, []time.Time{noon.In(time.FixedZone("KST", 9*3600)), noon.In(tokyo)}, "[] comes back in another zone")
+
+	// This is a zone of one rule, that no database has.
+	tzif := append([]byte("TZif\x00"), make([]byte, 15+16)...)
+	tzif = append(tzif, "\x00\x00\x00\x01\x00\x00\x00\x04\x00\x00\x0e\x10\x00\x00ATL\x00"...)
+	atlantis, err := time.LoadLocationFromTZData("Atlantis", tzif)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for _, codec := range allCodecs {
+		isLost(t, codec, noon.In(atlantis), `"Atlantis"`)
+	}
 }
 
-func allocated(fn func()) uint64 {
-	var before, after runtime.MemStats
-	runtime.ReadMemStats(&before)
-	fn()
-	runtime.ReadMemStats(&after)
-	return after.TotalAlloc - before.TotalAlloc
-}
-
-func TestHostileBytesAreRefusedCheaply(t *testing.T) {
-	for name, data := range hostile {
-		var accepted []any
-		if size := allocated(func() { accepted = decodeAs(UnmarshalMsgpack, data) }); len(accepted) > 0 || size > 1<<20 {
-			t.Errorf("%s: decoded as %v, with %d bytes allocated", name, accepted, size)
+func TestAZoneOfAnotherHostIsNeverGuessed(t *testing.T) {
+	if at, err := (zone{"Local", "XST", 4321}).place(noon); err != nil || at.Format("15:04 MST") != "13:12 XST" {
+		t.Errorf("another host's local time is %v, %v", at, err)
+	}
+	for _, z := range []zone{{"Atlantis", "ATL", 3600}, {"America/New_York", "EST", 0}} {
+		if at, err := z.place(noon); !errors.Is(err, ErrUnmet) {
+			t.Errorf("in %v it is %v, %v", z, at, err)
 		}
 	}
 }
 
-func FuzzDecode(f *testing.F) {
-	for _, data := range hostile {
-		f.Add(data)
-	}
-	sample := &tree{Name: "root", At: time.Unix(1, 2), Children: []*tree{{Blob: []byte{1}}}, Extra: map[string]any{"n": 1.5}}
-	for _, marshal := range []func(any) ([]byte, error){MarshalMsgpack, MarshalJSON} {
-		data, err := marshal(sample)
-		if err != nil {
-			f.Fatal(err)
-		}
-		f.Add(data)
-	}
-	f.Fuzz(func(t *testing.T, data []byte) {
-		var accepted []any
-		size := allocated(func() {
-			accepted = decodeAs(UnmarshalMsgpack, data)
-			decodeAs(UnmarshalJSON, data)
-		})
-		if size > 1<<20+4096*uint64(len(data)) {
-			t.Fatalf("%d bytes of input allocated %d", len(data), size)
-		}
-		for _, value := range accepted {
-			if _, err := MarshalMsgpack(value); err != nil {
-				t.Fatalf("%#v was decoded but cannot be encoded: %v", value, err)
-			}
-		}
+func TestWhatAnInterfaceHoldsKeepsItsType(t *testing.T) {
+	comesBack(t, Msgpack{}, []any{
+		7, int8(1), uint64(math.MaxUint64), float32(1.5), time.Second, named("a"), new(new("a")), (*int)(nil), []string(nil), []any(nil),
+		map[string]any(nil), []byte{}, [1]bool{true}, map[int]string{1: "v"}, &Inner{B: "b"}, struct{}{}, map[any]any{1: 1, "1": 2, int8(1): 3},
 	})
-}
+	isLost(t, JSON{}, map[string]any{"id": 7}, "[] holds a int, which comes back as a float64")
 
-// anyValue makes the values that an interface gives back unchanged.
-func anyValue(depth int) *rapid.Generator[any] {
-	choices := []*rapid.Generator[any]{
-		rapid.Bool().AsAny(), rapid.Int64().AsAny(), rapid.Float64().AsAny(), rapid.String().AsAny(),
-		rapid.Custom(func(t *rapid.T) any {
-			return time.Unix(rapid.Int64Range(-1<<36, 1<<36).Draw(t, "s"), rapid.Int64Range(0, 1e9-1).Draw(t, "ns")).UTC()
-		}),
+	type stranger struct{ N int }
+	c, data := coderOf[any](Msgpack{}), bodyOf[any](t, Msgpack{}, stranger{1})
+	id, _ := meet(planOf(reflect.TypeFor[stranger]()))
+	metByID.Delete(id)
+	idsByPlan.Delete(planOf(reflect.TypeFor[stranger]()))
+	if got, err := c.Decode(entryOf(c, Body{Data: data}), true); !errors.Is(err, ErrUnmet) {
+		t.Errorf("a process that has not met the type gets %#v, %v", got, err)
 	}
-	if depth > 0 {
-		choices = append(choices, rapid.SliceOf(anyValue(depth-1)).AsAny(), rapid.MapOf(rapid.String(), anyValue(depth-1)).AsAny())
+}
+
+func TestTwoTypesThatCannotBeToldApartAreNotStored(t *testing.T) {
+	type twin struct{ N int }
+	first := any(twin{1})
+	_, _ = coderOf[any](Msgpack{}).Encode(&first, false)
+	{
+		type twin struct{ N int }
+		isLost[any](t, Msgpack{}, twin{2}, "rename one")
 	}
-	return rapid.OneOf(choices...)
+	isLost(t, Msgpack{}, first, "rename one")
 }
 
-func TestTheScanAcceptsWholeValuesAndNoPartOfOne(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
-		want := anyValue(3).Draw(t, "value")
-		data, err := MarshalMsgpack(&want)
-		if err != nil {
-			t.Fatal(err)
+func TestWhatIsSharedStaysShared(t *testing.T) {
+	type cart struct {
+		First    *Inner
+		Items    []Inner
+		Page     []Inner
+		Pointers []*Inner
+		Selected *Inner
+		Any      any
+		A, B     map[string]int
+		last     *Inner
+		Count    *int
+	}
+	items, one, counts := []Inner{{A: 1}, {A: 2}, {A: 3}}, &Inner{A: 4}, map[string]int{}
+	got := comesBack(t, Msgpack{}, cart{&items[1], items, items[1:2], []*Inner{one}, one, one, counts, counts, &items[2], nil})
+	got.A["k"] = 1
+	for what, holds := range map[string]bool{
+		"a pointer before its list": got.First == &got.Items[1], "a part of a list": &got.Page[0] == got.First && cap(got.Page) == 1,
+		"a pointer": got.Selected == got.Pointers[0], "one in an interface": got.Any == got.Selected,
+		"an unexported one": got.last == &got.Items[2], "a map": got.B["k"] == 1,
+	} {
+		if !holds {
+			t.Errorf("%s is no longer shared", what)
 		}
-		var got any
-		if err := UnmarshalMsgpack(data, &got); err != nil || !reflect.DeepEqual(got, want) {
-			t.Fatalf("got %#v, %v", got, err)
-		}
-		if _, _, err := scan(data[:rapid.IntRange(0, len(data)-1).Draw(t, "cut")]); err == nil {
-			t.Fatal("a part of it passed")
-		}
-	})
+	}
+	isLost(t, Msgpack{}, cart{Items: items, Count: &items[0].A}, ".Count shares memory")
+	isLost(t, Msgpack{}, cart{Pointers: []*Inner{{}}, last: one}, ".last is an unexported pointer")
+
+	isLost(t, JSON{}, cart{Items: items, Selected: &items[0]}, ".Selected points to the same place")
+	comesBack(t, JSON{}, []*time.Time{&noon, &noon})
 }
 
-func TestTheScanKnowsEveryLengthCode(t *testing.T) {
-	for _, n := range []int{15, 31, 255, 256, 65535, 65536} {
-		numbers := map[int]uint8{}
-		for i := range n {
-			numbers[i] = uint8(i)
+func TestAMapKeyThatCouldNotBeFoundAgainIsNotStored(t *testing.T) {
+	loaded, _ := time.LoadLocation("Asia/Tokyo")
+	for _, codec := range allCodecs {
+		comesBack(t, codec, map[time.Time]int{noon: 1})
+		isLost(t, codec, map[time.Time]int{noon.In(loaded): 1}, "[key]")
+		isLost(t, codec, map[time.Time]int{time.Now(): 1}, "[key]")
+		isLost(t, codec, map[*int]int{new(1): 1}, "map[*int]int")
+		isLost(t, codec, map[float64]int{math.NaN(): 1}, "map[float64]int")
+	}
+}
+
+func TestNoCodecIsGivenACycleOrAnEndlessValue(t *testing.T) {
+	ring, loops, list := &loop{}, map[string]any{}, []any{nil}
+	ring.Next, loops["self"], list[0] = ring, loops, list
+	nested := func(depth int) (value any) {
+		for range depth {
+			value = []any{value}
 		}
-		for _, value := range []any{string(make([]byte, n)), make([]byte, n), make([]float32, n), numbers} {
-			data, err := msgpack.Marshal(value)
-			if err == nil {
-				_, _, err = scan(data)
-			}
-			if err != nil {
-				t.Errorf("a %T of %d: %v", value, n, err)
+		return value
+	}
+	for _, codec := range allCodecs {
+		isLost(t, codec, ring, "loop.Next is part of a cycle")
+		isLost(t, codec, loops, "cycle")
+		isLost(t, codec, list, "cycle")
+		isLost(t, codec, nested(1001), "deeper than 1000")
+		isLost(t, codec, nested(1_000_000), "deeper than 1000")
+	}
+	comesBack(t, Msgpack{}, nested(1000))
+	comesBack(t, JSON{}, nested(1000))
+}
+
+func TestAnotherCodecIsHeldToWhatCanBeCompared(t *testing.T) {
+	type row struct {
+		Tags     []string `json:",omitempty"`
+		Password string   `json:"-"`
+		Text     string
+	}
+	isLost(t, JSON{}, row{Tags: []string{}}, "row.Tags comes back changed")
+	isLost(t, JSON{}, row{Text: "\xff"}, "row.Text comes back changed")
+	isLost(t, JSON{}, make(chan int), "unsupported type")
+	isLost(t, gobCodec{}, DayUser{noon, 7}, "DayUser.User comes back changed")
+	if got := through(t, JSON{}, row{Password: "pw", Text: "t"}); got.Password != "" || got.Text != "t" {
+		t.Errorf("got %+v", got)
+	}
+}
+
+func TestOnlyAStringThatIsMostOfItsEntryIsBorrowed(t *testing.T) {
+	c := coderOf[[]string](Msgpack{})
+	e := entryOf(c, Body{Data: bodyOf(t, Msgpack{}, []string{"short", strings.Repeat("x", 5000)})})
+	e.Value = e.Value[:len(e.Value):len(e.Value)]
+	for _, borrow := range []bool{true, false} {
+		value, _ := c.Decode(e, borrow)
+		for i, text := range *value.(*[]string) {
+			offset := uintptr(unsafe.Pointer(unsafe.StringData(text))) - uintptr(unsafe.Pointer(&e.Value[0]))
+			if borrowed := offset < uintptr(len(e.Value)); borrowed != (borrow && i == 1) {
+				t.Errorf("with borrow %t, string %d is borrowed: %t", borrow, i, borrowed)
 			}
 		}
+	}
+}
+
+func TestACodecThatWrapsTheDefaultOneIsExactAndOpensItsOldBytes(t *testing.T) {
+	type wrapper struct{ Msgpack }
+	comesBack(t, wrapper{}, struct {
+		Private
+		Any any
+	}{Private{1, "x"}, noon.In(newYork)})
+
+	var got Deeper
+	if err := (Msgpack{}).Unmarshal([]byte("\x93\x01\xa1b\xc0"), &got); err != nil || *got.Inner != (Inner{1, "b"}) {
+		t.Errorf("got %+v, %v", got, err)
 	}
 }
 
@@ -148,13 +326,13 @@ func TestDescribeTellsApartWhatADecoderWouldConfuse(t *testing.T) {
 	seen := map[string]any{}
 	for _, value := range []any{
 		int8(0), int64(0), cents(0), []int8{}, [1]int8{}, [2]int8{}, map[string]int8{}, map[int8]string{}, tree{},
-		struct{ A, B int }{}, struct{ B, A int }{}, struct{ A, B *int }{}, struct{ A struct{ B int } }{},
+		struct{ A, b int }{}, struct{ A, c int }{}, struct{ A int }{}, struct{ A, B int }{}, struct{ B, A int }{}, struct{ A, B *int }{}, struct{ A struct{ B int } }{},
 		struct {
 			A int
 			B int `msgpack:"-"`
 		}{},
 	} {
-		text := Describe(reflect.TypeOf(value))
+		text := describe(planOf(reflect.TypeOf(value)), false)
 		if other, ok := seen[text]; ok {
 			t.Errorf("%T and %T are both %s", value, other, text)
 		}

@@ -1,8 +1,6 @@
 package codec
 
 import (
-	"bytes"
-	"cmp"
 	"fmt"
 	"reflect"
 	"sync"
@@ -11,46 +9,6 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 )
-
-// Marshaler is a straws.Codec.
-type Marshaler interface {
-	Name() string
-	Marshal(v any) ([]byte, error)
-	Unmarshal(data []byte, v any) error
-}
-
-// Builtin is a codec of the library's own, which knows what it cannot keep.
-type Builtin struct {
-	name      string
-	check     func(reflect.Type) error
-	marshal   func(any) ([]byte, error)
-	unmarshal func([]byte, any) error
-	encode    func(any) (Encoding, error) // marshal, with a look at what comes back
-}
-
-// The codecs of package straws. Their names are part of the format.
-var (
-	Msgpack = &Builtin{"msgpack", CheckMsgpack, MarshalMsgpack, UnmarshalMsgpack, EncodeMsgpack}
-	JSON    = &Builtin{"json", CheckJSON, MarshalJSON, UnmarshalJSON, EncodeJSON}
-	Zoned   = &Builtin{
-		"msgpack-zoned", CheckMsgpack,
-		func(v any) ([]byte, error) { return MarshalExact(v, true) },
-		func(data []byte, v any) error { return UnmarshalExact(data, v, true) },
-		func(v any) (Encoding, error) { return EncodeExact(v, true) },
-	}
-)
-
-// Name implements Marshaler.
-func (b *Builtin) Name() string { return b.name }
-
-// Marshal implements Marshaler.
-func (b *Builtin) Marshal(v any) ([]byte, error) { return b.marshal(v) }
-
-// Unmarshal implements Marshaler.
-func (b *Builtin) Unmarshal(data []byte, v any) (err error) {
-	defer host.Catch("decoding", &err)
-	return b.unmarshal(data, v)
-}
 
 // Coders is the types that one client has met. It is safe for concurrent use.
 type Coders struct {
@@ -72,9 +30,10 @@ func NewCoders(fallback Marshaler, maxBytes int) *Coders {
 // Type is what a client knows of one cached type under one codec.
 type Type struct {
 	Pointer reflect.Type // to the cached type
-	Shape   uint64       // its fingerprint
-	// LossLogged says that the log has told of a value of it that lost data.
+	Shapes  entry.Shapes
+	// LossLogged says that the log has told of a value of it that would not come back.
 	LossLogged atomic.Bool
+	plan       *plan
 }
 
 // Coder turns the values of one type into the bodies of entries, and back.
@@ -84,8 +43,21 @@ type Coder struct {
 	maxBytes int
 }
 
-// For returns the coder of the type that pointer points to, or why that cannot be
-// cached. A nil codec means the client's.
+// schemaCodec is a straws.SchemaCodec.
+type schemaCodec interface {
+	Schema(reflect.Type) (string, error)
+}
+
+// NameOf returns the name of a codec. Nil means the client's.
+func (cs *Coders) NameOf(codec Marshaler) string {
+	if codec == nil {
+		return cs.fallback.Name()
+	}
+	return codec.Name()
+}
+
+// For returns the coder of the type that pointer points to, or why the codec refuses that.
+// A nil codec means the client's.
 func (cs *Coders) For(pointer reflect.Type, codec Marshaler) (Coder, error) {
 	c := Coder{Codec: cs.fallback, maxBytes: cs.maxBytes}
 	var key any = pointer
@@ -95,57 +67,55 @@ func (cs *Coders) For(pointer reflect.Type, codec Marshaler) (Coder, error) {
 	}
 	known, ok := cs.types.Load(key)
 	if !ok {
-		schema, err := schemaOf(pointer.Elem(), c.Codec)
+		p := planOf(pointer.Elem())
+		shapes, err := shapesOf(p, c.Codec)
 		if err != nil {
-			return c, Uncacheable(pointer.Elem(), err)
+			return c, uncacheable(p, err)
 		}
-		known, _ = cs.types.LoadOrStore(key, &Type{Pointer: pointer, Shape: entry.Mix(entry.Hash(c.Codec.Name()), entry.Hash(schema))})
+		known, _ = cs.types.LoadOrStore(key, &Type{Pointer: pointer, Shapes: shapes, plan: p})
 	}
 	c.Type = known.(*Type)
 	return c, nil
 }
 
-func schemaOf(t reflect.Type, codec Marshaler) (string, error) {
-	switch codec := codec.(type) {
-	case interface {
-		Schema(reflect.Type) (string, error)
-	}:
-		return codec.Schema(t)
-	case *Builtin:
-		return Describe(t), codec.check(t)
+func shapesOf(p *plan, codec Marshaler) (shapes entry.Shapes, err error) {
+	schema := describe(p, false)
+	released := releasedSchema(p.Type)
+	if own, ok := codec.(schemaCodec); ok {
+		schema, err = own.Schema(p.Type)
+		released = schema
 	}
-	return Describe(t), nil
+	shapes.Current = entry.Mix(entry.Hash(codec.Name()), entry.Hash("exact "+schema))
+	shapes.Released = releasedShape(codec.Name(), released)
+	shapes.ReleasedZoned = shapes.Released
+	if _, isDefault := codec.(Msgpack); isDefault {
+		shapes.ReleasedZoned = releasedShape(releasedZoned, released)
+	}
+	return shapes, err
 }
 
-// Uncacheable returns the error for a value of type t that cannot be stored.
-func Uncacheable(t reflect.Type, why error) error {
-	return fmt.Errorf("straws: cannot cache %v: %w", t, why)
+func uncacheable(p *plan, why error) error {
+	return fmt.Errorf("straws: cannot cache %v: %w", p.Type, why)
 }
 
 // Body is a value as an entry holds it.
 type Body struct {
 	Data  []byte
 	Flags entry.Flags // of the encoding
-	// Lost is the path of the first data that does not come back, or "".
-	Lost string
 	// TooLarge is why it may not be stored. It can still be decoded.
 	TooLarge error
 }
 
-// Encode returns what ptr points to as bytes that are known to decode, so that a value
-// nobody can read is never stored.
+// Encode returns what ptr points to as bytes that give an equal value back. If there are
+// none, its error names the first part that would not come back, and the remedy.
 func (c Coder) Encode(ptr any, compress bool) (Body, error) {
-	enc, err := c.roundTrip(ptr)
-	if err != nil {
-		return Body{}, Uncacheable(c.Pointer.Elem(), err)
-	}
-	b := Body{Data: enc.Data, Lost: enc.Lost}
-	if enc.Exact {
-		b.Flags |= entry.FlagExact
-	}
-	if len(b.Data) > c.maxBytes {
+	b, l := c.encode(reflect.ValueOf(ptr).Elem())
+	switch {
+	case l != nil:
+		return Body{}, uncacheable(c.plan, l.in(c.plan.Type.String()))
+	case len(b.Data) > c.maxBytes:
 		b.TooLarge = fmt.Errorf("%w: a value of %d bytes, where the limit is %d", entry.ErrTooLarge, len(b.Data), c.maxBytes)
-	} else if compress {
+	case compress:
 		if packed := Compress(b.Data); packed != nil {
 			b.Data = packed
 			b.Flags |= entry.FlagCompressed
@@ -154,51 +124,97 @@ func (c Coder) Encode(ptr any, compress bool) (Body, error) {
 	return b, nil
 }
 
-func (c Coder) roundTrip(ptr any) (enc Encoding, err error) {
-	defer host.Catch("encoding", &err)
-	if builtin, ok := c.Codec.(*Builtin); ok {
-		return builtin.encode(ptr)
+func (c Coder) encode(v reflect.Value) (b Body, l *loss) {
+	var panicked error
+	defer func() {
+		if panicked != nil {
+			l = lose("could not be checked: %w", panicked)
+		}
+	}()
+	defer host.Catch("a method", &panicked)
+
+	t := trial{name: c.Codec.Name() + " codec", marshal: c.Codec.Marshal, unmarshal: c.Codec.Unmarshal, leftOut: taggedOut}
+	switch c.Codec.(type) {
+	case Msgpack:
+		b.Data, l = encode(v, c.plan)
+		return b, l
+	case JSON:
+		t.leftOut = func(f *field) bool { return f.tag.Get("json") == "-" || f.private && f.leftOut }
+	case schemaCodec:
+		t.knowsMessages = true
 	}
-	data, decoded, err := RoundTrip(ptr, c.Codec.Marshal, c.Codec.Unmarshal)
-	if err != nil {
-		return enc, err
+	r, l := t.run(v, c.plan)
+	if l != nil || len(r.rezoned) == 0 {
+		return Body{Data: r.data}, l
 	}
-	diff := CompareCustom(ptr, decoded)
-	// The bytes may be the value's own, or a buffer that the codec uses again.
-	return Encoding{Data: bytes.Clone(data), Lost: cmp.Or(diff.Changed, diff.Lost)}, nil
+	e := newEncoder()
+	l = e.zones(r)
+	return Body{Data: e.buf.Bytes(), Flags: entry.FlagExact}, l
 }
 
 // Decode returns a pointer to e's value. For "not found" that is nil, but still has its type.
 // With borrow, the value's strings may point into e, and so keep more memory than their own.
-func (c Coder) Decode(e *entry.Entry, borrow bool) (ptr any, err error) {
+func (c Coder) Decode(e *entry.Entry, borrow bool) (_ any, err error) {
 	if e.Kind == entry.KindNotFound {
 		return reflect.Zero(c.Pointer).Interface(), nil
 	}
 	defer host.Catch("decoding", &err)
-	ptr = reflect.New(c.Pointer.Elem()).Interface()
-	exact := e.Flags&entry.FlagExact != 0
-	unmarshal := func(data []byte) error {
-		if exact {
-			return UnmarshalExact(data, ptr, false)
-		}
-		return c.Codec.Unmarshal(data, ptr)
-	}
+	ptr := reflect.New(c.plan.Type)
 	switch {
 	case e.Flags&entry.FlagCompressed != 0:
-		err = Decompressed(e.Value, c.maxBytes, unmarshal)
-	case borrow && !exact && c.Codec == Marshaler(Msgpack):
-		err = BorrowMsgpack(e.Value, ptr, e.Footprint())
+		err = Decompressed(e.Value, c.maxBytes, func(data []byte) error { return c.decode(data, &e.Header, ptr.Elem(), never) })
+	case borrow:
+		// A string that is most of the entry keeps alive at most twice its length, and 128 bytes.
+		err = c.decode(e.Value, &e.Header, ptr.Elem(), max((e.Footprint()-127)/2, 1))
 	default:
-		err = unmarshal(e.Value)
+		err = c.decode(e.Value, &e.Header, ptr.Elem(), never)
 	}
-	return ptr, host.UsableError("the codec", err)
+	return ptr.Interface(), host.UsableError("the codec", err)
 }
 
-// Outline returns the field names that an entry with these flags does without, or nil.
-func (c Coder) Outline(flags entry.Flags) *Outline {
-	builtin, ok := c.Codec.(*Builtin)
-	if !ok || builtin == JSON {
+func (c Coder) decode(data []byte, h *entry.Header, v reflect.Value, borrowsFrom int) error {
+	exact := h.Flags&entry.FlagExact != 0
+	_, isDefault := c.Codec.(Msgpack)
+	switch {
+	case !isDefault && exact:
+		t, err := unwrap(data)
+		if err == nil {
+			err = c.Codec.Unmarshal(t.data, v.Addr().Interface())
+		}
+		rezone(v, c.plan, t.rezoned)
+		return err
+	case !isDefault:
+		return c.Codec.Unmarshal(data, v.Addr().Interface())
+	case h.Has(c.Shapes.Current):
+		return decode(data, v, c.plan, borrowsFrom)
+	case h.Has(c.Shapes.ReleasedZoned):
+		return decodeReleasedExact(data, v, true)
+	case exact:
+		return decodeReleasedExact(data, v, false)
+	}
+	return decodeReleased(data, v)
+}
+
+// unwrap takes apart the body of another codec's entry that has entry.FlagExact.
+func unwrap(body []byte) (tried, error) {
+	d := decoder{wire: newWire(body)}
+	d.expect(d.signed(signZones, 2))
+	t := d.zones()
+	return t, d.finish()
+}
+
+// Bare returns the bytes that a codec has made, given the body of an entry with these flags.
+func Bare(body []byte, flags entry.Flags) []byte {
+	if t, err := unwrap(body); err == nil && flags&entry.FlagExact != 0 {
+		return t.data
+	}
+	return body
+}
+
+// Outline returns the field names that the type's entries do without, or nil.
+func (c Coder) Outline() *Outline {
+	if _, isDefault := c.Codec.(Msgpack); !isDefault {
 		return nil
 	}
-	return OutlineOf(c.Pointer, flags&entry.FlagExact != 0 || builtin != Msgpack)
+	return outlineOf(c.plan)
 }

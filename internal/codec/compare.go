@@ -4,256 +4,193 @@ import (
 	"bytes"
 	"math"
 	"reflect"
-	"strings"
 	"time"
 )
 
-// Difference is how a value came back from its encoding.
-type Difference struct {
-	// Lost is the path of the first data that no encoding of this kind can keep,
-	// such as an unexported field.
-	Lost string
-	// Changed is the path of the first data that it should have kept.
-	Changed string
-}
-
-// comparer walks a value and what was decoded from it side by side. It passes
-// over the conversions that are documented, and over what a type's own pair of methods does.
+// comparer walks two values side by side. As it is, it finds any difference that a caller
+// could, but for addresses and a time's monotonic reading. Each field makes it allow more.
 type comparer struct {
-	Difference
-	format *format
-	exact  bool // the value went through the exact encoding
-	path   []string
-	seen   map[pointerPair]bool // for a custom codec, which may cope with cycles
+	// onTime, if set, is told of each time that has kept its instant, in place of a look at its zone.
+	onTime func(at time.Time, keptItsZone bool)
+	// leftOut is the fields that may come back zero.
+	leftOut func(*field) bool
+	// knowsMessages passes over protobuf messages, and ignoresFlags over booleans.
+	knowsMessages, ignoresFlags bool
+	// audits says that both values are from loaders: see Differ.
+	audits bool
+
+	// These two make it allow less. OfType is the type whose marshaler is on trial, and whose Equal has
+	// no say. Unshared reports whether a is one of several pointers to one place, and b is not.
+	ofType   *plan
+	unshared func(a, b reflect.Value, p *plan) bool
+
+	seen  map[[2]span]bool
+	depth int
 }
 
-// pointerPair is two pointers that have been compared. A struct and its first field differ only in their types.
-type pointerPair struct {
-	a, b uintptr
-	t    reflect.Type
+// run returns the first difference between two values that have addresses, or nil.
+func (c *comparer) run(a, b reflect.Value, p *plan) *loss {
+	c.seen = nil
+	return c.values(a, b, p, c.audits)
 }
 
-// customFormat stands for any codec of a user's. Nothing is known of its
-// conversions, so only data that came back as zero counts.
-var customFormat = &format{marshalers: append([]marshaler{jsonMarshaler, marshalerOf[gobEncoder, gobDecoder]()}, msgpackFormat.marshalers...)}
-
-type (
-	gobEncoder interface{ GobEncode() ([]byte, error) }
-	gobDecoder interface{ GobDecode([]byte) error }
-)
-
-// CompareMsgpack compares what two pointers point to: a value, and its round trip.
-// Exact says which of the two encodings that was in.
-func CompareMsgpack(before, after any, exact bool) Difference {
-	return msgpackFormat.compare(before, after, exact)
-}
-
-// CompareJSON is CompareMsgpack for JSON.
-func CompareJSON(before, after any) Difference { return jsonFormat.compare(before, after, false) }
-
-// CompareCustom is CompareMsgpack for a codec of which nothing is known.
-func CompareCustom(before, after any) Difference { return customFormat.compare(before, after, false) }
-
-func (f *format) compare(before, after any, exact bool) Difference {
-	a := reflect.ValueOf(before).Elem()
-	c := comparer{format: f, exact: exact, path: []string{a.Type().String()}}
-	c.values(a, reflect.ValueOf(after).Elem())
-	return c.Difference
-}
-
-func (c *comparer) note(where *string, last string) {
-	if *where == "" {
-		*where = strings.Join(c.path, "") + last
+func changedIf(differs bool) *loss {
+	if differs {
+		return lose("comes back changed")
 	}
+	return nil
 }
 
-func (c *comparer) within(step string, a, b reflect.Value) {
-	c.path = append(c.path, step)
-	c.values(a, b)
-	c.path = c.path[:len(c.path)-1]
-}
-
-func (c *comparer) differ(differs bool, after reflect.Value) {
-	if differs && (c.format != customFormat || after.IsZero()) {
-		c.note(&c.Changed, "")
+// values compares a and b. With loosely, a nil slice or map equals an empty one: no caller sees
+// which of the two a big.Int or a protobuf message has inside.
+func (c *comparer) values(a, b reflect.Value, p *plan, loosely bool) *loss {
+	if p.form == formTime {
+		return c.times(*timeIn(a), *timeIn(b))
 	}
-}
-
-func (c *comparer) values(a, b reflect.Value) {
-	t := a.Type()
-	switch {
-	case c.Changed != "" || len(c.path) > 4*MaxDepth:
-	case t == timeType:
-		c.differ(!pointerTo(a).Interface().(*time.Time).Equal(*pointerTo(b).Interface().(*time.Time)), b)
-	case c.format == auditFormat && c.audited(a, b):
-	case c.encodesItself(t):
-		c.selfEncoded(a, b)
-	case a.CanFloat():
-		c.differ(a.Float() != b.Float() && !(math.IsNaN(a.Float()) && math.IsNaN(b.Float())), b)
-	case scalar(t.Kind()):
-		c.differ(!a.Equal(b), b)
-	case t.Kind() == reflect.Struct:
-		c.structs(pointerTo(a).Elem(), pointerTo(b).Elem())
-	case t.Kind() == reflect.Array:
-		c.elements(a, b)
-	case t.Kind() == reflect.Chan || t.Kind() == reflect.Func || t.Kind() == reflect.UnsafePointer:
-	case t.Kind() == reflect.Interface:
-		c.interfaces(a, b)
-	case c.format == customFormat && !holdsData(reflect.StructField{Type: t}, a):
-	case a.IsNil() || b.IsNil():
-		c.differ(a.IsNil() != b.IsNil(), b)
-	case t.Kind() == reflect.Pointer:
-		if c.firstVisit(a, b) {
-			c.values(a.Elem(), b.Elem())
+	// An opaque type may have many forms of one value, as a decimal has.
+	hasASay := c.audits || p.own != nil && p != c.ofType && p.opaque()
+	if hasASay {
+		if equal := equalMethod(p.Type); equal != nil {
+			return culprit(a, b, equal)
 		}
-	case a.Len() != b.Len():
-		c.note(&c.Changed, "")
-	case isBytes(t):
-		c.differ(!bytes.Equal(a.Bytes(), b.Bytes()), b)
-	case t.Kind() == reflect.Slice:
-		c.elements(a, b)
+	}
+	switch p.form {
+	case formBool:
+		return changedIf(a.Bool() != b.Bool() && !c.ignoresFlags)
+	case formFloat:
+		return changedIf(!sameFloat(a.Float(), b.Float()))
+	case formComplex:
+		return changedIf(!sameFloat(real(a.Complex()), real(b.Complex())) || !sameFloat(imag(a.Complex()), imag(b.Complex())))
+	case formInt, formUint, formString:
+		return changedIf(!a.Equal(b))
+	case formLocation:
+		return changedIf(a.IsNil() != b.IsNil() || a.Interface().(*time.Location).String() != b.Interface().(*time.Location).String())
+	case formHandle:
+		if p.Type.Kind() == reflect.Func {
+			return changedIf(a.Pointer() != b.Pointer())
+		}
+		return changedIf(!a.Equal(b))
+	case formStruct:
+		return c.fields(a, b, p, loosely)
+	case formArray:
+		return c.elements(a, b, p, loosely)
 	default:
-		c.maps(a, b)
+		return c.references(a, b, p, loosely)
 	}
 }
 
-func (c *comparer) encodesItself(t reflect.Type) bool {
-	mayHaveMethods := t.PkgPath() != "" || t.Kind() == reflect.Struct
-	return mayHaveMethods && c.format != auditFormat && c.format.plan(t).opaque()
+func anyZone(time.Time, bool) {}
+
+func sameFloat(a, b float64) bool { return a == b || math.IsNaN(a) && math.IsNaN(b) }
+
+func (c *comparer) times(a, b time.Time) *loss {
+	switch {
+	case !a.Round(0).Equal(b):
+		return changedIf(true)
+	case c.onTime != nil:
+		c.onTime(a.Round(0), zoneOf(a) == zoneOf(b))
+	case zoneOf(a) != zoneOf(b):
+		return lose("comes back in another zone")
+	}
+	return nil
 }
 
-// selfEncoded compares the values of a type that encodes and decodes itself, if
-// there is reason to doubt that its methods were used, or that they are its own.
-func (c *comparer) selfEncoded(a, b reflect.Value) {
-	switch p := c.format.plan(a.Type()); {
-	case p.partial:
-		c.structs(pointerTo(a).Elem(), pointerTo(b).Elem())
-	case p.own.encoder != nil && (p.mixed || b.IsZero()):
-		c.differ(!c.format.sameByMethods(a, b), b)
+func (c *comparer) fields(a, b reflect.Value, p *plan, loosely bool) *loss {
+	if p.message && c.knowsMessages {
+		return nil
 	}
+	for i := range p.fields {
+		f := &p.fields[i]
+		if c.leftOut != nil && c.leftOut(f) && f.of(b).IsZero() {
+			continue
+		}
+		insides := p.message || p.own != nil && f.private
+		l := c.values(f.of(a), f.of(b), f.plan, loosely || insides)
+		if l != nil && p.own != nil && f.private {
+			l.steps = nil // they would say nothing to a reader
+			return l
+		}
+		if l != nil {
+			return l.inField(f)
+		}
+	}
+	return nil
 }
 
-func (c *comparer) firstVisit(a, b reflect.Value) bool {
-	if c.format != customFormat && c.format != auditFormat {
-		return true
+func (c *comparer) elements(a, b reflect.Value, p *plan, loosely bool) *loss {
+	if p.ofBytes() {
+		return changedIf(!bytes.Equal(a.Bytes(), b.Bytes()))
 	}
-	if c.seen == nil {
-		c.seen = map[pointerPair]bool{}
-	}
-	pair := pointerPair{a.Pointer(), b.Pointer(), a.Type()}
-	first := !c.seen[pair]
-	c.seen[pair] = true
-	return first
-}
-
-func (c *comparer) elements(a, b reflect.Value) {
 	for i := range a.Len() {
-		c.within("[]", a.Index(i), b.Index(i))
+		if l := c.values(a.Index(i), b.Index(i), p.elem(), loosely); l != nil {
+			return l.in("[]")
+		}
 	}
+	return nil
 }
 
-func (c *comparer) interfaces(a, b reflect.Value) {
-	if a.IsNil() {
-		c.differ(!b.IsNil(), b)
-		return
-	}
-	sameType := !b.IsNil() && a.Elem().Type() == b.Elem().Type()
+// references compares pointers, slices, maps and interfaces.
+func (c *comparer) references(a, b reflect.Value, p *plan, loosely bool) *loss {
+	collection := p.form == formSlice || p.form == formMap
 	switch {
-	case sameType && (!collection(a.Elem().Kind()) || c.format == customFormat):
-		c.values(a.Elem(), b.Elem())
-	case c.format == customFormat:
-		c.differ(holdsData(reflect.StructField{Type: a.Elem().Type()}, a.Elem()), b)
+	case collection && a.Len() != b.Len():
+		return changedIf(true)
+	case collection && loosely && a.Len() == 0:
+		return nil
+	case a.IsNil() || b.IsNil():
+		return changedIf(a.IsNil() != b.IsNil())
+	case c.depth > 100*MaxDepth: // no survey has been behind unexported pointers
+		return tooDeep()
+	case p.form == formPointer && c.unshared != nil && hasIdentity(p.elem()) && c.unshared(a, b, p):
+		return lose("points to the same place as another part of the value, and comes back apart")
+	case p.form != formInterface && c.hasSeen(a, b, p):
+		return nil
+	}
+
+	c.depth++
+	defer func() { c.depth-- }()
+	switch p.form {
+	case formPointer:
+		return c.values(a.Elem(), b.Elem(), p.elem(), loosely)
+	case formSlice:
+		return c.elements(a, b, p, loosely)
+	case formMap:
+		return c.entries(a, b, p, loosely)
 	default:
-		l := simplifier{format: c.format}
-		plain := reflect.ValueOf(l.simplify(a, 0)) // a pointer if it encodes itself, perhaps as nil
-		if l.lost != "" {
-			c.note(&c.Lost, l.lost)
+		if held := a.Elem().Type(); held != b.Elem().Type() {
+			return lose("holds a %v, which comes back as a %v", held, b.Elem().Type())
 		}
-		dropped := b.IsNil() && plain.IsValid() && plain.Kind() != reflect.Pointer
-		altered := l.differs && c.format == msgpackFormat && !c.exact
-		if dropped || altered {
-			c.note(&c.Changed, "")
-		}
+		return c.values(addressable(a.Elem()), addressable(b.Elem()), planOf(a.Elem().Type()), loosely)
 	}
 }
 
-func deeplyEqual(a, b reflect.Value) bool {
-	return reflect.DeepEqual(pointerTo(a).Interface(), pointerTo(b).Interface())
-}
+// hasIdentity reports whether a pointer to p is likely to stand for one thing, and not just for an optional value.
+func hasIdentity(p *plan) bool { return p.form == formStruct && p.own == nil && !p.message }
 
-func collection(k reflect.Kind) bool { return k == reflect.Slice || k == reflect.Map }
-
-func (c *comparer) structs(a, b reflect.Value) {
-	p := c.format.plan(a.Type())
-	for _, field := range p.compared {
-		before := a.Field(field.Index[0])
-		after := b.Field(field.Index[0])
-		switch {
-		case !visible(field.StructField):
-			gone := after.IsZero() || p.mixed && !deeplyEqual(before, after)
-			if gone && holdsData(field.StructField, before) {
-				c.note(&c.Lost, field.step)
-			}
-		case field.omits && after.IsZero() && isOrHoldsEmpty(before):
-		default:
-			c.within(field.step, before, after)
-		}
-	}
-}
-
-// comparedField is a field that should come back as it was.
-type comparedField struct {
-	reflect.StructField
-	step  string // of a path
-	omits bool   // its tag makes empty and zero the same
-}
-
-func isOrHoldsEmpty(v reflect.Value) bool {
-	return isEmpty(v) || v.Kind() == reflect.Interface && isEmpty(v.Elem())
-}
-
-func (f *format) comparedFields(t reflect.Type) (fields []comparedField) {
-	if f.tag == "" && isProto(t) && !MethodHides(t, "ProtoReflect") {
-		return nil // its insides are the business of protobuf
-	}
-	for field := range t.Fields() {
-		tag := field.Tag.Get(f.tag)
-		leftOut := tag == "-" || f.tag == "" && strings.Contains(string(field.Tag), `:"-"`) // a custom codec may go by any tag
-		if !leftOut && !notData(field.Type) {
-			fields = append(fields, comparedField{field, "." + field.Name, strings.Contains(tag, ",omit")})
-		}
-	}
-	return fields
-}
-
-// notData reports whether t is machinery, which nobody expects to be cached.
-func notData(t reflect.Type) bool {
-	if t.Kind() == reflect.Pointer {
-		t = t.Elem()
-	}
-	switch {
-	case t.Kind() == reflect.Func || t.Kind() == reflect.Chan:
+// hasSeen reports whether a and b are one, or have been compared, or are being compared.
+func (c *comparer) hasSeen(a, b reflect.Value, p *plan) bool {
+	pair := [2]span{spanOf(a, p), spanOf(b, p)}
+	if pair[0] == pair[1] || c.seen[pair] {
 		return true
-	case t.PkgPath() == "sync":
-		return t.Name() != "Map"
 	}
-	return t.Name() == "MessageState" && strings.HasPrefix(t.PkgPath(), "google.golang.org/protobuf/")
+	if !pair[0].of.flat {
+		if c.seen == nil {
+			c.seen = map[[2]span]bool{}
+		}
+		c.seen[pair] = true
+	}
+	return false
 }
 
-// holdsData reports whether anything is lost if a field with the value v comes back zero.
-func holdsData(field reflect.StructField, v reflect.Value) bool {
-	switch {
-	case field.Name == "_" || field.Name == "sizeCache" || notData(field.Type):
-		return false
-	case v.Kind() == reflect.Slice || v.Kind() == reflect.Map:
-		return v.Len() > 0
-	case v.Kind() == reflect.Struct:
-		for field, part := range v.Fields() {
-			if holdsData(field, part) {
-				return true
-			}
+func (c *comparer) entries(a, b reflect.Value, p *plan, loosely bool) *loss {
+	for key, elem := range entries(a) {
+		other := b.MapIndex(key)
+		if !other.IsValid() {
+			return changedIf(true).in("[key]")
 		}
-		return false
+		if l := c.values(elem, addressable(other), p.elem(), loosely); l != nil {
+			return l.in("[]")
+		}
 	}
-	return !v.IsZero()
+	return nil
 }

@@ -45,7 +45,7 @@ func TestDifferNamesTheFieldAndNothingOfTheValues(t *testing.T) {
 	differs(t, "int", 1, 2)
 	differs(t, "[]uint8", []byte("a"), []byte("b"))
 	differs(t, "codec.stock.Counts[]", stock{Counts: map[string]int{"secret": 1}}, stock{Counts: map[string]int{"secret": 2}})
-	differs(t, "codec.stock.Counts (a key)", stock{Counts: map[string]int{"a": 1}}, stock{Counts: map[string]int{"b": 1}})
+	differs(t, "codec.stock.Counts[key]", stock{Counts: map[string]int{"a": 1}}, stock{Counts: map[string]int{"b": 1}})
 	differs(t, "codec.stock.Offers", stock{Offers: []*stockOffer{{1}}}, stock{})
 	differs(t, "codec.stock.Offers[]", stock{Offers: []*stockOffer{{1}}}, stock{Offers: []*stockOffer{nil}})
 	differs(t, "*codec.stock.Offers[].Price", &stock{Offers: []*stockOffer{{1}, {2}}}, &stock{Offers: []*stockOffer{{1}, {3}}})
@@ -56,17 +56,13 @@ func TestDifferNamesTheFieldAndNothingOfTheValues(t *testing.T) {
 	differs(t, "codec.stock.Amount", stock{Amount: big.NewInt(1)}, stock{Amount: big.NewInt(2)})
 	differs(t, "codec.stock.Addr", stock{Addr: netip.MustParseAddr("::1")}, stock{Addr: netip.MustParseAddr("::2")})
 	differs(t, "[]codec.stamped[].Price", []stamped{{noon, 1}}, []stamped{{noon.Add(1), 2}})
-	differs(t, "map[*int]int[]", map[*int]int{new(1): 1}, map[*int]int{new(1): 2})
 }
 
 func TestDifferPassesOverWhatIsNoDifference(t *testing.T) {
 	noon := time.Date(2026, 1, 1, 12, 0, 0, 0, time.UTC)
 	elsewhere := noon.In(time.FixedZone("east", 7200))
 	differs(t, "", stock{Until: sql.NullTime{Time: noon}, Extra: noon}, stock{Until: sql.NullTime{Time: elsewhere}, Extra: elsewhere})
-	differs(t, "", stock{Extra: noon.Format(time.RFC3339)}, stock{Extra: elsewhere.Format(time.RFC3339)})
 	differs(t, "", birthday(noon), birthday(elsewhere))
-	differs(t, "", map[time.Time]int{noon: 1, noon.Add(1): 2}, map[time.Time]int{elsewhere: 1, elsewhere.Add(1): 2})
-	differs(t, "", map[*int]int{new(1): 1, new(1): 2, new(1): 3}, map[*int]int{new(1): 3, new(1): 1, new(1): 2})
 	differs(t, "", stock{Offers: []*stockOffer{}, Counts: map[string]int{}}, stock{})
 	differs(t, "", stockOffer{math.NaN()}, stockOffer{math.NaN()})
 	differs(t, "", stock{Amount: big.NewInt(5), Addr: netip.MustParseAddr("::1%a")}, stock{Amount: big.NewInt(5), Addr: netip.MustParseAddr("::1%a")})

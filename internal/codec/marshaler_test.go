@@ -2,11 +2,11 @@ package codec
 
 import (
 	"bytes"
-	"encoding/gob"
 	"encoding/json"
-	"math"
+	"errors"
 	"math/big"
-	"reflect"
+	"net"
+	"net/url"
 	"strings"
 	"testing"
 	"time"
@@ -98,113 +98,84 @@ type lowered string
 func (s *lowered) MarshalText() ([]byte, error) { return []byte(*s), nil }
 func (s *lowered) UnmarshalText(b []byte) error { *s = lowered(bytes.ToLower(b)); return nil }
 
-var (
-	noon  = time.Date(2031, 3, 1, 12, 0, 0, 0, time.UTC)
-	tokyo = time.FixedZone("JST", 9*3600)
+// secret keeps itself out of logs, and sealed has only half a marshaler.
+type (
+	secret string
+	sealed struct{ n int }
 )
 
-// losses returns where the msgpack, the zoned and the JSON encoding of v lose data.
-func losses[T any](v T) (all [3]string) {
-	for i, encode := range []func(any) (Encoding, error){EncodeMsgpack, func(ptr any) (Encoding, error) { return EncodeExact(ptr, true) }, EncodeJSON} {
-		enc, err := encode(&v)
-		if all[i] = strings.TrimPrefix(enc.Lost, reflect.TypeFor[T]().String()); err != nil {
-			all[i] = "refused"
-		}
-	}
-	return all
+func (secret) MarshalText() ([]byte, error)       { return []byte("[redacted]"), nil }
+func (s *secret) UnmarshalText(text []byte) error { *s = secret(text); return nil }
+func (sealed) MarshalText() ([]byte, error)       { return []byte("sealed"), nil }
+
+// nullString does not tell an empty string from none, and refuses one letter.
+type nullString struct {
+	String string
+	Valid  bool
 }
 
-func everywhere(path string) [3]string { return [3]string{path, path, path} }
-
-func TestWhatIsLostIsNamedAndNothingElse(t *testing.T) {
-	type place struct {
-		At   time.Time
-		note string
+func (s nullString) MarshalText() ([]byte, error) { return []byte(s.String), nil }
+func (s *nullString) UnmarshalText(text []byte) error {
+	*s = nullString{string(text), len(text) > 0}
+	if len(text) == 1 {
+		return errors.New("too short")
 	}
-	type omitted struct {
-		Day WholeDay `msgpack:",omitempty" json:",omitzero"`
-		Any any
-	}
-	secret, zoned, whole := Private{hidden: "x"}, noon.In(tokyo), [3]string{}
-	for name, test := range map[string][2][3]string{
-		"promoted twice":                    {losses(Envelope{Reply{DayUser{noon, 7}}}), everywhere(".Reply.DayUser.User")},
-		"promoted, with nothing to lose":    {losses(Reply{DayUser{Time: zoned}}), whole},
-		"promoted beside an unexported one": {losses(struct{ OwnedDay }{OwnedDay{Day{noon}, "x"}}), everywhere(".OwnedDay.hidden")},
-		"promoted, inside any":              {losses([]any{&Reply{DayUser{noon, 7}}}), everywhere("[].User")},
-		"declared beside an embedded one":   {losses(WholeDay{zoned, 7}), whole},
-		"a promoted IsZero":                 {losses(omitted{Day: WholeDay{User: 7}}), {2: ".Day"}},
-		"a promoted IsZero inside any":      {losses[any](omitted{Day: WholeDay{User: 7}}), {2: ".Day"}},
-
-		"halves of two pairs":           {losses(crossed{"a", "b"}), {".text", ".text", "refused"}},
-		"no pointer in a map":           {losses(map[string]jsonByPointer{"a": {1}}), {"refused", "refused", "refused"}},
-		"no pointer inside any":         {losses([]any{*big.NewInt(7)}), {2: "[].abs"}},
-		"a pointer inside any":          {losses([]any{big.NewInt(7), []big.Int{*big.NewInt(7)}}), whole},
-		"what its own pair makes of it": {losses(map[lowered][]lowered{"KEY": {"Value"}}), whole},
-		"one number in another form":    {losses([]big.Int{*new(big.Int).Sub(big.NewInt(1), big.NewInt(1))}), whole},
-
-		"under a time in a zone":     {losses(map[time.Time]Private{zoned: secret}), everywhere("[].hidden")},
-		"under a time of now":        {losses(map[time.Time]Private{time.Now(): secret}), everywhere("[].hidden")},
-		"under a type around a time": {losses(map[Day]Private{{zoned}: secret}), everywhere("[].hidden")},
-		"under a pointer":            {losses(map[*int]Private{new(1): {A: 1}, new(1): {A: 2}, new(2): secret}), {"[].hidden", "[].hidden", "refused"}},
-		"under equal pointers":       {losses(map[*int]int{new(1): 1, new(1): 2, new(1): 3, new(1): 4}), {2: "refused"}},
-		"under NaN":                  {losses(map[float64]Private{math.NaN(): secret}), {"[].hidden", "[].hidden", "refused"}},
-		"under any":                  {losses(map[any]Private{1: secret, zoned: {}}), {"[].hidden", "[].hidden", "refused"}},
-		"in a key":                   {losses(map[place]int{{zoned, "x"}: 1}), {"[key].note", "[key].note", "refused"}},
-		"in a key, by promotion":     {losses(map[Reply]int{{DayUser{noon, 7}}: 1}), everywhere("[key].DayUser.User")},
-	} {
-		if test[0] != test[1] {
-			t.Errorf("%s: the losses are %q, want %q", name, test[0], test[1])
-		}
-	}
+	return nil
 }
 
-func TestAPromotedMethodThatACustomCodecUsesIsFoundOut(t *testing.T) {
-	marshal := func(ptr any) ([]byte, error) {
-		var buf bytes.Buffer
-		err := gob.NewEncoder(&buf).Encode(ptr)
-		return buf.Bytes(), err
-	}
-	for want, ptr := range map[string]any{
-		"codec.DayUser.User": &DayUser{noon, 7}, "codec.Reply.DayUser.User": &Reply{DayUser{noon, 7}}, "": &Day{noon},
-		"map[time.Time]codec.Private[].hidden": &map[time.Time]Private{noon.In(tokyo): {hidden: "x"}},
-	} {
-		_, decoded, err := RoundTrip(ptr, marshal, func(data []byte, ptr any) error { return gob.NewDecoder(bytes.NewReader(data)).Decode(ptr) })
-		if diff := CompareCustom(ptr, decoded); diff.Changed+diff.Lost != want || err != nil {
-			t.Errorf("%T: %+v, %v; want a loss at %q", ptr, diff, err, want)
-		}
-	}
-	// A codec may know neither the type's methods, nor what to do with an interface.
-	for _, ptr := range []any{big.NewInt(7), new(any(7))} {
-		if diff := CompareCustom(ptr, reflect.New(reflect.TypeOf(ptr).Elem()).Interface()); diff.Changed == "" {
-			t.Errorf("a %T came back zero, and that is no loss", ptr)
-		}
-	}
+// viaJSON is what go-redis asks its users to write.
+type viaJSON struct {
+	At       []time.Time
+	Password string `json:"-"`
 }
 
-// These are the rows of docs/values.md.
-func TestWhatBecomesOfTheTypesInsideAny(t *testing.T) {
-	for _, test := range []struct{ put, msgpack, json any }{
-		{int8(1), int64(1), 1.0},
-		{float32(1.5), float32(1.5), 1.5},
-		{time.Second, int64(1e9), 1e9},
-		{named("a"), "a", "a"},
-		{new(new("a")), "a", "a"},
-		{(*int)(nil), nil, nil},
-		{[]string(nil), nil, nil},
-		{[]string{"a"}, []any{"a"}, []any{"a"}},
-		{[1]bool{true}, []any{true}, []any{true}},
-		{[]byte{}, []byte{}, ""},
-		{[]byte("a"), []byte("a"), "YQ=="},
-		{map[named]string{"k": "v"}, map[string]any{"k": "v"}, map[string]any{"k": "v"}},
-		{map[int]string{1: "v"}, map[any]any{int64(1): "v"}, map[string]any{"1": "v"}},
-		{&Inner{B: "b"}, map[string]any{"A": int64(0), "B": "b"}, map[string]any{"A": 0.0, "B": "b"}},
-		{noon.In(tokyo), noon, "2031-03-01T21:00:00+09:00"},
-		{struct{ time.Time }{noon}, "2031-03-01T12:00:00Z", "2031-03-01T12:00:00Z"},
-	} {
-		for name, want := range map[string]any{"msgpack": test.msgpack, "exact": test.msgpack, "json": test.json} {
-			if got, enc, err := roundTripBy(name, &test.put); !reflect.DeepEqual(got, &want) || enc.Lost != "" || err != nil {
-				t.Errorf("%s makes %#v of %#v, with %v and a loss at %q", name, reflect.ValueOf(got).Elem(), test.put, err, enc.Lost)
-			}
-		}
+type viaJSONFields viaJSON
+
+func (v viaJSON) MarshalBinary() ([]byte, error)  { return json.Marshal(viaJSONFields(v)) }
+func (v *viaJSON) UnmarshalBinary(b []byte) error { return json.Unmarshal(b, (*viaJSONFields)(v)) }
+
+// ordinal is stored by its name, whatever its number.
+type ordinal int
+
+func (o ordinal) MarshalText() ([]byte, error) { return []byte([]string{"none", "first"}[o]), nil }
+func (o *ordinal) UnmarshalText(text []byte) error {
+	*o = map[string]ordinal{"first": 1}[string(text)]
+	return nil
+}
+
+// hidingDay declares a marshaler beside that of its embedded field.
+type hidingDay struct {
+	Day
+	Note string
+}
+
+func (hidingDay) MarshalText() ([]byte, error) { return noon.MarshalText() }
+
+func TestATypesOwnMarshalerIsUsedAndChecked(t *testing.T) {
+	digits, _ := new(big.Float).SetPrec(200).SetString("0.1234567890123456789012345678901234567890")
+	zoned := noon.In(newYork)
+	comesBack(t, Msgpack{}, digits)
+	comesBack(t, Msgpack{}, map[string]jsonByPointer{"a": {1}})
+	comesBack(t, Msgpack{}, []any{loneBinary("a"), loneJSON("b"), mixedReceivers(1), crossed{"a", "b"}, textOnly(3)})
+	comesBack(t, Msgpack{}, Envelope{Reply{DayUser{zoned, 7}}})
+	comesBack(t, Msgpack{}, []WholeDay{{zoned, 7}, {noon.In(tokyo), 8}})
+	comesBack(t, Msgpack{}, viaJSON{At: []time.Time{zoned, noon.Add(1).Local()}})
+	comesBack(t, Msgpack{}, []nullString{{"text", true}, {"", true}, {}})
+	comesBack(t, Msgpack{}, struct{ Unset secret }{})
+	comesBack(t, Msgpack{}, []net.IP{{192, 0, 2, 1}, net.ParseIP("192.0.2.1")})
+	comesBack(t, Msgpack{}, url.URL{Host: "shop.test", Path: "no slash", User: url.UserPassword("ann", "pw")})
+	if data := bodyOf(t, Msgpack{}, ordinal(1)); !bytes.Contains(data, []byte("first")) {
+		t.Errorf("an ordinal is stored as %q", data)
 	}
+	if zero := new(big.Int).Sub(big.NewInt(1), big.NewInt(1)); through(t, Msgpack{}, zero).Sign() != 0 {
+		t.Error("a zero with room for digits has changed")
+	}
+
+	isLost(t, Msgpack{}, struct{ Keys []secret }{[]secret{"key"}}, ".Keys[] comes back changed from the MarshalText of codec.secret")
+	isLost(t, Msgpack{}, map[lowered]int{"KEY": 1}, "[key] comes back changed")
+	isLost(t, Msgpack{}, viaJSON{Password: "pw"}, ".Password comes back changed from the MarshalBinary")
+	isLost(t, Msgpack{}, hidingDay{Day{noon}, "note"}, ".Note comes back changed")
+	isLost(t, Msgpack{}, struct{ S sealed }{sealed{1}}, ".S does not get through", "TextUnmarshaler")
+	isLost(t, Msgpack{}, struct{ S nullString }{nullString{"a", true}}, ".S does not get through", "too short")
+	isLost(t, Msgpack{}, ordinal(2), "panicked")
 }

@@ -1,9 +1,6 @@
 package codec
 
-import (
-	"reflect"
-	"slices"
-)
+import "slices"
 
 // Outline is the field names of a type, which its msgpack leaves out. It is for
 // tools. A nil Outline stands for a type without structs.
@@ -13,42 +10,36 @@ type Outline struct {
 	Elem   *Outline   `json:"elem,omitempty"`   // of a slice, an array or a map
 }
 
-// OutlineOf returns the outline of t. Exact says that it is for the exact encoding.
-func OutlineOf(t reflect.Type, exact bool) *Outline {
-	o := outliner{exact: exact, budget: 2000}
-	return o.of(t, nil)
+func outlineOf(p *plan) *Outline {
+	o := outliner{budget: 2000}
+	return o.of(p, nil)
 }
 
 type outliner struct {
-	exact  bool
 	budget int // types still to visit: those that refer to each other have very many paths
 }
 
-func (b *outliner) of(t reflect.Type, within []reflect.Type) *Outline {
-	p := msgpackFormat.plan(t)
+func (b *outliner) of(p *plan, within []*plan) *Outline {
 	b.budget--
-	if b.budget < 0 || p.opaque() || slices.Contains(within, t) {
+	if b.budget < 0 || p.own != nil || slices.Contains(within, p) {
 		return nil
 	}
-	switch within = append(within, t); t.Kind() {
-	case reflect.Pointer:
-		return b.of(t.Elem(), within)
-	case reflect.Slice, reflect.Array, reflect.Map:
-		if elem := b.of(t.Elem(), within); elem != nil {
+	switch within = append(within, p); p.form {
+	case formPointer:
+		if !p.nests() {
+			return b.of(p.elem(), within)
+		}
+		fallthrough // it is written as a list of one
+	case formSlice, formArray, formMap:
+		if elem := b.of(p.elem(), within); elem != nil {
 			return &Outline{Elem: elem}
 		}
-	case reflect.Struct:
-		o := &Outline{}
-		for _, i := range p.fields {
-			field := t.Field(i)
-			inner := b.of(field.Type, within)
-			isStruct := inner != nil && inner.Elem == nil
-			if field.Anonymous && isStruct && !b.exact {
-				o.Names = append(o.Names, inner.Names...)
-				o.Fields = append(o.Fields, inner.Fields...) // msgpack inlines it
-			} else {
-				o.Names = append(o.Names, field.Name)
-				o.Fields = append(o.Fields, inner)
+	case formStruct:
+		o := &Outline{Fields: make([]*Outline, len(p.fields))}
+		for i, f := range p.fields {
+			o.Names = append(o.Names, f.name)
+			if !f.leftOut && (!f.private || f.form != formPointer) {
+				o.Fields[i] = b.of(f.plan, within)
 			}
 		}
 		return o

@@ -2,13 +2,10 @@ package codec
 
 import (
 	"bytes"
-	"errors"
 	"slices"
 
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
-
-var errMalformed = errors.New("malformed msgpack")
 
 // layout says what follows a msgpack code.
 type layout struct {

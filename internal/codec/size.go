@@ -3,7 +3,6 @@ package codec
 import (
 	"math/bits"
 	"reflect"
-	"time"
 )
 
 // HeapSize estimates the memory that a decoded value holds, given a pointer to it.
@@ -16,7 +15,7 @@ func HeapSize(ptr any) int {
 type sizer struct {
 	bytes    int
 	pointers int
-	seen     map[uintptr]bool // once there have been many pointers, in case they form a cycle
+	seen     map[uintptr]bool // once there have been many pointers, in case they are shared or form a cycle
 }
 
 // allocation adds one of this size, with the allocator's rounding.
@@ -48,6 +47,9 @@ func (s *sizer) add(v reflect.Value, depth int, private bool) {
 			s.add(elem, depth+1, private)
 		}
 	case reflect.Slice:
+		if !s.firstVisit(v.Pointer()) {
+			return
+		}
 		s.allocation(v.Cap() * int(v.Type().Elem().Size()))
 		fallthrough
 	case reflect.Array:
@@ -57,17 +59,12 @@ func (s *sizer) add(v reflect.Value, depth int, private bool) {
 	case reflect.Map:
 		s.addMap(v, depth, private)
 	case reflect.Struct:
-		if t := v.Type(); t != timeType && !notData(t) {
-			for i := range v.NumField() {
-				field := v.Field(i)
-				s.add(field, depth+1, private || !field.CanInterface())
-			}
+		for _, f := range planOf(v.Type()).fields {
+			s.add(v.Field(f.index), depth+1, private || f.private)
 		}
 	default:
 	}
 }
-
-var locationType = reflect.TypeFor[*time.Location]()
 
 func (s *sizer) firstVisit(address uintptr) bool {
 	s.pointers++
@@ -83,7 +80,7 @@ func (s *sizer) firstVisit(address uintptr) bool {
 }
 
 func (s *sizer) addMap(v reflect.Value, depth int, private bool) {
-	if v.IsNil() {
+	if v.IsNil() || !s.firstVisit(v.Pointer()) {
 		return
 	}
 	// A map has slots in groups of eight. Beyond one group, their number is a power

@@ -68,6 +68,7 @@ func (c *call) pickForAudit(open []*caller) {
 	switch {
 	case k == nil || a.busy.Load():
 	case k.Err != nil || !k.Servable(&k.View, now):
+	case !k.Has(c.coder.Shapes.Current): // an earlier release may have stored less than its loader gave
 	case !k.OpenToDraws(now): // it is being refreshed, or that has just failed
 	case k.Flags&entry.FlagMarked != 0: // it is known to be out of date
 	case (now - k.CreatedAt).Duration() < c.engine.setup.OriginLag: // it may be newer than what the loader sees

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"errors"
 	"slices"
 	"strings"
 	"sync"
@@ -78,7 +79,7 @@ func (e *Engine) newCall(ctx context.Context, r *Request, ages *entry.Ages) (*ca
 	c.began = e.clock.Moment()
 	c.meter = e.monitor.Of(r.Name)
 	c.meter.SetMaxLoads(r.MaxLoads)
-	c.query = lookup.Query{Port: e.link.Port(c.meter), Shape: coder.Shape, Ages: &c.Ages, Copies: r.Local > 0}
+	c.query = lookup.Query{Port: e.link.Port(c.meter), Shapes: &coder.Shapes, Ages: &c.Ages, Copies: r.Local > 0}
 
 	c.Name = c.meter.Name
 	if c.Name != r.Name { // there are too many names for each to have a meter
@@ -107,7 +108,7 @@ func (c *call) callersFor(keys []Key) []*caller {
 		k := &callers[i]
 		k.Caller = rules.Caller{Ages: &c.Ages, Began: c.began, Foreground: c.Foreground}
 		k.index = i
-		k.target = c.query.Target(keys[i].Text, keys[i].tags(&c.Request), keys[i].Arg)
+		k.target = c.query.Target(keys[i].Text, keys[i].tags(&c.Request), keys[i].Owner, keys[i].Arg)
 		k.hash = keys[i].Hash
 		open[i] = k
 	}
@@ -197,19 +198,12 @@ func (c *call) act(ctx context.Context, k *caller, s rules.Situation) {
 // serve is the one place where a caller is given a value, or told that there is none. It
 // reports whether that could be decoded.
 func (c *call) serve(ctx context.Context, k *caller, d *rules.Decision) bool {
-	value := k.copied
+	value, ok := c.valueOf(ctx, k, d)
+	if !ok {
+		return false
+	}
 	source := d.Source
-	if value == nil || d.In != rules.InView {
-		var err error
-		// A local copy is weighed by its own strings, so it must not point into the entry.
-		if value, err = c.coder.Decode(d.Entry, c.Local == 0); err != nil {
-			c.meter.Note(ctx, meter.Note{Topic: meter.BadEntry, Err: err})
-			return false
-		}
-		if c.Local > 0 && source != rules.FromStale {
-			c.keepCopy(k, d, value)
-		}
-	} else if source != rules.FromStale {
+	if k.copied != nil && d.In == rules.InView && source != rules.FromStale {
 		source = rules.FromLocal
 	}
 
@@ -223,10 +217,30 @@ func (c *call) serve(ctx context.Context, k *caller, d *rules.Decision) bool {
 	case d.Err != nil: // the loader's own words
 		c.notFound = d.Err
 	default:
-		c.notFound = flight.NotFoundError(nil, c.NotFound)
+		c.notFound = flight.NotFoundError(d.Entry.Value, c.NotFound)
 	}
 	c.engine.tellScope(c.scope, k.Key, &d.Entry.Header, rules.Part{Tags: d.Entry.Tags, Stamp: d.Stamp}, source)
 	return true
+}
+
+// valueOf returns the value that d serves, as k's own.
+func (c *call) valueOf(ctx context.Context, k *caller, d *rules.Decision) (value any, ok bool) {
+	switch {
+	case d.In == rules.InView && k.copied != nil:
+		return k.copied, true
+	case d.Took != nil && d.Took.Unencoded != nil:
+		return d.Took.Unencoded, true
+	}
+	// A local copy is weighed by its own strings, so it must not point into the entry.
+	value, err := c.coder.Decode(d.Entry, c.Local == 0)
+	switch {
+	case errors.Is(err, codec.ErrUnmet): // the entry is sound, and its own load will show this process the type
+	case err != nil:
+		c.meter.Note(ctx, meter.Note{Topic: meter.BadEntry, Err: err})
+	case c.Local > 0 && d.Source != rules.FromStale:
+		value = c.keepCopy(k, d, value)
+	}
+	return value, err == nil
 }
 
 // tellScope does what the scope of a call wants done about an answer with this header.

@@ -46,6 +46,9 @@ func (e *Engine) Inspect(ctx context.Context, key string) (Stored, error) {
 			return nil
 		})
 	}
+	if s.Value = codec.Bare(s.Value, found.Flags); found.Kind == entry.KindNotFound {
+		s.Value = nil
+	}
 	if found.Predates(current.MarkedAt(found.Tags), s.Now) {
 		found.Flags |= entry.FlagMarked
 	}

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"bytes"
 	"context"
 	"math"
 	"reflect"
@@ -20,10 +21,13 @@ import (
 // This file is for local copies: those that answer a call before it reads, and those
 // that take the place of a read that has failed.
 
-// copyOf returns the copy of key, if that is of this type and would die with any of these tags.
-func (e *Engine) copyOf(key string, pointer reflect.Type, tags []string) *local.Copy {
+// copyOf returns the copy of key, if that is of r's type and codec and of this owner, and would die with any of these tags.
+func (e *Engine) copyOf(r *Request, key string, owner entry.Owner, tags []string) *local.Copy {
 	kept := e.copies.Get(key)
-	if kept == nil || reflect.TypeOf(kept.Value) != pointer || !entry.Includes(kept.Tags, tags) {
+	if kept == nil || reflect.TypeOf(kept.Value) != r.Type || kept.Codec != e.coders.NameOf(r.Codec) {
+		return nil
+	}
+	if !kept.Owner.Admits(owner) || !entry.Includes(kept.Tags, tags) {
 		return nil
 	}
 	return kept
@@ -40,34 +44,38 @@ func (e *Engine) vouchesFor(kept *local.Copy, uptime time.Duration) bool {
 	return e.hints.Live() || uptime-kept.AsOf.Uptime < rules.WithoutHints && e.versions.Recent(uptime, versions.Age, 0)
 }
 
-// fromLocal returns the copy that answers a call for key, or nil if it has to read.
-func (e *Engine) fromLocal(ctx context.Context, r *Request, ages *entry.Ages, key *Key) *local.Copy {
+// fromLocal returns the copy that answers a call for key and the caller's value from that, or nil if it has to read.
+func (e *Engine) fromLocal(ctx context.Context, r *Request, ages *entry.Ages, key *Key) (*local.Copy, any) {
 	if r.Local == 0 {
-		return nil
+		return nil, nil
 	}
-	kept := e.copyOf(key.Text, r.Type, key.tags(r))
+	kept := e.copyOf(r, key.Text, key.Owner, key.tags(r))
 	uptime := e.clock.Uptime()
 	if kept == nil || uptime-kept.AsOf.Uptime >= r.Local || !e.vouchesFor(kept, uptime) {
-		return nil
+		return nil, nil
 	}
 	scope := flight.ScopeOf(ctx)
 	verdict := ages.Judge(&kept.Header, e.clock.At(uptime))
 	if !verdict.Servable() || !scope.AllowsCopyOf(kept.Key, kept.Tags) {
-		return nil
+		return nil, nil
 	}
 	if verdict == entry.Due && kept.TakeRecheck(uptime) { // one caller goes to the store, to draw or to find a newer entry
-		return nil
+		return nil, nil
 	}
 	m := kept.Meter
 	if m.Name != r.Name {
 		m = e.monitor.Of(r.Name)
 	}
 	if r.Audit > 0 && m.Samples(uptime, r.Audit) && e.auditorOf(m).sendToStore(kept.Key) {
-		return nil
+		return nil, nil
+	}
+	value := kept.Take(r.ShareLocal)
+	if value == nil {
+		return nil, nil
 	}
 	m.CountHit(ctx, meter.LocalHit)
 	e.tellScope(scope, kept.Key, &kept.Header, rules.Part{Tags: kept.Tags, Stamp: kept.Header.Stamp}, rules.FromLocal)
-	return kept
+	return kept, value
 }
 
 // Most local hits repeat the call that made the copy, while it is plainly fresh. Checking
@@ -102,7 +110,7 @@ func (e *Engine) ServesByShortcut(ctx context.Context, kept *local.Copy, life, a
 // copyFor returns the copy that k may have if its read fails, or nil. That is the best
 // that is known, even though hints may have been missed.
 func (c *call) copyFor(k *caller) *local.Copy {
-	kept := c.engine.copyOf(k.target.Key, c.Type, k.target.CallTags)
+	kept := c.engine.copyOf(&c.Request, k.target.Key, k.target.Owner, k.target.CallTags)
 	if kept == nil || !c.engine.changes.TagsUnchangedSince(kept.Tags, kept.AsOf.Tick) || !c.scope.AllowsCopyOf(kept.Key, kept.Tags) {
 		return nil
 	}
@@ -123,7 +131,7 @@ func (c *call) consultCopy(k *caller) {
 		if k.Kind != entry.KindNone {
 			return // serving it makes a new copy
 		}
-		if kept := e.copyOf(k.Key, c.Type, k.CallTags); kept != nil {
+		if kept := e.copyOf(&c.Request, k.Key, k.target.Owner, k.CallTags); kept != nil {
 			e.copies.Forget(kept)
 		}
 		return
@@ -132,14 +140,17 @@ func (c *call) consultCopy(k *caller) {
 	if kept == nil || k.outOfTime && !c.standsInForASlowRead(kept) {
 		return
 	}
-	k.copied = kept.Value
+	if k.copied = kept.Take(c.ShareLocal); k.copied == nil {
+		return
+	}
 	k.AsOf = kept.AsOf
-	k.Entry = entry.Entry{Header: kept.Header.Released(), Tags: kept.Tags}
+	k.Entry = entry.Entry{Header: kept.Header.Released(), Tags: kept.Tags, Value: kept.NotFound}
 	k.OnlyStandsIn = e.clock.Uptime()-kept.AsOf.Uptime >= c.Local
 }
 
 // keepCopy makes value, which d serves, the local copy of k's key, if the store is known to have had that.
-func (c *call) keepCopy(k *caller, d *rules.Decision, value any) {
+// It returns the value that is left for the caller.
+func (c *call) keepCopy(k *caller, d *rules.Decision, value any) any {
 	var asOf host.Moment
 	var committed host.Tick
 	switch {
@@ -153,7 +164,7 @@ func (c *call) keepCopy(k *caller, d *rules.Decision, value any) {
 		asOf = k.Flight.Outcome.AsOf
 	}
 	if asOf.Tick == 0 {
-		return
+		return value
 	}
 
 	e := c.engine
@@ -169,9 +180,14 @@ func (c *call) keepCopy(k *caller, d *rules.Decision, value any) {
 	kept := &local.Copy{
 		Key:   strings.Clone(k.Key), // without the rest of its store key
 		Value: value, Header: h, Tags: d.Entry.Tags, AsOf: asOf, FreshUntil: c.Ages.PlainlyFreshUntil(&h),
-		Meter: c.meter,
+		Meter: c.meter, Owner: d.Entry.Owner, Codec: c.coder.Codec.Name(),
 	}
-	size := max(codec.HeapSize(value), len(d.Entry.Value))
+	if h.Kind == entry.KindNotFound {
+		kept.NotFound = bytes.Clone(d.Entry.Value)
+	}
+	var size int
+	kept.Copier, size = c.coder.Copier(value, d.Entry)
+	size += max(codec.HeapSize(value), len(d.Entry.Value))
 	if k.hash != 0 {
 		kept.Hash = k.hash
 		kept.Arg = k.Arg
@@ -181,5 +197,10 @@ func (c *call) keepCopy(k *caller, d *rules.Decision, value any) {
 		kept.Options = e.copies.Share(&c.CopyOptions)
 	}
 	kept.Size = uint32(min(uint64(size), math.MaxUint32))
+	own := kept.Take(c.ShareLocal)
+	if own == nil {
+		return value
+	}
 	e.copies.Keep(kept, committed)
+	return own
 }

@@ -28,6 +28,7 @@ type Request struct {
 
 	Beta                    float64 // for XFetch
 	StaleWait, Local, Audit time.Duration
+	ShareLocal              bool
 	OnStale                 StaleHook // or nil
 
 	CopyOptions local.CallOptions // for its local copies
@@ -46,9 +47,10 @@ type Key struct {
 	Text string
 
 	// The rest is set by a Class, whose memory it is.
-	Tags []string // sorted, and with those of the request
-	Arg  any      // the key as its loader takes it
-	Hash uint32   // local.Copy.Hash, or zero for that of Text
+	Tags  []string // sorted, and with those of the request
+	Owner entry.Owner
+	Arg   any    // the key as its loader takes it
+	Hash  uint32 // local.Copy.Hash, or zero for that of Text
 }
 
 // tags returns the tags of k in r.
@@ -85,11 +87,11 @@ func (e *Engine) Get(ctx context.Context, r *Request, key Key) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	if kept := e.fromLocal(ctx, r, &ages, &key); kept != nil {
+	if kept, value := e.fromLocal(ctx, r, &ages, &key); kept != nil {
 		if kept.Header.Kind == entry.KindNotFound {
-			return nil, flight.ScopeOf(ctx).Nested(flight.NotFoundError(nil, r.NotFound))
+			return nil, flight.ScopeOf(ctx).Nested(flight.NotFoundError(kept.NotFound, r.NotFound))
 		}
-		return kept.Value, nil
+		return value, nil
 	}
 
 	c, err := e.newCall(ctx, r, &ages)
@@ -105,7 +107,7 @@ func (e *Engine) Get(ctx context.Context, r *Request, key Key) (any, error) {
 }
 
 // GetMany calls found with the index and the value of each key that exists, and returns the
-// first failure. The keys are distinct.
+// first failure. The keys are distinct, in their texts or their owners.
 func (e *Engine) GetMany(ctx context.Context, r *Request, keys []Key, found func(i int, value any)) error {
 	ages, err := e.admit(ctx, r, keys...)
 	if err != nil {
@@ -120,11 +122,11 @@ func (e *Engine) GetMany(ctx context.Context, r *Request, keys []Key, found func
 	var remote []Key
 	var places []int
 	for i := range keys {
-		if kept := e.fromLocal(ctx, r, &ages, &keys[i]); kept == nil {
+		if kept, value := e.fromLocal(ctx, r, &ages, &keys[i]); kept == nil {
 			remote = append(remote, keys[i])
 			places = append(places, i)
 		} else if kept.Header.Kind == entry.KindValue {
-			found(i, kept.Value)
+			found(i, value)
 		}
 	}
 	c.found = func(i int, value any) { found(places[i], value) }
@@ -205,7 +207,7 @@ func (c *call) updateOf(ctx context.Context, key *Key, value any) (*invalidate.U
 	if err = cmp.Or(err, body.TooLarge); err != nil {
 		return nil, err
 	}
-	target := c.query.Target(key.Text, key.tags(&c.Request), nil)
-	header := entry.Header{Kind: entry.KindValue, Flags: body.Flags, Shape: body.Flags.Shape(c.coder.Shape)}
-	return &invalidate.Update{Key: target.Key, Entry: entry.Entry{Header: header, Tags: target.CallTags, Value: body.Data}}, nil
+	target := c.query.Target(key.Text, key.tags(&c.Request), key.Owner, nil)
+	header := entry.Header{Kind: entry.KindValue, Flags: body.Flags, Shape: body.Flags.Shape(c.coder.Shapes.Current)}
+	return &invalidate.Update{Key: target.Key, Entry: entry.Entry{Header: header, Tags: target.CallTags, Owner: key.Owner, Value: body.Data}}, nil
 }

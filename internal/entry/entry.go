@@ -20,7 +20,7 @@ const HeadSize = 80
 func HeadOf(value []byte) []byte { return value[:min(len(value), HeadSize)] }
 
 // An entry is one store value: a header of HeadSize bytes, then a body. The
-// body is the entry's tags, if it has any, and the encoded value. All numbers
+// body is the entry's tags and owner, if it has any, and the encoded value. All numbers
 // are big-endian; docs/format.md has the table.
 const (
 	magic         = "\xc1S" // no msgpack value or UTF-8 text starts like this
@@ -79,25 +79,15 @@ type Flags uint8
 
 // The flags.
 const (
-	flagTagged     Flags = 1 << iota // the body starts with tags
+	flagTagged     Flags = 1 << iota // the body starts with tags, and perhaps an owner
 	FlagOwnAges                      // the loader set the ages, so a reader's do not apply
 	FlagMarked                       // MarkStale made it due
 	FlagWaited                       // someone waits for the holder, which must send a hint when it is done
 	FlagCrowded                      // until LeaseEnd, loads of this key go through its gate
-	FlagExact                        // the value is in the codec's exact encoding
+	FlagExact                        // the value has more than its codec alone would keep
 	FlagCompressed                   // the value is compressed
 	FlagOwnStale                     // the loader set StaleIfError, which follows the tags in the body
 )
-
-// Shape returns the fingerprint of an entry with these flags, for a type whose
-// own is base. A release that does not know the flags leaves such an entry in
-// peace, as that of another type.
-func (f Flags) Shape(base uint64) uint64 {
-	if encoding := f & (FlagExact | FlagCompressed | FlagOwnStale); encoding != 0 {
-		return Mix(base, uint64(encoding))
-	}
-	return base
-}
 
 // Header is the part of an entry that the protocol works on. Its zero value
 // stands for no entry.
@@ -185,6 +175,7 @@ type Entry struct {
 	Header
 	Tags  []string // sorted, without repeats
 	Added []string // those of Tags that the loader added; the others were in Options
+	Owner Owner
 	Value []byte
 }
 
@@ -202,10 +193,10 @@ func (e *Entry) Footprint() int {
 
 // Encode returns e as it is stored at storeKey, and completes e's header.
 func (e *Entry) Encode(storeKey string) []byte {
-	b := make([]byte, HeadSize, HeadSize+len(e.Value)+16*len(e.Tags))
-	if len(e.Tags) > 0 {
+	b := make([]byte, HeadSize, HeadSize+len(e.Value)+16*len(e.Tags)+18)
+	if len(e.Tags) > 0 || e.Owner != 0 {
 		e.Flags |= flagTagged
-		b = appendTags(b, e.Tags, e.Added)
+		b = e.appendTags(b)
 	}
 	if e.Flags&FlagOwnStale != 0 {
 		b = binary.BigEndian.AppendUint64(b, uint64(e.StaleIfError))
@@ -216,16 +207,25 @@ func (e *Entry) Encode(storeKey string) []byte {
 	return b
 }
 
-func appendTags(b []byte, tags, added []string) []byte {
-	b = binary.AppendUvarint(b, uint64(len(tags)))
-	for _, tag := range tags {
-		b = binary.AppendUvarint(b, uint64(len(tag)))
-		if _, isAdded := slices.BinarySearch(added, tag); isAdded {
-			// A needless last byte of zero, which leaves the number as it is.
-			b[len(b)-1] |= 0x80
-			b = append(b, 0)
-		}
-		b = append(b, tag...)
+func (e *Entry) appendTags(b []byte) []byte {
+	b = appendCount(b, len(e.Tags), e.Owner != 0)
+	for _, tag := range e.Tags {
+		_, isAdded := slices.BinarySearch(e.Added, tag)
+		b = append(appendCount(b, len(tag), isAdded), tag...)
+	}
+	if e.Owner != 0 {
+		b = binary.BigEndian.AppendUint64(b, uint64(e.Owner))
+	}
+	return b
+}
+
+// appendCount appends a varint. One that is padded has a needless last byte of zero, which
+// leaves the number as it is for a release that does not know what it says.
+func appendCount(b []byte, n int, padded bool) []byte {
+	b = binary.AppendUvarint(b, uint64(n))
+	if padded {
+		b[len(b)-1] |= 0x80
+		b = append(b, 0)
 	}
 	return b
 }
@@ -250,7 +250,7 @@ func Parse(storeKey string, data []byte) (Entry, error) {
 	return e, nil
 }
 
-// takeTags moves the tags from the start of e.Value to their fields.
+// takeTags moves the tags and the owner from the start of e.Value to their fields.
 func (e *Entry) takeTags() bool {
 	var padded bool
 	number := func() (int, bool) { // of things that must fit in the rest
@@ -260,6 +260,7 @@ func (e *Entry) takeTags() bool {
 		return int(n), size > 0 && n <= uint64(len(e.Value))
 	}
 	count, ok := number()
+	owned := padded
 	for ; ok && count > 0; count-- {
 		var size int
 		size, ok = number()
@@ -272,6 +273,10 @@ func (e *Entry) takeTags() bool {
 				e.Added = append(e.Added, tag)
 			}
 		}
+	}
+	if ok = ok && (!owned || len(e.Value) >= 8); ok && owned {
+		e.Owner = Owner(binary.BigEndian.Uint64(e.Value))
+		e.Value = e.Value[8:]
 	}
 	return ok
 }

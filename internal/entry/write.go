@@ -44,7 +44,7 @@ const maxGuessed = 4 << 10
 // Whole returns the store value that starts with head, or nil if there is no telling.
 // Next is what is about to be written there. A short head is the whole value. The body
 // of an entry is a guess, which its checksum has to confirm: a ticket has none, or the
-// tags that its result is declared with, and a refresh often brings the same body again.
+// owner and the tags that its result is declared with, and a refresh often brings the same body again.
 func Whole(storeKey string, head, next []byte) []byte {
 	if len(head) < HeadSize {
 		return head
@@ -57,7 +57,7 @@ func Whole(storeKey string, head, next []byte) []byte {
 	if e := (Entry{Value: body}); h.Kind == KindNone {
 		body = nil
 		if h.Flags&flagTagged != 0 && e.takeTags() {
-			body = appendTags(nil, e.Declared(), nil)
+			body = (&Entry{Tags: e.Declared(), Owner: e.Owner}).appendTags(nil)
 		}
 	}
 	if len(body) > maxGuessed || h.bodySum != uint32(xxhash.Sum64(body)) {

@@ -3,7 +3,6 @@ package flight
 import (
 	"context"
 	"encoding/json"
-	"fmt"
 	"sync/atomic"
 	"time"
 
@@ -82,7 +81,7 @@ func (d *Driver) NewJob(ctx context.Context, spec Spec, query lookup.Query, code
 	j := &Job{Spec: spec, driver: d, query: query, meter: query.Port.Meter, coder: coder, scope: ScopeOf(ctx)}
 	j.query.Ages = &j.Ages
 	j.terms = rules.Terms{
-		Settings: d.Settings, Ages: j.Ages, Shape: coder.Shape, Life: j.Life(j.Ages.MaxAge), Timeout: j.Timeout,
+		Settings: d.Settings, Ages: j.Ages, Shape: coder.Shapes.Current, Life: j.Life(j.Ages.MaxAge), Timeout: j.Timeout,
 		MaxLoads: d.Limits.Ceiling(j.MaxLoads), Copies: query.Copies,
 	}
 	if j.Foreground && !j.Attended {
@@ -117,22 +116,18 @@ func (s *Spec) Life(maxAge entry.Millis) entry.Millis {
 	return max(kept, s.Ages.NotFoundAge) + entry.ToMillis(min(s.Timeout, time.Hour)) + 1000
 }
 
-// Encode returns what ptr points to as the body of an entry. It counts a value that loses
-// data, logs the first of each type, and under StrictValues refuses it.
+// Encode returns what ptr points to as the body of an entry, or why it would not come back
+// from one. It counts those, and logs the first of each type.
 func (j *Job) Encode(ctx context.Context, ptr any) (codec.Body, error) {
 	body, err := j.coder.Encode(ptr, j.Compress)
-	if err != nil || body.Lost == "" {
-		return body, err
+	if err != nil {
+		loss := meter.Note{Topic: meter.DataLost, Err: err}
+		j.meter.Note(ctx, loss)
+		if !j.coder.LossLogged.Swap(true) {
+			j.meter.LogNow(ctx, loss, 0)
+		}
 	}
-	loss := meter.Note{Topic: meter.DataLost, Err: fmt.Errorf("%s does not come back from the %s codec as it was", body.Lost, j.coder.Codec.Name())}
-	j.meter.Note(ctx, loss)
-	if j.driver.StrictValues {
-		return codec.Body{}, codec.Uncacheable(j.coder.Pointer.Elem(), loss.Err)
-	}
-	if !j.coder.LossLogged.Swap(true) {
-		j.meter.LogNow(ctx, loss, 0)
-	}
-	return body, nil
+	return body, err
 }
 
 // outlineLife is how long the field names of a type stay in the store.
@@ -150,7 +145,7 @@ func (j *Job) StoreOutline(h *entry.Header) {
 		return
 	}
 	d.outlinedAt.Store(h.Shape, uptime)
-	if outline := j.coder.Outline(h.Flags); outline != nil {
+	if outline := j.coder.Outline(); outline != nil {
 		data, _ := json.Marshal(outline) // it holds nothing but strings
 		w := entry.Write{Op: entry.Put, Key: d.Keys.Outline(h.Shape), Value: data, TTL: outlineLife, Force: true}
 		d.Workers.Go(func() { j.query.Port.Write(d.Workers.Context(), []entry.Write{w}) })

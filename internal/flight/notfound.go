@@ -1,11 +1,14 @@
 package flight
 
 import (
-	"cmp"
+	"bytes"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"reflect"
 	"slices"
+
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 // ErrNotFound is straws.ErrNotFound.
@@ -26,23 +29,59 @@ type nestedError struct{ cause error }
 func (e nestedError) Error() string { return e.cause.Error() }
 func (e nestedError) Unwrap() error { return e.cause }
 
-// namedNotFound is a "not found" that also matches the errors in Options.NotFound.
-type namedNotFound struct {
-	cause error
-	also  []error
+// namedNotFound is an error of Options.NotFound that also matches ErrNotFound.
+type namedNotFound struct{ causes []error }
+
+func (e *namedNotFound) Error() string   { return e.causes[0].Error() }
+func (e *namedNotFound) Unwrap() []error { return e.causes }
+
+// alsoNotFound returns a loader's "not found" as its callers get it.
+func alsoNotFound(err error) error {
+	if errors.Is(err, ErrNotFound) {
+		return err
+	}
+	return &namedNotFound{[]error{err, ErrNotFound}}
 }
 
-func (e *namedNotFound) Error() string   { return e.cause.Error() }
-func (e *namedNotFound) Unwrap() []error { return append([]error{e.cause, ErrNotFound}, e.also...) }
-
-// NotFoundError returns the error for an answer of "not found". Cause is the
-// loader's error, or nil if the answer was remembered.
-func NotFoundError(cause error, named []error) error {
-	cause = cmp.Or(cause, ErrNotFound)
-	if len(named) > 0 {
-		return &namedNotFound{cause, named}
+// whichNotFound returns the value of an entry for "not found": a byte of zero, and the id of each
+// of named that err matches. Err is nil for a key that a batch has left out. That is taken to
+// mean the named error, if there is no choice.
+func whichNotFound(err error, named []error) []byte {
+	which := []byte{0}
+	for i, target := range named {
+		if err == nil && len(named) == 1 || err != nil && errors.Is(err, target) {
+			which = binary.BigEndian.AppendUint64(which, idOf(named, i))
+		}
 	}
-	return cause
+	return which
+}
+
+// idOf returns the id of named[i]. It goes by the error's text, so that a list may grow or be in another order.
+func idOf(named []error, i int) uint64 {
+	text := fmt.Sprint(named[i])
+	id := entry.Hash(text)
+	for _, earlier := range named[:i] {
+		if fmt.Sprint(earlier) == text {
+			id++
+		}
+	}
+	return id
+}
+
+// NotFoundError returns the error for an entry with this value from whichNotFound. Up to commit
+// 6c747ea such an entry had no value, and matched all of named.
+func NotFoundError(which []byte, named []error) error {
+	var causes []error
+	for i, target := range named {
+		id := binary.BigEndian.AppendUint64(nil, idOf(named, i))
+		if target != nil && (len(which) == 0 || bytes.Contains(which, id)) {
+			causes = append(causes, target)
+		}
+	}
+	if len(causes) == 0 {
+		return ErrNotFound
+	}
+	return &namedNotFound{append(causes, ErrNotFound)}
 }
 
 // severalWrapped is the type of an error from fmt.Errorf with more than one %w.

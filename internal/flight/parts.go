@@ -39,7 +39,7 @@ func (s Scope) Inherit(part *rules.Result) {
 	if part.DontStore {
 		s.DontStore()
 	}
-	if part.Reach == rules.Leader {
+	if part.DontShare {
 		s.DontShare()
 	}
 }
@@ -69,7 +69,8 @@ func (s Scope) Previous(ctx context.Context, pointer reflect.Type) any {
 		return nil
 	}
 	old := l.readPrevious(ctx, i)
-	if old.Kind != entry.KindValue {
+	// An earlier release may have stored less than it was given. A loader that confirmed that would make it last.
+	if old.Kind != entry.KindValue || !old.Has(l.job.coder.Shapes.Current) {
 		return nil
 	}
 	value, err := l.job.coder.Decode(&old.Entry, false)

@@ -20,11 +20,12 @@ import (
 // keyResult is what a loader gave for one key: a value, the fact that there is
 // none, or, if kind is KindNone, a failure.
 type keyResult struct {
-	kind   entry.Kind
-	body   codec.Body
-	err    error
-	doubt  doubt
-	unsure bool // it is a "not found" that must not be remembered
+	kind      entry.Kind
+	body      codec.Body
+	unencoded any // see rules.Result
+	err       error
+	doubt     doubt
+	unsure    bool // it is a "not found" that must not be remembered
 	overrides
 }
 
@@ -45,7 +46,8 @@ func (j *Job) resultsOf(ctx context.Context, rows Rows, n int) []keyResult {
 	anyValues := rows.Unasked > 0 || slices.ContainsFunc(rows.Rows, func(row Row) bool { return row.Value != nil })
 	if !anyValues && saysNotFound(whole.err, j.NotFound) {
 		whole.kind = entry.KindNotFound
-		whole.err = NotFoundError(whole.err, j.NotFound)
+		whole.body.Data = whichNotFound(whole.err, j.NotFound)
+		whole.err = alsoNotFound(whole.err)
 	}
 	if rows.Unasked > 0 && whole.err == nil {
 		j.meter.Note(ctx, meter.Note{Topic: meter.UnaskedKeys, Keys: rows.Unasked})
@@ -67,17 +69,20 @@ func (j *Job) resultsOf(ctx context.Context, rows Rows, n int) []keyResult {
 
 func (j *Job) resultOfRow(ctx context.Context, row Row) keyResult {
 	if row.Value == nil {
-		r := keyResult{kind: entry.KindNotFound, unsure: row.Misspelt}
+		r := keyResult{kind: entry.KindNotFound, unsure: row.Misspelt, body: codec.Body{Data: whichNotFound(nil, j.NotFound)}}
 		if row.Misspelt && row.AskAlone {
 			r.doubt = misspelt
 		}
 		return r
 	}
 	body, err := j.Encode(ctx, row.Value)
-	if err != nil {
+	switch {
+	case err == nil:
+		return keyResult{kind: entry.KindValue, body: body}
+	case j.driver.StrictValues:
 		return keyResult{err: err}
 	}
-	return keyResult{kind: entry.KindValue, body: body}
+	return keyResult{kind: entry.KindValue, unencoded: row.Value}
 }
 
 // resultOf returns what becomes of the result that a has for its ith flight.
@@ -89,7 +94,10 @@ func (j *Job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 		Err:         r.err,
 		Interrupted: a.interrupted && r.kind == entry.KindNone,
 		DontStore:   r.dontStore || r.unsure || r.tooManyTags != nil, // nor could a page made of it have all its tags
+		DontShare:   r.dontShare,
+		Unencoded:   r.unencoded,
 	}
+	result.Owner = f.Owner
 	result.LoadTime = max(a.took, time.Microsecond) // zero is for a value from a Set
 	result.Parts = slices.DeleteFunc(r.parts, func(p rules.Part) bool { return !entry.Overlap(result.Added, p.Tags) })
 
@@ -113,6 +121,9 @@ func (j *Job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 		result.Reach = rules.Leader
 	case r.kind == entry.KindNone:
 		result.Reach = rules.Waiters
+	case r.unencoded != nil:
+		result.Reach = rules.Leader
+		result.Outdates = !r.dontStore
 	case result.DontStore || tooLarge != nil:
 		result.Reach = rules.Waiters
 		// DontStore is for a result that is worse than the old value. One that only does not fit is newer.
@@ -134,7 +145,7 @@ func (j *Job) entryOf(r *keyResult, declared []string, now entry.Millis) entry.E
 		e.Flags |= entry.FlagOwnStale
 		e.StaleIfError = *r.staleIfError
 	}
-	e.Shape = e.Flags.Shape(j.coder.Shape)
+	e.Shape = e.Flags.Shape(j.coder.Shapes.Current)
 	if len(r.tags) > 0 {
 		e.Added = entry.Without(slices.Sorted(maps.Keys(r.tags)), declared)
 		e.Tags = entry.Distinct(declared, e.Added)

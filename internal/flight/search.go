@@ -69,7 +69,25 @@ type search struct {
 }
 
 func newSearch(b *batch, r *Run) *search {
-	return &search{batch: b, run: r, todo: [][]*Flight{r.flights}}
+	return &search{batch: b, run: r, todo: withDistinctKeys(r.flights)}
+}
+
+// withDistinctKeys divides flights into as few groups as have no key twice. Keys of different owners
+// may have one text, and that is all by which a loader says which it means, in straws.ForKey.
+func withDistinctKeys(flights []*Flight) (groups [][]*Flight) {
+	if len(flights) == 1 {
+		return [][]*Flight{flights}
+	}
+	taken := make(map[string]int, len(flights))
+	for _, f := range flights {
+		n := taken[f.Key]
+		taken[f.Key]++
+		if n == len(groups) {
+			groups = append(groups, nil)
+		}
+		groups[n] = append(groups[n], f)
+	}
+	return groups
 }
 
 // advance does all that takes no waiting.
@@ -184,7 +202,7 @@ func (s *search) narrowDown() {
 	if len(s.suspects) == 0 {
 		return
 	}
-	streak := s.driver.failures.streak(ofClass(s.Name, s.coder.Shape))
+	streak := s.driver.failures.streak(ofClass(s.Name, s.coder.Shapes.Current))
 	knownToBeDown := streak.Failing() && !streak.RetryIsDue(s.driver.Clock.Now())
 	switch {
 	case s.originIsUp(), s.attempts == 1 && !knownToBeDown:
@@ -281,9 +299,9 @@ func (s *search) end() {
 	d := s.driver
 	s.over = true
 	if s.originIsUp() {
-		d.failures.worked(ofClass(s.Name, s.coder.Shape))
+		d.failures.worked(ofClass(s.Name, s.coder.Shapes.Current))
 	} else if s.attempts > 1 {
-		d.failures.failed(ofClass(s.Name, s.coder.Shape))
+		d.failures.failed(ofClass(s.Name, s.coder.Shapes.Current))
 	}
 
 	permit := s.run.permit

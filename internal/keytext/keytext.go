@@ -1,6 +1,6 @@
-// Package keytext spells out the keys of a class, so that no two have the same text.
+// Package keytext spells out the keys of a class, and tells apart those that have one text.
 //
-// A string is itself, a number is in decimal, and a text marshaler has its own
+// A string is itself, a number is in decimal, a time is in UTC, and a text marshaler has its own
 // text. A struct is its fields in order, with colons between them; there, colons
 // and percent signs within a field are percent-encoded.
 package keytext
@@ -9,31 +9,47 @@ import (
 	"encoding"
 	"fmt"
 	"reflect"
+	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/drawstraws/straws/internal/codec"
+	"github.com/drawstraws/straws/internal/entry"
 )
 
-var marshalerType = reflect.TypeFor[encoding.TextMarshaler]()
+var (
+	marshalerType = reflect.TypeFor[encoding.TextMarshaler]()
+	timeType      = reflect.TypeFor[time.Time]()
+)
 
-// marshals reports whether the text of a t is that of its MarshalText.
-func marshals(t reflect.Type) bool {
-	// Such a struct is its fields even if it has a method of its own. Stored keys have that text.
-	if t.Kind() == reflect.Struct && t.NumField() > 1 {
-		for field := range t.Fields() {
-			if field.Anonymous && reflect.PointerTo(field.Type).Implements(marshalerType) {
-				return false
-			}
-		}
-	}
-	return reflect.PointerTo(t).Implements(marshalerType) && !codec.MethodHides(t, "MarshalText")
+// Speller is for the keys of one type. Its methods take a pointer to one. It is safe for concurrent use.
+type Speller struct {
+	ofType uint64 // a hash of the type, with the names and the order of its fields
+	parts  []part
 }
 
-// Check returns why keys of type t have no text, or nil.
-func Check(t reflect.Type) error {
-	switch zero := reflect.Zero(t); {
-	case marshals(t), t.Kind() == reflect.String, t.Kind() == reflect.Bool, zero.CanInt(), zero.CanUint():
+// part is a field of a key that has a text, or the whole key.
+type part struct {
+	index    []int
+	marshals bool
+}
+
+// NewSpeller returns the speller for t, or why its keys have no text. Without needsText, the
+// user says what that is, and which keys are the same.
+func NewSpeller(t reflect.Type, needsText bool) (*Speller, error) {
+	s := &Speller{ofType: entry.Hash(codec.Identity(t))}
+	if !needsText {
+		return s, nil
+	}
+	return s, s.addParts(t, nil)
+}
+
+func (s *Speller) addParts(t reflect.Type, index []int) error {
+	zero := reflect.Zero(t)
+	switch own := marshals(t); {
+	case own, t.Kind() == reflect.String, t.Kind() == reflect.Bool, zero.CanInt(), zero.CanUint():
+		s.parts = append(s.parts, part{index, own})
 		return nil
 	case t.Kind() == reflect.Pointer || t.Kind() == reflect.Interface:
 		return fmt.Errorf("%v is a pointer or an interface", t)
@@ -41,11 +57,51 @@ func Check(t reflect.Type) error {
 		return fmt.Errorf("%v is not a string, an integer, a text marshaler or a struct of those", t)
 	}
 	for field := range t.Fields() {
-		if err := Check(field.Type); err != nil && field.Name != "_" {
+		if field.Name == "_" {
+			continue
+		}
+		if err := s.addParts(field.Type, slices.Concat(index, field.Index)); err != nil {
 			return fmt.Errorf("field %s: %w", field.Name, err)
 		}
 	}
 	return nil
+}
+
+// marshals reports whether the text of a t is that of its MarshalText.
+func marshals(t reflect.Type) bool {
+	if !reflect.PointerTo(t).Implements(marshalerType) {
+		return false
+	}
+	if t.Kind() != reflect.Struct {
+		return true
+	}
+	// Such a struct is its fields even if it has a method of its own. Stored keys have that text.
+	for field := range t.Fields() {
+		if t.NumField() > 1 && field.Anonymous && reflect.PointerTo(field.Type).Implements(marshalerType) {
+			return false
+		}
+	}
+	return speaksForAll(t) && !wrapsTime(t)
+}
+
+// wrapsTime reports whether t is a struct around a time, whose text it has.
+func wrapsTime(t reflect.Type) bool {
+	if t.Kind() != reflect.Struct || t.NumField() != 1 || codec.DeclaresMarshalText(t) {
+		return false
+	}
+	return t.Field(0).Type == timeType || wrapsTime(t.Field(0).Type)
+}
+
+// speaksForAll reports whether the MarshalText that t has knows of all its fields.
+func speaksForAll(t reflect.Type) bool {
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	if t.Kind() != reflect.Struct || codec.DeclaresMarshalText(t) {
+		return true
+	}
+	data := slices.DeleteFunc(slices.Collect(t.Fields()), func(f reflect.StructField) bool { return f.Name == "_" || f.Type.Size() == 0 })
+	return len(data) == 1 && data[0].Anonymous && speaksForAll(data[0].Type)
 }
 
 // Immutable reports whether the text of a key of type t cannot change while the
@@ -72,42 +128,68 @@ var escaper = strings.NewReplacer("%", "%25", ":", "%3A")
 // Escape returns text without colons.
 func Escape(text string) string { return escaper.Replace(text) }
 
-// Of returns the text of the key that ptr points to, whose type has passed Check.
-func Of(ptr any) (string, error) {
+// of returns the part of the key that ptr points to, as a value that may be read and has an address.
+func (p *part) of(ptr any) reflect.Value {
 	v := reflect.ValueOf(ptr).Elem()
-	parts, err := appendParts(nil, v)
-	if len(parts) == 1 {
-		return parts[0], err
+	for _, i := range p.index {
+		v = v.Field(i)
 	}
-	for i := range parts {
-		parts[i] = Escape(parts[i])
-	}
-	return strings.Join(parts, ":"), err
+	return reflect.NewAt(v.Type(), v.Addr().UnsafePointer()).Elem()
 }
 
-func appendParts(parts []string, v reflect.Value) ([]string, error) {
-	switch {
-	case marshals(v.Type()):
-		// The field may not be exported, and the method may want a pointer.
-		text, err := reflect.NewAt(v.Type(), v.Addr().UnsafePointer()).Interface().(encoding.TextMarshaler).MarshalText()
-		return append(parts, string(text)), err
+// Text returns the text of a key.
+func (s *Speller) Text(ptr any) (string, error) {
+	if len(s.parts) == 1 {
+		return s.parts[0].text(ptr)
+	}
+	texts := make([]string, len(s.parts))
+	for i := range s.parts {
+		text, err := s.parts[i].text(ptr)
+		if err != nil {
+			return "", err
+		}
+		texts[i] = Escape(text)
+	}
+	return strings.Join(texts, ":"), nil
+}
+
+func (p *part) text(ptr any) (string, error) {
+	switch v := p.of(ptr); {
+	case v.Type() == timeType:
+		text, err := v.Interface().(time.Time).UTC().MarshalText()
+		return string(text), err
+	case p.marshals:
+		text, err := v.Addr().Interface().(encoding.TextMarshaler).MarshalText()
+		return string(text), err
 	case v.Kind() == reflect.String:
-		return append(parts, v.String()), nil
+		return v.String(), nil
 	case v.Kind() == reflect.Bool:
-		return append(parts, strconv.FormatBool(v.Bool())), nil
+		return strconv.FormatBool(v.Bool()), nil
 	case v.CanInt():
-		return append(parts, strconv.FormatInt(v.Int(), 10)), nil
-	case v.CanUint():
-		return append(parts, strconv.FormatUint(v.Uint(), 10)), nil
+		return strconv.FormatInt(v.Int(), 10), nil
+	default:
+		return strconv.FormatUint(v.Uint(), 10), nil
 	}
-	for field, part := range v.Fields() {
-		if field.Name == "_" {
-			continue
+}
+
+// InUTC puts the times in the key that ptr points to in UTC, and reports whether it has any.
+func InUTC(ptr any) bool { return inUTC(reflect.ValueOf(ptr).Elem()) }
+
+func inUTC(v reflect.Value) (found bool) {
+	switch {
+	case v.Kind() == reflect.Array:
+		for i := range v.Len() {
+			found = inUTC(v.Index(i)) || found
 		}
-		var err error
-		if parts, err = appendParts(parts, part); err != nil {
-			return nil, err
+	case v.Kind() != reflect.Struct:
+	case v.Type().ConvertibleTo(timeType):
+		at := (*time.Time)(v.Addr().UnsafePointer())
+		*at = at.UTC() // which also drops a monotonic reading
+		return true
+	default:
+		for i := range v.NumField() {
+			found = inUTC(v.Field(i)) || found
 		}
 	}
-	return parts, nil
+	return found
 }

@@ -6,7 +6,24 @@ import (
 	"reflect"
 	"testing"
 	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
 )
+
+func textOf(ptr any) (string, error) {
+	s, err := NewSpeller(reflect.TypeOf(ptr).Elem(), true)
+	if err != nil {
+		return "", err
+	}
+	return s.Text(ptr)
+}
+
+var inTokyo = time.Date(2031, 3, 1, 0, 0, 0, 0, time.FixedZone("JST", 9*3600))
+
+// date goes by the calendar of its own zone.
+type date struct{ time.Time }
+
+func (d date) MarshalText() ([]byte, error) { return d.AppendFormat(nil, time.DateOnly), nil }
 
 func TestTheTextOfAKey(t *testing.T) {
 	type inner struct {
@@ -20,15 +37,17 @@ func TestTheTextOfAKey(t *testing.T) {
 	}
 	for want, ptr := range map[string]any{
 		"a:b": new("a:b"), "7": new(uint8(7)), "": &struct{}{},
+		"2031-02-28T15:00:00Z": &inTokyo, "2031-02-28T15:00:01Z": &struct{ time.Time }{inTokyo.Add(time.Second)}, "2031-03-01": &date{inTokyo},
 		"e%3Au%25:0001-01-01T00%3A00%3A00Z:true": &key{region: "e:u%", inner: inner{on: true}},
 	} {
 		typ := reflect.TypeOf(ptr).Elem()
-		if got, err := Of(ptr); got != want || err != nil || Check(typ) != nil {
+		if got, err := textOf(ptr); got != want || err != nil {
 			t.Errorf("the text of a %v is %q, %v; want %q", typ, got, err, want)
 		}
 	}
 	for _, bad := range []any{1.5, new(int), [2]int{}, struct{ A any }{}} {
-		if typ := reflect.TypeOf(bad); Check(typ) == nil || Immutable(typ) != (typ.Kind() == reflect.Array) {
+		typ := reflect.TypeOf(bad)
+		if _, err := NewSpeller(typ, true); err == nil || Immutable(typ) != (typ.Kind() == reflect.Array) {
 			t.Errorf("%v is accepted, or its text is remembered wrongly", typ)
 		}
 	}
@@ -84,12 +103,37 @@ func TestAPromotedMarshalerHidesNoField(t *testing.T) {
 		{&ownWhole{User: 7}, zero + ":7"},
 		{&struct{ ownWhole }{ownWhole{User: 7}}, "user 7"},
 	} {
-		var got string
-		if Check(reflect.TypeOf(test.ptr).Elem()) == nil {
-			got, _ = Of(test.ptr)
-		}
-		if got != test.want {
+		if got, _ := textOf(test.ptr); got != test.want {
 			t.Errorf("the text of a %T is %q, want %q", test.ptr, got, test.want)
 		}
+	}
+}
+
+// hidden has one text for all that it may hold.
+type hidden struct{ v any }
+
+func (hidden) MarshalText() ([]byte, error) { return []byte("hidden"), nil }
+
+func TestAnOwnerGoesByAllThatAKeyHoldsAndNotByItsAddresses(t *testing.T) {
+	type loop struct{ next *loop }
+	s, _ := NewSpeller(reflect.TypeFor[hidden](), true)
+	contents := func() []any {
+		ring := &loop{}
+		ring.next = ring
+		return []any{
+			"a", "b", new("c"), new("d"), 3, uint(9), 1.5, true, 2i, [2]string{"ab", ""}, [2]string{"a", "b"}, [2]byte{1, 2}, &[]int{1}, &[]int{2},
+			&map[int]int{1: 2, 3: 4, 5: 6}, &map[int]int{1: 2, 3: 4, 5: 7}, inTokyo, inTokyo.Add(1), ring, nil,
+		}
+	}
+	seen, again := map[entry.Owner]any{}, contents()
+	for i, v := range contents() {
+		owner := s.Owner(&hidden{v})
+		if other, taken := seen[owner]; taken || owner != s.Owner(&hidden{again[i]}) {
+			t.Errorf("%#v has the owner of %#v, or not that of its equal", v, other)
+		}
+		seen[owner] = v
+	}
+	if s.Owner(&hidden{inTokyo}) != s.Owner(&hidden{inTokyo.UTC()}) {
+		t.Error("one instant has two owners")
 	}
 }

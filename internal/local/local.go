@@ -30,13 +30,15 @@ type CallOptions struct {
 	MaxLoads   int
 	Strategy   uint8
 	Foreground bool
+	Codec      string // its name, or empty for the client's
 }
 
-// Copy is a decoded value. It is not changed once it is kept.
+// Copy is a decoded value. It is not changed once it is kept, so callers get copies of it in turn.
 type Copy struct {
 	// A hit reads these, and is quicker while they take few cache lines.
 	Key        string
 	Value      any          // a pointer to the cached type, which is nil for "not found"
+	Copier     func() any   // of Value; nil if an assignment copies that
 	AsOf       host.Moment  // the entry was in the store no earlier than this
 	FreshUntil entry.Millis // for the call that made the copy
 	Meter      *meter.Meter // of that call
@@ -44,10 +46,22 @@ type Copy struct {
 	Arg        any          // the key as that call's Class has it, if Hash is of that
 	Tags       []string
 
-	Header  entry.Header
-	Hash    uint32       // by which Shortcut finds it
-	Size    uint32       // of what it holds in memory
-	recheck atomic.Int64 // uptime before which no call is sent to the store
+	Header   entry.Header
+	Owner    entry.Owner
+	Codec    string       // its name
+	NotFound []byte       // the entry's value, if that is its kind
+	Hash     uint32       // by which Shortcut finds it
+	Size     uint32       // of what it holds in memory
+	recheck  atomic.Int64 // uptime before which no call is sent to the store
+}
+
+// Take returns the value for one caller: with shared, the very one that is kept. It returns
+// nil if the codec has failed to make another.
+func (c *Copy) Take(shared bool) any {
+	if shared || c.Copier == nil {
+		return c.Value
+	}
+	return c.Copier()
 }
 
 // TakeRecheck reports whether the caller is the one to go to the store for a
@@ -79,7 +93,7 @@ type Tier struct {
 // New returns an empty tier.
 func New(maxBytes int, changes *hints.Changes) *Tier {
 	t := &Tier{changes: changes}
-	opts := boundedOptions(maxBytes, func(key string, c *Copy) int { return len(key) + int(c.Size) + 350 })
+	opts := boundedOptions(maxBytes, func(key string, c *Copy) int { return len(key) + int(c.Size) + 400 })
 	opts.OnAtomicDeletion = func(e otter.DeletionEvent[string, *Copy]) { t.slot(e.Value.Hash).CompareAndSwap(e.Value, nil) }
 	t.copies = otter.Must(opts)
 	return t

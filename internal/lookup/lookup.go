@@ -26,26 +26,32 @@ type Target struct {
 	Key      string
 	Main     string   // the store key of its main entry
 	CallTags []string // sorted
-	Variant  uint64   // type and tags: calls that differ in these share no flight
-	Arg      any      // the key as a Class's loader takes it
+	Owner    entry.Owner
+	Variant  uint64 // type, tags and owner: calls that differ in these share no flight
+	Arg      any    // the key as a Class's loader takes it
 }
 
 // Query is what the targets of one call have in common.
 type Query struct {
 	Port   link.Port
-	Shape  uint64 // of its type and codec
+	Shapes *entry.Shapes // of its type and codec
 	Ages   *entry.Ages
 	Copies bool // it makes local copies of what it reads
 }
 
 // Target returns the target for a key with these tags, which are sorted and not the caller's.
-func (q *Query) Target(key string, tags []string, arg any) Target {
+func (q *Query) Target(key string, tags []string, owner entry.Owner, arg any) Target {
 	main := q.Port.Keys.Entry(key) // which is a copy of key, too
-	t := Target{Key: main[len(main)-len(key):], Main: main, CallTags: tags, Variant: q.Shape, Arg: arg}
-	for _, tag := range tags {
-		t.Variant = entry.Mix(t.Variant, entry.Hash(tag))
-	}
+	t := Target{Key: main[len(main)-len(key):], Main: main, CallTags: tags, Owner: owner, Arg: arg}
+	t.Variant = t.mixTags(q.Shapes.Current) ^ uint64(owner)
 	return t
+}
+
+func (t *Target) mixTags(shape uint64) uint64 {
+	for _, tag := range t.CallTags {
+		shape = entry.Mix(shape, entry.Hash(tag))
+	}
+	return shape
 }
 
 // Snapshot is what one read showed of a target.
@@ -115,7 +121,7 @@ func (r *Reader) readGates(ctx context.Context, q *Query, snapshots []Snapshot) 
 		}
 	}
 	for i, reply := range q.Port.Get(ctx, gates) { // a gate that cannot be read looks open, and is then passed by
-		crowded[i].TakeGate(gates[i], reply.Data, q.Shape, crowded[i].CallTags)
+		crowded[i].TakeGate(gates[i], reply.Data, q.Shapes, crowded[i].Owner, crowded[i].CallTags)
 	}
 }
 

@@ -9,14 +9,24 @@ import (
 	"github.com/drawstraws/straws/internal/rules"
 )
 
-// While another type or set of tags has a key's main entry, as in a rolling deploy, a reader
+// While another type, set of tags or owner has a key's main entry, as in a rolling deploy, a reader
 // keeps its value under a side key. That is named from the main entry's id, so whatever
 // invalidates the one does away with the other. A side value therefore needs the main entry:
 // a load makes that last (KeepMains), and the value takes its place once it is overdue (promote).
 
-// accepts reports whether s's entry is of the query's type and would die with any of the target's tags.
+// accepts reports whether s's entry is of the query's type and the target's owner, and would die with any of the target's tags.
 func (q *Query) accepts(s *Snapshot) bool {
-	return s.Shape == s.Flags.Shape(q.Shape) && entry.Includes(s.Tags, s.CallTags)
+	return q.Shapes.Match(&s.Header) && s.Entry.Owner.Admits(s.Target.Owner) && entry.Includes(s.Tags, s.CallTags)
+}
+
+// sideKey returns where main's target keeps its value. The name is the one that commit 6c747ea has
+// for it, unless main has an owner, which that release never wrote.
+func (q *Query) sideKey(main *Snapshot) string {
+	variant := main.Variant
+	if main.Entry.Owner == 0 {
+		variant = main.mixTags(q.Shapes.Released)
+	}
+	return q.Port.Keys.Side(main.Key, main.ID, variant)
 }
 
 // heir is a side value that is to take the place of a main entry.
@@ -44,7 +54,7 @@ func (r *Reader) followToSides(ctx context.Context, q *Query, snapshots []Snapsh
 	giveIDs(ctx, q.Port, mains)
 	sides := make([]Snapshot, len(mains))
 	for i, main := range mains {
-		sides[i] = Snapshot{Target: main.Target, View: rules.View{At: q.Port.Keys.Side(main.Key, main.ID, main.Variant), Side: true}}
+		sides[i] = Snapshot{Target: main.Target, View: rules.View{At: q.sideKey(main), Side: true}}
 	}
 	r.fetch(ctx, q, sides)
 	for i, side := range sides {

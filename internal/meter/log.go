@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
-	"reflect"
 	"sync/atomic"
 	"time"
 )
@@ -43,22 +42,6 @@ func (m *Meter) LogNow(ctx context.Context, n Note, omitted int64, details ...sl
 		level = slog.LevelInfo
 	}
 	m.WriteLog(ctx, level, logLines[n.Topic], details...)
-}
-
-// WarnOnce logs a mistake in the definition of the class, the first time that it shows.
-func (m *Meter) WarnOnce(message string, detail slog.Attr) {
-	if _, warned := m.warned.LoadOrStore(message, true); !warned {
-		m.WriteLog(context.Background(), slog.LevelWarn, message, detail)
-	}
-}
-
-// FirstKeyType returns the type that it was first called with, for a warning about
-// classes that share a name.
-func (m *Meter) FirstKeyType(t reflect.Type) reflect.Type {
-	if m.keyType.Load() == nil {
-		m.keyType.CompareAndSwap(nil, t)
-	}
-	return m.keyType.Load().(reflect.Type)
 }
 
 // WriteLog writes a line with the namespace and the class's name.

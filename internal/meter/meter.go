@@ -2,7 +2,6 @@ package meter
 
 import (
 	"context"
-	"sync"
 	"sync/atomic"
 	"time"
 	"unsafe"
@@ -35,8 +34,6 @@ type Meter struct {
 
 	strain  strain
 	sampler sampler
-	warned  sync.Map     // the messages of WarnOnce
-	keyType atomic.Value // see FirstKeyType
 
 	// Hits are spread over cache lines, so that cores do not contend for one.
 	hits [32]struct {

@@ -87,10 +87,11 @@ var logLines = [...]string{
 	InvalidationDeferred: "straws: an invalidation failed, and will be carried out when the store is back",
 	InvalidationLost:     "straws: an invalidation was lost, so an old value may be served until it expires",
 	BacklogOverflowed:    "straws: more invalidations are waiting than fit in memory, so a Reset will take their place",
-	SideKey: "straws: readers keep finding an entry of another type, codec or set of tags, and load a value of their own; " +
-		"unless a deploy is under way, check that every Set and Cache of these keys agree",
+	SideKey: "straws: readers keep finding an entry of another type, codec, set of tags or key, and load a value of their own; " +
+		"unless a deploy is under way, check that every Set and Cache of these keys agree, that each class has its own Name, " +
+		"and that ClassConfig.Key is set where MarshalText gives different keys one text",
 	UnaskedKeys:    "straws: a batch loader returned keys that it was not asked for",
-	DataLost:       "straws: a value loses data in the cache",
+	DataLost:       "straws: a value would not come back as it is, so it is not cached",
 	AuditWrong:     "straws: a cached value differed from the origin's, and nothing invalidated it",
 	hookPanicked:   "straws: a hook panicked",
 	SlowQueue:      "straws: overloaded: callers give up while their loads queue",

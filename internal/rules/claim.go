@@ -122,7 +122,7 @@ func (s *step) claim() {
 		h = h.Drawn(s.Now + s.Terms.GraceOf(&h))
 	}
 	if ttl := s.extend(&h); h.Kind == entry.KindNone {
-		s.write(Claiming, entry.Write{Op: entry.Put, Value: (&entry.Entry{Header: h, Tags: s.EntryTags}).Encode(seen.At), TTL: ttl})
+		s.write(Claiming, entry.Write{Op: entry.Put, Value: (&entry.Entry{Header: h, Tags: s.EntryTags, Owner: s.Owner}).Encode(seen.At), TTL: ttl})
 	} else {
 		s.patch(Claiming, h, ttl) // the value stays, to be served meanwhile
 	}

@@ -148,14 +148,17 @@ const (
 // that is of KindNone, a failure.
 type Result struct {
 	entry.Entry
-	Err         error
-	Reach       Reach
-	Linger      entry.Millis // how long past its age the entry is of use
-	Life        entry.Millis // how long its versions must last, if Terms.Life is too short
-	Interrupted bool         // it failed after the client closed, or its leader left
-	Outdates    bool         // it shows that the stored value is no longer right, even if it cannot replace that
-	DontStore   bool         // the loader said so
-	Parts       []Part       // those that gave it some of its added tags
+	Err                  error
+	Reach                Reach
+	Linger               entry.Millis // how long past its age the entry is of use
+	Life                 entry.Millis // how long its versions must last, if Terms.Life is too short
+	Interrupted          bool         // it failed after the client closed, or its leader left
+	Outdates             bool         // it shows that the stored value is no longer right, even if it cannot replace that
+	DontStore, DontShare bool         // the loader said so
+	Parts                []Part       // those that gave it some of its added tags
+	// Unencoded is the loader's own value, in place of an Entry.Value that would not give it back.
+	// Reach is then Leader.
+	Unencoded any
 }
 
 // Part is a cached value that a loader has read.

@@ -71,6 +71,7 @@ type Flight struct {
 	// These never change.
 	Terms   *Terms
 	Key     string
+	Owner   entry.Owner
 	Tags    []string
 	Way     Way
 	Refresh bool // a draw set it off

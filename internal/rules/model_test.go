@@ -213,7 +213,7 @@ func (w *world) read(asOf host.Moment) *rules.View {
 	v.Entry, _ = entry.Parse(entryKey, w.entry.data)
 	settings.Validate(v, w.stamp(v.Tags), 0, w.now())
 	if v.Crowded && !ages.Judge(&v.Header, w.now()).Servable() {
-		v.TakeGate(keys.Gate(key), w.gate.data, w.terms.Shape, w.tags)
+		v.TakeGate(keys.Gate(key), w.gate.data, &entry.Shapes{Current: w.terms.Shape}, 0, w.tags)
 	}
 	return v
 }

@@ -40,7 +40,7 @@ type View struct {
 	entry.Entry
 	AsOf host.Moment // from before the read
 	Err  error       // the read failed, and showed nothing
-	Side bool        // another type or set of tags has the main key
+	Side bool        // another type, set of tags or owner has the main key
 
 	// OnlyStandsIn says that Entry is of a local copy that is too old to be served as it is.
 	OnlyStandsIn bool
@@ -52,10 +52,10 @@ type View struct {
 	AtGate  *entry.Entry
 }
 
-// TakeGate takes in data, which is at gateKey, for a call with this shape and these tags.
-func (v *View) TakeGate(gateKey string, data []byte, shape uint64, tags []string) {
+// TakeGate takes in data, which is at gateKey, for a call with these shapes, this owner and these tags.
+func (v *View) TakeGate(gateKey string, data []byte, shapes *entry.Shapes, owner entry.Owner, tags []string) {
 	v.Gate = entry.HeadOf(data)
-	if result, err := entry.GateResult(gateKey, data); err == nil && result.Shape == result.Flags.Shape(shape) {
+	if result, err := entry.GateResult(gateKey, data); err == nil && shapes.Match(&result.Header) && result.Owner.Admits(owner) {
 		result.Tags = entry.Distinct(result.Tags, tags) // its loader may have had fewer, and a page inherits these
 		v.AtGate = &result
 	}

@@ -85,29 +85,45 @@ func (p *peer) expect(line, want string) {
 	}
 }
 
-// meet checks that b obeys and shares what a does.
-func meet(t *testing.T, server *servers.Server, a, b *peer) {
+// shares checks that this build takes the values of the release, and waits for its loads.
+func shares(t *testing.T, server *servers.Server, released, today *peer) {
 	rdb := server.Client()
-	a.expect("get shared first", "first")
-	b.expect("get shared second", "first")
-	a.expect("Set set first", "<nil>")
-	b.expect("get set second", "first")
+	released.expect("Set set first", "<nil>")
+	today.expect("get set second", "first")
+	for _, kind := range []string{"get", "exact", "compressed", "class", "page"} {
+		released.expect(kind+" "+kind+" first", "first")
+		today.expect(kind+" "+kind+" second", "first")
+	}
 
 	servers.Eventually(t, "both listen", func() bool { return rdb.PubSubNumSub(t.Context(), "straws:test").Val()["straws:test"] == 2 })
-	a.expect("hold ticket first", "loading")
+	released.expect("hold ticket first", "loading")
 	servers.Commands(t, rdb)
-	b.send("get ticket second")
+	today.send("get ticket second")
 	reads := 0
 	servers.Eventually(t, "the waiter polls", func() bool {
 		counts, _ := servers.Commands(t, rdb)
 		reads += counts["get"] + counts["mget"]
 		return reads > 3
 	})
-	a.expect("", "first")
-	if got := b.answer(); got != "first" {
+	released.expect("", "first")
+	if got := today.answer(); got != "first" {
 		t.Fatalf("the waiter got %q, want the holder's value", got)
 	}
+	today.expect("sideKeyReads", "0")
+}
 
+// leavesAlone checks that the release keeps values of its own beside those of this build.
+func leavesAlone(today, released *peer) {
+	for _, kind := range []string{"get", "exact", "compressed", "class", "page"} {
+		today.expect(kind+" "+kind+"Apart first", "first")
+		released.expect(kind+" "+kind+"Apart second", "second")
+		today.expect(kind+" "+kind+"Apart third", "first")
+		released.expect(kind+" "+kind+"Apart third", "second")
+	}
+}
+
+// obeys checks that b obeys the invalidations of a.
+func obeys(t *testing.T, a, b *peer) {
 	for _, op := range []string{"Delete", "Set", "MarkStale", "DeleteTag", "Reset"} {
 		b.expect("hold void"+op+" old", "loading")
 		a.expect(op+" void"+op+" new", "<nil>")
@@ -126,16 +142,13 @@ func meet(t *testing.T, server *servers.Server, a, b *peer) {
 	b.expect("badEntries", "0")
 }
 
-// shareFeatures is meet for encodings, pages, added tags, limits and the gate.
-func shareFeatures(a, b *peer) {
-	for _, kind := range []string{"exact", "zoned", "compressed", "class", "page"} {
-		a.expect(kind+" "+kind+" first", "first")
-		b.expect(kind+" "+kind+" second", "first")
-	}
+// obeysFeatures is obeys for pages, added tags, limits and the gate.
+func obeysFeatures(a, b *peer) {
+	b.expect("page posted first", "first")
 	a.expect("DeleteTag", "<nil>")
-	b.expect("page page second", "second")
-	a.expect("post page done", "done")
-	b.expect("page page third", "third")
+	b.expect("page posted second", "second")
+	a.expect("post posted done", "done")
+	b.expect("page posted third", "third")
 
 	b.expect("addTag added old", "loading")
 	a.expect("DeleteTag", "<nil>")
@@ -156,21 +169,28 @@ func shareFeatures(a, b *peer) {
 	b.expect("occupy stormy 300ms", "waits")
 
 	b.expect("badEntries", "0")
-	a.expect("sideKeyReads", "0")
-	b.expect("sideKeyReads", "0")
 }
 
 func TestAFleetMayMixThisBuildWithTheRelease(t *testing.T) {
 	servers.Start(t) // skip before building, if there is no Redis
 	today := build(t, "../..")
 	released := build(t, checkOut(t, release))
-	for name, pair := range map[string][2]string{"the release leads": {released, today}, "the release follows": {today, released}} {
+	for name, test := range map[string]func(t *testing.T, server *servers.Server, released, today *peer){
+		"the release leads": func(t *testing.T, server *servers.Server, released, today *peer) {
+			shares(t, server, released, today)
+			obeys(t, released, today)
+			obeysFeatures(released, today)
+		},
+		"the release follows": func(t *testing.T, _ *servers.Server, released, today *peer) {
+			leavesAlone(today, released)
+			obeys(t, today, released)
+			obeysFeatures(today, released)
+		},
+	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			server := servers.Start(t)
-			a, b := startPeer(t, pair[0], server.Addr), startPeer(t, pair[1], server.Addr)
-			meet(t, server, a, b)
-			shareFeatures(a, b)
+			test(t, server, startPeer(t, released, server.Addr), startPeer(t, today, server.Addr))
 		})
 	}
 }

@@ -15,7 +15,7 @@ import (
 
 type (
 	Discount struct{ Percent int }
-	// offer needs the exact encoding, for its nil pointer.
+	// offer needs the release's second encoding, for its nil pointer.
 	offer struct {
 		*Discount
 		Text, Padding string
@@ -45,7 +45,6 @@ func getOffer(opts straws.Options) func(*straws.Client, string, string) string {
 
 var features = map[string]func(*straws.Client, string, string) string{
 	"exact":      getOffer(straws.Options{}),
-	"zoned":      getOffer(straws.Options{Codec: straws.ZonedCodec()}),
 	"compressed": getOffer(straws.Options{Compress: true}),
 	"class":      getByClass,
 	"page":       request(http.MethodGet, "max-age=600"),

@@ -1,0 +1,254 @@
+package codec
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"math"
+	"reflect"
+	"unsafe"
+
+	"github.com/vmihailenco/msgpack/v5/msgpcode"
+)
+
+// maxExpansion bounds the bytes that shared parts would add, if each were written wherever it is
+// referred to. A kilobyte could stand for more than whoever walks the value will ever get through.
+const maxExpansion = 256 << 20
+
+// never is a decoder's borrowsFrom, if it copies all strings.
+const never = math.MaxInt
+
+var (
+	errTooDeep = fmt.Errorf("the value is nested deeper than %d", MaxDepth)
+	errTooVast = errors.New("the shared parts of the value expand to too much")
+)
+
+// decode reads what encode has written into v, which is zero and has an address. The data may
+// be hostile: it can cause an error or a panic, but nothing fatal.
+func decode(data []byte, v reflect.Value, p *plan, borrowsFrom int) error {
+	d := decoder{wire: newWire(data), borrowsFrom: borrowsFrom}
+	d.value(v, p)
+	return d.finish()
+}
+
+type decoder struct {
+	wire
+	// borrowsFrom is the length from which a string is not copied, but points into the data.
+	borrowsFrom int
+	depth       int
+
+	blocks    []decodedBlock // by their numbers
+	expansion int            // see maxExpansion
+}
+
+type decodedBlock struct {
+	all reflect.Value // a slice or a map
+	// The size of it, and of its largest element, with their own expansion.
+	size, largest int
+}
+
+func (d *decoder) value(v reflect.Value, p *plan) {
+	switch {
+	case p.mayBeNil() && d.skips(msgpcode.Nil):
+	case p.own != nil && !d.signed(signFields, 1):
+		d.byMarshaler(v, p)
+	case p.form <= formString:
+		d.scalar(v, p.form)
+	case p.form == formTime:
+		*timeIn(v) = d.time()
+	case p.form == formLocation:
+		v.Set(reflect.ValueOf(d.time().Location()))
+	case p.form == formInterface:
+		d.dynamic(v)
+	default:
+		d.composite(v, p)
+	}
+}
+
+func (d *decoder) scalar(v reflect.Value, f form) {
+	switch f {
+	case formBool:
+		v.SetBool(d.bool())
+	case formInt:
+		v.SetInt(int64(d.integer()))
+	case formUint:
+		v.SetUint(d.integer())
+	case formFloat:
+		v.SetFloat(d.float())
+	case formComplex:
+		d.array(2)
+		v.SetComplex(complex(d.float(), d.float()))
+	default:
+		v.SetString(d.string())
+	}
+}
+
+func (d *decoder) string() string {
+	text := d.text()
+	if len(text) >= d.borrowsFrom {
+		return unsafe.String(&text[0], len(text))
+	}
+	return string(text)
+}
+
+func (d *decoder) composite(v reflect.Value, p *plan) {
+	outer := d.depth
+	isNew := p.form > formArray && d.signed(signBlock, 3)
+	shared := isNew || p.form > formArray && d.signed(signAgain, 3)
+	if shared || p.nests() {
+		d.depth++
+	}
+	switch {
+	case d.depth > MaxDepth:
+		d.fail(errTooDeep)
+	case p.form == formHandle:
+		d.fail(errMalformed)
+	case shared:
+		d.reference(v, p, isNew)
+	case p.form == formStruct:
+		d.fields(v, p)
+	case p.form == formMap:
+		d.entries(v, p)
+	case p.form != formPointer:
+		d.elements(v, p)
+	case !p.nests() || d.array(1):
+		v.Set(reflect.New(p.elem().Type))
+		d.value(v.Elem(), p.elem())
+	}
+	d.depth = outer
+}
+
+func (d *decoder) fields(v reflect.Value, p *plan) {
+	d.array(len(p.fields))
+	for i := 0; i < len(p.fields) && d.err == nil; i++ {
+		if f := &p.fields[i]; f.leftOut {
+			d.expect(d.skips(msgpcode.Nil))
+		} else {
+			d.value(f.of(v), f.plan)
+		}
+	}
+}
+
+// elements reads a slice or an array, and returns the size of its largest element.
+func (d *decoder) elements(v reflect.Value, p *plan) (largest int) {
+	switch {
+	case p.ofBytes() && p.form == formSlice:
+		v.SetBytes(bytes.Clone(d.bytes()))
+		return 1
+	case p.ofBytes():
+		data := d.bytes()
+		d.expect(len(data) == v.Len())
+		copy(v.Bytes(), data)
+		return 1
+	case p.form == formSlice:
+		makeSlice(v, d.arrayLen())
+	default:
+		d.array(v.Len())
+	}
+	elem := p.elem()
+	for i := 0; i < v.Len() && d.err == nil; i++ {
+		start := d.position()
+		d.value(v.Index(i), elem)
+		largest = max(largest, d.position()-start)
+	}
+	return largest
+}
+
+// makeSlice gives v, which is nil, n elements. Unlike reflect.MakeSlice, it allocates once.
+func makeSlice(v reflect.Value, n int) {
+	if n == 0 {
+		v.Set(reflect.MakeSlice(v.Type(), 0, 0))
+		return
+	}
+	v.Grow(n)
+	v.SetLen(n)
+}
+
+// position grows by the size of what is read, with its expansion.
+func (d *decoder) position() int { return d.expansion - len(d.data) }
+
+var stringMapType = reflect.TypeFor[map[string]string]()
+
+func (d *decoder) entries(v reflect.Value, p *plan) {
+	n := d.mapLen()
+	if p.Type == stringMapType { // the commonest, which is twice as quick without reflection
+		all := make(map[string]string, n)
+		for ; n > 0 && d.err == nil; n-- {
+			key := d.string()
+			all[key] = d.string()
+		}
+		v.Set(reflect.ValueOf(all))
+		return
+	}
+	v.Set(reflect.MakeMapWithSize(p.Type, n))
+	key := reflect.New(p.Type.Key()).Elem()
+	elem := reflect.New(p.Type.Elem()).Elem()
+	for ; n > 0 && d.err == nil; n-- {
+		d.value(key, p.key())
+		d.value(elem, p.elem())
+		v.SetMapIndex(key, elem)
+		key.SetZero()
+		elem.SetZero()
+	}
+}
+
+// reference makes v refer into a block. That gets its number once it is whole, so no data can make a cycle.
+func (d *decoder) reference(v reflect.Value, p *plan, isNew bool) {
+	first := d.integer()
+	count := d.integer()
+	var b decodedBlock
+	if isNew {
+		b = d.block(p)
+	} else if number := d.integer(); d.expect(number < uint64(len(d.blocks))) {
+		b = d.blocks[number]
+	}
+	if d.err != nil {
+		return
+	}
+
+	switch { // on a block of another type or length these panic, which is an error like any other
+	case p.form == formMap:
+		v.Set(b.all)
+	case p.form == formSlice:
+		v.Set(b.all.Slice3(int(first), int(first+count), int(first+count)))
+	case d.expect(count == 1):
+		v.Set(b.all.Index(int(first)).Addr())
+	}
+	if !isNew {
+		d.expansion += int(min(uint64(b.size), max(count, 1)*uint64(b.largest)))
+	}
+	if d.expansion > maxExpansion {
+		d.fail(errTooVast)
+	}
+}
+
+// block reads the block that a value of p refers into.
+func (d *decoder) block(p *plan) (b decodedBlock) {
+	start := d.position()
+	if p.form == formMap {
+		b.all = reflect.New(p.Type).Elem()
+		d.entries(b.all, p)
+		b.largest = d.position() - start
+	} else {
+		b.all = reflect.New(reflect.SliceOf(p.Type.Elem())).Elem()
+		b.largest = d.elements(b.all, planOf(b.all.Type()))
+	}
+	b.size = d.position() - start
+	d.blocks = append(d.blocks, b)
+	return b
+}
+
+func (d *decoder) byMarshaler(v reflect.Value, p *plan) {
+	var t tried
+	if d.signed(signZones, 2) {
+		t = d.zones()
+	} else {
+		t.data = d.bytes()
+	}
+	if d.err != nil {
+		return
+	}
+	// The marshaler may keep the bytes, or change them.
+	d.check(p.own.unmarshal(bytes.Clone(t.data), v.Addr().Interface()))
+	rezone(v, p, t.rezoned)
+}
