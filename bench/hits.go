@@ -171,8 +171,9 @@ func (r *run) localHits() {
 	s := r.setup(1)
 	s.local = true
 	compareHeader()
-	r.compare("1 caller, 1,000 keys", s, 1, 1000, strawsLib, otterLib, sturdycLib, redisCacheLib, observedLib, classLib)
-	r.compare("64 callers, 1,000 keys", s, 64, 1000, strawsLib, otterLib, sturdycLib, redisCacheLib)
+	r.localShapes(s)
+	r.compare("a product; 1 caller", s, 1, 1000, strawsLib, otterLib, sturdycLib, redisCacheLib, sharingLib, observedLib, classLib)
+	r.compare("the same; 64 callers", s, 64, 1000, strawsLib, otterLib, sturdycLib, redisCacheLib, sharingLib)
 }
 
 func (r *run) scale() {

@@ -49,6 +49,7 @@ type library struct {
 var (
 	strawsLib     = library{"straws", openStraws(nil)}
 	observedLib   = library{"straws with an observer", openStraws(straws.ObserverFunc(func(context.Context, straws.Event) {}))}
+	sharingLib    = library{"straws with ShareLocal", openSharing}
 	cacheAsideLib = library{"cache-aside", openCacheAside(false)}
 	compactLib    = library{"cache-aside without field names", openCacheAside(true)}
 	handedOverLib = library{"cache-aside on another goroutine", openHandedOver}
@@ -108,6 +109,11 @@ func openStraws(observer straws.Observer) func(setup, *redis.Client) reader {
 	}
 }
 
+func openSharing(s setup, rdb *redis.Client) reader {
+	s.tune = func(opts *straws.Options) { opts.ShareLocal = true }
+	return strawsLib.open(s, rdb)
+}
+
 func openClass(s setup, rdb *redis.Client) reader {
 	opts := straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), Name: "product", MinAge: s.minAge, MaxAge: s.maxAge, Local: s.maxAge}
 	class, err := straws.NewClass(straws.ClassConfig[string, rig.Product]{
@@ -162,12 +168,16 @@ func openHandedOver(s setup, rdb *redis.Client) reader {
 	}
 }
 
-func openRedisCache(s setup, rdb *redis.Client) reader {
+func (s setup) redisCache(rdb *redis.Client) *cache.Cache {
 	opts := &cache.Options{Redis: rdb}
 	if s.local {
 		opts.LocalCache = cache.NewTinyLFU(100_000, s.maxAge)
 	}
-	c := cache.New(opts)
+	return cache.New(opts)
+}
+
+func openRedisCache(s setup, rdb *redis.Client) reader {
+	c := s.redisCache(rdb)
 	s.offer(func(key string) { s.must(c.Delete(ctx, key)) })
 	load := func(item *cache.Item) (any, error) { return s.load(item.Context()) }
 	return func(key string) (p rig.Product, err error) {

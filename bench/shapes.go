@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"github.com/go-redis/cache/v9"
+	"github.com/maypok86/otter/v2"
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
@@ -24,11 +25,14 @@ func shaped[T any](value T, compress bool) []library {
 	return []library{
 		{"straws", func(s setup, rdb *redis.Client) reader {
 			opts := straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), MaxAge: s.maxAge, Compress: compress}
+			if s.local {
+				opts.Local = s.maxAge
+			}
 			load := func(ctx context.Context) (T, error) { _, err := s.load(ctx); return value, err }
 			return func(key string) (rig.Product, error) { _, err := straws.Cache(ctx, key, load, opts); return ok, err }
 		}},
 		{"go-redis/cache", func(s setup, rdb *redis.Client) reader {
-			c := cache.New(&cache.Options{Redis: rdb})
+			c := s.redisCache(rdb)
 			load := func(item *cache.Item) (any, error) { _, err := s.load(item.Context()); return value, err }
 			return func(key string) (rig.Product, error) {
 				return ok, c.Once(&cache.Item{Ctx: ctx, Key: key, Value: new(T), TTL: s.maxAge, Do: load})
@@ -37,16 +41,50 @@ func shaped[T any](value T, compress bool) []library {
 	}
 }
 
+// inOtter is otter for a value of another type than Product.
+func inOtter[T any](value T) library {
+	return library{"otter", func(s setup, _ *redis.Client) reader {
+		c := otter.Must(&otter.Options[string, T]{MaximumSize: 100_000, ExpiryCalculator: otter.ExpiryWriting[string, T](s.maxAge)})
+		var load otter.Loader[string, T] = otter.LoaderFunc[string, T](func(ctx context.Context, _ string) (T, error) { _, err := s.load(ctx); return value, err })
+		return func(key string) (rig.Product, error) { _, err := c.Get(ctx, key, load); return rig.Product{ID: 1}, err }
+	}}
+}
+
+type session struct {
+	ID          int64
+	Name, Email string
+}
+
+// localShapes compares the local hits of a value that needs no copy, and of one that does.
+func (r *run) localShapes(s setup) {
+	type listing struct {
+		ID     int64
+		Title  string
+		Tags   []string
+		Sizes  []int
+		Labels map[string]string
+	}
+	type labelledProduct struct {
+		Product rig.Product
+		Attrs   map[string]string
+	}
+	flat := session{1, "Ann Example", "ann@example.test"}
+	r.compare("a flat struct; 1 caller", s, 1, 1000, append(shaped(flat, false), inOtter(flat))...)
+	r.compare("the same; 64 callers", s, 64, 1000, append(shaped(flat, false), inOtter(flat))...)
+	listed := listing{1, "Oak dining table", []string{"oak", "table", "sale"}, []int{120, 160, 200}, map[string]string{"colour": "brown", "size": "large"}}
+	r.compare("100 bytes, in two slices and a map; 1 caller", s, 1, 1000, shaped(listed, false)...)
+	r.compare("the same; 64 callers", s, 64, 1000, shaped(listed, false)...)
+	labelled := labelledProduct{rig.SampleProduct(1), listed.Labels}
+	r.compare("a product, with two slices and a map; 1 caller", s, 1, 1000, shaped(labelled, false)...)
+	r.compare("the same; 64 callers", s, 64, 1000, shaped(labelled, false)...)
+}
+
 func (r *run) shapes() {
 	type article struct {
 		ID    int
 		Body  string
 		Tags  []string
 		Attrs map[string]string
-	}
-	type session struct {
-		ID          int64
-		Name, Email string
 	}
 	// go-redis/cache stores a bare string as it is, and compresses only what it encodes.
 	type page struct{ HTML string }

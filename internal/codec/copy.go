@@ -5,6 +5,7 @@ import (
 	"maps"
 	"reflect"
 	"slices"
+	"unsafe"
 
 	"github.com/drawstraws/straws/internal/entry"
 )
@@ -56,10 +57,10 @@ func unshare(v, original reflect.Value, p *plan) {
 		unshareElements(v, original, p.elem())
 	case p.form == formHandle || original.IsNil():
 	case p.Type == stringsType: // this and the next are the commonest, and quicker without reflection
-		list := (*[]string)(v.Addr().UnsafePointer())
+		list := (*[]string)(unsafe.Pointer(v.UnsafeAddr()))
 		*list = slices.Clone(*list)
 	case p.Type == stringMapType:
-		all := (*map[string]string)(v.Addr().UnsafePointer())
+		all := (*map[string]string)(unsafe.Pointer(v.UnsafeAddr()))
 		*all = maps.Clone(*all)
 	case p.form == formSlice:
 		v.SetZero()

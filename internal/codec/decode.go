@@ -53,7 +53,7 @@ func (d *decoder) value(v reflect.Value, p *plan) {
 	case p.own != nil && !d.signed(signFields, 1):
 		d.byMarshaler(v, p)
 	case p.form <= formString:
-		d.scalar(v, p.form)
+		d.scalar(unsafe.Pointer(v.UnsafeAddr()), p.kind)
 	case p.form == formTime:
 		*timeIn(v) = d.time()
 	case p.form == formLocation:
@@ -65,22 +65,37 @@ func (d *decoder) value(v reflect.Value, p *plan) {
 	}
 }
 
-func (d *decoder) scalar(v reflect.Value, f form) {
-	switch f {
-	case formBool:
-		v.SetBool(d.bool())
-	case formInt:
-		v.SetInt(int64(d.integer()))
-	case formUint:
-		v.SetUint(d.integer())
-	case formFloat:
-		v.SetFloat(d.float())
-	case formComplex:
-		d.array(2)
-		v.SetComplex(complex(d.float(), d.float()))
+// scalar reads into the memory at. Most of a value is scalars, and a reflect.Value for each would slow every hit.
+func (d *decoder) scalar(at unsafe.Pointer, kind reflect.Kind) {
+	switch kind {
+	case reflect.String:
+		*(*string)(at) = d.string()
+	case reflect.Bool:
+		*(*bool)(at) = d.bool()
+	case reflect.Int, reflect.Uint:
+		*(*uint)(at) = uint(d.integer())
+	case reflect.Int8, reflect.Uint8:
+		*(*uint8)(at) = uint8(d.integer())
+	case reflect.Int16, reflect.Uint16:
+		*(*uint16)(at) = uint16(d.integer())
+	case reflect.Int32, reflect.Uint32:
+		*(*uint32)(at) = uint32(d.integer())
+	case reflect.Int64, reflect.Uint64:
+		*(*uint64)(at) = d.integer()
+	case reflect.Float32:
+		*(*float32)(at) = float32(d.float())
+	case reflect.Float64:
+		*(*float64)(at) = d.float()
+	case reflect.Complex64:
+		*(*complex64)(at) = complex64(d.complex())
 	default:
-		v.SetString(d.string())
+		*(*complex128)(at) = d.complex()
 	}
+}
+
+func (d *decoder) complex() complex128 {
+	d.array(2)
+	return complex(d.float(), d.float())
 }
 
 func (d *decoder) string() string {
@@ -120,10 +135,14 @@ func (d *decoder) composite(v reflect.Value, p *plan) {
 
 func (d *decoder) fields(v reflect.Value, p *plan) {
 	d.array(len(p.fields))
+	start := unsafe.Pointer(v.UnsafeAddr())
 	for i := 0; i < len(p.fields) && d.err == nil; i++ {
-		if f := &p.fields[i]; f.leftOut {
+		switch f := &p.fields[i]; {
+		case f.leftOut:
 			d.expect(d.skips(msgpcode.Nil))
-		} else {
+		case f.simple():
+			d.scalar(unsafe.Add(start, f.offset), f.kind)
+		default:
 			d.value(f.of(v), f.plan)
 		}
 	}

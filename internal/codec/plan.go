@@ -13,7 +13,9 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
+	"unsafe"
 )
 
 // MaxDepth is the deepest nesting of structs, slices and maps in a value.
@@ -50,13 +52,14 @@ const (
 	formHandle // a function, a channel or an address, which means nothing outside its process
 )
 
-// plan is what the package needs to know about one type. It never changes.
+// plan is what the package needs to know about one type. It is safe for concurrent use.
 type plan struct {
 	Type   reflect.Type // not embedded: its Method would make the linker keep every exported method
+	kind   reflect.Kind
 	form   form
 	fields []field // of a struct, those that hold data
-	// These are functions because a type may hold itself, or lead to thousands that no value reaches.
-	key, elem func() *plan
+	// These are set on demand, because a type may hold itself, or lead to thousands that no value reaches.
+	knownKey, knownElem atomic.Pointer[plan]
 
 	// own is the marshaler by which the default codec stores the type, or nil.
 	own *marshaler
@@ -69,9 +72,10 @@ type plan struct {
 // field is one of a struct's.
 type field struct {
 	*plan
-	name  string
-	index int
-	tag   reflect.StructTag
+	name   string
+	index  int
+	offset uintptr
+	tag    reflect.StructTag
 
 	unexported bool
 	// private says that other packages cannot see it, nor anything in it.
@@ -84,7 +88,7 @@ type field struct {
 func (f *field) of(v reflect.Value) reflect.Value {
 	v = v.Field(f.index)
 	if f.unexported {
-		return reflect.NewAt(f.Type, v.Addr().UnsafePointer()).Elem()
+		return reflect.NewAt(f.Type, unsafe.Pointer(v.UnsafeAddr())).Elem()
 	}
 	return v
 }
@@ -107,11 +111,7 @@ func planOf(t reflect.Type) *plan {
 }
 
 func newPlan(t reflect.Type) *plan {
-	p := &plan{
-		Type: t, form: formOf(t),
-		key:  sync.OnceValue(func() *plan { return planOf(t.Key()) }),
-		elem: sync.OnceValue(func() *plan { return planOf(t.Elem()) }),
-	}
+	p := &plan{Type: t, kind: t.Kind(), form: formOf(t)}
 	switch p.form {
 	case formStruct:
 		p.listFields()
@@ -124,6 +124,20 @@ func newPlan(t reflect.Type) *plan {
 	}
 	p.own = marshalerOf(p)
 	return p
+}
+
+func (p *plan) key() *plan {
+	if p.knownKey.Load() == nil {
+		p.knownKey.Store(planOf(p.Type.Key()))
+	}
+	return p.knownKey.Load()
+}
+
+func (p *plan) elem() *plan {
+	if p.knownElem.Load() == nil {
+		p.knownElem.Store(planOf(p.Type.Elem()))
+	}
+	return p.knownElem.Load()
 }
 
 func formOf(t reflect.Type) form {
@@ -180,7 +194,7 @@ func (p *plan) listFields() {
 		toALock := f.Type.Kind() == reflect.Pointer && slices.Contains(lockTypes, f.Type.Elem())
 		visible := f.IsExported() || promotesFields || hasGetter || toALock
 		p.fields = append(p.fields, field{
-			plan: planOf(f.Type), name: name, index: f.Index[0], tag: f.Tag,
+			plan: planOf(f.Type), name: name, index: f.Index[0], offset: f.Offset, tag: f.Tag,
 			unexported: !f.IsExported(), private: !visible, leftOut: f.Tag.Get("msgpack") == "-",
 		})
 	}
@@ -194,8 +208,11 @@ func (p *plan) opaque() bool {
 // ofBytes reports whether p, a slice or an array, is written as one string of bytes.
 func (p *plan) ofBytes() bool {
 	elem := p.elem()
-	return elem.Type.Kind() == reflect.Uint8 && elem.own == nil
+	return elem.kind == reflect.Uint8 && elem.own == nil
 }
+
+// simple reports whether a value of p is written as the number, boolean or string that it is.
+func (p *plan) simple() bool { return p.form <= formString && p.own == nil }
 
 // mayBeNil reports whether a value of p may be written as nil.
 func (p *plan) mayBeNil() bool { return p.form > formArray || p.form == formLocation || p.own != nil }

@@ -146,7 +146,7 @@ func (d *releasedDecoder) value(v reflect.Value) {
 	case own != nil:
 		d.byPackage(v)
 	case formOf(t) <= formString:
-		d.scalar(v, formOf(t))
+		d.scalar(v.Addr().UnsafePointer(), t.Kind())
 	case t.Kind() != reflect.Struct && d.skips(msgpcode.Nil):
 	default:
 		d.composite(v)

@@ -8,12 +8,13 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+	"unsafe"
 
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
 )
 
 // timeIn returns a pointer to v, which is a time.Time or a type that is made of one.
-func timeIn(v reflect.Value) *time.Time { return (*time.Time)(v.Addr().UnsafePointer()) }
+func timeIn(v reflect.Value) *time.Time { return (*time.Time)(unsafe.Pointer(v.UnsafeAddr())) }
 
 // zone is where a time is, as it is stored.
 type zone struct {
@@ -26,9 +27,11 @@ type zone struct {
 func zoneOf(at time.Time) zone {
 	z := zone{location: at.Location().String()}
 	z.abbreviation, z.offset = at.Zone()
-	start, end := at.ZoneBounds()
-	fixed := start.IsZero() && end.IsZero() && z.location == z.abbreviation
-	if fixed && at.Location() != time.UTC {
+	switch start, end := at.ZoneBounds(); {
+	case at.Location() == time.UTC:
+	case at.Location() == time.Local: // whose name may be anything that TZ says
+		z.location = "Local"
+	case start.IsZero() && end.IsZero() && z.location == z.abbreviation:
 		z.location = ""
 	}
 	return z
