@@ -27,7 +27,9 @@ import (
 const (
 	recordLife = 10 * time.Minute
 	maxRecords = 4096 // that a load looks through
-	maxRivals  = 64   // other processes' records that one record may find in its way
+	// maxRivals is how many other records one may find in its way. A process that has written one
+	// comes back with the next, so this is several for each of 64 processes.
+	maxRivals = 256
 )
 
 // logRecord is the calls of one process that share a place in the log. The whole fleet
