@@ -216,7 +216,7 @@ func ExampleOptions_notFoundAge() {
 	// true
 }
 
-// The process serves its own copy, which callers share and must not change.
+// The process serves the value from its own memory, and gives each caller a copy.
 func ExampleOptions_local() {
 	client := newClient()
 	defer client.Close()
