@@ -147,7 +147,10 @@ func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
 	if opts.Local > 0 && c.recent != nil {
 		if kept := e.Shortcut(c.hash(key)); kept != nil && c.made(kept, key) {
 			if found, _ := kept.Value.(*V); found != nil && e.ServesByShortcut(ctx, kept, opts.Local, opts.Audit, nil) {
-				if own, ok := kept.Take(opts.ShareLocal).(*V); ok {
+				if kept.Copier == nil || opts.ShareLocal {
+					return *found, nil
+				}
+				if own, ok := kept.Copier().(*V); ok {
 					return *own, nil
 				}
 			}

@@ -92,7 +92,7 @@ func TestValuesOfTheReleaseOpenAsTheyWereStoredUntilTheirNextRefresh(t *testing.
 				if previous, ok := straws.Previous[goldenRow](ctx); ok {
 					return previous, nil
 				}
-				return whole, nil
+				return whole, ctx.Err()
 			}
 			expect := func(want goldenRow) {
 				got, err := straws.Cache(ctx, key, confirming, opts)

@@ -63,7 +63,10 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 		e := opts.engine()
 		if kept := e.Shortcut(local.Hash(key)); kept != nil && opts.made(kept, key) {
 			if value, _ := kept.Value.(*T); value != nil && e.ServesByShortcut(ctx, kept, opts.Local, opts.Audit, opts.Tags) {
-				if own, ok := kept.Take(opts.ShareLocal).(*T); ok {
+				if kept.Copier == nil || opts.ShareLocal {
+					return *value, nil
+				}
+				if own, ok := kept.Copier().(*T); ok {
 					return *own, nil
 				}
 			}

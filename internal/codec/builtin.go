@@ -41,7 +41,7 @@ func (Msgpack) Unmarshal(data []byte, ptr any) (err error) {
 	v := reflect.ValueOf(ptr).Elem()
 	v.SetZero()
 	if w := newWire(data); w.signed(signWhole, 1) {
-		return decode(w.data, v, planOf(v.Type()), never)
+		return decode(w.rest(), v, planOf(v.Type()), never)
 	}
 	return decodeReleased(data, v)
 }

@@ -157,7 +157,7 @@ func TestATimeKeepsItsZoneUnderEveryCodec(t *testing.T) {
 				t.Errorf("%s makes %s of %s", codec.Name(), show(*got), show(at))
 			}
 		}
-		if now := time.Now(); through(t, codec, now) != now.Round(0) { //nolint:staticcheck // the zone is to be the same too
+		if now := time.Now(); through(t, codec, now) != now.Round(0) {
 			t.Errorf("%s changes more of the present than its monotonic reading", codec.Name())
 		}
 	}

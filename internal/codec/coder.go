@@ -153,7 +153,7 @@ func (c Coder) encode(v reflect.Value) (b Body, l *loss) {
 }
 
 // Decode returns a pointer to e's value. For "not found" that is nil, but still has its type.
-// With borrow, the value's strings may point into e, and so keep more memory than their own.
+// With borrow, the value's strings may point into e or lie together, and so keep more memory than their own.
 func (c Coder) Decode(e *entry.Entry, borrow bool) (_ any, err error) {
 	if e.Kind == entry.KindNotFound {
 		return reflect.Zero(c.Pointer).Interface(), nil

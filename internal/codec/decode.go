@@ -18,6 +18,9 @@ const maxExpansion = 256 << 20
 // never is a decoder's borrowsFrom, if it copies all strings.
 const never = math.MaxInt
 
+// roomSize is the most memory that a short string keeps alive.
+const roomSize = 128
+
 var (
 	errTooDeep = fmt.Errorf("the value is nested deeper than %d", MaxDepth)
 	errTooVast = errors.New("the shared parts of the value expand to too much")
@@ -35,7 +38,9 @@ type decoder struct {
 	wire
 	// borrowsFrom is the length from which a string is not copied, but points into the data.
 	borrowsFrom int
-	depth       int
+	// room is where short strings go, if it borrows. One allocation for each is most of the time of decoding.
+	room  []byte
+	depth int
 
 	blocks    []decodedBlock // by their numbers
 	expansion int            // see maxExpansion
@@ -100,10 +105,18 @@ func (d *decoder) complex() complex128 {
 
 func (d *decoder) string() string {
 	text := d.text()
-	if len(text) >= d.borrowsFrom {
-		return unsafe.String(&text[0], len(text))
+	switch n := len(text); {
+	case n >= d.borrowsFrom:
+	case n == 0 || n > roomSize/4 || d.borrowsFrom == never:
+		return string(text)
+	default:
+		if cap(d.room)-len(d.room) < n {
+			d.room = make([]byte, 0, min(roomSize, n+len(d.rest())))
+		}
+		d.room = append(d.room, text...)
+		text = d.room[len(d.room)-n:]
 	}
-	return string(text)
+	return unsafe.String(&text[0], len(text))
 }
 
 func (d *decoder) composite(v reflect.Value, p *plan) {
@@ -184,7 +197,7 @@ func makeSlice(v reflect.Value, n int) {
 }
 
 // position grows by the size of what is read, with its expansion.
-func (d *decoder) position() int { return d.expansion - len(d.data) }
+func (d *decoder) position() int { return d.at + d.expansion }
 
 var stringMapType = reflect.TypeFor[map[string]string]()
 

@@ -158,6 +158,7 @@ func TestATypesOwnMarshalerIsUsedAndChecked(t *testing.T) {
 	comesBack(t, Msgpack{}, map[string]jsonByPointer{"a": {1}})
 	comesBack(t, Msgpack{}, []any{loneBinary("a"), loneJSON("b"), mixedReceivers(1), crossed{"a", "b"}, textOnly(3)})
 	comesBack(t, Msgpack{}, Envelope{Reply{DayUser{zoned, 7}}})
+	comesBack(t, Msgpack{}, struct{ OwnedDay }{OwnedDay{Day{zoned}, "x"}})
 	comesBack(t, Msgpack{}, []WholeDay{{zoned, 7}, {noon.In(tokyo), 8}})
 	comesBack(t, Msgpack{}, viaJSON{At: []time.Time{zoned, noon.Add(1).Local()}})
 	comesBack(t, Msgpack{}, []nullString{{"text", true}, {"", true}, {}})

@@ -45,7 +45,7 @@ func (textOnly) MarshalText() ([]byte, error) { return []byte("7"), nil }
 // A type that is made at run time has no methods, so those that have are listed.
 var (
 	leaves = []any{
-		false, 0, int8(0), uint64(0), float32(0), 0.0, "", named(""), []byte{}, time.Time{}, Inner{}, Deeper{}, Private{}, Handle{}, complex64(0), secret(""), nullString{},
+		false, 0, int8(0), uint64(0), float32(0), 0.0, "", named(""), []byte{}, time.Time{}, Inner{}, Deeper{}, Private{}, Handle{source: nil, list: nil}, complex64(0), secret(""), nullString{},
 		byPointer{}, textOnly(0), loneBinary(""), loneJSON(""), mixedReceivers(0),
 		Day{}, Reply{}, Envelope{}, OwnedDay{}, WholeDay{},
 	}

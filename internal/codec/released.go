@@ -155,7 +155,7 @@ func (d *releasedDecoder) value(v reflect.Value) {
 
 // byPackage has the msgpack package decode the next value into v.
 func (d *decoder) byPackage(v reflect.Value) {
-	end, _, err := scan(d.data)
+	end, _, err := scan(d.rest())
 	d.check(err)
 	d.check(decodeReleased(d.take(uint64(end)), v))
 }

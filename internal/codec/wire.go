@@ -13,8 +13,9 @@ var errMalformed = errors.New("malformed msgpack")
 // wire reads the simple values of MessagePack. Decoding is most of the CPU time of a hit, and the
 // msgpack package takes several times as long over these. After an error it reads zeros.
 type wire struct {
-	data []byte // what is left
-	err  error  // the first
+	data []byte
+	at   int   // how much of it has been read
+	err  error // the first
 	// items is how many more elements may be declared. Each needs a byte of its own, so
 	// no nest of lengths can ask for memory that the data does not back.
 	items int
@@ -26,7 +27,7 @@ func (w *wire) fail(err error) {
 	if w.err == nil {
 		w.err = err
 	}
-	w.data = nil
+	w.at = len(w.data)
 }
 
 func (w *wire) check(err error) {
@@ -45,41 +46,43 @@ func (w *wire) expect(ok bool) bool {
 
 // finish returns the first error, which may be that data is left.
 func (w *wire) finish() error {
-	w.expect(len(w.data) == 0)
+	w.expect(w.at == len(w.data))
 	return w.err
 }
 
+func (w *wire) rest() []byte { return w.data[w.at:] }
+
 // peek returns the next code, or at the end the one that MessagePack never uses.
 func (w *wire) peek() byte {
-	if len(w.data) == 0 {
+	if w.at >= len(w.data) {
 		return 0xc1
 	}
-	return w.data[0]
+	return w.data[w.at]
 }
 
 // take returns the next n bytes, as a slice of the data.
 func (w *wire) take(n uint64) []byte {
-	if n > uint64(len(w.data)) {
+	if n > uint64(len(w.data)-w.at) {
 		w.fail(errMalformed)
 		return nil
 	}
-	taken := w.data[:n:n]
-	w.data = w.data[n:]
-	return taken
+	w.at += int(n)
+	return w.data[w.at-int(n) : w.at]
 }
 
 // skips reports whether code is next, and then reads it.
 func (w *wire) skips(code byte) bool {
 	next := w.peek() == code
 	if next {
-		w.data = w.data[1:]
+		w.at++
 	}
 	return next
 }
 
+// code is peek, and reads the code. No reader takes the one that comes at the end.
 func (w *wire) code() byte {
 	code := w.peek()
-	w.take(1)
+	w.at = min(w.at+1, len(w.data))
 	return code
 }
 
@@ -119,9 +122,9 @@ func (w *wire) array(n int) bool { return w.expect(w.arrayLen() == n) }
 // signed reports whether the next value is an array that starts with s and n more elements, and then reads that start.
 func (w *wire) signed(s sign, n int) bool {
 	start := [...]byte{msgpcode.FixedArrayLow + byte(1+n), msgpcode.FixExt1, signExtension, byte(s)}
-	found := len(w.data) >= len(start) && [4]byte(w.data) == start
+	found := len(w.rest()) >= len(start) && [4]byte(w.rest()) == start
 	if found {
-		w.data = w.data[len(start):]
+		w.at += len(start)
 	}
 	return found
 }

@@ -95,6 +95,7 @@ type Header struct {
 	Kind     Kind
 	Flags    Flags
 	Failures uint8 // loads in a row that failed to replace the value
+	bodySum  uint32
 
 	Ticket uint64 // of the load under way; zero if there is none
 	ID     uint64 // stays the same across refreshes, and names the side keys
@@ -110,7 +111,6 @@ type Header struct {
 	LeaseEnd Millis
 
 	LoadTime time.Duration // to the microsecond, and 71 minutes at most; zero if the value is from a Set
-	bodySum  uint32
 
 	// StaleIfError is for FlagOwnStale. It is kept in the body, so ParseHeader leaves it zero.
 	StaleIfError Millis

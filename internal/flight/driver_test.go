@@ -69,7 +69,7 @@ func (c *caller) join(keys string, refresh bool) int {
 		})
 	}
 	ctx := context.Background()
-	coder, _ := codec.NewCoders(codec.Msgpack, 100).For(reflect.TypeFor[*string](), nil) // a string can be cached
+	coder, _ := codec.NewCoders(codec.Msgpack{}, 100).For(reflect.TypeFor[*string](), nil) // a string can be cached
 	defer synctest.Wait()
 	return c.driver.Join(ctx, c.driver.NewJob(ctx, c.Spec, lookup.Query{Port: c.port}, coder), waiters, refresh)
 }

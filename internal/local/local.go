@@ -19,7 +19,8 @@ import (
 // recheckEvery spaces the calls that a due copy sends to the store.
 const recheckEvery = 100 * time.Millisecond
 
-const shortcutBits = 13
+// shortcutBits sizes the index of shortcuts. Of a thousand keys, one in thirty has none.
+const shortcutBits = 14
 
 // CallOptions is the options of a call that can be invalid or bear on a hit, but for its tags. They
 // are as the user gave them, so that another call's can be compared without any work.

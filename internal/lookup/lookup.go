@@ -24,11 +24,11 @@ var ErrOwed = errors.New("an invalidation of the key has yet to reach the store"
 // Target is one key of a call. Its strings are not the caller's, so it may be kept.
 type Target struct {
 	Key      string
-	Main     string   // the store key of its main entry
-	CallTags []string // sorted
-	Owner    entry.Owner
-	Variant  uint64 // type, tags and owner: calls that differ in these share no flight
-	Arg      any    // the key as a Class's loader takes it
+	Main     string      // the store key of its main entry
+	CallTags []string    // sorted
+	Owner    entry.Owner // of the call; a Snapshot has that of its entry in Entry.Owner
+	Variant  uint64      // type, tags and owner: calls that differ in these share no flight
+	Arg      any         // the key as a Class's loader takes it
 }
 
 // Query is what the targets of one call have in common.

@@ -16,7 +16,7 @@ import (
 
 // accepts reports whether s's entry is of the query's type and the target's owner, and would die with any of the target's tags.
 func (q *Query) accepts(s *Snapshot) bool {
-	return q.Shapes.Match(&s.Header) && s.Entry.Owner.Admits(s.Target.Owner) && entry.Includes(s.Tags, s.CallTags)
+	return q.Shapes.Match(&s.Header) && s.Entry.Owner.Admits(s.Owner) && entry.Includes(s.Tags, s.CallTags)
 }
 
 // sideKey returns where main's target keeps its value. The name is the one that commit 6c747ea has
