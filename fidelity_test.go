@@ -131,39 +131,46 @@ func newReader[T any](f *rig.Fleet, name string, opts straws.Options, fn func(co
 	}
 }
 
-// basket is copied part by part, and from its bytes if it has a Total.
+// currency is one of a few constants, which are compared by their address.
+type currency struct{ name *string }
+
+var euro = currency{new("EUR")}
+
+func (c currency) MarshalText() ([]byte, error) { return []byte(*c.name), nil }
+func (c *currency) UnmarshalText([]byte) error  { *c = euro; return nil }
+
+// basket is copied part by part, or from its bytes if it has a currency.
 type basket struct {
 	Lines  []string
 	Labels map[string]*Discount
 	Total  *big.Int
+	In     currency
 }
 
-func newBasket(total *big.Int) *basket {
-	return &basket{[]string{"b", "a"}, map[string]*Discount{"sale": {5}}, total}
+func newBasket(in currency) *basket {
+	return &basket{[]string{"b", "a"}, map[string]*Discount{"sale": {5}}, big.NewInt(7), in}
 }
 
 func TestEachCallerGetsItsOwnValue(t *testing.T) {
 	for _, local := range []time.Duration{0, time.Hour} {
-		for _, total := range []func() *big.Int{func() *big.Int { return nil }, func() *big.Int { return big.NewInt(7) }} {
+		for _, in := range []currency{{}, euro} {
 			onEveryReader(t, func(f *rig.Fleet, readerOf func(straws.Options, func(context.Context) (*basket, error)) reader[*basket]) {
 				c, wire := wired(f, 0)
-				loaded := newBasket(total())
+				loaded := newBasket(in)
 				read := readerOf(straws.Options{Client: c, Local: local}, func(context.Context) (*basket, error) {
 					time.Sleep(time.Second)
 					return loaded, nil
 				})
 				readAndChange := func() {
 					got, err := read()
-					if err != nil || !reflect.DeepEqual(got, newBasket(total())) {
+					if err != nil || !reflect.DeepEqual(got, newBasket(in)) || got.In != in {
 						f.Errorf("with a Local of %v, a caller got %+v, %v", local, got, err)
 						return
 					}
 					slices.Sort(got.Lines)
 					got.Labels["sale"].Percent++
 					got.Labels["viewer"] = nil
-					if got.Total != nil {
-						got.Total.SetInt64(8)
-					}
+					got.Total.SetInt64(8)
 				}
 				for round := range 5 { // misses, hits, local hits, and then without the store
 					wire.down.Store(round >= 3)
@@ -175,7 +182,7 @@ func TestEachCallerGetsItsOwnValue(t *testing.T) {
 					time.Sleep(100 * time.Millisecond)
 				}
 				rig.Equal(f, "there were local hits", c.Stats().LocalHits > 0, local > 0)
-				rig.Equal(f, "the loader's own is as it was", reflect.DeepEqual(loaded, newBasket(total())), true)
+				rig.Equal(f, "the loader's own is as it was", reflect.DeepEqual(loaded, newBasket(in)), true)
 			})
 		}
 	}
@@ -199,9 +206,9 @@ func TestACopyThatStandsInForAFailedReadIsItsCallersOwn(t *testing.T) {
 func TestWithShareLocalCallersGetOneValue(t *testing.T) {
 	onEveryReader(t, func(f *rig.Fleet, readerOf func(straws.Options, func(context.Context) (*basket, error)) reader[*basket]) {
 		opts := straws.Options{Client: f.Client(), Local: time.Hour}
-		own := readerOf(opts, rig.Returns(newBasket(nil)))
+		own := readerOf(opts, rig.Returns(newBasket(euro)))
 		opts.ShareLocal = true
-		shared := readerOf(opts, rig.Returns(newBasket(nil)))
+		shared := readerOf(opts, rig.Returns(newBasket(euro)))
 		f.Until("there is a copy", func() bool {
 			_, err := shared()
 			return err == nil && opts.Client.Stats().LocalHits > 0

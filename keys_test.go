@@ -101,6 +101,37 @@ func TestClassesOfOneNameAndOtherKeyTypesKeepTheirOwnValues(t *testing.T) {
 	})
 }
 
+func TestALoaderMayAskForAnotherKeyWithItsOwnText(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c := f.Client()
+		byLogin := describing[string](f, c)
+		byID := newClass(f, straws.ClassConfig[int, string]{
+			Options: straws.Options{Client: c, Name: "user"},
+			Load:    func(ctx context.Context, _ int) (string, error) { return byLogin.Get(ctx, "1") },
+		})
+		gets(f, "string 1", byID, 1)
+	})
+}
+
+func TestInAStormNoKeyGetsTheResultOfAnotherWithItsText(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		clients, _ := wiredFleet(f, 4)
+		var classes []*straws.Class[apiKey, string]
+		for _, c := range clients {
+			classes = append(classes, ownersOf(f, straws.Options{Client: c}, 0))
+		}
+		rig.Steadily(600, time.Millisecond, func(i int) {
+			key := apiKey(fmt.Sprint("key ", i%3))
+			if i%5 == 0 {
+				_ = classes[0].Delete(ctx, key) // one that fails is only less of a storm
+			}
+			if got, err := classes[i%4].Get(ctx, key); got != "owner of "+string(key) {
+				f.Errorf("%s got %q, %v", string(key), got, err)
+			}
+		})
+	})
+}
+
 func TestAKeyWhoseFieldsHaveChangedPlacesGetsNoOtherKeysValue(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		type key struct{ Tenant, User int }
