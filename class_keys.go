@@ -80,7 +80,9 @@ func (c *Class[K, V]) spellOut(key K, slot *atomic.Pointer[classKey[K]]) (*class
 	if err := cmp.Or(entry.CheckKeys("key", k.text), entry.CheckTags(k.tags)); err != nil {
 		return nil, err
 	}
-	k.owner = c.speller.Owner(&k.key)
+	if k.owner, err = c.speller.Owner(&k.key); err != nil {
+		return nil, c.badKey(err)
+	}
 	if slot != nil {
 		k.hash = c.hash(key)
 		slot.Store(k)
@@ -92,9 +94,13 @@ func (c *Class[K, V]) textOf(key *K) (text string, err error) {
 	if c.cfg.Key != nil {
 		text = c.cfg.Key(*key)
 	} else if text, err = c.speller.Text(key); err != nil {
-		return "", fmt.Errorf("straws: a key of %s: %w", c.cfg.Options.Name, err)
+		return "", c.badKey(err)
 	}
 	return keytext.Escape(c.cfg.Options.Name) + ":" + text, nil
+}
+
+func (c *Class[K, V]) badKey(why error) error {
+	return fmt.Errorf("straws: a key of %s: %w", c.cfg.Options.Name, why)
 }
 
 var errKeyChanged = errors.New("straws: what a key points to was changed before its load began")
@@ -114,7 +120,8 @@ func (l classLoader[K, V]) Load(ctx context.Context, targets []*lookup.Target) f
 	rows := make([]flight.Row, len(targets))
 	for i, t := range targets {
 		key := keyOf[K](t)
-		if text, _ := l.textOf(&key); text == t.Key && l.speller.Owner(&key) == t.Owner {
+		text, _ := l.textOf(&key)
+		if owner, _ := l.speller.Owner(&key); text == t.Key && owner == t.Owner {
 			intact = append(intact, t)
 			places = append(places, i)
 		} else {

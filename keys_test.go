@@ -97,7 +97,11 @@ func TestClassesOfOneNameAndOtherKeyTypesKeepTheirOwnValues(t *testing.T) {
 			time.Sleep(100 * time.Millisecond)
 		}
 		rig.Equal(f, "loads", c.Stats().Loads, 2)
-		f.Holds("int 1", "user:1", f.Client())
+
+		rig.Must(f, byID.MarkStale(ctx, 1))
+		f.Expect("by Cache", "user:1", rig.Returns("by Cache"), straws.Options{Client: c, Foreground: true})
+		gets(f, "by Cache", byID, 1)
+		gets(f, "string 1", byLogin, "1")
 	})
 }
 

@@ -52,7 +52,7 @@ func narrowed(untyped map[any]any) any {
 // The registry cannot be looked into, but what t's zero value is encoded as gives it away.
 func inRegistry(t reflect.Type) (yes bool) {
 	hasMethod := slices.ContainsFunc(packageMarshalers, func(m *marshaler) bool { return reflect.PointerTo(t).Implements(m.encoder) })
-	if hasMethod || t.Kind() == reflect.Pointer || reflect.PointerTo(t).Implements(errorType) {
+	if hasMethod || reflect.PointerTo(t).Implements(errorType) {
 		return false
 	}
 	defer func() { _ = recover() }() // some marshaler dislikes its zero value

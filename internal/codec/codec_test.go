@@ -131,6 +131,16 @@ func TestUnexportedDataIsKeptAndNothingIsFollowed(t *testing.T) {
 	}
 }
 
+type Scope struct {
+	*Scope
+	Name string
+}
+
+func TestAStructMayEmbedItself(t *testing.T) {
+	comesBack(t, Msgpack{}, Scope{&Scope{Name: "outer"}, "inner"})
+	comesBack(t, JSON{}, Scope{Name: "only"})
+}
+
 func TestALockComesBackUnlocked(t *testing.T) {
 	type guarded struct {
 		sync.RWMutex
@@ -242,6 +252,10 @@ func TestWhatIsSharedStaysShared(t *testing.T) {
 	}
 	isLost(t, Msgpack{}, cart{Items: items, Count: &items[0].A}, ".Count shares memory")
 	isLost(t, Msgpack{}, cart{Pointers: []*Inner{{}}, last: one}, ".last is an unexported pointer")
+
+	links := make([]loop, 2)
+	links[1].Next = &links[0]
+	isLost(t, Msgpack{}, links, "[].Next points into a slice that it is part of")
 
 	isLost(t, JSON{}, cart{Items: items, Selected: &items[0]}, ".Selected points to the same place")
 	comesBack(t, JSON{}, []*time.Time{&noon, &noon})

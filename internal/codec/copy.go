@@ -19,9 +19,9 @@ func (c Coder) Copier(value any, e *entry.Entry) (copier func() any, size int) {
 		return nil, 0
 	}
 	p := c.plan
-	var s survey
+	s := survey{steps: maxSteps - 1<<20} // parts that overlap can take many steps for few bytes
 	switch l := s.run(original, p); {
-	case !s.mutable:
+	case l == nil && !s.mutable:
 		return nil, 0
 	case l == nil && !s.delicate && len(s.shared) == 0:
 		return func() any {

@@ -29,7 +29,7 @@ var (
 // decode reads what encode has written into v, which is zero and has an address. The data may
 // be hostile: it can cause an error or a panic, but nothing fatal.
 func decode(data []byte, v reflect.Value, p *plan, borrowsFrom int) error {
-	d := decoder{wire: newWire(data), borrowsFrom: borrowsFrom}
+	d := decoder{wire: newWire(data), borrowsFrom: borrowsFrom, unclaimed: len(data)}
 	d.value(v, p)
 	return d.finish()
 }
@@ -39,8 +39,12 @@ type decoder struct {
 	// borrowsFrom is the length from which a string is not copied, but points into the data.
 	borrowsFrom int
 	// room is where short strings go, if it borrows. One allocation for each is most of the time of decoding.
-	room  []byte
-	depth int
+	room []byte
+	// unclaimed is the bytes that the elements of further slices and maps can have. So damaged data
+	// gets no more memory than a sound value of its length could.
+	unclaimed int
+	depth     int
+	deepest   int // that depth has been, with the shared parts below it
 
 	blocks    []decodedBlock // by their numbers
 	expansion int            // see maxExpansion
@@ -48,14 +52,15 @@ type decoder struct {
 
 type decodedBlock struct {
 	all reflect.Value // a slice or a map
-	// The size of it, and of its largest element, with their own expansion.
-	size, largest int
+	// bounds is the position before each element, and after the last. A map is one element. For bytes it has only the first.
+	bounds []int
+	height int
 }
 
 func (d *decoder) value(v reflect.Value, p *plan) {
 	switch {
 	case p.mayBeNil() && d.skips(msgpcode.Nil):
-	case p.own != nil && !d.signed(signFields, 1):
+	case p.own != nil && (!p.flat || !d.signed(signFields, 1)):
 		d.byMarshaler(v, p)
 	case p.form <= formString:
 		d.scalar(unsafe.Pointer(v.UnsafeAddr()), p.kind)
@@ -125,6 +130,7 @@ func (d *decoder) composite(v reflect.Value, p *plan) {
 	shared := isNew || p.form > formArray && d.signed(signAgain, 3)
 	if shared || p.nests() {
 		d.depth++
+		d.deepest = max(d.deepest, d.depth)
 	}
 	switch {
 	case d.depth > MaxDepth:
@@ -138,7 +144,7 @@ func (d *decoder) composite(v reflect.Value, p *plan) {
 	case p.form == formMap:
 		d.entries(v, p)
 	case p.form != formPointer:
-		d.elements(v, p)
+		d.elements(v, p, nil)
 	case !p.nests() || d.array(1):
 		v.Set(reflect.New(p.elem().Type))
 		d.value(v.Elem(), p.elem())
@@ -161,29 +167,38 @@ func (d *decoder) fields(v reflect.Value, p *plan) {
 	}
 }
 
-// elements reads a slice or an array, and returns the size of its largest element.
-func (d *decoder) elements(v reflect.Value, p *plan) (largest int) {
+// elements reads a slice or an array. If it is a block, it notes the bounds of that.
+func (d *decoder) elements(v reflect.Value, p *plan, b *decodedBlock) {
+	elem := p.elem()
 	switch {
 	case p.ofBytes() && p.form == formSlice:
 		v.SetBytes(bytes.Clone(d.bytes()))
-		return 1
+		return
 	case p.ofBytes():
 		data := d.bytes()
 		d.expect(len(data) == v.Len())
 		copy(v.Bytes(), data)
-		return 1
+		return
 	case p.form == formSlice:
-		makeSlice(v, d.arrayLen())
+		makeSlice(v, d.claim(d.arrayLen(), elem.leastBytes))
 	default:
 		d.array(v.Len())
 	}
-	elem := p.elem()
 	for i := 0; i < v.Len() && d.err == nil; i++ {
-		start := d.position()
 		d.value(v.Index(i), elem)
-		largest = max(largest, d.position()-start)
+		if b != nil {
+			b.bounds = append(b.bounds, d.position())
+		}
 	}
-	return largest
+}
+
+// claim returns n, if the data has room for so many elements of this size.
+func (d *decoder) claim(n, size int) int {
+	if !d.expect(n <= d.unclaimed/size) {
+		return 0
+	}
+	d.unclaimed -= n * size
+	return n
 }
 
 // makeSlice gives v, which is nil, n elements. Unlike reflect.MakeSlice, it allocates once.
@@ -202,7 +217,7 @@ func (d *decoder) position() int { return d.at + d.expansion }
 var stringMapType = reflect.TypeFor[map[string]string]()
 
 func (d *decoder) entries(v reflect.Value, p *plan) {
-	n := d.mapLen()
+	n := d.claim(d.mapLen(), p.key().leastBytes+p.elem().leastBytes)
 	if p.Type == stringMapType { // the commonest, which is twice as quick without reflection
 		all := make(map[string]string, n)
 		for ; n > 0 && d.err == nil; n-- {
@@ -240,6 +255,7 @@ func (d *decoder) reference(v reflect.Value, p *plan, isNew bool) {
 
 	switch { // on a block of another type or length these panic, which is an error like any other
 	case p.form == formMap:
+		d.expect(count == 1)
 		v.Set(b.all)
 	case p.form == formSlice:
 		v.Set(b.all.Slice3(int(first), int(first+count), int(first+count)))
@@ -247,25 +263,40 @@ func (d *decoder) reference(v reflect.Value, p *plan, isNew bool) {
 		v.Set(b.all.Index(int(first)).Addr())
 	}
 	if !isNew {
-		d.expansion += int(min(uint64(b.size), max(count, 1)*uint64(b.largest)))
+		d.repeat(&b, int(first), int(count))
 	}
-	if d.expansion > maxExpansion {
+}
+
+// repeat accounts for elements of b as if they had been written once more.
+func (d *decoder) repeat(b *decodedBlock, first, count int) {
+	if len(b.bounds) > 1 {
+		count = b.bounds[first+count] - b.bounds[first]
+	}
+	d.expansion += count
+	d.deepest = max(d.deepest, d.depth+b.height)
+	switch {
+	case d.expansion > maxExpansion:
 		d.fail(errTooVast)
+	case d.deepest > MaxDepth:
+		d.fail(errTooDeep)
 	}
 }
 
 // block reads the block that a value of p refers into.
-func (d *decoder) block(p *plan) (b decodedBlock) {
-	start := d.position()
+func (d *decoder) block(p *plan) decodedBlock {
+	b := decodedBlock{bounds: []int{d.position()}}
+	outside := d.deepest
+	d.deepest = d.depth
 	if p.form == formMap {
 		b.all = reflect.New(p.Type).Elem()
 		d.entries(b.all, p)
-		b.largest = d.position() - start
+		b.bounds = append(b.bounds, d.position())
 	} else {
 		b.all = reflect.New(reflect.SliceOf(p.Type.Elem())).Elem()
-		b.largest = d.elements(b.all, planOf(b.all.Type()))
+		d.elements(b.all, planOf(b.all.Type()), &b)
 	}
-	b.size = d.position() - start
+	b.height = d.deepest - d.depth
+	d.deepest = max(d.deepest, outside)
 	d.blocks = append(d.blocks, b)
 	return b
 }

@@ -38,8 +38,10 @@ func encode(v reflect.Value, p *plan) ([]byte, *loss) {
 	if l := e.value(v, p); l != nil {
 		return nil, l
 	}
-	if len(e.numbers) > 0 && decode(e.buf.Bytes(), reflect.New(p.Type).Elem(), p, never) != nil {
-		return nil, tooVast() // only the decoder works out what shared parts expand to
+	if len(e.numbers) > 0 { // only the decoder works out what shared parts expand to
+		if err := decode(e.buf.Bytes(), reflect.New(p.Type).Elem(), p, never); err != nil {
+			return nil, lose("would be too large if its shared parts were written out (%w): cache each part once", err)
+		}
 	}
 	return e.buf.Bytes(), nil
 }
@@ -219,7 +221,7 @@ func (e *encoder) reference(v reflect.Value, p *plan, b *block) *loss {
 	case !b.linesUpWith(&inner):
 		return lose("shares memory with a part of the value that has another type: give it a copy")
 	case number < 0:
-		return cyclic()
+		return lose("points into a slice that it is part of: make the elements pointers, or link by ids")
 	case known:
 		e.sign(signAgain, 3)
 	default:

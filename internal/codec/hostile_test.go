@@ -3,9 +3,11 @@ package codec
 import (
 	"bytes"
 	"errors"
+	"math/big"
 	"reflect"
 	"runtime"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -139,10 +141,42 @@ func TestSharedPartsCannotExpandWithoutBound(t *testing.T) {
 		Order []*Inner
 	}
 	many := index{Rows: slices.Repeat([]Inner{{1, "a row with some text in it"}}, 20_000)}
+	many.Rows[0].B = strings.Repeat("a long one ", 2000)
 	for i := range many.Rows {
 		many.Order = append(many.Order, &many.Rows[i])
 	}
 	comesBack(t, Msgpack{}, many)
+}
+
+func TestSharedPartsCannotNestWithoutBound(t *testing.T) {
+	chain := func(n int) []*loop {
+		links := []*loop{{}}
+		for i := range n {
+			links = append(links, &loop{Next: links[i]})
+		}
+		return links
+	}
+	comesBack(t, Msgpack{}, chain(300))
+	isLost(t, Msgpack{}, chain(1500), "deeper than 1000")
+}
+
+func TestALengthGetsNoMoreMemoryThanItsBytesCouldFill(t *testing.T) {
+	type row struct{ Embedding [1536]float32 }
+	c := coderOf[[]row](Msgpack{})
+	data := append([]byte{0xdc, 0xff, 0xff}, make([]byte, 0xffff)...)
+	var err error
+	if size := allocated(func() { _, err = c.Decode(entryOf(c, Body{Data: data}), true) }); err == nil || size > 1<<20 {
+		t.Errorf("it allocated %d bytes, and returned %v", size, err)
+	}
+	comesBack(t, Msgpack{}, make([]row, 3))
+}
+
+func TestPlantedFieldsCannotStandInForAMarshalerThatGuardsMemory(t *testing.T) {
+	c := coderOf[big.Int](Msgpack{})
+	data := []byte{0x92, 0xd4, signExtension, byte(signFields), 0x92, 0xc2, 0x91, 0} // a number with a leading zero
+	if _, err := c.Decode(entryOf(c, Body{Data: data}), true); err == nil {
+		t.Error("it was decoded")
+	}
 }
 
 func TestNoPartOfAValueDecodes(t *testing.T) {

@@ -89,7 +89,9 @@ func marshalerOf(p *plan) *marshaler {
 			half = m
 		}
 	}
-	if half == nil && inRegistry(p.Type) {
+	// Other types are stored exactly without the msgpack package, which dies of a struct that embeds itself.
+	embeds := slices.ContainsFunc(p.fields, func(f field) bool { return p.Type.Field(f.index).Anonymous })
+	if half == nil && (p.form == formHandle || p.opaque() && !embeds) && inRegistry(p.Type) {
 		return byRegistry
 	}
 	// Half a marshaler fails every value. It may be all that such a type wants to be seen of it.

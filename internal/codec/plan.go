@@ -64,6 +64,8 @@ type plan struct {
 	own *marshaler
 	// flat says that an assignment copies all of a value that can be changed.
 	flat bool
+	// leastBytes is how short the encoding of a value can be.
+	leastBytes int
 	// message says that it is a generated protobuf message.
 	message bool
 }
@@ -122,6 +124,16 @@ func newPlan(t reflect.Type) *plan {
 		p.flat = p.form < formStruct
 	}
 	p.own = marshalerOf(p)
+
+	p.leastBytes = 1
+	if p.own == nil && p.form == formArray {
+		p.leastBytes += t.Len() * p.elem().leastBytes
+	}
+	for _, f := range p.fields {
+		if p.own == nil && !f.leftOut {
+			p.leastBytes += f.leastBytes
+		}
+	}
 	return p
 }
 

@@ -8,6 +8,7 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/vmihailenco/msgpack/v5/msgpcode"
@@ -116,16 +117,21 @@ type releasedDecoder struct {
 	zoned bool
 }
 
+var releasedMarshalers sync.Map // reflect.Type to *marshaler
+
 // releasedMarshaler returns the marshaler that those releases used for t, or nil.
-func releasedMarshaler(t reflect.Type) *marshaler {
+func releasedMarshaler(t reflect.Type) (own *marshaler) {
+	if known, ok := releasedMarshalers.Load(t); ok {
+		return known.(*marshaler)
+	}
 	ptr := reflect.PointerTo(t)
 	if i := slices.IndexFunc(packageMarshalers, func(m *marshaler) bool { return ptr.Implements(m.encoder) && ptr.Implements(m.decoder) }); i >= 0 {
-		return packageMarshalers[i]
+		own = packageMarshalers[i]
+	} else if t.PkgPath() != "" && inRegistry(t) {
+		own = byRegistry
 	}
-	if planOf(t).own == byRegistry {
-		return byRegistry
-	}
-	return nil
+	releasedMarshalers.Store(t, own)
+	return own
 }
 
 func (d *releasedDecoder) value(v reflect.Value) {

@@ -68,7 +68,7 @@ type survey struct {
 
 	found []block
 	open  map[visit]bool // true on the way to the part at hand, and false once finished
-	steps int
+	steps int            // starts above zero for a survey that is to give up sooner
 }
 
 type visit struct {
@@ -89,8 +89,7 @@ func (s *survey) run(v reflect.Value, p *plan) *loss {
 		return l
 	}
 	slices.SortFunc(s.found, func(a, b block) int {
-		// A struct goes before its first field, even if that is all of it.
-		return cmp.Or(cmp.Compare(a.begin(), b.begin()), cmp.Compare(b.size, a.size), cmp.Compare(b.of.form, a.of.form))
+		return cmp.Or(cmp.Compare(a.begin(), b.begin()), cmp.Compare(b.size, a.size))
 	})
 	for rest := s.found; len(rest) > 0; {
 		b := rest[0]

@@ -37,8 +37,8 @@ func zoneOf(at time.Time) zone {
 	return z
 }
 
-// maxLocations bounds the memory of locations, whose names come from the store.
-const maxLocations = 4096
+// These bound the memory of locations, whose names come from the store.
+const maxLocations, maxZoneName = 4096, 64
 
 var (
 	locations     sync.Map // zone to *time.Location
@@ -64,6 +64,9 @@ func (z zone) load() (loc *time.Location, err error) {
 	if z.location == "Local" {
 		return time.Local, nil
 	}
+	if max(len(z.location), len(z.abbreviation)) > maxZoneName {
+		return nil, errMalformed
+	}
 	if z.location != "" { // one for summer and winter
 		z = zone{location: z.location}
 	}
@@ -75,12 +78,11 @@ func (z zone) load() (loc *time.Location, err error) {
 	} else if loc, err = time.LoadLocation(z.location); err != nil {
 		return nil, err
 	}
-	if locationCount.Load() < maxLocations {
-		locationCount.Add(1)
-		known, _ := locations.LoadOrStore(z, loc)
-		loc = known.(*time.Location)
+	if locationCount.Add(1)%maxLocations == 0 {
+		locations.Clear()
 	}
-	return loc, nil
+	known, _ := locations.LoadOrStore(z, loc)
+	return known.(*time.Location), nil
 }
 
 func (e *encoder) time(at time.Time) *loss {

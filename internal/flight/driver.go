@@ -8,6 +8,7 @@
 package flight
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -191,7 +192,7 @@ func (d *Driver) attach(w *Waiter, f *Flight) {
 func (d *Driver) add(b *batch, w *Waiter) *Flight {
 	f := &Flight{
 		Flight: rules.Flight{
-			Terms: &b.terms, Key: w.Key, Owner: w.Owner, Tags: w.CallTags, EntryTags: w.CallTags,
+			Terms: &b.terms, Key: w.Key, Owner: cmp.Or(w.Owner, w.Entry.Owner), Tags: w.CallTags, EntryTags: w.CallTags,
 			Way: w.Way, Refresh: b.refresh, Background: b.background(), Seen: w.View,
 		},
 		target: *w.Target, wake: b.wake, Answered: make(chan struct{}), Slow: make(chan struct{}),

@@ -2,8 +2,11 @@ package keytext
 
 import (
 	"encoding"
+	"errors"
 	"fmt"
 	"reflect"
+	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -117,23 +120,37 @@ func (hidden) MarshalText() ([]byte, error) { return []byte("hidden"), nil }
 func TestAnOwnerGoesByAllThatAKeyHoldsAndNotByItsAddresses(t *testing.T) {
 	type loop struct{ next *loop }
 	s, _ := NewSpeller(reflect.TypeFor[hidden](), true)
-	contents := func() []any {
-		ring := &loop{}
-		ring.next = ring
+	ownerOf := func(v any) entry.Owner {
+		owner, err := s.Owner(&hidden{v})
+		if err != nil {
+			t.Errorf("%#v: %v", v, err)
+		}
+		return owner
+	}
+	type login string
+	samples := func() []any {
 		return []any{
-			"a", "b", new("c"), new("d"), 3, uint(9), 1.5, true, 2i, [2]string{"ab", ""}, [2]string{"a", "b"}, [2]byte{1, 2}, &[]int{1}, &[]int{2},
-			&map[int]int{1: 2, 3: 4, 5: 6}, &map[int]int{1: 2, 3: 4, 5: 7}, inTokyo, inTokyo.Add(1), ring, nil,
+			"a", "b", login("a"), new("a"), new("b"), 3, uint(3), 1.5, true, 2i, [2]string{"ab", ""}, [2]string{"a", "b"}, [2]byte{1, 2},
+			&[]int{1}, &[]int{2}, inTokyo, inTokyo.Add(1), nil,
 		}
 	}
-	seen, again := map[entry.Owner]any{}, contents()
-	for i, v := range contents() {
-		owner := s.Owner(&hidden{v})
-		if other, taken := seen[owner]; taken || owner != s.Owner(&hidden{again[i]}) {
+	seen, again := map[entry.Owner]any{}, samples()
+	for i, v := range samples() {
+		owner := ownerOf(v)
+		if other, taken := seen[owner]; taken || owner != ownerOf(again[i]) {
 			t.Errorf("%#v has the owner of %#v, or not that of its equal", v, other)
 		}
 		seen[owner] = v
 	}
-	if s.Owner(&hidden{inTokyo}) != s.Owner(&hidden{inTokyo.UTC()}) {
+	if ownerOf(inTokyo) != ownerOf(inTokyo.UTC()) {
 		t.Error("one instant has two owners")
+	}
+
+	ring := &loop{}
+	ring.next = ring
+	for _, live := range []any{ring, &map[int]int{}, new(sync.Mutex), &struct{ hits atomic.Int64 }{}} {
+		if _, err := s.Owner(&hidden{live}); !errors.Is(err, errUnsteady) {
+			t.Errorf("a %T gives %v", live, err)
+		}
 	}
 }

@@ -71,7 +71,7 @@ type Flight struct {
 	// These never change.
 	Terms   *Terms
 	Key     string
-	Owner   entry.Owner
+	Owner   entry.Owner // its leader's, or else that of the entry which it replaces
 	Tags    []string
 	Way     Way
 	Refresh bool // a draw set it off
