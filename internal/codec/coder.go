@@ -133,16 +133,11 @@ func (c Coder) encode(v reflect.Value) (b Body, l *loss) {
 	}()
 	defer host.Catch("a method", &panicked)
 
-	t := trial{name: c.Codec.Name() + " codec", marshal: c.Codec.Marshal, unmarshal: c.Codec.Unmarshal, leftOut: taggedOut}
-	switch c.Codec.(type) {
-	case Msgpack:
+	if _, isDefault := c.Codec.(Msgpack); isDefault {
 		b.Data, l = encode(v, c.plan)
 		return b, l
-	case JSON:
-		t.leftOut = func(f *field) bool { return f.tag.Get("json") == "-" || f.private && f.leftOut }
-	case schemaCodec:
-		t.knowsMessages = true
 	}
+	t := trialOfCodec(c.Codec)
 	r, l := t.run(v, c.plan)
 	if l != nil || len(r.rezoned) == 0 {
 		return Body{Data: r.data}, l

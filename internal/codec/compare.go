@@ -14,14 +14,16 @@ type comparer struct {
 	onTime func(at time.Time, keptItsZone bool)
 	// leftOut is the fields that may come back zero.
 	leftOut func(*field) bool
+	// trustsEqual reports whether a type's own Equal method decides for it.
+	trustsEqual func(*plan) bool
 	// knowsMessages passes over protobuf messages, and ignoresFlags over booleans.
 	knowsMessages, ignoresFlags bool
-	// audits says that both values are from loaders: see Differ.
-	audits bool
+	// ignoresNil makes a nil slice or map equal an empty one.
+	ignoresNil bool
 
-	// These two make it allow less. OfType is the type whose marshaler is on trial, and whose Equal has
-	// no say. Unshared reports whether a is one of several pointers to one place, and b is not.
-	ofType   *plan
+	// These two make it allow less. With hides, a field that is left out must come back zero.
+	// Unshared reports whether a is one of several pointers to one place, and b is not.
+	hides    bool
 	unshared func(a, b reflect.Value, p *plan) bool
 
 	seen  map[[2]span]bool
@@ -31,7 +33,7 @@ type comparer struct {
 // run returns the first difference between two values that have addresses, or nil.
 func (c *comparer) run(a, b reflect.Value, p *plan) *loss {
 	c.seen = nil
-	return c.values(a, b, p, c.audits)
+	return c.values(a, b, p, c.ignoresNil)
 }
 
 func changedIf(differs bool) *loss {
@@ -47,9 +49,7 @@ func (c *comparer) values(a, b reflect.Value, p *plan, loosely bool) *loss {
 	if p.form == formTime {
 		return c.times(*timeIn(a), *timeIn(b))
 	}
-	// An opaque type may have many forms of one value, as a decimal has.
-	hasASay := c.audits || p.own != nil && p != c.ofType && p.opaque()
-	if hasASay {
+	if c.trustsEqual != nil && c.trustsEqual(p) {
 		if equal := equalMethod(p.Type); equal != nil {
 			return culprit(a, b, equal)
 		}
@@ -79,6 +79,9 @@ func (c *comparer) values(a, b reflect.Value, p *plan, loosely bool) *loss {
 	}
 }
 
+// hasManyForms reports whether only p's own Equal can tell that two of its values are one, as for decimals.
+func hasManyForms(p *plan) bool { return p.own != nil && p.opaque() }
+
 func anyZone(time.Time, bool) {}
 
 func sameFloat(a, b float64) bool { return a == b || math.IsNaN(a) && math.IsNaN(b) }
@@ -101,10 +104,14 @@ func (c *comparer) fields(a, b reflect.Value, p *plan, loosely bool) *loss {
 	}
 	for i := range p.fields {
 		f := &p.fields[i]
-		if c.leftOut != nil && c.leftOut(f) && f.of(b).IsZero() {
-			continue
+		if c.leftOut != nil && c.leftOut(f) {
+			if f.of(b).IsZero() {
+				continue
+			} else if c.hides {
+				return lose(`is tagged msgpack:"-", and yet comes back`).inField(f)
+			}
 		}
-		insides := p.message || p.own != nil && f.private
+		insides := p.message || p.Type.PkgPath() == "math/big"
 		l := c.values(f.of(a), f.of(b), f.plan, loosely || insides)
 		if l != nil && p.own != nil && f.private {
 			l.steps = nil // they would say nothing to a reader

@@ -60,7 +60,7 @@ type decodedBlock struct {
 func (d *decoder) value(v reflect.Value, p *plan) {
 	switch {
 	case p.mayBeNil() && d.skips(msgpcode.Nil):
-	case p.own != nil && (!p.flat || !d.signed(signFields, 1)):
+	case p.own != nil && !d.signed(signFields, 1):
 		d.byMarshaler(v, p)
 	case p.form <= formString:
 		d.scalar(unsafe.Pointer(v.UnsafeAddr()), p.kind)

@@ -10,7 +10,7 @@ import "reflect"
 // a nil slice or map equals an empty one.
 func Differ(a, b any) string {
 	before := reflect.ValueOf(a).Elem()
-	c := comparer{audits: true, onTime: anyZone}
+	c := comparer{onTime: anyZone, ignoresNil: true, trustsEqual: func(*plan) bool { return true }}
 	if l := c.run(before, reflect.ValueOf(b).Elem(), planOf(before.Type())); l != nil {
 		return l.in(before.Type().String()).path()
 	}

@@ -57,7 +57,7 @@ type encoder struct {
 }
 
 func newEncoder() *encoder {
-	e := &encoder{survey: survey{passesOver: func(f *field) bool { return f.leftOut }, stopsAtOwn: true}}
+	e := &encoder{survey: survey{passesOver: isLeftOut, stopsAtOwn: true}}
 	e.out = msgpack.NewEncoder(&e.buf)
 	return e
 }
@@ -131,7 +131,7 @@ func (e *encoder) composite(v reflect.Value, p *plan) *loss {
 	case e.at.depth > MaxDepth:
 		return tooDeep()
 	case unfollowed && (b == nil || !b.followed):
-		return lose("is an unexported pointer, which may lead to a client or a secret: export the field, give its struct a marshaler, or " + leaveItOut)
+		return lose("is an unexported pointer, which may lead to a client or a secret: export the field, cache another type, or " + leaveItOut)
 	case b != nil:
 		return e.reference(v, p, b)
 	}
@@ -254,16 +254,16 @@ func (e *encoder) reference(v reflect.Value, p *plan, b *block) *loss {
 }
 
 // byMarshaler writes v as its type's own marshaler has it, if that gives v back.
+// If it changes v but does not hide any of it, v does without it.
 func (e *encoder) byMarshaler(v reflect.Value, p *plan) *loss {
-	t := trial{name: p.own.name + " of " + p.Type.String(), marshal: p.own.marshal, unmarshal: p.own.unmarshal, ofType: p}
+	t := trialOf(p)
 	tried, l := t.run(v, p)
 	switch {
 	case l == nil && len(tried.rezoned) > 0:
 		return e.zones(tried)
 	case l == nil:
 		e.bytes(tried.data)
-	case p.flat && tried.onlyFlagsDiffer(v, p):
-		// It hides nothing. It may just not tell an empty string from none, as nullable columns do.
+	case !tried.shares && tried.hidesNothing(v, p): // the survey has not been in it, and knows of no sharing
 		e.sign(signFields, 1)
 		return e.byForm(v, p)
 	}

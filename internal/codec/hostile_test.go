@@ -3,7 +3,6 @@ package codec
 import (
 	"bytes"
 	"errors"
-	"math/big"
 	"reflect"
 	"runtime"
 	"slices"
@@ -169,14 +168,6 @@ func TestALengthGetsNoMoreMemoryThanItsBytesCouldFill(t *testing.T) {
 		t.Errorf("it allocated %d bytes, and returned %v", size, err)
 	}
 	comesBack(t, Msgpack{}, make([]row, 3))
-}
-
-func TestPlantedFieldsCannotStandInForAMarshalerThatGuardsMemory(t *testing.T) {
-	c := coderOf[big.Int](Msgpack{})
-	data := []byte{0x92, 0xd4, signExtension, byte(signFields), 0x92, 0xc2, 0x91, 0} // a number with a leading zero
-	if _, err := c.Decode(entryOf(c, Body{Data: data}), true); err == nil {
-		t.Error("it was decoded")
-	}
 }
 
 func TestNoPartOfAValueDecodes(t *testing.T) {

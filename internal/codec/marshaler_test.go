@@ -134,6 +134,28 @@ type viaJSONFields viaJSON
 func (v viaJSON) MarshalBinary() ([]byte, error)  { return json.Marshal(viaJSONFields(v)) }
 func (v *viaJSON) UnmarshalBinary(b []byte) error { return json.Unmarshal(b, (*viaJSONFields)(v)) }
 
+// boxed shows its value only through JSON, as optional values and JSON columns do.
+type boxed[T any] struct{ value T }
+
+func (b boxed[T]) MarshalJSON() ([]byte, error)     { return json.Marshal(b.value) }
+func (b *boxed[T]) UnmarshalJSON(data []byte) error { return json.Unmarshal(data, &b.value) }
+
+func TestAMarshalerChangesNothingThatItEncloses(t *testing.T) {
+	type login struct {
+		Roles    []string `json:",omitempty"`
+		Password string   `msgpack:"-"`
+		PIN      string   `msgpack:"-" json:"-"`
+	}
+	comesBack(t, Msgpack{}, boxed[login]{login{Roles: []string{}}})
+	secrets := boxed[login]{login{Roles: []string{"admin"}, Password: "SECRET", PIN: "SECRET"}}
+	if data := bodyOf(t, Msgpack{}, secrets); bytes.Contains(data, []byte("SECRET")) {
+		t.Errorf("a field that is left out is in %q", data)
+	}
+	if got := through(t, Msgpack{}, secrets).value; got.Password+got.PIN != "" || len(got.Roles) != 1 {
+		t.Errorf("got %+v", got)
+	}
+}
+
 // ordinal is stored by its name, whatever its number.
 type ordinal int
 

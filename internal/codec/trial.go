@@ -2,6 +2,7 @@ package codec
 
 import (
 	"bytes"
+	"fmt"
 	"reflect"
 	"strings"
 	"time"
@@ -15,12 +16,33 @@ type trial struct {
 	marshal   func(ptr any) ([]byte, error)
 	unmarshal func(data []byte, ptr any) error
 
-	// ofType is set for a marshaler, and the other two for a codec.
-	ofType *plan
-	// leftOut reports whether a field's tag says that the codec does without it.
-	leftOut func(*field) bool
-	// knowsMessages says that the codec answers for what is in protobuf messages.
-	knowsMessages bool
+	allows comparer // what may differ
+	remedy string
+}
+
+// trialOf returns the trial of p's own marshaler, which is held to all that the default codec is.
+func trialOf(p *plan) trial {
+	return trial{
+		name: p.own.name + " of " + p.Type.String(), marshal: p.own.marshal, unmarshal: p.own.unmarshal,
+		allows: comparer{leftOut: isLeftOut, hides: true},
+		remedy: "cache a type without that method, or " + leaveItOut,
+	}
+}
+
+// trialOfCodec returns the trial of another codec than the default.
+func trialOfCodec(codec Marshaler) trial {
+	t := trial{
+		name: codec.Name() + " codec", marshal: codec.Marshal, unmarshal: codec.Unmarshal,
+		allows: comparer{leftOut: taggedOut, trustsEqual: hasManyForms},
+		remedy: `use the default codec, or tag the field "-" for this one if callers can do without it`,
+	}
+	switch codec.(type) {
+	case JSON:
+		t.allows.leftOut = func(f *field) bool { return f.tag.Get("json") == "-" || f.private && f.leftOut }
+	case schemaCodec:
+		t.allows.knowsMessages = true
+	}
+	return t
 }
 
 // tried is what a trial has made of a value.
@@ -28,7 +50,10 @@ type tried struct {
 	data    []byte
 	rezoned []time.Time   // see rezone
 	back    reflect.Value // what was decoded, if anything
+	shares  bool          // the value refers to some memory twice
 }
+
+func isLeftOut(f *field) bool { return f.leftOut }
 
 // taggedOut reports whether any tag of f is "-". There is no telling which a codec goes by.
 func taggedOut(f *field) bool { return strings.Contains(string(f.tag), `:"-"`) }
@@ -42,13 +67,14 @@ func (t *trial) run(v reflect.Value, p *plan) (r tried, _ *loss) {
 	back := reflect.New(p.Type)
 	var err error
 	if r.data, err = t.roundTrip(v.Addr().Interface(), back.Interface()); err != nil {
-		return r, lose("does not get through the %s (%w): %s", t.name, err, t.remedy())
+		return r, lose("does not get through the %s: %s. The cause: %w", t.name, t.remedy, err)
 	}
 	r.back = back.Elem()
 
 	var zones zoneCheck
-	c := comparer{ofType: t.ofType, leftOut: t.leftOut, knowsMessages: t.knowsMessages, onTime: zones.add}
-	if len(before.shared) > 0 {
+	c := t.allows
+	c.onTime = zones.add
+	if r.shares = len(before.shared) > 0; r.shares {
 		after := survey{passesOver: taggedOut}
 		_ = after.run(r.back, p) // if that fails, nothing is known to be shared
 		c.unshared = func(a, b reflect.Value, p *plan) bool {
@@ -62,7 +88,7 @@ func (t *trial) run(v reflect.Value, p *plan) (r tried, _ *loss) {
 		l = c.run(v, r.back, p)
 	}
 	if l != nil {
-		l.why = lose("%w from the %s: %s", l.why, t.name, t.remedy()).why
+		l.why = fmt.Errorf("%w from the %s: %s", l.why, t.name, t.remedy)
 	}
 	return r, l
 }
@@ -77,15 +103,11 @@ func (t *trial) roundTrip(ptr, back any) (data []byte, err error) {
 	return data, host.UsableError("it", err)
 }
 
-func (t *trial) remedy() string {
-	if t.ofType != nil {
-		return "make that pair of methods keep all of the value, or cache a type without them"
-	}
-	return `use the default codec, or tag the field "-" for this one if callers can do without it`
-}
-
-// onlyFlagsDiffer reports whether v has come back but for booleans and zones.
-func (r *tried) onlyFlagsDiffer(v reflect.Value, p *plan) bool {
-	c := comparer{ofType: p, ignoresFlags: true, onTime: anyZone}
-	return r.back.IsValid() && c.run(v, r.back, p) == nil
+// hidesNothing reports whether v has come back with all its texts and numbers. A marshaler may
+// just not tell an empty string from none, or 19.90 from 19.9.
+func (r *tried) hidesNothing(v reflect.Value, p *plan) bool {
+	byParts := comparer{onTime: anyZone, leftOut: isLeftOut, ignoresFlags: true, ignoresNil: true}
+	byEqual := byParts
+	byEqual.trustsEqual = hasManyForms
+	return r.back.IsValid() && (byParts.run(v, r.back, p) == nil || byEqual.run(v, r.back, p) == nil)
 }

@@ -81,15 +81,7 @@ func marshals(t reflect.Type) bool {
 			return false
 		}
 	}
-	return speaksForAll(t) && !wrapsTime(t)
-}
-
-// wrapsTime reports whether t is a struct around a time, whose text it has.
-func wrapsTime(t reflect.Type) bool {
-	if t.Kind() != reflect.Struct || t.NumField() != 1 || codec.DeclaresMarshalText(t) {
-		return false
-	}
-	return t.Field(0).Type == timeType || wrapsTime(t.Field(0).Type)
+	return speaksForAll(t)
 }
 
 // speaksForAll reports whether the MarshalText that t has knows of all its fields.
@@ -155,12 +147,11 @@ func (s *Speller) Text(ptr any) (string, error) {
 
 func (p *part) text(ptr any) (string, error) {
 	switch v := p.of(ptr); {
-	case v.Type() == timeType:
-		text, err := v.Interface().(time.Time).UTC().MarshalText()
-		return string(text), err
 	case p.marshals:
-		text, err := v.Addr().Interface().(encoding.TextMarshaler).MarshalText()
-		return string(text), err
+		if text, ok := textInUTC(v); ok {
+			return text, nil
+		}
+		return marshal(v)
 	case v.Kind() == reflect.String:
 		return v.String(), nil
 	case v.Kind() == reflect.Bool:
@@ -170,6 +161,29 @@ func (p *part) text(ptr any) (string, error) {
 	default:
 		return strconv.FormatUint(v.Uint(), 10), nil
 	}
+}
+
+func marshal(v reflect.Value) (string, error) {
+	text, err := v.Addr().Interface().(encoding.TextMarshaler).MarshalText()
+	return string(text), err
+}
+
+// textInUTC returns the text that v has with its times in UTC, if that says their instants, as the
+// text of a nullable time does. One that says a local date must stay as it is.
+func textInUTC(v reflect.Value) (text string, ok bool) {
+	normal := reflect.New(v.Type()).Elem()
+	normal.Set(v)
+	back := reflect.New(v.Type())
+	decoder, decodes := back.Interface().(encoding.TextUnmarshaler)
+	if !decodes || !inUTC(normal) {
+		return "", false
+	}
+	text, err := marshal(normal)
+	if err != nil || decoder.UnmarshalText([]byte(text)) != nil {
+		return "", false
+	}
+	inUTC(back.Elem())
+	return text, back.Elem().Equal(normal)
 }
 
 // InUTC puts the times in the key that ptr points to in UTC, and reports whether it has any.

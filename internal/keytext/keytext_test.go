@@ -28,6 +28,17 @@ type date struct{ time.Time }
 
 func (d date) MarshalText() ([]byte, error) { return d.AppendFormat(nil, time.DateOnly), nil }
 
+func (d *date) UnmarshalText(text []byte) (err error) {
+	d.Time, err = time.ParseInLocation(time.DateOnly, string(text), inTokyo.Location())
+	return err
+}
+
+// nullable wraps a time, and says its instant.
+type nullable struct{ At time.Time }
+
+func (n nullable) MarshalText() ([]byte, error)     { return n.At.MarshalText() }
+func (n *nullable) UnmarshalText(text []byte) error { return n.At.UnmarshalText(text) }
+
 func TestTheTextOfAKey(t *testing.T) {
 	type inner struct {
 		on bool
@@ -41,6 +52,7 @@ func TestTheTextOfAKey(t *testing.T) {
 	for want, ptr := range map[string]any{
 		"a:b": new("a:b"), "7": new(uint8(7)), "": &struct{}{},
 		"2031-02-28T15:00:00Z": &inTokyo, "2031-02-28T15:00:01Z": &struct{ time.Time }{inTokyo.Add(time.Second)}, "2031-03-01": &date{inTokyo},
+		"2031-02-28T15:01:00Z":                   &nullable{inTokyo.Add(time.Minute)},
 		"e%3Au%25:0001-01-01T00%3A00%3A00Z:true": &key{region: "e:u%", inner: inner{on: true}},
 	} {
 		typ := reflect.TypeOf(ptr).Elem()
