@@ -19,7 +19,7 @@ import (
 )
 
 func benchClient(b *testing.B, store straws.Store) *straws.Client {
-	c, err := straws.New(straws.Config{Store: store})
+	c, err := straws.New(straws.Config{Store: store, Namespace: "bench"})
 	rig.Must(b, err)
 	b.Cleanup(func() { rig.Must(b, c.Close()) })
 	return c

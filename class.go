@@ -69,7 +69,7 @@ type Class[K comparable, V any] struct {
 var classSerial atomic.Uint64
 
 // NewClass returns a class, or [ErrInvalidOptions]. It does no I/O. A nil
-// Options.Client means whichever is the [Default] at the time of each call.
+// Options.Client means whichever [SetDefault] has set at the time of each call.
 func NewClass[K comparable, V any](cfg ClassConfig[K, V]) (*Class[K, V], error) {
 	cfg.Options.Name = strings.Clone(cfg.Options.Name)
 	cfg.Options.Tags = detach.Strings(entry.Distinct(cfg.Options.Tags))
@@ -124,7 +124,7 @@ func (cfg *ClassConfig[K, V]) resolve() error {
 		cfg.MaxBatch = cmp.Or(cfg.MaxBatch, math.MaxInt)
 	}
 	if opts.Client != nil || opts.Codec != nil { // otherwise the codec is not known yet
-		_, err := opts.engine().Coders().For(reflect.TypeFor[*V](), opts.Codec)
+		_, err := cmp.Or(opts.Client, Default()).engine().Coders().For(reflect.TypeFor[*V](), opts.Codec)
 		return err
 	}
 	return nil
@@ -143,7 +143,10 @@ func (c *Class[K, V]) Key(key K) string {
 // loads it once, as with [Cache]. If there is no such thing, the error matches [ErrNotFound].
 func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
 	opts := &c.cfg.Options
-	e := opts.engine()
+	e, err := opts.engine()
+	if err != nil {
+		return value, err
+	}
 	if opts.Local > 0 && c.recent != nil {
 		if kept := e.Shortcut(c.hash(key)); kept != nil && c.made(kept, key) {
 			if found, _ := kept.Value.(*V); found != nil && e.ServesByShortcut(ctx, kept, opts.Local, opts.Audit, nil) {
@@ -176,19 +179,26 @@ func (c *Class[K, V]) Refresh(ctx context.Context, key K) (value V, err error) {
 	if err != nil {
 		return value, err
 	}
-	client := c.cfg.Options.client()
-	if err := client.invalidate(ctx, c.cfg.Options.Name, invalidate.MarkStale, []string{k.text}); err != nil {
+	e, err := c.cfg.Options.engine()
+	if err != nil {
+		return value, err
+	}
+	if err := e.Invalidate(ctx, c.cfg.Options.Name, invalidate.MarkStale, []string{k.text}); err != nil {
 		return value, err
 	}
 	r := c.request
 	r.Ages.Unmarked = true
-	return typed[V](client.engine().Get(ctx, &r, k.forEngine()))
+	return typed[V](e.Get(ctx, &r, k.forEngine()))
 }
 
 // GetMany returns the values of keys, and loads the missing ones together. Without
 // LoadMany, each has a load of its own, and they run side by side. Keys that do not exist
 // are left out. With an error, the result holds the values that could be had.
 func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
+	e, err := c.cfg.Options.engine()
+	if err != nil {
+		return nil, err
+	}
 	type name struct {
 		text  string
 		owner entry.Owner
@@ -207,7 +217,7 @@ func (c *Class[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 		byName[n] = append(byName[n], key)
 	}
 	values := make(map[K]V, len(keys))
-	err := c.cfg.Options.engine().GetMany(ctx, &c.request, distinct, func(i int, value any) {
+	err = e.GetMany(ctx, &c.request, distinct, func(i int, value any) {
 		for _, key := range byName[name{distinct[i].Text, distinct[i].Owner}] {
 			values[key] = *value.(*V)
 		}
@@ -234,6 +244,10 @@ func (c *Class[K, V]) Set(ctx context.Context, key K, value V) error {
 // SetMany stores several values, in the round trips that [Class.Set] takes for one. After
 // an error, each key either has its new value, or is deleted when the store allows.
 func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
+	e, err := c.cfg.Options.engine()
+	if err != nil {
+		return err
+	}
 	var keys []*classKey[K]
 	var refused []K
 	var refusal error
@@ -256,7 +270,7 @@ func (c *Class[K, V]) SetMany(ctx context.Context, values map[K]V) error {
 		accepted[i] = k.forEngine()
 		pointers[i] = new(values[k.key])
 	}
-	return cmp.Or(refusal, c.cfg.Options.engine().Set(ctx, &c.request, accepted, pointers))
+	return cmp.Or(refusal, e.Set(ctx, &c.request, accepted, pointers))
 }
 
 // Delete removes the values of keys. Once it has returned nil, no call that starts
@@ -274,6 +288,10 @@ func (c *Class[K, V]) MarkStale(ctx context.Context, keys ...K) error {
 
 // invalidate carries out method for the keys that have a text, and returns the error of one that has none.
 func (c *Class[K, V]) invalidate(ctx context.Context, method invalidate.Method, keys []K) error {
+	e, err := c.cfg.Options.engine()
+	if err != nil {
+		return err
+	}
 	var texts []string
 	var refusal error
 	for _, key := range keys {
@@ -283,5 +301,5 @@ func (c *Class[K, V]) invalidate(ctx context.Context, method invalidate.Method, 
 			refusal = cmp.Or(refusal, err)
 		}
 	}
-	return cmp.Or(refusal, c.cfg.Options.client().invalidate(ctx, c.cfg.Options.Name, method, texts))
+	return cmp.Or(refusal, e.Invalidate(ctx, c.cfg.Options.Name, method, texts))
 }

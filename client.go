@@ -6,8 +6,6 @@ import (
 	"log/slog"
 	"math"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/drawstraws/straws/internal/engine"
@@ -15,12 +13,13 @@ import (
 	"github.com/drawstraws/straws/internal/host"
 )
 
-// Config configures a [Client]. Only Store is required, and most programs set
-// Namespace and AdaptLoads besides.
+// Config configures a [Client]. Store and Namespace are required, and most programs set
+// AdaptLoads besides.
 type Config struct {
 	// Store is where the fleet keeps its values: see [NewRedisStore].
 	Store Store
-	// Namespace keeps these values apart from those of other applications in the same store.
+	// Namespace keeps these values apart from those of other applications in the same store. Only
+	// a [MemoryStore] can do without one. See [Unnamed] for values that were stored under none.
 	Namespace string
 	// Codec encodes the values. Nil means [MsgpackCodec].
 	Codec Codec
@@ -75,6 +74,10 @@ type Config struct {
 	Detacher Detacher
 }
 
+// Unnamed is the [Config.Namespace] whose name is empty, in the store's keys and in the outbox of
+// strawspg. It is for an application that already has values there, and shares its store with no other.
+const Unnamed = "\x00"
+
 const defaultSettle = 25 * time.Millisecond
 
 func (cfg *Config) resolve() error {
@@ -97,11 +100,15 @@ func (cfg *Config) resolve() error {
 		cfg.Codec = MsgpackCodec()
 	}
 	redisStore, onRedis := cfg.Store.(*RedisStore)
+	_, inMemory := cfg.Store.(*MemoryStore)
 	switch {
 	case cfg.Store == nil:
 		return invalid("Store is nil")
 	case onRedis && (redisStore == nil || redisStore.rdb == nil):
 		return invalid("Store has no Redis client")
+	case cfg.Namespace == "" && !inMemory:
+		return invalid("Namespace is empty, so other applications on this store could share its values; " +
+			"give it your application's name, or straws.Unnamed to keep values that were stored without one")
 	case len(cfg.Namespace) > entry.MaxKeyBytes:
 		return invalid("Namespace is longer than %d bytes", entry.MaxKeyBytes)
 	case cfg.Lease <= cfg.Settle:
@@ -116,6 +123,8 @@ func (cfg *Config) resolve() error {
 		return invalid("MaxValueBytes is negative (%d)", cfg.MaxValueBytes)
 	case cfg.LocalBytes < 0:
 		return invalid("LocalBytes is negative (%d)", cfg.LocalBytes)
+	case cfg.Namespace == Unnamed:
+		cfg.Namespace = ""
 	}
 	return nil
 }
@@ -132,6 +141,7 @@ func New(cfg Config) (*Client, error) {
 	if err := cfg.resolve(); err != nil {
 		return nil, err
 	}
+	madeAClient.Store(true)
 	return newClient(cfg), nil
 }
 
@@ -178,24 +188,3 @@ func (c *Client) Close() error {
 // repeats, for as long as ctx lasts. If that ends first, Shutdown closes the client at once
 // and returns the context's error.
 func (c *Client) Shutdown(ctx context.Context) error { return c.engine().Shutdown(ctx) }
-
-var defaultClient atomic.Pointer[Client]
-
-var builtinClient = sync.OnceValue(func() *Client {
-	cfg := Config{Store: NewMemoryStore(MemoryConfig{})}
-	_ = cfg.resolve() // the defaults are valid
-	return newClient(cfg)
-})
-
-// Default returns the client used when [Options.Client] is nil. Until
-// [SetDefault] is called, that is a client on a [MemoryStore] of 64 MiB.
-func Default() *Client {
-	if c := defaultClient.Load(); c != nil {
-		return c
-	}
-	return builtinClient()
-}
-
-// SetDefault makes c the default client, and does not close the one before.
-// Nil brings back the built-in one.
-func SetDefault(c *Client) { defaultClient.Store(c) }

@@ -21,41 +21,35 @@ import (
 // Call it after the change is committed. If loaders read from replicas, set
 // [Config.OriginLag].
 func (c *Client) Delete(ctx context.Context, keys ...string) error {
-	return c.invalidate(ctx, "", invalidate.Delete, keys)
+	return c.engine().Invalidate(ctx, "", invalidate.Delete, keys)
 }
 
 // DeleteTag removes every value that has one of the tags, from [Options.Tags] or
 // [AddTags]. Its cost does not depend on how many there are. It makes the promises
 // of [Client.Delete], and fails in the same way.
 func (c *Client) DeleteTag(ctx context.Context, tags ...string) error {
-	return c.invalidate(ctx, "", invalidate.DeleteTag, tags)
+	return c.engine().Invalidate(ctx, "", invalidate.DeleteTag, tags)
 }
 
 // Reset removes every value of the namespace, with one write: at once in this
 // process, and within a second in the others. It fails as [Client.Delete] does. The old
 // values take up memory in the store until they expire or are replaced.
 func (c *Client) Reset(ctx context.Context) error {
-	return c.invalidate(ctx, "", invalidate.Reset, []string{""})
+	return c.engine().Invalidate(ctx, "", invalidate.Reset, []string{""})
 }
 
 // MarkStale has the next reader of each key refresh it, whatever its strategy. The old
 // value is served meanwhile, so nobody waits. The result of a load that is under way is
 // not stored, since it may have read the old data. It fails as [Client.Delete] does.
 func (c *Client) MarkStale(ctx context.Context, keys ...string) error {
-	return c.invalidate(ctx, "", invalidate.MarkStale, keys)
+	return c.engine().Invalidate(ctx, "", invalidate.MarkStale, keys)
 }
 
 // MarkTagStale has every value with one of the tags refreshed by its next reader. The old
 // values are served meanwhile, so nobody waits. The result of a load that is under way is
 // stored, and refreshed in its turn. It fails as [Client.Delete] does.
 func (c *Client) MarkTagStale(ctx context.Context, tags ...string) error {
-	return c.invalidate(ctx, "", invalidate.MarkTagStale, tags)
-}
-
-// invalidate carries out method, which counts for the class of this name.
-func (c *Client) invalidate(ctx context.Context, class string, method invalidate.Method, names []string) error {
-	e := c.engine()
-	return e.Invalidator().Invalidate(ctx, e.Monitor().Of(class), method, names)
+	return c.engine().Invalidate(ctx, "", invalidate.MarkTagStale, tags)
 }
 
 // Set stores value under key, with the ages and tags of opts. Once it has
@@ -68,10 +62,14 @@ func (c *Client) invalidate(ctx context.Context, class string, method invalidate
 // encoded, or opts are invalid, the key is deleted. If the store fails or ctx ends, the
 // client deletes the key when it can: see [Client.Delete].
 func Set[T any](ctx context.Context, key string, value T, opts Options) error {
-	r := engine.Request{Type: reflect.TypeFor[*T]()}
-	if err := opts.fillIn(&r); err != nil {
-		_ = opts.client().invalidate(ctx, opts.Name, invalidate.Delete, []string{key}) // if that fails too, it is owed
+	e, err := opts.engine()
+	if err != nil {
 		return err
 	}
-	return opts.engine().Set(ctx, &r, []engine.Key{{Text: key}}, []any{&value})
+	r := engine.Request{Type: reflect.TypeFor[*T]()}
+	if err := opts.fillIn(&r); err != nil {
+		_ = e.Invalidate(ctx, opts.Name, invalidate.Delete, []string{key}) // if that fails too, it is owed
+		return err
+	}
+	return e.Set(ctx, &r, []engine.Key{{Text: key}}, []any{&value})
 }

@@ -16,7 +16,7 @@ import (
 // programs set only Name, MaxAge and StaleIfError. Use the same options wherever a key
 // is read or set. Negative or contradictory settings give [ErrInvalidOptions].
 type Options struct {
-	// Client is the client to use. Nil means [Default].
+	// Client is the client to use. Nil means that of [SetDefault].
 	Client *Client
 	// Name says what kind of value this is, such as "product". Each name has its own
 	// limit on loads, and labels [Stats], events and logs. Use a constant.
@@ -97,15 +97,6 @@ type Options struct {
 	// Readers need not set it.
 	Compress bool
 }
-
-func (o *Options) client() *Client {
-	if o.Client != nil {
-		return o.Client
-	}
-	return Default()
-}
-
-func (o *Options) engine() *engine.Engine { return o.client().engine() }
 
 // Stale describes a value served under [Options.StaleIfError].
 type Stale struct {

@@ -8,6 +8,8 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/redis/go-redis/v9"
+
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/rig"
 )
@@ -103,6 +105,8 @@ func TestABadConfigNamesItsFields(t *testing.T) {
 		"Store":                    {},
 		"Store Redis":              {Store: straws.NewRedisStore(nil)},
 		"Namespace":                {Store: store, Namespace: strings.Repeat("n", 16<<10+1)},
+		"Namespace empty Unnamed":  {Store: straws.NewRedisStore(redis.NewClient(&redis.Options{}))},
+		"Namespace is empty":       {Store: struct{ straws.Store }{store}},
 		"Settle":                   {Store: store, Settle: -1},
 		"Lease":                    {Store: store, Lease: -1},
 		"Lease Settle":             {Store: store, Settle: 3 * time.Second},

@@ -1,6 +1,7 @@
 package straws
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"reflect"
@@ -59,8 +60,11 @@ var errNoLoader = errors.New("straws: the loader is nil")
 // for the exception. A panic in fn becomes an error. A failure of the store is
 // never returned: the call loads the value instead, within [Options.MaxLoads].
 func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts Options) (T, error) {
+	e, err := opts.engine()
+	if err != nil {
+		return typed[T](nil, err)
+	}
 	if opts.Local > 0 && fn != nil {
-		e := opts.engine()
 		if kept := e.Shortcut(local.Hash(key)); kept != nil && opts.made(kept, key) {
 			if value, _ := kept.Value.(*T); value != nil && e.ServesByShortcut(ctx, kept, opts.Local, opts.Audit, opts.Tags) {
 				if kept.Copier == nil || opts.ShareLocal {
@@ -72,18 +76,22 @@ func Cache[T any](ctx context.Context, key string, fn func(context.Context) (T, 
 			}
 		}
 	}
-	return get(ctx, key, fn, &opts, nil)
+	return get(ctx, e, key, fn, &opts, nil)
 }
 
 // CacheInline is [Cache] for package strawshttp, whose handlers have to run on the goroutines
 // of their requests. Other programs have no use for it.
 func CacheInline[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts Options, call engine.Inline) (T, error) {
-	return get(ctx, key, fn, &opts, call)
+	e, err := opts.engine()
+	if err != nil {
+		return typed[T](nil, err)
+	}
+	return get(ctx, e, key, fn, &opts, call)
 }
 
 // get erases the type of a call for one key. The engine does the rest: it serves a value that is
 // fresh, draws for one that is due, and waits for the one load of a value that is missing.
-func get[T any](ctx context.Context, key string, fn func(context.Context) (T, error), opts *Options, inline engine.Inline) (zero T, err error) {
+func get[T any](ctx context.Context, e *engine.Engine, key string, fn func(context.Context) (T, error), opts *Options, inline engine.Inline) (zero T, err error) {
 	r := engine.Request{Type: reflect.TypeFor[*T](), Inline: inline}
 	if err := opts.fillIn(&r); err != nil {
 		return zero, err
@@ -92,7 +100,7 @@ func get[T any](ctx context.Context, key string, fn func(context.Context) (T, er
 		return zero, errNoLoader
 	}
 	r.Loader = oneLoader[T](fn)
-	return typed[T](opts.engine().Get(ctx, &r, engine.Key{Text: key}))
+	return typed[T](e.Get(ctx, &r, engine.Key{Text: key}))
 }
 
 // typed gives an answer of the engine its type back.
@@ -117,7 +125,8 @@ func typed[T any](value any, err error) (zero T, _ error) {
 // find those that the error is about.
 func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Context, missing []string) (map[string]T, error), opts Options) (map[string]T, error) {
 	r := engine.Request{Type: reflect.TypeFor[*T]()}
-	if err := opts.fillIn(&r); err != nil {
+	e, err := opts.engine()
+	if err = cmp.Or(err, opts.fillIn(&r)); err != nil {
 		return nil, err
 	}
 	if fn == nil {
@@ -134,7 +143,7 @@ func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Co
 		}
 	}
 	values := make(map[string]T, len(keys))
-	err := opts.engine().GetMany(ctx, &r, distinct, func(i int, value any) { values[distinct[i].Text] = *value.(*T) })
+	err = e.GetMany(ctx, &r, distinct, func(i int, value any) { values[distinct[i].Text] = *value.(*T) })
 	return values, err
 }
 
@@ -147,14 +156,15 @@ func Peek[T any](ctx context.Context, key string, opts Options) (value T, found 
 
 func peek[T any](ctx context.Context, key engine.Key, opts *Options) (value T, found bool, err error) {
 	r := engine.Request{Type: reflect.TypeFor[*T]()}
-	if err := opts.fillIn(&r); err != nil {
+	e, err := opts.engine()
+	if err = cmp.Or(err, opts.fillIn(&r)); err != nil {
 		return value, false, err
 	}
 	r.Local = 0
 	if opts.MinAge == 0 && opts.MaxAge == 0 {
 		r.Ages.MaxAge = entry.Unlimited
 	}
-	stored, err := opts.engine().Peek(ctx, &r, key)
+	stored, err := e.Peek(ctx, &r, key)
 	if stored == nil {
 		return value, false, err
 	}

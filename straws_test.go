@@ -200,19 +200,3 @@ func TestSetPeekAndDelete(t *testing.T) {
 		rig.Equal(f, "loads", a.Stats().Loads+b.Stats().Loads, 0)
 	})
 }
-
-func TestTheDefaultClient(t *testing.T) {
-	builtin := straws.Default()
-	rig.Must(t, builtin.Reset(ctx))
-	f := rig.At(t, rig.Miniredis(t))
-	f.Expect("in memory", "k", rig.Returns("in memory"), straws.Options{})
-	f.Holds("in memory", "k", builtin)
-
-	c := f.Client()
-	straws.SetDefault(c)
-	defer straws.SetDefault(nil)
-	f.Expect("in redis", "k", rig.Returns("in redis"), straws.Options{})
-	f.Holds("in redis", "k", c)
-	straws.SetDefault(nil)
-	rig.Equal(t, "default", straws.Default(), builtin)
-}

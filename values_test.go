@@ -2,6 +2,7 @@ package straws_test
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/gob"
 	"math/big"
@@ -122,7 +123,7 @@ func TestNoKeyOrNamespaceCollides(t *testing.T) {
 	rig.OnEveryStore(t, func(f *rig.Fleet) {
 		clients := map[string]*straws.Client{}
 		for _, ns := range names {
-			clients[ns] = f.Client(func(cfg *straws.Config) { cfg.Namespace = ns })
+			clients[ns] = f.Client(func(cfg *straws.Config) { cfg.Namespace = cmp.Or(ns, straws.Unnamed) })
 			for _, key := range names {
 				f.Expect(ns+"|"+key, key, rig.Returns(ns+"|"+key), straws.Options{Client: clients[ns], Tags: []string{key}})
 			}

@@ -87,6 +87,7 @@ func (lib library) keys(n int) []string {
 }
 
 func (r *run) client(cfg straws.Config) *straws.Client {
+	cfg.Namespace = "bench"
 	cfg.Logger = slog.New(slog.DiscardHandler)
 	client, err := straws.New(cfg)
 	r.must(err)

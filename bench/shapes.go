@@ -102,7 +102,7 @@ func (r *run) shapes() {
 	fmt.Println()
 	header("Library", "The page in Redis")
 	admin := r.server.Client()
-	for name, pattern := range map[string]string{"straws": "straws::e:*", "go-redis/cache": "go-redis/cache:*"} {
+	for name, pattern := range map[string]string{"straws": "straws:bench:e:*", "go-redis/cache": "go-redis/cache:*"} {
 		size := admin.StrLen(ctx, admin.Keys(ctx, pattern).Val()[0]).Val()
 		row(name, fmt.Sprintf("%d bytes, %.2f of its size", size, float64(size)/float64(len(html.HTML))))
 	}

@@ -1,6 +1,7 @@
 package strawspg_test
 
 import (
+	"cmp"
 	"strings"
 	"sync"
 	"testing"
@@ -66,7 +67,7 @@ func TestKeysTagsAndNamespacesAreData(t *testing.T) {
 	s := newShop(t)
 	names := []string{"", "NULL", "*", "a,b", `{"\}`, "'); drop table product; --", "$1 %s $body$", "é\n\t😀", " k ", strings.Repeat("k", 16<<10)}
 	for _, namespace := range []string{"", `it's {a}: "%I" $1`, strings.Repeat("ñ", 512)} {
-		client, stop := s.relay(s.db, func(cfg *straws.Config) { cfg.Namespace = namespace })
+		client, stop := s.relay(s.db, func(cfg *straws.Config) { cfg.Namespace = cmp.Or(namespace, straws.Unnamed) })
 		for function, tagged := range map[string]bool{"straws_delete": false, "straws_delete_tag": true} {
 			for _, name := range append(names, "k") {
 				rig.Must(t, straws.Set(ctx, name, "v", straws.Options{Client: client, Tags: map[bool][]string{true: {name}}[tagged]}))

@@ -123,6 +123,7 @@ func (r *record) run(t *testing.T, sim Sim, seed uint64, torn bool, script func(
 			r.violations = append(r.violations, fmt.Sprint("goroutines were left behind: ", p))
 		}
 	}()
+	sim.Config.Namespace = cmp.Or(sim.Config.Namespace, "sim")
 	synctest.Test(t, func(*testing.T) {
 		r.start = time.Now()
 		sched := newScheduler(seed)

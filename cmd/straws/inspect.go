@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"flag"
@@ -37,7 +38,8 @@ func declareOnClient(flags *flag.FlagSet, act func(context.Context, target, []st
 		}
 		defer func() { _ = rdb.Close() }()
 		client, err := straws.New(straws.Config{
-			Store: straws.NewRedisStore(rdb), Namespace: *namespace, StoreTimeout: patience, MaxValueBytes: 512 << 20, Logger: slog.New(slog.DiscardHandler),
+			Store: straws.NewRedisStore(rdb), Namespace: cmp.Or(*namespace, straws.Unnamed),
+			StoreTimeout: patience, MaxValueBytes: 512 << 20, Logger: slog.New(slog.DiscardHandler),
 		})
 		if err != nil {
 			return nil, err

@@ -157,6 +157,11 @@ func (e *Engine) Peek(ctx context.Context, r *Request, key Key) (any, error) {
 	return c.value, nil
 }
 
+// Invalidate carries out method, which counts for the class of this name.
+func (e *Engine) Invalidate(ctx context.Context, class string, method invalidate.Method, names []string) error {
+	return e.invalidator.Invalidate(ctx, e.monitor.Of(class), method, names)
+}
+
 // Set stores a value for each key. A key whose value cannot be stored is deleted.
 func (e *Engine) Set(ctx context.Context, r *Request, keys []Key, values []any) error {
 	c, err := e.newCall(ctx, r, &r.Ages)
@@ -195,7 +200,7 @@ func (e *Engine) deleteInstead(ctx context.Context, r *Request, keys []Key) {
 	for i := range keys {
 		texts[i] = keys[i].Text
 	}
-	_ = e.invalidator.Invalidate(ctx, e.monitor.Of(r.Name), invalidate.Delete, texts)
+	_ = e.Invalidate(ctx, r.Name, invalidate.Delete, texts)
 }
 
 // updateOf returns the update that gives key this value, or why it cannot have that.
