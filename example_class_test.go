@@ -99,14 +99,14 @@ func ExampleForKey() {
 	// Output: [brand:birch]
 }
 
-func ExampleOptions_inheritTags() {
+func ExampleCache_parts() {
 	client := newClient()
 	defer client.Close()
 	page := func(ctx context.Context) (string, error) {
 		name, err := straws.Cache(ctx, "name:42", loading("the name"), straws.Options{Client: client, Tags: []string{"product:42"}})
 		return "<h1>" + name + "</h1>", err
 	}
-	opts := straws.Options{Client: client, InheritTags: true}
+	opts := straws.Options{Client: client}
 
 	_, _ = straws.Cache(ctx, "page:42", page, opts)
 	_ = client.DeleteTag(ctx, "product:42") // the page dies with its part

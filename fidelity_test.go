@@ -297,7 +297,7 @@ func TestAValueThatWouldNotComeBackRemovesTheOneBeforeIt(t *testing.T) {
 
 func TestAWholeIsCachedThoughOneOfItsPartsIsNot(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		opts := straws.Options{Client: f.Client(), InheritTags: true}
+		opts := straws.Options{Client: f.Client()}
 		f.Expect("true", "whole", func(ctx context.Context) (string, error) {
 			part, err := straws.Cache(ctx, "part", rig.Returns(rule{1, func() bool { return true }}), opts)
 			return fmt.Sprint(part.Match()), err

@@ -71,7 +71,7 @@ func TestARowThatTheReplicaDoesNotHaveYetIsFoundAfterOriginLag(t *testing.T) {
 
 func TestOriginLagReachesTagsFromLoadersAndPagesOfParts(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		opts, load := straws.Options{Client: f.Client(), MaxAge: time.Hour, Local: time.Hour, InheritTags: true}, replica(0)
+		opts, load := straws.Options{Client: f.Client(), MaxAge: time.Hour, Local: time.Hour}, replica(0)
 		part := func(ctx context.Context) (string, error) {
 			rig.Must(f, straws.AddTags(ctx, "t"))
 			return load(ctx)

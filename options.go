@@ -71,16 +71,13 @@ type Options struct {
 	// was remembered. For a key that a batch leaves out, it matches the named error if there is only one.
 	NotFound []error
 
-	// Tags are the groups that the value belongs to, for [Client.DeleteTag].
+	// Tags are the groups that the value belongs to, for [Client.DeleteTag]. It also gets
+	// those of the cached values that its loader reads.
 	Tags []string
-	// InheritTags gives the value the tags of the cached values that its loader
-	// reads with its context, as [AddTags] would. Deleting one of those tags then removes
-	// this value too. A [DontStore] or [DontShare] by their loaders also holds for it.
-	InheritTags bool
 	// Local keeps a decoded copy in this process, and serves it for up to this long
 	// without asking the store. Invalidations reach the copy through pub/sub; where that
 	// does not work, it is checked once a second. Each caller gets its own copy of that.
-	// Zero means no local copy.
+	// A loader's calls ask the store, since its result would outlast a copy that is behind. Zero means no local copy.
 	Local time.Duration
 	// ShareLocal gives all callers the very value that Local keeps, which spares them the
 	// copying of a large one. They promise to change nothing that it refers to.
@@ -185,7 +182,6 @@ func (o *Options) fillIn(r *engine.Request) error {
 	r.StaleWait = o.StaleWait
 	r.NotFound = o.NotFound
 	r.Tags = o.Tags
-	r.InheritTags = o.InheritTags
 	r.Local = o.Local
 	r.ShareLocal = o.ShareLocal
 	r.Audit = o.Audit

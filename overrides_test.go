@@ -90,23 +90,21 @@ func TestABatchSaysThingsAboutEachKey(t *testing.T) {
 	})
 }
 
-func TestAPageThatInheritsTagsDiesWithItsPartsAndHitsInOneTrip(t *testing.T) {
+func TestAPageDiesWithItsPartsAndHitsInOneTrip(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c, wire := wired(f, 0)
 		part, edition := straws.Options{Client: c, Tags: []string{"part"}, Local: time.Minute}, "1"
 		page := func(ctx context.Context) (string, error) { return straws.Cache(ctx, "k", rig.Returns(edition), part) }
 		rig.Copied(f, "1", part)
-		inheriting, plain := straws.Options{Client: c, InheritTags: true}, straws.Options{Client: c}
-		f.Expect("1", "page", page, inheriting)
-		f.Expect("1", "plain", page, plain)
+		opts := straws.Options{Client: c}
+		f.Expect("1", "page", page, opts)
 		before := wire.gets.Load()
-		f.Expect("1", "page", page, inheriting)
+		f.Expect("1", "page", page, opts)
 		rig.Equal(f, "round trips of a hit", wire.gets.Load()-before, 1)
 
 		edition = "2"
 		rig.Must(f, c.DeleteTag(ctx, "part"))
-		f.Expect("2", "page", page, inheriting)
-		f.Expect("1", "plain", page, plain)
+		f.Expect("2", "page", page, opts)
 	})
 }
 
@@ -116,7 +114,7 @@ func TestAPageCatchesUpWithAPartThatWasMarkedStale(t *testing.T) {
 		page := func(ctx context.Context) (string, error) {
 			return straws.Cache(ctx, "part", o.Load, straws.Options{Client: c, Tags: []string{"red"}})
 		}
-		opts := straws.Options{Client: c, Name: "page", InheritTags: true}
+		opts := straws.Options{Client: c, Name: "page"}
 		f.Expect("v1", "page", page, opts)
 		rig.Must(f, c.MarkTagStale(ctx, "red"))
 		rig.Steadily(1000, 10*time.Millisecond, func(int) { rig.Answers(f, "page", page, opts) })

@@ -45,7 +45,7 @@ func TestNothingThatIsMadeInTheMiddleOfADeleteTagOutlivesIt(t *testing.T) {
 			return madeOf("part", rig.Returns("new"), rig.With(f.Client(), part))
 		},
 		"a page of a page": func(_ *rig.Fleet, part straws.Options) loader {
-			return madeOf("inner", madeOf("part", rig.Returns("new"), part), straws.Options{Client: part.Client, InheritTags: true})
+			return madeOf("inner", madeOf("part", rig.Returns("new"), part), straws.Options{Client: part.Client})
 		},
 		"a value that is its previous one": func(*rig.Fleet, straws.Options) loader {
 			return func(ctx context.Context) (string, error) {
@@ -57,7 +57,7 @@ func TestNothingThatIsMadeInTheMiddleOfADeleteTagOutlivesIt(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			rig.InMemory(t, func(f *rig.Fleet) {
 				c := f.Client()
-				part, page := straws.Options{Client: c, Tags: []string{"t"}}, straws.Options{Client: c, InheritTags: true, Foreground: true}
+				part, page := straws.Options{Client: c, Tags: []string{"t"}}, straws.Options{Client: c, Foreground: true}
 				f.Expect("old", "page", madeOf("part", rig.Returns("old"), part), page)
 				rig.Must(f, c.MarkStale(ctx, "page"))
 				halfDoneDeleteTag(f)
@@ -71,7 +71,7 @@ func TestNothingThatIsMadeInTheMiddleOfADeleteTagOutlivesIt(t *testing.T) {
 func TestAPageIsStoredThoughItsPartIsOfAnotherNamespace(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c, other := f.Client(), f.Client(func(cfg *straws.Config) { cfg.Namespace = "other" })
-		f.Expect("v", "page", madeOf("part", rig.Returns("v"), straws.Options{Client: other, Tags: []string{"t"}}), straws.Options{Client: c, InheritTags: true})
+		f.Expect("v", "page", madeOf("part", rig.Returns("v"), straws.Options{Client: other, Tags: []string{"t"}}), straws.Options{Client: c})
 		f.Holds("v", "page", c)
 	})
 }
@@ -90,12 +90,12 @@ func TestAPageIsNotStoredWithAPartThatWasKeptInAnOutage(t *testing.T) {
 		f.Expect("old", "part", rig.Returns("old"), part)
 		rig.Must(f, f.Client().DeleteTag(ctx, "t"))
 		time.Sleep(100 * time.Millisecond)
-		f.Expect("old", "page", madeOf("part", rig.Returns("new"), part), straws.Options{Client: c, InheritTags: true})
+		f.Expect("old", "page", madeOf("part", rig.Returns("new"), part), straws.Options{Client: c})
 		f.Holds("", "page", f.Client())
 	})
 }
 
-func TestALoaderTakesNoLocalCopyWithOneOfItsOwnTags(t *testing.T) {
+func TestALoaderTakesNoLocalCopy(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c := f.Client()
 		part := straws.Options{Client: c, Tags: []string{"t"}, Local: time.Hour}
@@ -103,8 +103,8 @@ func TestALoaderTakesNoLocalCopyWithOneOfItsOwnTags(t *testing.T) {
 			f.Expect("old", "part", rig.Returns("old"), part)
 			return c.Stats().LocalHits > 0
 		})
-		f.Plant("straws:test:t:t", nil) // a DeleteTag whose hint has yet to arrive
-		f.Expect("new", "page", madeOf("part", rig.Returns("new"), part), straws.Options{Client: c, Tags: part.Tags})
+		f.Plant("straws:test:e:part", nil) // a Delete whose hint has yet to arrive
+		f.Expect("new", "page", madeOf("part", rig.Returns("new"), part), straws.Options{Client: c})
 	})
 }
 
@@ -145,7 +145,7 @@ func TestAPageInheritsWhatItsPartsLoaderSaid(t *testing.T) {
 	}{"DontStore": {straws.DontStore, 1}, "DontShare": {straws.DontShare, 3}} {
 		for _, failing := range []bool{false, true} {
 			rig.InMemory(t, func(f *rig.Fleet) {
-				opts, origin := straws.Options{Client: f.Client(), InheritTags: true}, &rig.Origin{Takes: time.Second}
+				opts, origin := straws.Options{Client: f.Client()}, &rig.Origin{Takes: time.Second}
 				origin.Failing.Store(failing)
 				part := func(ctx context.Context) (string, error) {
 					test.say(ctx)

@@ -175,7 +175,7 @@ func TestAMarkOfANewTagReachesTheLoadThatAddsIt(t *testing.T) {
 	for _, inherited := range []bool{false, true} {
 		onEveryPath(t, func(f *rig.Fleet, by path) {
 			c := f.Client()
-			rig.Equal(f, "the value", by(straws.Options{Client: c, InheritTags: inherited}, func(ctx context.Context) (string, error) {
+			rig.Equal(f, "the value", by(straws.Options{Client: c}, func(ctx context.Context) (string, error) {
 				err := f.Client().MarkTagStale(ctx, "t")
 				if time.Sleep(time.Second); inherited {
 					return straws.Cache(ctx, "part", rig.Returns("old"), withTag(c))
@@ -219,7 +219,7 @@ func TestAPageIsNoBetterThanAPartOfAnyKind(t *testing.T) {
 				rig.Must(f, straws.Set(ctx, "item:part", "v", opts))
 				time.Sleep(2 * time.Second)
 				part := by(opts, test.part)
-				page := by(straws.Options{Client: c, MaxAge: time.Hour, InheritTags: true}, func(ctx context.Context) (string, error) {
+				page := by(straws.Options{Client: c, MaxAge: time.Hour}, func(ctx context.Context) (string, error) {
 					_, _ = part(ctx, "part")
 					return "page", nil
 				})

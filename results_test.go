@@ -80,7 +80,7 @@ func TestGetDoesNotGoBackToTheOldValueAfterARefreshThatIsTooLarge(t *testing.T) 
 
 func TestAPageIsNotStoredWithOnlySomeOfItsPartsTags(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		opts := straws.Options{Client: f.Client(), InheritTags: true}
+		opts := straws.Options{Client: f.Client()}
 		part := func(ctx context.Context) (string, error) {
 			rig.FailsWith(f, straws.AddTags(ctx, rig.Numbered(50_001)...), straws.ErrTooLarge, "50001 tags")
 			return "part", ctx.Err()

@@ -12,7 +12,7 @@ func TestTheShortcutComparesEveryOption(t *testing.T) {
 	var opts Options
 	for field, v := range reflect.ValueOf(&opts).Elem().Fields() {
 		switch opts = (Options{}); {
-		case slices.Contains([]string{"Client", "Tags", "OnStale", "NotFound", "InheritTags", "ShareLocal", "Compress"}, field.Name):
+		case slices.Contains([]string{"Client", "Tags", "OnStale", "NotFound", "ShareLocal", "Compress"}, field.Name):
 			continue
 		case field.Name == "Codec":
 			opts.Codec = JSONCodec()

@@ -122,7 +122,7 @@ func TestAPageInheritsTheTagsOfAPartThatAnUntaggedReaderLoadedInAStorm(t *testin
 				rig.Answers(f, "k", g.load, straws.Options{Client: clients[1+i%5]})
 			})
 		})
-		opts, pages := straws.Options{Client: clients[0], InheritTags: true}, rig.Numbered(20)
+		opts, pages := straws.Options{Client: clients[0]}, rig.Numbered(20)
 		rig.Steadily(len(pages), 200*time.Millisecond, func(i int) {
 			f.Expect("old", pages[i], func(ctx context.Context) (string, error) {
 				_, err := straws.Cache(ctx, "k", g.load, straws.Options{Client: clients[0], Tags: []string{"part"}})

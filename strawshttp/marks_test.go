@@ -256,7 +256,7 @@ func TestAPageThatInheritsDontStoreSaysSo(t *testing.T) {
 		_, _ = straws.Cache(r.Context(), "part", func(ctx context.Context) (int, error) { straws.DontStore(ctx); return 1, nil }, opts)
 		answering(200)(w, r, run)
 	}
-	onSite(t, strawshttp.Config{Options: straws.Options{InheritTags: true}}, composed, func(s *site) {
+	onSite(t, strawshttp.Config{}, composed, func(s *site) {
 		opts.Client = s.clients[0]
 		s.equal("Cache-Status", s.expect("run 1", "/").Header().Get("Cache-Status"), "straws; fwd=uri-miss; detail=dont-store")
 	})

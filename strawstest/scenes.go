@@ -102,7 +102,7 @@ func (w *workload) page(n *node, key, name string, opts, part straws.Options, fi
 // pageOfADeletedPart has pages begin to load in the middle of a DeleteTag of their
 // part. The writer is far from the store, and one reader is near it and gets no hints.
 func (w *workload) pageOfADeletedPart() {
-	page := straws.Options{InheritTags: true, Timeout: loadTimeout}
+	page := straws.Options{Timeout: loadTimeout}
 	part := straws.Options{Tags: []string{"deleted"}}
 	writer := w.newGuest()
 	reader := w.newGuest()
@@ -123,7 +123,7 @@ func (w *workload) pageOfADeletedPart() {
 // pageOfAStalePart makes a page while its part's origin fails. It must soon be made again.
 func (w *workload) pageOfAStalePart() {
 	calm := w.calm()
-	page := straws.Options{InheritTags: w.chance(0.5), Timeout: loadTimeout}
+	page := straws.Options{Timeout: loadTimeout}
 	part := straws.Options{MaxAge: time.Second, StaleIfError: time.Minute}
 	old, _ := w.get(context.Background(), w.begin(w.anyNode(), part), "stale:part", nil)
 	w.Sleep(2 * time.Second)
@@ -139,7 +139,7 @@ func (w *workload) pageOfAStalePart() {
 
 // pageOfAPrivatePart makes pages of a part that is for one caller, or not to be stored.
 func (w *workload) pageOfAPrivatePart() {
-	opts := straws.Options{InheritTags: true, Timeout: loadTimeout}
+	opts := straws.Options{Timeout: loadTimeout}
 	private := w.chance(0.5)
 	began := 0
 	read := func(int) {

@@ -224,7 +224,7 @@ func (w *workload) readTyped(ctx context.Context, c *call, cl *class, key string
 func (w *workload) readPage(ctx context.Context, c *call, key string) {
 	part := c.opts
 	page := "page of " + key
-	c.opts = straws.Options{Client: part.Client, MaxAge: 2 * time.Second, Timeout: 5 * loadTimeout, InheritTags: true}
+	c.opts = straws.Options{Client: part.Client, MaxAge: 2 * time.Second, Timeout: 5 * loadTimeout}
 	v, err := straws.Cache(ctx, page, func(ctx context.Context) (value, error) {
 		v, made := w.newValue(page, part.Tags)
 		inner := w.begin(c.node, part)

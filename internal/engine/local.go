@@ -19,7 +19,8 @@ import (
 )
 
 // This file is for local copies: those that answer a call before it reads, and those
-// that take the place of a read that has failed.
+// that take the place of a read that has failed. A loader gets neither: a copy may be from
+// before an invalidation, and what is made of it would be stored as from after that.
 
 // copyOf returns the copy of key, if that is of r's type and codec and of this owner, and would die with any of these tags.
 func (e *Engine) copyOf(r *Request, key string, owner entry.Owner, tags []string) *local.Copy {
@@ -56,7 +57,7 @@ func (e *Engine) fromLocal(ctx context.Context, r *Request, ages *entry.Ages, ke
 	}
 	scope := flight.ScopeOf(ctx)
 	verdict := ages.Judge(&kept.Header, e.clock.At(uptime))
-	if !verdict.Servable() || !scope.AllowsCopyOf(kept.Key, kept.Tags) {
+	if !verdict.Servable() || scope.InLoad() {
 		return nil, nil
 	}
 	if verdict == entry.Due && kept.TakeRecheck(uptime) { // one caller goes to the store, to draw or to find a newer entry
@@ -111,7 +112,7 @@ func (e *Engine) ServesByShortcut(ctx context.Context, kept *local.Copy, life, a
 // that is known, even though hints may have been missed.
 func (c *call) copyFor(k *caller) *local.Copy {
 	kept := c.engine.copyOf(&c.Request, k.target.Key, k.target.Owner, k.target.CallTags)
-	if kept == nil || !c.engine.changes.TagsUnchangedSince(kept.Tags, kept.AsOf.Tick) || !c.scope.AllowsCopyOf(kept.Key, kept.Tags) {
+	if kept == nil || !c.engine.changes.TagsUnchangedSince(kept.Tags, kept.AsOf.Tick) || c.scope.InLoad() {
 		return nil
 	}
 	return kept

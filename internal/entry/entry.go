@@ -261,16 +261,24 @@ func (e *Entry) takeTags() bool {
 	}
 	count, ok := number()
 	owned := padded
-	for ; ok && count > 0; count-- {
+	start := e.Value
+	for i := 0; ok && i < count; i++ {
 		var size int
-		size, ok = number()
-		if ok {
-			tag := string(e.Value[:size])
-			ok = len(e.Tags) == 0 || e.Tags[len(e.Tags)-1] < tag
-			e.Tags = append(e.Tags, tag)
+		if size, ok = number(); ok {
 			e.Value = e.Value[size:]
+		}
+	}
+	if ok && count > 0 { // all the tags are parts of one string
+		text := string(start[:len(start)-len(e.Value)])
+		e.Value = start
+		e.Tags = make([]string, count)
+		for i := range e.Tags {
+			size, _ := number()
+			e.Tags[i] = text[len(start)-len(e.Value):][:size]
+			e.Value = e.Value[size:]
+			ok = ok && (i == 0 || e.Tags[i-1] < e.Tags[i])
 			if padded {
-				e.Added = append(e.Added, tag)
+				e.Added = append(slices.Grow(e.Added, count-i), e.Tags[i])
 			}
 		}
 	}

@@ -13,7 +13,9 @@ type Keyspace struct {
 	Generation string
 	Deletions  string // where the log of tag deletions has got to
 	Census     string // how many processes the fleet has
-	entries    string
+	// AnyTag is a tag that no entry has. Each invalidation of a tag ends by removing its version.
+	AnyTag  string
+	entries string
 }
 
 // Braces are escaped as well: they would put the namespace in one Cluster slot.
@@ -25,6 +27,7 @@ func NewKeyspace(namespace string) Keyspace {
 	return Keyspace{
 		Root: root, Generation: root + ":g", Census: root + ":c", entries: root + ":e:",
 		Deletions: root + ":d:{" + root + ":g}", // on the generation's server
+		AnyTag:    "{" + root + ":g}",           // likewise
 	}
 }
 

@@ -24,7 +24,7 @@ type Spec struct {
 	MaxLoads int
 	NotFound []error
 
-	Foreground, InheritTags, Compress bool
+	Foreground, Compress bool
 	// Attended says that the call's own goroutine does the loader's work, and stays until that
 	// is over. So the loader is run once at most, and not after the call has returned.
 	Attended bool

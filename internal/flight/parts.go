@@ -21,7 +21,7 @@ func (s Scope) ReadPart(d *Driver, part rules.Part, stale bool) {
 	j := s.load.job
 	_ = s.override(func(o *overrides) {
 		o.marked = o.marked || stale
-		if !j.InheritTags || len(part.Tags) == 0 {
+		if len(part.Tags) == 0 {
 			return
 		}
 		fits := o.addTags(part.Tags) == nil
@@ -33,7 +33,7 @@ func (s Scope) ReadPart(d *Driver, part rules.Part, stale bool) {
 
 // Inherit passes on to the scope's load what the loader of a part has said.
 func (s Scope) Inherit(part *rules.Result) {
-	if s.load == nil || !s.load.job.InheritTags {
+	if s.load == nil {
 		return
 	}
 	if part.DontStore {
@@ -42,19 +42,6 @@ func (s Scope) Inherit(part *rules.Result) {
 	if part.DontShare {
 		s.DontShare()
 	}
-}
-
-// AllowsCopyOf reports whether a call in this scope may have a local copy of key.
-// A loader may not if that is its own key. Nor may one whose result will have some
-// of the copy's tags: the copy may be from before a DeleteTag, and would be stored
-// under the new version.
-func (s Scope) AllowsCopyOf(key string, tags []string) bool {
-	for l := range s.load.running {
-		if _, own := l.find(key); own || l.job.InheritTags || entry.Overlap(l.tags, tags) {
-			return false
-		}
-	}
-	return true
 }
 
 // Previous is straws.Previous. It returns a value of the type pointer, or nil.

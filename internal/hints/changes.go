@@ -18,6 +18,7 @@ type Changes struct {
 
 	keys, tags index       // invalidations, whether made here or heard of
 	commits    index       // keys whose values this process's own loads have replaced
+	anyTag     host.Latest // the latest in tags
 	reset      host.Latest // of the namespace
 	gap        host.Latest // hints began or ceased, so any before it may have been missed
 }
@@ -31,6 +32,7 @@ func (c *Changes) Record(what Subject, name string) {
 	case Key:
 		c.keys.record(name, tick)
 	case Tag:
+		c.anyTag.Raise(tick)
 		c.tags.record(name, tick)
 	default:
 		c.reset.Raise(tick)
@@ -60,9 +62,11 @@ func (c *Changes) UnchangedSince(key string, tags []string, tick host.Tick) bool
 
 // TagsUnchangedSince reports that no invalidation of tags or the namespace is known since tick.
 func (c *Changes) TagsUnchangedSince(tags []string, tick host.Tick) bool {
-	for _, tag := range tags {
-		if c.tags.changedSince(tag, tick) {
-			return false
+	if len(tags) > 0 && c.anyTag.Tick() > tick { // there may be thousands
+		for _, tag := range tags {
+			if c.tags.changedSince(tag, tick) {
+				return false
+			}
 		}
 	}
 	return c.reset.Tick() <= tick

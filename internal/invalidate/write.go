@@ -1,6 +1,7 @@
 package invalidate
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"sync"
@@ -17,14 +18,15 @@ func (v *Invalidator) write(ctx context.Context, port link.Port, method Method, 
 	case Delete:
 		return v.deleteEntries(ctx, port, names)
 	case DeleteTag:
-		return v.deleteTags(ctx, port, names)
+		return endChangeOfTags(ctx, port, v.deleteTags(ctx, port, names))
 	case Reset:
 		return v.remove(ctx, port, hints.Reset, names)
 	case MarkTagStale:
 		if err := v.versions.AwaitClock(ctx); err != nil {
 			return slices.Repeat([]error{err}, len(names))
 		}
-		return errorsOf(versions.MarkStale(ctx, port, names, func(tag string) string { return v.hints.Text(hints.Tag, tag) }))
+		marks := versions.MarkStale(ctx, port, names, func(tag string) string { return v.hints.Text(hints.Tag, tag) })
+		return endChangeOfTags(ctx, port, errorsOf(marks))
 	default:
 		return errorsOf(v.voidEntries(ctx, port, method, names))
 	}
@@ -66,6 +68,19 @@ func (v *Invalidator) deleteTags(ctx context.Context, port link.Port, tags []str
 		v.remove(ctx, port, hints.Tag, tags)
 	}
 	return slices.Repeat([]error{unlogged}, len(tags))
+}
+
+// endChangeOfTags follows the writes to the versions of some tags, which had these errors. It tells the
+// readers of entries with many tags to look at those again, and returns the errors with its own.
+func endChangeOfTags(ctx context.Context, port link.Port, errs []error) []error {
+	if !slices.Contains(errs, nil) {
+		return errs
+	}
+	untold := port.Write(ctx, []entry.Write{{Op: entry.Remove, Key: port.Keys.Tag(port.Keys.AnyTag), Force: true}})[0].Err
+	for i := range errs {
+		errs[i] = cmp.Or(errs[i], untold)
+	}
+	return errs
 }
 
 // remove deletes the store keys of names, whatever they hold.

@@ -8,11 +8,14 @@ import (
 	"slices"
 	"sync"
 
+	"github.com/maypok86/otter/v2"
+
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/invalidate"
 	"github.com/drawstraws/straws/internal/link"
+	"github.com/drawstraws/straws/internal/local"
 	"github.com/drawstraws/straws/internal/meter"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
@@ -69,12 +72,14 @@ type Reader struct {
 	owed     *invalidate.Queue
 
 	extraTags extraTags
-	promoting sync.Map // the main keys for which promote has a worker
+	verdicts  *otter.Cache[uint64, pastVerdict] // by stamp
+	promoting sync.Map                          // the main keys for which promote has a worker
 }
 
 // NewReader returns a reader. It does no I/O.
 func NewReader(settings *rules.Settings, tracker *versions.Tracker, changes *hints.Changes, owed *invalidate.Queue) *Reader {
-	return &Reader{settings: settings, versions: tracker, changes: changes, owed: owed}
+	verdicts := local.NewBounded(10_000, func(uint64, pastVerdict) int { return 1 })
+	return &Reader{settings: settings, versions: tracker, changes: changes, owed: owed, verdicts: verdicts}
 }
 
 // Read fills in snapshots, of which only the targets are set, for a reader that may go on to load.
@@ -170,14 +175,22 @@ func (r *Reader) fetch(ctx context.Context, q *Query, snapshots []Snapshot) {
 		s := &snapshots[i]
 		s.AsOf = asOf
 		r.parse(ctx, q, s, replies[i], &current)
-		if stamp, _ := r.versions.Stamp(&current, s.At, s.Tags); s.Stamp != 0 && stamp != s.Stamp {
-			doubtful = append(doubtful, s)
+		var v verdict
+		var settled bool
+		if s.hasManyTags() {
+			v, settled = r.recall(s, r.versions.Lull(&current))
 		} else {
-			r.validate(q, s, &current, owing)
+			v, _ = r.judge(s, &current)
+			settled = v.stamp == s.Stamp
+		}
+		if settled || s.Stamp == 0 {
+			r.validate(q, s, v, owing)
+		} else {
+			doubtful = append(doubtful, s)
 		}
 	}
 	if len(doubtful) > 0 {
-		r.resolveDoubts(ctx, q, doubtful, owing)
+		r.resolveDoubts(ctx, q, doubtful, r.versions.Lull(&current), owing)
 	}
 }
 
@@ -200,23 +213,30 @@ func (r *Reader) parse(ctx context.Context, q *Query, s *Snapshot, reply link.Re
 
 // resolveDoubts is for entries with an unexpected stamp, which need not be an invalid one. It may
 // be the generation that was out of date, or the entry may have tags that were not read. Versions
-// read after the entry leave no doubt.
-func (r *Reader) resolveDoubts(ctx context.Context, q *Query, doubtful []*Snapshot, owing bool) {
+// read after the entry leave no doubt. Lull is from the read of the entries, or zero.
+func (r *Reader) resolveDoubts(ctx context.Context, q *Query, doubtful []*Snapshot, lull uint64, owing bool) {
+	if i := slices.IndexFunc(doubtful, (*Snapshot).hasManyTags); i >= 0 && lull == 0 {
+		lull = r.beginLull(ctx, q, doubtful[i])
+	}
 	var tags []string
-	for _, s := range doubtful {
-		tags = append(tags, s.Tags...)
+	for i, s := range doubtful {
+		if i == 0 || !slices.Equal(s.Tags, doubtful[i-1].Tags) { // the results of a batch often have the same
+			tags = append(tags, s.Tags...)
+		}
 	}
 	current := r.versions.Read(ctx, q.Port, entry.Distinct(tags))
 	for _, s := range doubtful {
 		r.RememberTags(s.Target, s.Tags)
-		_, s.Err = r.versions.Stamp(&current, s.At, s.Tags)
-		r.validate(q, s, &current, owing)
+		var v verdict
+		v, s.Err = r.judge(s, &current)
+		r.remember(s, v, lull)
+		r.validate(q, s, v, owing)
 	}
 }
 
-// validate clears s's entry unless it is valid under the current versions. Owing says that there
+// validate clears s's entry unless v says that it is valid. Owing says that there
 // was a backlog when the read began. If that is why it fails, s keeps the tags that it was judged by.
-func (r *Reader) validate(q *Query, s *Snapshot, current *versions.Set, owing bool) {
+func (r *Reader) validate(q *Query, s *Snapshot, v verdict, owing bool) {
 	if s.Err != nil {
 		s.Entry = entry.Entry{}
 		return
@@ -230,6 +250,5 @@ func (r *Reader) validate(q *Query, s *Snapshot, current *versions.Set, owing bo
 			return
 		}
 	}
-	stamp, _ := r.versions.Stamp(current, s.At, s.Tags)
-	r.settings.Validate(&s.View, stamp, current.MarkedAt(s.Tags), q.Port.Clock.Now())
+	r.settings.Validate(&s.View, v.stamp, v.markedAt, q.Port.Clock.Now())
 }

@@ -23,6 +23,8 @@ func (r *Reader) RememberTags(t *Target, tags []string) {
 	extra := entry.Without(tags, t.CallTags)
 	if len(extra) == 0 {
 		return
+	} else if len(extra) > manyTags {
+		extra = []string{r.settings.Keys.AnyTag}
 	}
 	byKey := &r.extraTags.byKey
 	if byKey.Load() == nil {

@@ -55,6 +55,13 @@ func (s *Set) MarkedAt(tags []string) (latest entry.Millis) {
 	return latest
 }
 
+// Lull returns a number that stays the same until some tag is invalidated, or zero if s does not
+// show it. The end of the log is mixed in for the writers that know no AnyTag, as of commit 6c747ea.
+func (t *Tracker) Lull(s *Set) uint64 {
+	stamp, _ := s.Stamp([]string{t.link.Keys.AnyTag})
+	return entry.Mix(stamp, entry.ParseVersion(s.deletions.Data).ID)
+}
+
 func (t *Tracker) appendTagKeys(keys, tags []string) []string {
 	for _, tag := range tags {
 		keys = append(keys, t.link.Keys.Tag(tag))
@@ -82,15 +89,17 @@ func (t *Tracker) ReadWith(ctx context.Context, port link.Port, storeKeys, tags 
 	// will need comes along, where that takes no other server.
 	pinned := time.Duration(t.pinned.Load())
 	expectMiss := pinned != 0 && asOf.Uptime-pinned < justNow && port.OneServer()
-	if expectMiss {
+	withLog := expectMiss || entry.Includes(tags, []string{port.Keys.AnyTag}) // see Lull
+	if withLog {
 		storeKeys = append(storeKeys, port.Keys.Generation, port.Keys.Deletions)
 	}
 	replies := port.GetInto(ctx, storeKeys, room)
 
 	var s Set
 	s.setTags(tags, replies[n:])
-	if expectMiss {
-		t.learn(&Set{generation: replies[len(replies)-2], deletions: replies[len(replies)-1]}, asOf)
+	if withLog {
+		s.deletions = replies[len(replies)-1]
+		t.learn(&Set{generation: replies[len(replies)-2], deletions: s.deletions}, asOf)
 	}
 	if slices.ContainsFunc(replies[:n], func(reply link.Reply) bool { return reply.Err == nil }) {
 		s.generation.Data, s.generation.Err = t.Await(ctx, asOf.Uptime, floor)
