@@ -238,7 +238,7 @@ func TestAWriterMayDeleteATagThatOnlyTheOldValueHas(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c := f.Client()
 		f.Expect("old", "k", tagging("old", func() {}, "product:1"), audited(c))
-		untilAudited(f, c, func() { f.Expect("old", "k", tagging("new", func() {}, "product:2"), audited(c)) })
+		untilAudited(f, c, func() { rig.Answers(f, "k", tagging("new", func() {}, "product:2"), audited(c)) })
 		rig.Must(f, f.Client(muted).DeleteTag(ctx, "product:1"))
 		time.Sleep(2 * time.Second)
 		rig.Equal(f, "audits", audits(c), "0 wrong of 1")
@@ -299,7 +299,7 @@ func TestOnlyAResultThatItsLoaderStandsByIsAnAudit(t *testing.T) {
 				c := f.Client()
 				f.Expect("part", "part", rig.Returns("part"), straws.Options{Client: c, MaxAge: time.Second, StaleIfError: time.Hour})
 				f.Expect("old", "k", rig.Returns("old"), audited(c))
-				untilAudited(f, c, func() { f.Yields("old", rig.Async(context.WithValue(ctx, userKey{}, c), "k", refresh, audited(c))) })
+				untilAudited(f, c, func() { _, _ = straws.Cache(context.WithValue(ctx, userKey{}, c), "k", refresh, audited(c)) })
 				time.Sleep(2 * time.Second)
 				rig.Equal(f, "audits", audits(c), "0 wrong of 0")
 			})
@@ -318,6 +318,7 @@ func TestAnAuditLeavesAloneWhatIsBeingRefreshedOrMarkedOrNewerThanTheReplica(t *
 	for name, prepare := range map[string]func(*rig.Fleet, straws.Options){
 		"being refreshed": func(f *rig.Fleet, opts straws.Options) {
 			opts.Client, opts.MinAge, opts.Audit = f.Client(), time.Second, 0
+			opts.Background = true
 			f.Expect("old", "k", rig.NewGate("new").Load, opts)
 			time.Sleep(time.Second)
 		},
@@ -330,7 +331,7 @@ func TestAnAuditLeavesAloneWhatIsBeingRefreshedOrMarkedOrNewerThanTheReplica(t *
 				f.Expect("old", "k", rig.Returns("old"), audited(c))
 				time.Sleep(auditEvery)
 				prepare(f, audited(c))
-				f.Expect("old", "k", rig.Returns("other"), audited(c))
+				rig.Answers(f, "k", rig.Returns("other"), audited(c))
 				time.Sleep(2 * time.Second)
 				rig.Equal(f, "audits, and tickets taken", fmt.Sprint(audits(c), ", ", c.Stats().LeasesTakenOver), "0 wrong of 0, 0")
 			})
@@ -341,7 +342,7 @@ func TestAnAuditLeavesAloneWhatIsBeingRefreshedOrMarkedOrNewerThanTheReplica(t *
 func TestAnAuditGoesBehindOtherLoadsAndOnlyOneWaits(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c, busy, order := f.Client(), rig.NewGate("v"), make(chan string, 100)
-		opts := straws.Options{Client: c, Name: "a", MaxLoads: 1, Audit: 100 * time.Millisecond}
+		opts := straws.Options{Client: c, Name: "a", MaxLoads: 1, Audit: 100 * time.Millisecond, Background: true}
 		noting := func(name string) loader {
 			return func(context.Context) (string, error) { order <- name; return "v", nil }
 		}
@@ -380,7 +381,7 @@ func TestTheShareOfWrongAuditsIsThatOfTheHits(t *testing.T) {
 				return values, nil
 			}
 			for range 2 * intervals {
-				_, err := straws.CacheMany(ctx, keys, load, straws.Options{Client: c, MaxAge: 24 * time.Hour, Local: local, Audit: 2 * time.Second})
+				_, err := straws.CacheMany(ctx, keys, load, straws.Options{Client: c, MaxAge: 24 * time.Hour, Local: local, Audit: 2 * time.Second, Background: true})
 				rig.Must(f, err)
 				time.Sleep(time.Second)
 			}

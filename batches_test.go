@@ -424,6 +424,7 @@ func TestRefreshesThatHaveQueuedStillKeepToMaxRefreshes(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		origin, cold := &gauge{takes: time.Second}, rig.NewGate("v")
 		opts := rig.With(f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = 2 }), limited(6))
+		opts.Background = true
 		for _, key := range rig.Numbered(6) {
 			rig.Async(ctx, "cold"+key, cold.Load, opts)
 			rig.Must(f, errors.Join(straws.Set(ctx, key, "v", opts), opts.Client.MarkStale(ctx, key)))

@@ -81,7 +81,7 @@ func TestAnInvalidationAfterCloseIsCountedOnlyAsLost(t *testing.T) {
 // A process that reads one key and ends is the only one that could refresh it.
 func TestCloseLetsARefreshFinish(t *testing.T) {
 	for name, opts := range map[string]straws.Options{
-		"due":       {MinAge: time.Minute, MaxAge: time.Hour},
+		"due":       {MinAge: time.Minute, MaxAge: time.Hour, Background: true},
 		"StaleWait": {MaxAge: time.Minute, StaleIfError: time.Hour, StaleWait: time.Millisecond},
 	} {
 		t.Run(name, func(t *testing.T) {

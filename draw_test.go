@@ -16,7 +16,8 @@ import (
 	"github.com/drawstraws/straws/internal/servers"
 )
 
-var minuteAges = straws.Options{MinAge: time.Minute, MaxAge: 2 * time.Minute}
+// minuteAges has refreshes go on without their callers, so that a test can look at them meanwhile.
+var minuteAges = straws.Options{MinAge: time.Minute, MaxAge: 2 * time.Minute, Background: true}
 
 // dueEntry stores "old" and waits until it is due.
 func dueEntry(f *rig.Fleet, key string, opts straws.Options) {
@@ -110,25 +111,6 @@ func TestReadersWaitForARefreshThatOutlastsTheEntry(t *testing.T) {
 	})
 }
 
-func TestAForegroundWinnerReturnsTheNewValue(t *testing.T) {
-	rig.InMemory(t, func(f *rig.Fleet) {
-		c, g := f.Client(), rig.NewGate("new")
-		opts := rig.With(c, minuteAges)
-		opts.Foreground = true
-		dueEntry(f, "k", opts)
-		winner := rig.Async(ctx, "k", g.Load, opts)
-		f.Until("the refresh begins", g.Entered)
-		f.Expect("old", "k", g.Load, opts)
-		f.Expect("old", "k", g.Load, rig.With(f.Client(), opts))
-		g.Open()
-		f.Yields("new", winner)
-
-		time.Sleep(time.Minute)
-		f.Expect("new", "k", rig.Fails(rig.ErrOrigin), opts) // still within its age
-		rig.Equal(f, "failed refreshes", c.Stats().RefreshesFailed, 1)
-	})
-}
-
 // failingRefreshes reads a due key again and again, and returns when its loader was tried.
 func failingRefreshes(f *rig.Fleet, opts straws.Options, reads int, every time.Duration) <-chan time.Time {
 	dueEntry(f, "k", opts)
@@ -147,7 +129,7 @@ func TestFailingRefreshesAreLoggedAndBackOff(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		var log rig.LogBuffer
 		c := f.Client(log.Attach)
-		opts := straws.Options{Client: c, MinAge: time.Minute, MaxAge: time.Hour, Grace: time.Second}
+		opts := straws.Options{Client: c, MinAge: time.Minute, MaxAge: time.Hour, Grace: time.Second, Background: true}
 		tries := failingRefreshes(f, opts, 900, 10*time.Millisecond)
 		time.Sleep(time.Second) // a draw may be settling
 		rig.Equal(f, "tries in nine seconds, after pauses of 1, 1, 2 and 4 graces at least", len(tries) == 4 || len(tries) == 5, true)
@@ -161,7 +143,7 @@ func TestFailingRefreshesAreLoggedAndBackOff(t *testing.T) {
 
 func TestByDefaultAFailedRefreshIsTriedAgainWithinSecondsHoweverLongTheGap(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		opts := straws.Options{Client: f.Client(), MinAge: time.Minute, MaxAge: 24 * time.Hour}
+		opts := straws.Options{Client: f.Client(), MinAge: time.Minute, MaxAge: 24 * time.Hour, Background: true}
 		tries := failingRefreshes(f, opts, 600, time.Second)
 		rig.AtMost(f, "tries in ten minutes", len(tries), 35)
 		rig.Equal(f, "at least one in 31 s", len(tries) >= 20, true)
@@ -215,7 +197,7 @@ func TestJitterSpreadsKeysWarmedTogether(t *testing.T) {
 	keys := servers.Size(10_000, 50_000)
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c := f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = limit })
-		opts := straws.Options{Client: c, MinAge: time.Hour, MaxAge: 2 * time.Hour, Jitter: window}
+		opts := straws.Options{Client: c, MinAge: time.Hour, MaxAge: 2 * time.Hour, Jitter: window, Background: true}
 		warmed := time.Now()
 		var perMinute [10]int
 		for i := range keys {
@@ -288,7 +270,7 @@ func TestXFetchRefreshesEarlyAsOftenAsTheFormulaSays(t *testing.T) {
 	}{{1, time.Second}, {1, 10 * time.Second}, {1, 30 * time.Second}, {3, 30 * time.Second}} {
 		rig.InMemory(t, func(f *rig.Fleet) {
 			c := f.Client(func(cfg *straws.Config) { cfg.MaxRefreshes = keys })
-			opts := straws.Options{Client: c, Strategy: straws.XFetch, Beta: test.beta, MaxAge: time.Hour}
+			opts := straws.Options{Client: c, Strategy: straws.XFetch, Beta: test.beta, MaxAge: time.Hour, Background: true}
 			names := rig.Numbered(keys)
 			_, err := straws.CacheMany(ctx, names, (&rig.BatchOrigin{Takes: delta}).Load, opts)
 			rig.Must(f, err)
@@ -313,7 +295,7 @@ func TestStrategiesOnEveryStore(t *testing.T) {
 		f.Herd(clients, 10, "lock only", straws.Options{Strategy: straws.LockOnly})
 
 		// With this Beta every reader wants to refresh, and the ticket lets one.
-		eager, g := straws.Options{Strategy: straws.XFetch, Beta: 1e12}, rig.NewGate("new")
+		eager, g := straws.Options{Strategy: straws.XFetch, Beta: 1e12, Background: true}, rig.NewGate("new")
 		f.Herd(clients, 10, "xfetch", eager)
 		f.Until("a refresh begins", func() bool {
 			for _, c := range slices.Repeat(clients, 5) {

@@ -41,7 +41,7 @@ func TestEventsAndStatsFollowTheLifeOfAKey(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		j, o := &journal{}, &rig.Origin{Takes: time.Second}
 		c := f.Client(func(cfg *straws.Config) { cfg.Observer = j })
-		opts := straws.Options{Client: c, Name: "a", MinAge: time.Minute, MaxAge: 2 * time.Minute, StaleIfError: time.Hour}
+		opts := straws.Options{Client: c, Name: "a", MinAge: time.Minute, MaxAge: 2 * time.Minute, StaleIfError: time.Hour, Background: true}
 		step := func(after time.Duration, value, events string) {
 			f.Helper()
 			time.Sleep(after)
@@ -92,7 +92,7 @@ func TestAnObserverThatPanicsHarmsNoCall(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		var log rig.LogBuffer
 		c, o := f.Client(log.Attach, func(cfg *straws.Config) { cfg.Observer = hostile{} }), &rig.Origin{}
-		opts := straws.Options{Client: c, Local: time.Minute}
+		opts := straws.Options{Client: c, Local: time.Minute, Background: true}
 		rig.Copied(f, "old", opts)
 		rig.Must(f, c.MarkStale(ctx, "k"))
 		f.Expect("old", "k", o.Load, opts)

@@ -284,17 +284,15 @@ func ExampleClient_MarkStale() {
 	ctx, opts := context.Background(), straws.Options{Client: client}
 	fmt.Println(straws.Set(ctx, "ranking", "old", opts), client.MarkStale(ctx, "ranking"))
 
-	refreshed := make(chan struct{})
 	fmt.Println(straws.Cache(ctx, "ranking", func(context.Context) (string, error) {
-		defer close(refreshed)
-		return "new", nil
+		meanwhile, err := straws.Cache(ctx, "ranking", loading("again"), opts)
+		fmt.Println("other requests get", meanwhile)
+		return "new", err
 	}, opts))
-	<-refreshed
-	fmt.Println("refreshed in the background")
 	// Output:
 	// <nil> <nil>
-	// old <nil>
-	// refreshed in the background
+	// other requests get old
+	// new <nil>
 }
 
 func ExampleClient_Reset() {

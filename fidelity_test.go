@@ -278,7 +278,7 @@ func TestAValueThatWouldNotComeBackGoesToItsOwnCallerAlone(t *testing.T) {
 
 func TestAValueThatWouldNotComeBackRemovesTheOneBeforeIt(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		opts, newer := straws.Options{Client: f.Client()}, rule{2, func() bool { return true }}
+		opts, newer := straws.Options{Client: f.Client(), Background: true}, rule{2, func() bool { return true }}
 		for name, replace := range map[string]func(){
 			"a refresh": func() {
 				rig.Must(f, opts.Client.MarkStale(ctx, "k"))

@@ -82,7 +82,7 @@ func spelt(r goldenRow) string {
 func TestValuesOfTheReleaseOpenAsTheyWereStoredUntilTheirNextRefresh(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		plantAll(f, "testdata/format-v1-values-released.json")
-		opts := straws.Options{Client: f.Client(), Audit: time.Millisecond}
+		opts := straws.Options{Client: f.Client(), Audit: time.Millisecond, Background: true}
 		for key, options := range map[string]*[]int{"row": nil, "row with options": new([]int)} {
 			whole := newGoldenRow(options)
 			stored := whole

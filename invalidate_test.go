@@ -114,7 +114,7 @@ func TestMarkStaleKeepsServingAndRefreshes(t *testing.T) {
 		t.Run(strategy.String(), func(t *testing.T) {
 			rig.OnEveryStore(t, func(f *rig.Fleet) {
 				c, old := f.Client(), rig.NewGate("from before the mark")
-				opts := straws.Options{Client: c, Strategy: strategy}
+				opts := straws.Options{Client: c, Strategy: strategy, Background: true}
 				rig.Must(f, straws.Set(ctx, "k", "old", opts))
 				rig.Must(f, c.MarkStale(ctx, "k", "absent"))
 				rig.Equal(f, "state of an absent key", f.State(c, "absent").State, "absent")
@@ -246,6 +246,7 @@ func TestAProcessThatMissedAResetDoesNotFightTheOthers(t *testing.T) {
 func TestAMarkThatIsOvertakenDoesNotSetItsTagBack(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		opts, origin := withTag(f.Client()), &rig.Origin{}
+		opts.Background = true
 		slow, wire := wired(f, 0, func(cfg *straws.Config) { cfg.StoreTimeout = time.Minute })
 		delay := sync.OnceFunc(func() { time.Sleep(10 * time.Second) })
 		wire.beforeWrite = func(straws.Write) error { delay(); return nil }

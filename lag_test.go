@@ -149,6 +149,7 @@ func TestTheRepeatOfASetLeavesItsValueAndNothingThatWasLoaded(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			rig.InMemory(t, func(f *rig.Fleet) {
 				opts := withTag(f.Client(lagging))
+				opts.Background = true
 				rig.Must(f, straws.Set(ctx, "k", "set", rig.With(f.Client(lagging), opts)))
 				time.Sleep(time.Second)
 				test.meanwhile(f, opts)

@@ -174,7 +174,7 @@ func TestCopiesStillDrawOnceACycle(t *testing.T) {
 		clients, o := append(f.Clients(3), deaf), &rig.Origin{Takes: 50 * time.Millisecond}
 		for range 1000 {
 			for _, c := range clients {
-				_, err := straws.Cache(ctx, "k", o.Load, straws.Options{Client: c, MinAge: 9 * time.Second, MaxAge: 20 * time.Second, Local: time.Hour})
+				_, err := straws.Cache(ctx, "k", o.Load, straws.Options{Client: c, MinAge: 9 * time.Second, MaxAge: 20 * time.Second, Local: time.Hour, Background: true})
 				rig.Must(f, err)
 			}
 			time.Sleep(90 * time.Millisecond)
@@ -187,7 +187,7 @@ func TestCopiesStillDrawOnceACycle(t *testing.T) {
 }
 
 func TestARefreshSendsAHintOnlyIfCopiesMayNeedIt(t *testing.T) {
-	ages := straws.Options{MinAge: time.Minute, MaxAge: time.Hour, NotFoundAge: time.Hour}
+	ages := straws.Options{MinAge: time.Minute, MaxAge: time.Hour, NotFoundAge: time.Hour, Background: true}
 	for name, test := range map[string]struct {
 		adjust func(*straws.Options)
 		marked bool

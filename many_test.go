@@ -45,7 +45,7 @@ func TestABatchSharesEntriesAndTicketsWithCache(t *testing.T) {
 func TestDueKeysOfABatchAreRefreshedTogether(t *testing.T) {
 	rig.OnEveryStore(t, func(f *rig.Fleet) {
 		c, o := f.Client(), &rig.BatchOrigin{}
-		opts, keys := straws.Options{Client: c}, []string{"a", "b", "fresh", "gone"}
+		opts, keys := straws.Options{Client: c, Background: true}, []string{"a", "b", "fresh", "gone"}
 		for _, key := range keys {
 			rig.Must(f, straws.Set(ctx, key, "old", opts))
 		}
@@ -55,7 +55,7 @@ func TestDueKeysOfABatchAreRefreshedTogether(t *testing.T) {
 		rig.Equal(f, "loader calls", o.Asked(), "[[a b gone]]")
 
 		rig.Must(f, c.MarkStale(ctx, "fresh"))
-		opts.Foreground = true
+		opts.Background = false
 		f.ExpectMany("map[a:of a b:of b fresh:of fresh]", keys[:3], o, opts)
 	})
 }

@@ -40,9 +40,12 @@ type Options struct {
 	Strategy Strategy
 	// Beta is how eagerly [XFetch] refreshes. Zero means 1.
 	Beta float64
-	// Foreground makes the call that sets off a refresh wait for it and return the
-	// new value: for loaders that use request-scoped things, and for hosts that
-	// freeze between requests. If the refresh fails it gets the old value.
+	// Background lets the closure of [Cache] or [CacheMany] start after its call has returned, as the
+	// loader of a [Class] may. Nobody then waits for a refresh. The closure must use no variable that
+	// changes after the call, and nothing that ends with its request.
+	Background bool
+	// Foreground makes each call that sets off a refresh wait for it: that of a [Class] too, and
+	// however many it has waited for before. It is for hosts that freeze between requests.
 	Foreground bool
 	// Timeout is the longest that one run of the loader may take. Zero means a minute.
 	Timeout time.Duration
@@ -196,10 +199,18 @@ func (o *Options) fillIn(r *engine.Request) error {
 	return nil
 }
 
+// fillInForClosure is fillIn for a loader that is good only for as long as its call lasts.
+func (o *Options) fillInForClosure(r *engine.Request) error {
+	err := o.fillIn(r)
+	r.Foreground = !o.Background || r.Inline != nil
+	r.Paced = !o.Foreground && r.Inline == nil
+	return err
+}
+
 // forCopies returns all of o that check looks at or that bears on a hit, but for the client and the tags.
 func (o *Options) forCopies() local.CallOptions {
 	return local.CallOptions{
-		Name: o.Name, Beta: o.Beta, MaxLoads: o.MaxLoads, Strategy: uint8(o.Strategy), Foreground: o.Foreground,
+		Name: o.Name, Beta: o.Beta, MaxLoads: o.MaxLoads, Strategy: uint8(o.Strategy), Foreground: o.Foreground, Background: o.Background,
 		Codec:     o.codecName(),
 		Durations: [...]time.Duration{o.MinAge, o.MaxAge, o.Grace, o.Jitter, o.Timeout, o.StaleIfError, o.StaleWait, o.NotFoundAge, o.Local, o.Audit},
 	}
@@ -222,7 +233,7 @@ func (o *Options) made(kept *local.Copy, key string) bool {
 	d := &was.Durations
 	differences := (d[0] ^ o.MinAge) | (d[1] ^ o.MaxAge) | (d[2] ^ o.Grace) | (d[3] ^ o.Jitter) | (d[4] ^ o.Timeout) |
 		(d[5] ^ o.StaleIfError) | (d[6] ^ o.StaleWait) | (d[7] ^ o.NotFoundAge) | (d[8] ^ o.Local) | (d[9] ^ o.Audit)
-	sameRefreshes := was.Strategy == uint8(o.Strategy) && was.Beta == o.Beta && was.Foreground == o.Foreground
+	sameRefreshes := was.Strategy == uint8(o.Strategy) && was.Beta == o.Beta && was.Foreground == o.Foreground && was.Background == o.Background
 	return differences == 0 && sameRefreshes && was.MaxLoads == o.MaxLoads && was.Codec == o.codecName()
 }
 
@@ -250,6 +261,8 @@ func (o *Options) check(minAge, maxAge entry.Millis) error {
 		return invalid("Grace has no use with Strategy %v, which never refreshes early", o.Strategy)
 	case neverDraws && o.Foreground:
 		return invalid("Foreground has no use with Strategy %v, which never refreshes early", o.Strategy)
+	case o.Foreground && o.Background:
+		return invalid("Foreground and Background exclude each other")
 	case entry.ToMillis(o.Grace) > maxAge-minAge && o.Strategy == DrawStraws:
 		return invalid("Grace (%v) is longer than the gap between MinAge (%v) and MaxAge (%v)",
 			o.Grace, minAge.Duration(), maxAge.Duration())

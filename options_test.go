@@ -39,6 +39,7 @@ func TestBadOptionsNameTheirFieldsAndReadNothing(t *testing.T) {
 		"Beta DrawStraws":         {Beta: 2},
 		"MinAge LockOnly":         {Strategy: straws.LockOnly, MinAge: s},
 		"Grace LockOnly":          {Strategy: straws.LockOnly, Grace: s},
+		"Foreground Background":   {Foreground: true, Background: true},
 		"Foreground LockOnly":     {Strategy: straws.LockOnly, Foreground: true},
 		"StaleWait StaleIfError":  {StaleWait: s},
 	}

@@ -129,7 +129,7 @@ func TestAPageCatchesUpWithAPartThatWasMarkedStale(t *testing.T) {
 func TestAMarkedTagIsRefreshedOnceWithNobodyWaiting(t *testing.T) {
 	rig.OnEveryStore(t, func(f *rig.Fleet) {
 		c, o := f.Client(), &rig.Origin{}
-		opts := straws.Options{Client: c, Tags: []string{"red"}, Strategy: straws.LockOnly, Local: time.Minute}
+		opts := straws.Options{Client: c, Tags: []string{"red"}, Strategy: straws.LockOnly, Local: time.Minute, Background: true}
 		f.Expect("old", "k", rig.Returns("old"), opts)
 		f.Expect("other", "other", rig.Returns("other"), straws.Options{Client: c})
 		rig.Must(f, c.MarkTagStale(ctx, "red", "unused"))

@@ -113,8 +113,8 @@ func TestWhatIsMadeOfAStalePartIsDueSoon(t *testing.T) {
 		for _, strategy := range []straws.Strategy{straws.DrawStraws, straws.LockOnly} {
 			rig.InMemory(t, func(f *rig.Fleet) {
 				c, origin := f.Client(), &rig.Origin{}
-				part := straws.Options{Client: c, MaxAge: time.Minute, StaleIfError: time.Hour, StaleWait: 100 * time.Millisecond}
-				page := straws.Options{Client: c, MaxAge: time.Hour, Strategy: strategy}
+				part := straws.Options{Client: c, MaxAge: time.Minute, StaleIfError: time.Hour, StaleWait: 100 * time.Millisecond, Background: true}
+				page := straws.Options{Client: c, MaxAge: time.Hour, Strategy: strategy, Background: true}
 				site := madeOf("page", madeOf("part", origin.Load, part), page)
 				rig.Must(f, straws.Set(ctx, "part", "old", part))
 				if origin.Failing.Store(how == "the load fails"); how == "the load is slow" {

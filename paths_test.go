@@ -24,7 +24,11 @@ type getter func(ctx context.Context, id string) (string, error)
 type path func(straws.Options, loader) getter
 
 func onEveryPath(t *testing.T, test func(*rig.Fleet, path)) {
-	for _, name := range []string{"Cache", "CacheMany", "Get", "GetMany", "BatchWait"} {
+	onPaths(t, test, "Cache", "CacheMany", "Get", "GetMany", "BatchWait")
+}
+
+func onPaths(t *testing.T, test func(*rig.Fleet, path), names ...string) {
+	for _, name := range names {
 		t.Run(name, func(t *testing.T) {
 			rig.InMemory(t, func(f *rig.Fleet) {
 				test(f, func(opts straws.Options, fn loader) getter { return newGetter(f, name, opts, fn) })

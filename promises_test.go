@@ -45,7 +45,7 @@ func TestADetacherKeepsALoaderFromAReusedContext(t *testing.T) {
 				return context.WithValue(ctx, userKey{}, request.Value(userKey{}))
 			})
 		})
-		opts, request := straws.Options{Client: c}, &pooledContext{Context: ctx, user: "A"}
+		opts, request := straws.Options{Client: c, Background: true}, &pooledContext{Context: ctx, user: "A"}
 		rig.Must(f, straws.Set(ctx, "profile:A", "old", opts))
 		rig.Must(f, c.MarkStale(ctx, "profile:A"))
 		f.Yields("old", rig.Async(request, "profile:A", func(ctx context.Context) (string, error) { return ctx.Value(userKey{}).(string), nil }, opts))

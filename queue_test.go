@@ -28,6 +28,7 @@ func blocked(f *rig.Fleet, adjust ...func(*straws.Config)) (straws.Options, *rig
 func TestTheQueueServesMissesFirstAndDropsWhatNobodyWants(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		opts, first := blocked(f)
+		opts.Background = true
 		order := make(chan string, 10)
 		loader := func(name string) func(context.Context) (string, error) {
 			return func(context.Context) (string, error) { order <- name; return name, nil }
@@ -288,6 +289,7 @@ func TestADrawHoldsNoPermitWhileItSettles(t *testing.T) {
 	}{{4, 5 * time.Millisecond}, {1, 30 * time.Millisecond}, {2, 35 * time.Millisecond}} {
 		rig.InMemory(t, func(f *rig.Fleet) {
 			opts, g := rig.With(f.Client(), limited(test.maxLoads)), &gauge{takes: test.takes}
+			opts.Background = true
 			opts.MinAge, opts.MaxAge = time.Second, time.Hour
 			for _, key := range rig.Numbered(1500) {
 				rig.Must(f, straws.Set(ctx, key, "v", opts))
@@ -319,6 +321,7 @@ func TestSlowDrawsDoNotPileUpAheadOfAMiss(t *testing.T) {
 func TestADrawThatCannotRegainItsPermitGivesItsTicketBack(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		opts, slow := rig.With(f.Client(), limited(1)), rig.NewGate("slow")
+		opts.Background = true
 		rig.Must(f, errors.Join(straws.Set(ctx, "k", "old", opts), opts.Client.MarkStale(ctx, "k")))
 		f.Expect("old", "k", rig.Returns("new"), opts)
 		time.Sleep(10 * time.Millisecond)

@@ -141,7 +141,7 @@ func (a *actor) letGo() {
 // get calls Cache. The words are its key, and then its options.
 func (a *actor) get(ctx context.Context, words []string) string {
 	key, has := words[0], func(word string) bool { return slices.Contains(words[1:], word) }
-	opts := straws.Options{Client: a.client}
+	opts := straws.Options{Client: a.client, Background: true}
 	if i := slices.Index(words, "tagged"); i >= 0 {
 		opts.Tags = words[i+1 : i+2]
 	}

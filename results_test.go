@@ -52,7 +52,7 @@ func TestAResultThatOutgrowsItsLimitsTakesTheOldValueAway(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			onEveryPath(t, func(f *rig.Fleet, by path) {
 				clients := f.Clients(2, func(cfg *straws.Config) { cfg.MaxValueBytes = 1000 })
-				opts := straws.Options{MaxAge: time.Hour, StaleIfError: time.Hour, Local: time.Hour}
+				opts := straws.Options{MaxAge: time.Hour, StaleIfError: time.Hour, Local: time.Hour, Background: true}
 				other := by(rig.With(clients[1], opts), rig.Returns("new"))
 				rig.Must(f, straws.Set(ctx, "item:k", "old", rig.With(clients[0], opts)))
 				rig.Must(f, clients[0].MarkStale(ctx, "item:k"))

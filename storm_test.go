@@ -179,7 +179,7 @@ func TestASickOriginIsRetriedSeldomAndWaitedForByNobodyWithAValue(t *testing.T) 
 					clients[0], w = wired(f, time.Millisecond)
 					w.beforeWrite = func(straws.Write) error { return map[bool]error{true: rig.ErrOrigin}[full.Load()] }
 				}
-				opts, keys := straws.Options{MaxAge: time.Minute, StaleIfError: time.Hour}, rig.Numbered(20)
+				opts, keys := straws.Options{MaxAge: time.Minute, StaleIfError: time.Hour, Background: true}, rig.Numbered(20)
 				for _, key := range keys {
 					rig.Must(f, straws.Set(ctx, key, "old", rig.With(clients[0], opts)))
 				}

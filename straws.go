@@ -43,15 +43,17 @@ var (
 
 var errNoLoader = errors.New("straws: the loader is nil")
 
-// Cache returns the value of key, and calls fn to load it if need be. The whole
-// fleet loads a value once: when it is missing, and again in the background each
-// time that it is about to expire.
+// Cache returns the value of key, and calls fn to load it if need be. The whole fleet loads
+// a value once: when it is missing, and again each time that it is about to expire. The call that
+// wins the draw for such a refresh waits for it, and all others are served the old value. So is
+// the winner, if fn fails or would miss its deadline.
 //
-// One run of fn serves many callers and may outlive the call that started it.
-// Its context has that caller's values, but not its cancellation. The key must
-// therefore hold all that the value depends on, the user included. Cache copies
-// the key and the tags, but a string in fn's closure must stay as it is: clone one
-// from Fiber or fasthttp first, or use a [Class].
+// Fn starts only while its call waits, unless [Options.Background] is set. But one run of it serves many
+// callers, and goes on if its own gives up. Its context has that caller's values, but not its
+// cancellation. The key must therefore name all that the value depends on, the user included.
+//
+// If fn takes a database transaction from its context, the result is for its own caller alone: see
+// [Bypass]. If it reads other cached values, the result gets their tags, [DontStore] and [DontShare].
 //
 // The caller gets a value that is equal to fn's, and its own to change. One that would not come
 // back so from the store is returned as it is, and not cached: see [Config.StrictValues].
@@ -93,7 +95,7 @@ func CacheInline[T any](ctx context.Context, key string, fn func(context.Context
 // fresh, draws for one that is due, and waits for the one load of a value that is missing.
 func get[T any](ctx context.Context, e *engine.Engine, key string, fn func(context.Context) (T, error), opts *Options, inline engine.Inline) (zero T, err error) {
 	r := engine.Request{Type: reflect.TypeFor[*T](), Inline: inline}
-	if err := opts.fillIn(&r); err != nil {
+	if err := opts.fillInForClosure(&r); err != nil {
 		return zero, err
 	}
 	if fn == nil {
@@ -126,7 +128,7 @@ func typed[T any](value any, err error) (zero T, _ error) {
 func CacheMany[T any](ctx context.Context, keys []string, fn func(ctx context.Context, missing []string) (map[string]T, error), opts Options) (map[string]T, error) {
 	r := engine.Request{Type: reflect.TypeFor[*T]()}
 	e, err := opts.engine()
-	if err = cmp.Or(err, opts.fillIn(&r)); err != nil {
+	if err = cmp.Or(err, opts.fillInForClosure(&r)); err != nil {
 		return nil, err
 	}
 	if fn == nil {

@@ -119,7 +119,7 @@ func TestADeadWinnerIsReplacedAfterTheGrace(t *testing.T) {
 	rig.OnEveryStore(t, func(f *rig.Fleet) {
 		// The lease outlasts the value, so only the grace can reopen the draw.
 		longLease := func(cfg *straws.Config) { cfg.Lease = time.Minute }
-		opts := straws.Options{MinAge: 50 * time.Millisecond, MaxAge: 20 * time.Second, Grace: 500 * time.Millisecond}
+		opts := straws.Options{MinAge: 50 * time.Millisecond, MaxAge: 20 * time.Second, Grace: 500 * time.Millisecond, Background: true}
 		doomed, link := f.Faulty(longLease)
 		survivor, hang := f.Client(longLease), rig.NewGate("never")
 		rig.Must(f, straws.Set(ctx, "k", "old", rig.With(survivor, opts)))

@@ -3,14 +3,14 @@ package strawshttp
 import (
 	"cmp"
 	"context"
-	"errors"
+	"fmt"
 	"sync/atomic"
 	"time"
 
 	"github.com/drawstraws/straws"
 )
 
-var errRequestOver = errors.New("strawshttp: the request that was to run the handler is over")
+var errRequestOver = fmt.Errorf("strawshttp: the request that was to run the handler is over: %w", context.Canceled)
 
 // noteAges are those of a note. A busy URL is tried again soon, so that one odd
 // response does not keep it out of the cache for long.

@@ -20,7 +20,7 @@ func exchangeRate(client *straws.Client, askBank func() float64) (float64, error
 func TestAnHourOfExchangeRates(t *testing.T) {
 	sim := strawstest.Sim{Nodes: 3, Faults: strawstest.Faults{Latency: time.Millisecond, ClockSkew: 15 * time.Minute}}
 	strawstest.Simulate(t, sim, func(f *strawstest.Fleet) {
-		calls := 0
+		calls, waits := 0, 0
 		askBank := func() float64 {
 			calls++
 			f.Sleep(2 * time.Second)
@@ -29,13 +29,16 @@ func TestAnHourOfExchangeRates(t *testing.T) {
 		for turn, end := 0, time.Now().Add(time.Hour); time.Now().Before(end); turn++ {
 			start := time.Now()
 			rate, err := exchangeRate(f.Client(turn%f.Size()), askBank)
-			if waited := time.Since(start); rate != 1.08 || err != nil || turn > 0 && waited > time.Second {
-				t.Errorf("read %d returned %v, %v after %v", turn, rate, err, waited)
+			if rate != 1.08 || err != nil {
+				t.Errorf("read %d returned %v, %v", turn, rate, err)
+			}
+			if time.Since(start) > time.Second {
+				waits++
 			}
 			f.Sleep(10 * time.Second)
 		}
-		if calls != 15 {
-			t.Errorf("the bank was asked %d times, want once every four minutes or so", calls)
+		if calls != 15 || waits != 15 {
+			t.Errorf("the bank was asked %d times and %d reads waited, want one of each every four minutes or so", calls, waits)
 		}
 	})
 }

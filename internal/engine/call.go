@@ -33,6 +33,7 @@ type call struct {
 	rounds    int         // that have begun
 	job       *flight.Job // nil until it needs a flight
 	paused    *flight.Run // of the loader that made the call, once that waits
+	goroutine uint64      // zero until it is needed
 	leftALoad bool        // it has been counted as a sign of overload
 
 	value             any   // the latest that was served
@@ -72,7 +73,6 @@ func (e *Engine) newCall(ctx context.Context, r *Request, ages *entry.Ages) (*ca
 	c.Request = *r
 	c.Ages = *ages
 	c.Attended = r.Inline != nil
-	c.Foreground = r.Foreground || c.Attended
 	c.engine = e
 	c.coder = coder
 	c.scope = flight.ScopeOf(ctx)
@@ -128,17 +128,22 @@ func (c *call) jobFor(ctx context.Context) *flight.Job {
 // run is the way of every call that gets past the local tier. A hit ends in its first round,
 // and so do most misses. There is another if a flight has brought a caller nothing.
 func (c *call) run(ctx context.Context, open []*caller) {
-	if c.scope.InLoad() {
-		defer func() { c.scope.EndCall(c.engine.clock, c.began.Uptime, c.paused, c.failure != nil) }()
-	}
+	defer c.end(ctx)
 	for len(open) > 0 {
 		c.rounds++
 		c.read(ctx, open)
 		open = c.decide(ctx, open)
 		open = c.wait(ctx, open)
 	}
-	if c.job != nil { // not deferred: a panic in the call's own work is a failure of its load like any other
-		c.job.CallerReturns()
+}
+
+// end tells the call's flights, and the load that it is a part of, that it returns.
+func (c *call) end(ctx context.Context) {
+	if c.job != nil {
+		c.job.CallerReturns(ctx)
+	}
+	if c.scope.InLoad() {
+		c.scope.EndCall(c.engine.clock, c.began.Uptime, c.paused, c.failure != nil)
 	}
 }
 

@@ -59,6 +59,7 @@ type Engine struct {
 	reader      *lookup.Reader
 	driver      *flight.Driver
 	coders      *codec.Coders
+	pacer       pacer
 
 	audits  sync.Map // *meter.Meter to *auditor
 	closing sync.Once
@@ -69,6 +70,7 @@ func New(setup Setup) *Engine {
 	e := &Engine{setup: setup, clock: host.NewClock(setup.Host), workers: setup.Host.NewGroup()}
 	keys := entry.NewKeyspace(setup.Namespace)
 	e.coders = codec.NewCoders(setup.Codec, setup.MaxValueBytes)
+	e.pacer = newPacer()
 	e.changes = hints.NewChanges(e.clock)
 	e.copies = local.New(setup.LocalBytes, e.changes)
 	e.monitor = meter.NewMonitor(setup.Namespace, setup.Hooks, wiring{e}, e.clock, e.workers)

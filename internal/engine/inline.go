@@ -64,23 +64,6 @@ func (c *call) describe(k *caller, verdict entry.Verdict, now entry.Millis) Find
 	return found
 }
 
-// seeItsLoadOff keeps k with its own flight while that is on its way to the load, and reports
-// whether it has answered. If k took its old value meanwhile, the key would never be loaded.
-func (c *call) seeItsLoadOff(ctx context.Context, k *caller) (answered bool) {
-	const lookEvery = 10 * time.Millisecond
-	e := c.engine
-	last := min(rules.LastMoment(c.began.Uptime, k.Deadline), host.After(e.clock.Uptime()+e.setup.Settle, e.setup.StoreTimeout))
-	for {
-		until := min(e.clock.Uptime()+lookEvery, last)
-		if ending := c.sleepOrWork(ctx, k, until, k.Flight.Answered); ending != host.TimedOut {
-			return ending == host.Ready
-		}
-		if state := e.driver.Look(k.Flight).State; until == last || state == rules.Queued || state == rules.Watching {
-			return false
-		}
-	}
-}
-
 // sleepOrWork is sleep for an inline call. If that is asked to work it does so, and then
 // has only its commit to wait for.
 func (c *call) sleepOrWork(ctx context.Context, k *caller, until time.Duration, signal <-chan struct{}) host.Ending {

@@ -29,6 +29,7 @@ type Request struct {
 	Beta                    float64 // for XFetch
 	StaleWait, Local, Audit time.Duration
 	ShareLocal              bool
+	Paced                   bool      // it leaves a refresh to others if its goroutine has waited for enough of them
 	OnStale                 StaleHook // or nil
 
 	CopyOptions local.CallOptions // for its local copies

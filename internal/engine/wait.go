@@ -12,21 +12,6 @@ import (
 	"github.com/drawstraws/straws/internal/rules"
 )
 
-// draw enters the draw for the keys of some callers, unless this process has begun one.
-func (c *call) draw(ctx context.Context, drawing []*caller) {
-	if c.Foreground {
-		c.prepareToWait(ctx, drawing)
-	}
-	for range c.engine.driver.Join(ctx, c.jobFor(ctx), waitersOf(drawing), true) {
-		c.meter.Count(ctx, meter.RefreshSkipped)
-	}
-	for _, k := range drawing {
-		if k.Audits && k.Flight != nil {
-			c.audit(k)
-		}
-	}
-}
-
 // wait has each caller that needs a flight join one, wait for it, and act on what comes of
 // that. It returns those that have no answer yet.
 func (c *call) wait(ctx context.Context, open []*caller) []*caller {
@@ -100,7 +85,11 @@ func (c *call) waitFor(ctx context.Context, k *caller, circles *flight.CircleWat
 		return rules.Situation{Left: true, Ended: host.ErrClosed}
 	}
 
+	from := c.engine.clock.Uptime()
 	end := c.block(ctx, k, circles)
+	if k.draws && c.Paced {
+		c.engine.pacer.record(c.goroutine, from, c.engine.clock.Uptime())
+	}
 	if end != ended && host.Fired(k.Flight.Answered) {
 		return rules.Situation{Outcome: k.Flight.Outcome}
 	}
@@ -128,9 +117,6 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 	}
 	signal := k.Flight.Answered
 	if !k.Urgent {
-		if c.Inline != nil && k.Leads && c.seeItsLoadOff(ctx, k) {
-			return ready
-		}
 		signal = k.Flight.Slow
 	}
 	oldValueAt := k.WaitsUntil(k.Deadline, c.StaleWait)
@@ -144,8 +130,12 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 		switch ending := c.sleep(ctx, k, until, signal); {
 		case ending == host.Stopped:
 			return ended
-		case ending == host.Ready || until == oldValueAt:
+		case ending == host.Ready:
 			return ready
+		case until == oldValueAt:
+			if oldValueAt = c.staysUntil(k); oldValueAt <= e.clock.Uptime() {
+				return ready
+			}
 		case until == overdueAt:
 			over, askAgainAt := e.driver.Overdue(&k.Waiter)
 			if over {
@@ -156,6 +146,24 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 			return inACircle
 		}
 	}
+}
+
+// staysUntil is for a caller whose time for a new value is up. It returns the uptime at which to ask again,
+// or zero if it takes its old one now. It stays while its loader is about to start, or that never would.
+func (c *call) staysUntil(k *caller) time.Duration {
+	const lookEvery = time.Millisecond
+	e := c.engine
+	if !k.Leads || !c.Foreground {
+		return 0
+	}
+	uptime := e.clock.Uptime()
+	f := e.driver.Look(k.Flight)
+	hasStarted := f.Began.Tick != 0 && uptime-f.Began.Uptime >= lookEvery
+	if hasStarted || f.State == rules.Watching {
+		return 0
+	}
+	longest := host.After(c.began.Uptime+e.setup.Settle, e.setup.StoreTimeout)
+	return min(uptime+lookEvery, rules.LastMoment(c.began.Uptime, k.Deadline), longest)
 }
 
 // sleep waits for signal, the end of ctx or the uptime until.

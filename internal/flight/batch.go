@@ -105,6 +105,9 @@ func (b *batch) drive() {
 			b.tellAll(b.flights, rules.FlightEvent{Kind: rules.Closed})
 		}
 		b.wakeDue()
+		if b.leaderLeft() {
+			b.tellAll(b.flights, rules.FlightEvent{Kind: rules.Orphaned})
+		}
 		b.tendRuns()
 		if b.filling {
 			b.admit(len(b.runs) > 0)
@@ -178,7 +181,7 @@ func (b *batch) updateFacts() {
 	d := b.driver
 	b.facts = rules.Facts{
 		Moment: d.Clock.Moment(), Random: d.Clock.ID(), RoundTrip: d.RoundTrip(), Hearing: d.Hints.Live(),
-		LeaderLeft: b.leaderLeft(), BatchSize: len(b.flights),
+		BatchSize: len(b.flights),
 	}
 	b.facts.Now = d.Clock.At(b.facts.Uptime)
 }

@@ -158,6 +158,7 @@ func (d *Driver) Join(ctx context.Context, job *Job, waiters []*Waiter, refresh 
 
 	for _, b := range started {
 		b.ctx = b.contextFrom(ctx)
+		job.caller.wakes = append(job.caller.wakes, b.wake)
 		if !d.Workers.Go(b.drive) {
 			b.drive() // the client is closed, so this only lets the callers go
 		}

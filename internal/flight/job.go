@@ -3,12 +3,10 @@ package flight
 import (
 	"context"
 	"encoding/json"
-	"sync/atomic"
 	"time"
 
 	"github.com/drawstraws/straws/internal/codec"
 	"github.com/drawstraws/straws/internal/entry"
-	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/lookup"
 	"github.com/drawstraws/straws/internal/meter"
@@ -24,7 +22,9 @@ type Spec struct {
 	MaxLoads int
 	NotFound []error
 
-	Foreground, Compress bool
+	Compress bool
+	// Foreground says that the loader starts only while the call waits, which it does for a refresh too.
+	Foreground bool
 	// Attended says that the call's own goroutine does the loader's work, and stays until that
 	// is over. So the loader is run once at most, and not after the call has returned.
 	Attended bool
@@ -68,9 +68,7 @@ type Job struct {
 	terms  rules.Terms
 	scope  Scope // of the call
 
-	// A Foreground loader may use things that end with its request. These two say when that has ended.
-	cancelled <-chan struct{}
-	returned  atomic.Bool
+	caller presence
 
 	alone Gathering   // of the flights that share a batch with no other call's
 	party limit.Party // its place among the calls that queue
@@ -84,8 +82,8 @@ func (d *Driver) NewJob(ctx context.Context, spec Spec, query lookup.Query, code
 		Settings: d.Settings, Ages: j.Ages, Shape: coder.Shapes.Current, Life: j.Life(j.Ages.MaxAge), Timeout: j.Timeout,
 		MaxLoads: d.Limits.Ceiling(j.MaxLoads), Copies: query.Copies,
 	}
-	if j.Foreground && !j.Attended {
-		j.cancelled = ctx.Done()
+	if !j.Attended {
+		j.caller.cancelled = ctx.Done()
 	}
 	// A gathered batch goes by one call's ages, and has no call's context. Refresh has
 	// ages of its own, and a call from the class's own batch needs its context to tell a circle.
@@ -97,17 +95,6 @@ func (d *Driver) NewJob(ctx context.Context, spec Spec, query lookup.Query, code
 
 // Query returns how the job reads.
 func (j *Job) Query() *lookup.Query { return &j.query }
-
-// CallerReturns is for the end of the call.
-func (j *Job) CallerReturns() { j.returned.Store(true) }
-
-// leaderLeft returns rules.Facts.LeaderLeft.
-func (j *Job) leaderLeft() bool {
-	return j.Foreground && (j.returned.Load() || host.Fired(j.cancelled))
-}
-
-// interrupted reports whether a load that fails now says nothing of its keys: see rules.Result.
-func (j *Job) interrupted() bool { return j.driver.Workers.Stopped() || j.leaderLeft() }
 
 // Life returns the longest that an entry of this age can be kept, counted from
 // before its load or from when a long load last made its versions last.

@@ -94,6 +94,10 @@ func (l *load) call(ctx context.Context) {
 		}
 	}()
 	defer host.Catch("the loader", &failure)
+	if l.job.leaderLeft() { // hooks and the scheduler have had their turn since that was last asked
+		failure = context.Canceled
+		return
+	}
 	l.results = l.job.resultsOf(ctx, l.job.Loader.Load(ctx, l.targets), len(l.targets))
 }
 
@@ -103,7 +107,7 @@ func (l *load) deadline() time.Duration { return host.After(l.started, l.job.Tim
 func (l *load) end(flights []*Flight) *attempt {
 	j := l.job
 	d := j.driver
-	a := &attempt{flights: flights, endedAt: d.Clock.Uptime(), interrupted: j.interrupted()}
+	a := &attempt{flights: flights, endedAt: d.Clock.Uptime()}
 	if host.Fired(l.done) {
 		a.results = l.results
 		a.endedAt = l.endedAt
@@ -113,6 +117,7 @@ func (l *load) end(flights []*Flight) *attempt {
 	}
 	if d.Clock.Uptime() < l.deadline() { // otherwise its context is about to end by itself, and must say why
 		l.cancel()
+		a.orphaned = j.leaderLeft()
 	}
 	a.took = a.endedAt - l.started
 
@@ -129,6 +134,7 @@ func (l *load) end(flights []*Flight) *attempt {
 			failure = cmp.Or(failure, errStoredFailure)
 		}
 	}
+	a.blameless = d.Workers.Stopped() || a.orphaned && errors.Is(failure, context.Canceled)
 	ended := j.loadNote(meter.LoadEnded, flights)
 	ended.Duration = a.took
 	ended.Err = failure
@@ -140,7 +146,7 @@ func (l *load) end(flights []*Flight) *attempt {
 // report notes the end of l, and sees to it that someone learns of its failure.
 func (l *load) report(a *attempt, ended meter.Note) {
 	m := l.job.meter
-	if ended.Err != nil && !a.interrupted {
+	if ended.Err != nil && !a.blameless {
 		m.Strained(l.traced, meter.StrainedOrigin, ended.Err)
 	}
 	m.Note(l.traced, ended)
@@ -157,7 +163,7 @@ func (l *load) report(a *attempt, ended meter.Note) {
 
 // tellLimit tells the class's limit how l has gone, and returns limit.Permit.Loaded.
 func (l *load) tellLimit(a *attempt, err error) (retryIn time.Duration) {
-	if l.run.permit == nil || a.interrupted {
+	if l.run.permit == nil || a.blameless {
 		return 0
 	}
 	awaited := func(f *Flight) bool {

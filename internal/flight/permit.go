@@ -148,7 +148,8 @@ func (b *batch) regainPermit(r *Run) (has, gaveUp bool) {
 		r.regained = r.permit.Resume()
 		r.askedAt = b.facts.Uptime
 	}
-	if r.regained == nil || host.Fired(r.regained) || b.driver.Workers.Context().Err() != nil {
+	neverStarts := b.driver.Workers.Context().Err() != nil || b.leaderLeft()
+	if r.regained == nil || host.Fired(r.regained) || neverStarts {
 		return true, false
 	}
 	if deadline := host.After(r.askedAt, b.driver.QueueTimeout); b.facts.Uptime < deadline {
@@ -159,6 +160,6 @@ func (b *batch) regainPermit(r *Run) (has, gaveUp bool) {
 	r.permit.Release()
 	err := b.driver.Limits.Overloaded(b.Name, b.MaxLoads)
 	b.noteRun(r, meter.LoadShed, r.flights, err)
-	b.tellAll(r.flights, rules.FlightEvent{Kind: rules.Loaded, Result: &rules.Result{Err: err, Reach: rules.Waiters, Interrupted: true}})
+	b.tellAll(r.flights, rules.FlightEvent{Kind: rules.Loaded, Result: &rules.Result{Err: err, Reach: rules.Waiters, Interrupted: true, Blameless: true}})
 	return false, true
 }

@@ -92,7 +92,8 @@ func (j *Job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 	result := &rules.Result{
 		Entry:       j.entryOf(r, f.EntryTags, j.driver.Clock.At(a.endedAt)),
 		Err:         r.err,
-		Interrupted: a.interrupted && r.kind == entry.KindNone,
+		Interrupted: r.kind == entry.KindNone && (a.blameless || a.orphaned),
+		Blameless:   r.kind == entry.KindNone && a.blameless,
 		DontStore:   r.dontStore || r.unsure || r.tooManyTags != nil, // nor could a page made of it have all its tags
 		DontShare:   r.dontShare,
 		Unencoded:   r.unencoded,

@@ -34,7 +34,8 @@ type attempt struct {
 	flights       []*Flight
 	results       []keyResult
 	endedAt, took time.Duration // the values' ages count from that uptime
-	interrupted   bool          // see rules.Result
+	orphaned      bool          // it may have failed because its Foreground caller had left
+	blameless     bool          // it says nothing of the origin
 	retryIn       time.Duration // if AdaptLoads may be to blame for its failure
 }
 
@@ -117,11 +118,10 @@ func (s *search) try(flights []*Flight) *attempt {
 		s.halt = host.ErrClosed
 	}
 	if s.current == nil {
-		// The first load of a Foreground caller that has left is still of use to others.
-		orphaned := s.leaderLeft() && (s.last != nil || s.Attended)
-		if s.halt != nil || orphaned {
+		if s.halt != nil || s.leaderLeft() {
 			failure := keyResult{err: cmp.Or(s.halt, context.Canceled)}
-			return &attempt{flights: flights, results: slices.Repeat([]keyResult{failure}, len(flights)), interrupted: s.interrupted()}
+			timedOut := errors.Is(s.halt, context.DeadlineExceeded)
+			return &attempt{flights: flights, results: slices.Repeat([]keyResult{failure}, len(flights)), blameless: !timedOut}
 		}
 		if uptime < s.retryAt {
 			s.wakeAt(s.retryAt)
@@ -154,7 +154,7 @@ func (s *search) try(flights []*Flight) *attempt {
 // going beyond them, and callers should not pay for that. A part has had its own retries,
 // which those of its page would multiply.
 func (s *search) worthRetrying(a *attempt) bool {
-	if a.retryIn == 0 || s.Attended || s.retries == maxRetries {
+	if a.retryIn == 0 || a.orphaned || s.Attended || s.retries == maxRetries {
 		return false
 	}
 	r := &a.results[0]
@@ -190,7 +190,7 @@ func (s *search) sortOut(a *attempt) {
 	case len(doubtful.flights) == 0:
 	case doubtful.results[0].kind == entry.KindNotFound: // which would be remembered for all of them
 		s.halve(&doubtful)
-	case a.interrupted || !s.shared(doubtful.flights): // the failure is no key's, or nobody would gain from knowing whose
+	case a.blameless || a.orphaned || !s.shared(doubtful.flights): // the failure is no key's, or nobody would gain from knowing whose
 		s.acceptAll(&doubtful)
 	default:
 		s.suspects = append(s.suspects, &doubtful)
@@ -285,7 +285,7 @@ func (s *search) accept(a *attempt, i int) {
 	f.loading.Store(nil)
 	s.found = append(s.found, finding{f, result})
 	switch {
-	case result.Interrupted:
+	case result.Blameless:
 	case result.Kind == entry.KindNone:
 		s.driver.failures.failed(ofKey(f.Key))
 	default:

@@ -4,6 +4,7 @@
 package host
 
 import (
+	"fmt"
 	"math"
 	"math/rand/v2"
 	"runtime"
@@ -77,6 +78,13 @@ func (h *Host) Go(fn func()) {
 		h.sched.Await(turn)
 		fn()
 	}()
+}
+
+// Goroutine returns a number that tells the calling goroutine from all others. It takes some microseconds.
+func Goroutine() (id uint64) {
+	var trace [32]byte
+	_, _ = fmt.Sscanf(string(trace[:runtime.Stack(trace[:], false)]), "goroutine %d", &id) // at worst all are one
+	return id
 }
 
 // Yield lets the goroutines that are ready to run go first.

@@ -31,6 +31,7 @@ type CallOptions struct {
 	MaxLoads   int
 	Strategy   uint8
 	Foreground bool
+	Background bool
 	Codec      string // its name, or empty for the client's
 }
 

@@ -20,7 +20,7 @@ var Invalidations = []Invalidation{
 	{"Reset", func(c *straws.Client, _ straws.Options) error { return c.Reset(ctx) }},
 }
 
-var Tagged = straws.Options{MaxAge: time.Hour, StaleIfError: time.Hour, Tags: []string{"red", "blue"}}
+var Tagged = straws.Options{Background: true, MaxAge: time.Hour, StaleIfError: time.Hour, Tags: []string{"red", "blue"}}
 
 // UnderWay starts a load of "old" on one client, and returns another client or
 // the same, and a function that waits for the calls that began.

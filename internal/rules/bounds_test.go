@@ -14,6 +14,9 @@ var bounds = [][]string{
 		every("a1 a2 cold", "Set@B Delete@B|Delete@A outage two-faults"),
 		every("a1 a2 crowded", "DeleteTag@B added-tag|may-fail"),
 		every("a1 a2 cold foreground may-leave may-fail added-tag outage two-faults"),
+		// A winner that waits for its closure, or leaves at any point.
+		every("a1 due foreground", "b1|a2", "may-fail|may-leave|may-hurry|may-leave Delete@C"),
+		every("a1 a2 cold foreground may-leave", "limit|hints b1"),
 		// Callers that have an old value, which may stand in or not.
 		every("a1 a2 expired may-fail may-hurry"),
 		every("a1 expired stale may-fail may-hurry", "a2|b1|limit may-close|Delete@B outage|failing foreground a2|failing DeleteTag@B may-leave"),
@@ -31,6 +34,7 @@ var bounds = [][]string{
 		every("a1 b1", "cold|due|expired", "Delete@A|DeleteTag@C|Set@C|MarkStale@C", "hints"),
 		every("a1 a2 crowded Delete@B renewals"),
 		every("a1 b1 expired stale may-fail may-hurry", "Delete@C|failing hints|death"),
+		every("a1 b1 due foreground may-leave", "DeleteTag@C|Set@C|MarkStale@C|late|doubled|death"),
 		// Three processes with a caller each.
 		every("a1 b1 c1", "cold|due", "hints|death|may-fail"),
 	),

@@ -148,6 +148,8 @@ func (w *world) checkDecision(c *caller, s *rules.Situation, d *rules.Decision) 
 		w.breaks(6, "%s fails, though it has an old value", c.name)
 	case d.Do != rules.Serve && hasValue && !expired && !c.Foreground:
 		w.breaks(6, "%s is not served the value that it has read", c.name)
+	case d.Do == rules.GiveUp && hasValue && !expired:
+		w.breaks(6, "%s fails, though it has read a value within its age", c.name)
 	case d.Do == rules.Await && s.Ended != nil:
 		w.breaks(6, "%s waits, though its call has ended", c.name)
 	case d.Took != nil && d.Took.Interrupted && !c.Leads:

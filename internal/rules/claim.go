@@ -21,8 +21,6 @@ func (s *step) dequeued(e *FlightEvent) {
 		s.end(Outcome{Refusal: e.Err})
 	case e.Kind == Shed, limited && !s.wanted():
 		s.end(Outcome{})
-	case s.LeaderLeft && (limited || s.Waiting > 0):
-		s.end(Outcome{}) // those who still wait have loaders that work
 	case e.Kind == Woke: // it is still wanted, and stays in the queue
 	case s.Way == Ticketed || s.Way == Unwritable:
 		s.become(Pinning, Pin)

@@ -117,7 +117,7 @@ func (s *step) release() {
 	if s.storable() && s.stamp == 0 {
 		old = old.CrowdedUntil(0) // it was invalidated, though its ticket was not
 	}
-	if failed := r != nil && r.Kind == entry.KindNone && !r.Interrupted; failed && old.Kind == entry.KindValue {
+	if failed := r != nil && r.Kind == entry.KindNone && !r.Blameless; failed && old.Kind == entry.KindValue {
 		_, expiresAt := s.Terms.Deadlines(&old)
 		old = old.LoadFailed(s.Now, expiresAt, s.Terms.GraceOf(&old), s.chance())
 	}
@@ -167,7 +167,7 @@ func (s *step) leaveGate() {
 	r := s.Result
 	op := entry.Patch
 	shared := r != nil && r.Reach >= Fleet
-	if g.Leave(s.Ticket, shared, r != nil && !shared && !r.Interrupted) {
+	if g.Leave(s.Ticket, shared, r != nil && !shared && !r.Blameless) {
 		op = entry.Put
 		s.Then = new(r.Entry)
 	}

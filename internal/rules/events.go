@@ -25,6 +25,7 @@ const (
 	Loaded                           // Result
 	Stamped                          // Stamp
 	Closed                           // the client
+	Orphaned                         // its leader has left, and its loader may not start without that
 )
 
 // FlightEvent is something that has happened to a flight.
@@ -71,13 +72,12 @@ const (
 // Facts is how things stand when an event comes. Came, Left and Hinted need only Now.
 type Facts struct {
 	host.Moment
-	Now        entry.Millis // by the store's clock
-	Random     uint64       // not zero
-	Health     Health
-	RoundTrip  time.Duration
-	Hearing    bool // hints are arriving
-	LeaderLeft bool // the caller whose Foreground loader the flight would run has left
-	BatchSize  int  // of the flights that share its round trips
+	Now       entry.Millis // by the store's clock
+	Random    uint64       // not zero
+	Health    Health
+	RoundTrip time.Duration
+	Hearing   bool // hints are arriving
+	BatchSize int  // of the flights that share its round trips
 }
 
 // Action is what a flight asks for. The first in this list are the most pressing.
@@ -152,7 +152,8 @@ type Result struct {
 	Reach                Reach
 	Linger               entry.Millis // how long past its age the entry is of use
 	Life                 entry.Millis // how long its versions must last, if Terms.Life is too short
-	Interrupted          bool         // it failed after the client closed, or its leader left
+	Interrupted          bool         // its failure may be due to its leader or its client, so others try for themselves
+	Blameless            bool         // it surely is, so it does not count against the key
 	Outdates             bool         // it shows that the stored value is no longer right, even if it cannot replace that
 	DontStore, DontShare bool         // the loader said so
 	Parts                []Part       // those that gave it some of its added tags

@@ -128,6 +128,10 @@ func (f *Flight) Step(e *FlightEvent, facts *Facts) Effects {
 		if f.State < Loading {
 			s.end(Outcome{})
 		}
+	case Orphaned: // those who still wait have loaders of their own
+		if f.State.preparing() {
+			s.end(Outcome{})
+		}
 	case Loaded:
 		s.loaded(e.Result)
 	default:

@@ -224,7 +224,6 @@ func (w *world) change(f *flight) *flight {
 func (w *world) step(old *flight, e rules.FlightEvent) *flight {
 	f := w.change(old)
 	facts := rules.Facts{Moment: w.moment(f.process), Now: w.now(), Random: f.id | (f.draws+1)<<1, Hearing: w.has["hints"]}
-	facts.LeaderLeft = w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
 	if w.has["breaker"] {
 		facts.Health = rules.ReadOnly
 	}
@@ -251,16 +250,25 @@ func (w *world) step(old *flight, e rules.FlightEvent) *flight {
 	switch f.todo {
 	case rules.Load:
 		f.todo, f.revision = rules.Wait, w.revision
+		if w.orphaned(f) {
+			w.say("its leader has left, so the driver does not call the loader after all")
+			return w.step(f, rules.FlightEvent{Kind: rules.Loaded, Result: &rules.Result{Err: errOrigin, Interrupted: true, Blameless: true, Reach: rules.Waiters}})
+		}
 		if w.allow(-1); w.spare < 0 {
 			w.breaks(5, "that is one load too many")
 		}
 	case rules.Queue:
-		if !w.has["limit"] {
+		if !w.has["limit"] && !w.orphaned(f) {
 			return w.step(f, rules.FlightEvent{Kind: rules.Permitted})
 		}
 	default:
 	}
 	return f
+}
+
+// orphaned reports whether f's loader is a closure whose call waits no more.
+func (w *world) orphaned(f *flight) bool {
+	return w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
 }
 
 func (w *world) flightMoves(all []move, f *flight) []move {
@@ -269,6 +277,10 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 		return when(all, true, f.name, "gets the reply", tell(*f.reply))
 	}
 	all = when(all, w.processes[f.process].closed && f.State < rules.Loading, f.name, "stops", tell(rules.FlightEvent{Kind: rules.Closed}))
+	// The driver tells a flight of that before it does anything more for it.
+	if preparing := f.State >= rules.Queued && f.State < rules.Loading; preparing && w.orphaned(f) {
+		return when(all, true, f.name, "finds its leader gone", tell(rules.FlightEvent{Kind: rules.Orphaned}))
+	}
 	switch f.todo {
 	case rules.Read:
 		all = when(all, true, f.name, "reads", func(w *world) {
@@ -321,9 +333,8 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 		w.step(f, rules.FlightEvent{Kind: rules.Loaded, Result: r})
 	})
 	return when(all, w.has["may-fail"], f.name, "fails", func(w *world) {
-		orphaned := w.has["foreground"] && w.callers[f.id>>24-1].flight != f.id
 		w.allow(2) // one to replace it, and one by a process that gives up on the others
-		r := &rules.Result{Err: errOrigin, Reach: rules.Waiters, Interrupted: orphaned}
+		r := &rules.Result{Err: errOrigin, Reach: rules.Waiters, Interrupted: w.orphaned(f)}
 		r.Tags, r.Added = []string{tag}, w.value(0, 0).Added
 		w.step(f, rules.FlightEvent{Kind: rules.Loaded, Result: r})
 	})

@@ -31,7 +31,7 @@ func TestTranscripts(t *testing.T) {
 }
 
 // ordinary is the verbs that "goes on" stands for: all but waiting and mishaps.
-var ordinary = []string{"calls", "reads", "acts", "begins", "writes", "returns", "gets the reply", "pins", "stamps"}
+var ordinary = []string{"calls", "reads", "acts", "begins", "writes", "returns", "gets the reply", "pins", "stamps", "finds its leader gone"}
 
 // replay returns a transcript with the effects that its events have.
 func replay(text string) string {
