@@ -102,6 +102,7 @@ const (
 	EventPagePrivate          EventKind = EventKind(meter.PagePrivate)          // it did not, since the response or its request is one user's
 	EventPageUnfit            EventKind = EventKind(meter.PageUnfit)            // it did not, for any other reason
 	EventBacklogOverflowed    EventKind = EventKind(meter.BacklogOverflowed)    // a Reset takes the place of invalidations that did not fit in memory
+	EventLoadInTransaction    EventKind = EventKind(meter.LoadInTransaction)    // a loader took a transaction from its context, so its result was not cached
 )
 
 // String returns a name fit for a metric's label, such as "draw_won".

@@ -76,6 +76,9 @@ func SetAges(ctx context.Context, ages Ages) error {
 
 // SetStaleIfError lets a loader give its result another [Options.StaleIfError],
 // which then holds for every reader. Ctx is the loader's context.
+//
+// If the window is zero and the loader then fails, the key's old value is deleted, and stands in for
+// nobody. That is for a refusal by the origin, such as a 403, which is no outage.
 func SetStaleIfError(ctx context.Context, window time.Duration) error {
 	err := flight.ScopeOf(ctx).SetStaleIfError(entry.ToMillis(max(window, 0)))
 	return cmp.Or(firstNegative([]setting{{"StaleIfError", window}}), err)
@@ -107,6 +110,16 @@ func Previous[T any](ctx context.Context) (value T, ok bool) {
 		return *previous.(*T), true
 	}
 	return value, false
+}
+
+// Bypass returns a context under which reads neither use nor fill the cache. That is how a transaction
+// sees its own writes. Each runs its loader at once, on the caller's goroutine and with its cancellation,
+// whatever [Options.MaxLoads] says. So do the calls that the loader makes. [Peek] finds nothing.
+// Invalidations work as usual, [Set] among them.
+func Bypass(ctx context.Context) context.Context {
+	scope := flight.ScopeOf(ctx)
+	scope.Bypassed = true
+	return scope.In(ctx)
 }
 
 // oneLoader is the loader of Cache. Unlike a closure, it costs a hit no allocation.

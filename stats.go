@@ -45,7 +45,7 @@ type Stats struct {
 	// RefreshesFailed counts refreshes whose load failed.
 	RefreshesFailed uint64
 	// RefreshesSkipped counts refreshes that were left to a later reader, because of
-	// [Config.MaxRefreshes], or because the store was refusing writes.
+	// [Config.MaxRefreshes], because the store was refusing writes, or because the caller had no time to wait.
 	RefreshesSkipped uint64
 	// StaleServed counts values served under [Options.StaleIfError].
 	StaleServed uint64
@@ -68,6 +68,8 @@ type Stats struct {
 	UnaskedKeys uint64
 	// DataLost counts values that were not cached, since they would not have come back as they were.
 	DataLost uint64
+	// LoadsInTransaction counts loads that were not cached, since they took a transaction from their context.
+	LoadsInTransaction uint64
 
 	// Invalidations counts the keys and tags that were deleted, set or marked, and
 	// resets. InvalidationsDeferred is those that the store did not take at once,
@@ -158,7 +160,7 @@ func (s *Stats) add(m *meter.Meter) {
 		meter.SideKey: &s.SideKeyReads, meter.UnaskedKeys: &s.UnaskedKeys, meter.DataLost: &s.DataLost, meter.GaveUp: &s.CallersGaveUp,
 		meter.Audited: &s.Audits, meter.AuditWrong: &s.AuditsWrong,
 		meter.PageUnmarked: &s.PagesUnmarked, meter.PagePrivate: &s.PagesPrivate, meter.PageUnfit: &s.PagesUnfit,
-		meter.BacklogOverflowed: &s.BacklogOverflows,
+		meter.BacklogOverflowed: &s.BacklogOverflows, meter.LoadInTransaction: &s.LoadsInTransaction,
 	} {
 		if field != nil {
 			*field += m.Total(meter.Topic(topic))

@@ -96,7 +96,7 @@ func (c *cache) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 
 	s, why := x.shelf()
-	if why != "" {
+	if why != "" || flight.ScopeOf(r.Context()).Bypassed {
 		x.pass("bypass", why)
 		return
 	}

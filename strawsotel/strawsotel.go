@@ -71,6 +71,7 @@ var counters = map[straws.EventKind]struct {
 	straws.EventBacklogOverflowed:    {name: "invalidations.overflows", description: "Resets that took the place of invalidations for which there was no room."},
 	straws.EventSideKey:              {name: "side_key.reads", description: "Reads that found an entry of another type or set of tags."},
 	straws.EventUnaskedKeys:          {name: "keys.unasked", description: "Keys that a batch loader returned without being asked."},
+	straws.EventLoadInTransaction:    {name: "loads.in_transaction", description: "Loads that were not cached, since they took a transaction from their context."},
 	straws.EventDataLost:             {name: "values.data_lost", description: "Values that were not cached, since they would not have come back as they were."},
 	straws.EventAudited:              {name: "audits", description: "Hits that were compared with the origin."},
 	straws.EventAuditWrong:           {name: "audits.wrong", description: "Audited hits that were out of date, with no invalidation to account for it."},

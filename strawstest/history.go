@@ -49,13 +49,15 @@ type invalidation struct {
 }
 
 type call struct {
-	node     *node
-	opts     straws.Options
-	began    int // step
-	started  time.Time
-	stale    []string // keys for which it was told of a stale value
-	hurried  bool     // it has a deadline
-	bypassed bool
+	node      *node
+	opts      straws.Options
+	began     int // step
+	started   time.Time
+	stale     []string // keys for which it was told of a stale value
+	hurried   bool     // it has a deadline
+	bypassed  bool
+	cancelled bool // it may be
+	returned  bool
 }
 
 func (h *history) next() int {

@@ -12,13 +12,14 @@ import (
 )
 
 // A scene has keys of its own, and brings together things that the mix seldom does.
-// The scenes here are about freshness, those in batches.go about keys that share a load, and
-// those in truth.go about an origin that changes.
+// The scenes here are about freshness, those in batches.go about keys that share a load,
+// those in requests.go about what belongs to one request, and those in truth.go about an origin that changes.
 
 func (w *workload) scenes() []func() {
 	return []func(){
 		w.pageOfADeletedPart, w.pageOfAStalePart, w.pageOfAPrivatePart, w.previous, w.markedNewTag, w.otherTags, w.notFound,
 		w.badRows, w.trees, w.neighbourQueues, w.longQueue, w.manyDue, w.graph, w.honestWriter, w.laggingReplica,
+		w.winners, w.transactions, w.pageOfManyTags,
 	}
 }
 
@@ -60,6 +61,7 @@ func (w *workload) together(n int, spread time.Duration, fn func(i int)) {
 func (w *workload) get(ctx context.Context, c *call, key string, finish func(context.Context, *value) error) (*origin, error) {
 	c.opts.MaxAge = cmp.Or(c.opts.MaxAge, 5*time.Minute)
 	v, err := straws.Cache(context.WithValue(ctx, bypassKey{}, &c.bypassed), key, func(ctx context.Context) (value, error) {
+		w.checkStart(c)
 		v, made := w.newValue(key, c.opts.Tags)
 		var err error
 		if finish != nil {
@@ -118,6 +120,26 @@ func (w *workload) pageOfADeletedPart() {
 	for _, node := range []func() *node{func() *node { return reader }, w.anyNode} {
 		w.together(8, 500*time.Millisecond, func(i int) { w.page(node(), fmt.Sprint("deleted", i), "deleted", page, part, nil) })
 	}
+}
+
+// pageOfManyTags reads a page whose hits do not read its tags, before, during and after their deletion.
+func (w *workload) pageOfManyTags() {
+	tags := make([]string, 101)
+	for i := range tags {
+		tags[i] = fmt.Sprint("many:", i)
+	}
+	reader := w.anyNode()
+	read := func(int) {
+		_, _ = w.get(context.Background(), w.begin(reader, straws.Options{Timeout: loadTimeout}), "many", func(ctx context.Context, v *value) error {
+			w.origins[v.Origin].tags = tags
+			return straws.AddTags(ctx, tags...)
+		})
+	}
+	read(0)
+	w.Go(func() { w.together(8, w.trips(10)+time.Millisecond, read) })
+	c, tag := w.begin(w.anyNode(), straws.Options{}), tags[w.rand.IntN(len(tags))]
+	w.invalidated(c, "DeleteTag", tag, c.opts.Client.DeleteTag(c.context(), tag))
+	read(0)
 }
 
 // pageOfAStalePart makes a page while its part's origin fails. It must soon be made again.

@@ -26,7 +26,8 @@ var errOrigin = errors.New("strawstest: simulated origin failure")
 // invalidation, and an error is never the store's. Where no fault can cost a
 // lease, the loads are checked too. Beside all that, one more node joins and shuts
 // down, and a few scenes play at random times: pages of parts, batches with bad rows,
-// random graphs of loaders that call each other, audits, and a replica that lags.
+// random graphs of loaders that call each other, winners of draws that wait or leave,
+// transactions, audits, and a replica that lags.
 func Workload(f *Fleet) { runWorkload(f, 320) }
 
 // runWorkload is Workload with about this many calls in its mix.
@@ -106,6 +107,7 @@ func (w *workload) newClass(name string, strategy straws.Strategy) *class {
 		opts.MinAge = opts.MaxAge / 2
 		opts.Foreground = w.chance(0.3)
 	}
+	opts.Background = !opts.Foreground && w.chance(0.4)
 	return &class{keys: []string{name + ":a", name + ":b"}, opts: opts, typed: map[*node]*straws.Class[string, value]{}}
 }
 
@@ -153,6 +155,7 @@ func (w *workload) step(n *node) {
 		w.readPage(ctx, c, key)
 	case roll < 70:
 		values, err := straws.CacheMany(ctx, []string{key, cl.keys[0], cl.keys[1]}, func(ctx context.Context, keys []string) (map[string]value, error) {
+			w.checkStart(c)
 			return w.load(ctx, c, keys)
 		}, c.opts)
 		w.checkError(c, err)
@@ -174,6 +177,7 @@ func (w *workload) step(n *node) {
 
 func read[V value | otherValue](ctx context.Context, w *workload, c *call, key string) bool {
 	v, err := straws.Cache(ctx, key, func(ctx context.Context) (V, error) {
+		w.checkStart(c)
 		if w.chance(0.2) {
 			if previous, ok := straws.Previous[V](ctx); ok {
 				w.checkInvalidations(&call{node: c.node, began: c.began, started: c.started, opts: c.opts}, key, w.origins[value(previous).Origin], "Set "+key, "Delete "+key, "Reset ")
@@ -305,11 +309,21 @@ func (w *workload) load(ctx context.Context, c *call, keys []string) (map[string
 	return values, w.sleep(ctx, takes)
 }
 
+// checkStart is for the start of c's closure.
+func (w *workload) checkStart(c *call) {
+	if c.returned && !c.opts.Background {
+		w.record.violate("node %d: a closure started after its call had returned", c.node.index)
+	}
+}
+
+// checkError is for the return of c.
 func (w *workload) checkError(c *call, err error) {
+	c.returned = true
 	limited := c.opts.MaxLoads > 0 || w.sim.Config.AdaptLoads
 	switch {
 	case err == nil, errors.Is(err, errOrigin), errors.Is(err, straws.ErrNotFound),
 		errors.Is(err, context.DeadlineExceeded), strings.Contains(err.Error(), loaderPanic):
+	case errors.Is(err, context.Canceled) && c.cancelled:
 	case errors.Is(err, straws.ErrOverloaded) && limited:
 	case errors.Is(err, straws.ErrClosed) && (c.node.dead.Load() || c.node.leaving || w.closing):
 	default:

@@ -128,6 +128,10 @@ func (c *call) jobFor(ctx context.Context) *flight.Job {
 // run is the way of every call that gets past the local tier. A hit ends in its first round,
 // and so do most misses. There is another if a flight has brought a caller nothing.
 func (c *call) run(ctx context.Context, open []*caller) {
+	if c.scope.Bypassed {
+		c.bypass(ctx, open)
+		return
+	}
 	defer c.end(ctx)
 	for len(open) > 0 {
 		c.rounds++
@@ -233,7 +237,7 @@ func (c *call) valueOf(ctx context.Context, k *caller, d *rules.Decision) (value
 	switch {
 	case d.In == rules.InView && k.copied != nil:
 		return k.copied, true
-	case d.Took != nil && d.Took.Unencoded != nil:
+	case d.Took != nil && d.Took.Unencoded != nil, c.scope.Bypassed:
 		return d.Took.Unencoded, true
 	}
 	// A local copy is weighed by its own strings, so it must not point into the entry.

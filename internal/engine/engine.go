@@ -88,7 +88,7 @@ func New(setup Setup) *Engine {
 	e.reader = lookup.NewReader(settings, e.versions, e.changes, e.invalidator.Queue)
 	e.driver = flight.NewDriver(flight.Services{
 		Link: e.link, Changes: e.changes, Settings: settings, Versions: e.versions, Hints: e.hints, Limits: e.limits,
-		Reader: e.reader, Copies: e.copies, Owed: e.invalidator.Queue,
+		Reader: e.reader, Copies: e.copies, Invalidator: e.invalidator,
 
 		QueueTimeout: setup.QueueTimeout, KeepInOutage: setup.KeepInOutage, MaxRefreshes: setup.MaxRefreshes,
 		MaxKeptBytes: 2 * max(min(setup.MaxValueBytes, math.MaxInt/2), 32<<20),

@@ -57,7 +57,7 @@ func (e *Engine) fromLocal(ctx context.Context, r *Request, ages *entry.Ages, ke
 	}
 	scope := flight.ScopeOf(ctx)
 	verdict := ages.Judge(&kept.Header, e.clock.At(uptime))
-	if !verdict.Servable() || scope.InLoad() {
+	if !verdict.Servable() || scope.InLoad() || scope.Bypassed {
 		return nil, nil
 	}
 	if verdict == entry.Due && kept.TakeRecheck(uptime) { // one caller goes to the store, to draw or to find a newer entry

@@ -146,6 +146,9 @@ func (e *Engine) Peek(ctx context.Context, r *Request, key Key) (any, error) {
 		return nil, err
 	}
 	defer c.recycle()
+	if c.scope.Bypassed {
+		return nil, nil
+	}
 
 	k := c.callersFor([]Key{key})[0]
 	k.Snapshot = e.reader.Entry(ctx, &c.query, &k.target)

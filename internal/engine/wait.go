@@ -149,11 +149,14 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 }
 
 // staysUntil is for a caller whose time for a new value is up. It returns the uptime at which to ask again,
-// or zero if it takes its old one now. It stays while its loader is about to start, or that never would.
+// or zero if it takes its old one now. It stays while its loader is about to start, or that never would,
+// and while that has its transaction.
 func (c *call) staysUntil(k *caller) time.Duration {
 	const lookEvery = time.Millisecond
 	e := c.engine
-	if !k.Leads || !c.Foreground {
+	if k.Leads && c.job.HasLent() {
+		return host.Forever
+	} else if !k.Leads || !c.Foreground {
 		return 0
 	}
 	uptime := e.clock.Uptime()

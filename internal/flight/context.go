@@ -11,7 +11,7 @@ import (
 
 // This file decides what a loader's context holds. It has the values of the call that started
 // its flight, in a form that is safe to keep, and none of its cancellation (contextFrom). On
-// top of that come what a tracer adds, the load's own Scope, and its Timeout (context).
+// top of that come what a tracer adds, an eye on transactions, the load's own Scope, and its Timeout (context).
 
 // contextFrom returns the context of b, for the call that has started it.
 func (b *batch) contextFrom(call context.Context) context.Context {
@@ -34,9 +34,9 @@ func (b *batch) contextFrom(call context.Context) context.Context {
 	return b.scope.In(ctx) // the Detacher may have left it out
 }
 
-// context returns the context for l's loader. Its scope has nothing of the caller's.
+// context returns the context for l's loader. Its scope has neither the caller's Report nor its Said.
 func (l *load) context() context.Context {
-	ctx, cancel := context.WithTimeout(Scope{load: l}.In(l.traced), l.job.Timeout)
+	ctx, cancel := context.WithTimeout(Scope{load: l, Bypassed: l.job.scope.Bypassed}.Lend(l.traced), l.job.Timeout)
 	l.cancel = cancel
 	l.stopped = ctx.Done()
 	return ctx
@@ -47,6 +47,8 @@ type Scope struct {
 	load *load // whose loader has the context
 	key  int   // 1 + the index of the load's key that ForKey chose; zero for all, -1 for none
 
+	// Bypassed says that calls in the scope run their loaders, and do without the cache.
+	Bypassed bool
 	// Report, if set, is told of each answer that a call in the scope is given.
 	Report func(key string, source rules.Source, age time.Duration)
 	// Said, if set, collects what is said in the scope, even where that has no load.

@@ -31,13 +31,13 @@ import (
 type Services struct {
 	*link.Link
 	*hints.Changes
-	Settings *rules.Settings
-	Versions *versions.Tracker
-	Hints    *hints.Subscription
-	Limits   *limit.Limits
-	Reader   *lookup.Reader
-	Copies   *local.Tier
-	Owed     *invalidate.Queue
+	Settings    *rules.Settings
+	Versions    *versions.Tracker
+	Hints       *hints.Subscription
+	Limits      *limit.Limits
+	Reader      *lookup.Reader
+	Copies      *local.Tier
+	Invalidator *invalidate.Invalidator
 
 	QueueTimeout, KeepInOutage time.Duration
 	MaxRefreshes, MaxKeptBytes int

@@ -69,6 +69,7 @@ type Job struct {
 	scope  Scope // of the call
 
 	caller presence
+	turn   *turn // that of the outermost call
 
 	alone Gathering   // of the flights that share a batch with no other call's
 	party limit.Party // its place among the calls that queue
@@ -81,6 +82,11 @@ func (d *Driver) NewJob(ctx context.Context, spec Spec, query lookup.Query, code
 	j.terms = rules.Terms{
 		Settings: d.Settings, Ages: j.Ages, Shape: coder.Shapes.Current, Life: j.Life(j.Ages.MaxAge), Timeout: j.Timeout,
 		MaxLoads: d.Limits.Ceiling(j.MaxLoads), Copies: query.Copies,
+	}
+	if j.scope.InLoad() {
+		j.turn = j.scope.load.job.turn
+	} else {
+		j.turn = new(turn)
 	}
 	if !j.Attended {
 		j.caller.cancelled = ctx.Done()

@@ -27,18 +27,18 @@ var (
 // outlive its flights, so it reads nothing of theirs that changes.
 type load struct {
 	// These never change.
-	job      *Job
-	targets  []*lookup.Target
-	tags     []string // that their entries will have; sorted
-	replaces []bool   // for each target, whether there was a value
-	ticket   uint64
-	run      *Run
-	outer    *load           // the load whose loader is waiting for this one
-	whole    *load           // the one that it was split from, whose other keys wait for it; or itself
-	traced   context.Context // for its notes
-	cancel   context.CancelFunc
-	stopped  <-chan struct{} // closed when the loader's context has ended
-	started  time.Duration   // uptime
+	job        *Job
+	targets    []*lookup.Target
+	replaces   []bool // for each target, whether there was a value
+	ticket     uint64
+	run        *Run            // nil under Bypass
+	background bool            // its call has gone on without it
+	outer      *load           // the load whose loader is waiting for this one
+	whole      *load           // the one that it was split from, whose other keys wait for it; or itself
+	traced     context.Context // for its notes
+	cancel     context.CancelFunc
+	stopped    <-chan struct{} // closed when the loader's context has ended
+	started    time.Duration   // uptime
 
 	done    chan struct{} // closed when the loader has returned; the next two may then be read
 	endedAt time.Duration
@@ -46,6 +46,8 @@ type load struct {
 
 	inCache    atomic.Int64                      // the time that its loader's calls have taken
 	partFailed atomic.Bool                       // one of those has failed
+	borrows    atomic.Bool                       // it has been lent a transaction
+	deprived   atomic.Bool                       // it has been refused a value that holds one
 	previous   atomic.Pointer[[]lookup.Snapshot] // see readPrevious
 
 	mu     sync.Mutex     // guards the rest
@@ -57,21 +59,20 @@ type load struct {
 // startLoad calls the loader for flights, in a goroutine that it may keep for ever.
 func (s *search) startLoad(flights []*Flight) *load {
 	clock := s.driver.Clock
-	l := &load{job: s.Job, ticket: flights[0].Ticket, run: s.run, outer: ScopeOf(s.ctx).load, done: make(chan struct{})}
+	l := &load{job: s.Job, ticket: flights[0].Ticket, run: s.run, background: s.background(), outer: ScopeOf(s.ctx).load, done: make(chan struct{})}
 	s.first = cmp.Or(s.first, l)
 	l.whole = s.first
 	for _, f := range flights {
 		l.targets = append(l.targets, new(f.target))
-		l.tags = append(l.tags, f.EntryTags...)
 		l.replaces = append(l.replaces, f.Way == rules.Ticketed && f.Seen.Kind == entry.KindValue)
 	}
-	l.tags = entry.Distinct(l.tags)
-	l.traced = s.meter.StartLoad(s.ctx, s.loadNote(meter.LoadStarted, flights))
+	l.traced = context.WithoutCancel(s.meter.StartLoad(s.ctx, s.loadNote(meter.LoadStarted, flights)))
 	l.started = clock.Uptime()
 	ctx := l.context()
 	wake := s.wake
 	clock.Go(func() {
 		defer host.Signal(wake)
+		defer l.giveUpTurn()
 		defer close(l.done)
 		clock.Block(func() { l.call(ctx) })
 	})
@@ -122,9 +123,12 @@ func (l *load) end(flights []*Flight) *attempt {
 	a.took = a.endedAt - l.started
 
 	var failure error
+	var inTransaction bool
 	for i := range a.results {
 		r := &a.results[i]
 		r.overrides = l.overridesOf(i)
+		r.dontShare = r.dontShare || l.wasDeprived()
+		inTransaction = inTransaction || r.inTransaction
 		if r.kind == entry.KindNone && d.Workers.Stopped() {
 			r.err = host.ErrClosed
 		}
@@ -134,7 +138,10 @@ func (l *load) end(flights []*Flight) *attempt {
 			failure = cmp.Or(failure, errStoredFailure)
 		}
 	}
-	a.blameless = d.Workers.Stopped() || a.orphaned && errors.Is(failure, context.Canceled)
+	if inTransaction {
+		j.meter.Count(l.traced, meter.LoadInTransaction)
+	}
+	a.blameless = d.Workers.Stopped() || inTransaction || a.orphaned && errors.Is(failure, context.Canceled)
 	ended := j.loadNote(meter.LoadEnded, flights)
 	ended.Duration = a.took
 	ended.Err = failure

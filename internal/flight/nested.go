@@ -87,18 +87,28 @@ func (s Scope) Pause() *Run {
 	r.nest.calls++
 	if r.nest.calls == 1 {
 		r.permit.Pause()
+		s.load.giveUpTurn()
 	}
 	return r
 }
 
+func (r *Run) waitsForTheCache() bool {
+	r.nest.mu.Lock()
+	defer r.nest.mu.Unlock()
+	return r.nest.calls > 0
+}
+
 // EndCall is the end of a loader's call, which began at this uptime of clock. Paused is from Pause, or nil.
-// It waits until the loader has its permit again, for as long as its load lasts. The call's own
+// It waits until the loader has its permit and its turn again, for as long as its load lasts. The call's own
 // context cannot end that wait, since the loader would go on to the origin.
 func (s Scope) EndCall(clock *host.Clock, began time.Duration, paused *Run, failed bool) {
 	l := s.load
 	if paused != nil {
 		if regained := paused.resume(); regained != nil {
 			clock.Wait(host.Forever, regained, l.stopped)
+		}
+		if l.borrows.Load() && !paused.waitsForTheCache() {
+			l.takeTurn()
 		}
 	}
 	l.inCache.Add(int64(clock.Uptime() - began))

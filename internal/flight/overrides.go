@@ -28,11 +28,18 @@ type overrides struct {
 	tooManyTags error // some were left out of tags, so nothing could invalidate the result by those
 
 	dontStore, dontShare bool
+	inTransaction        bool         // it has taken one from its context, or the loader of a part has
+	partRefuted          bool         // see rules.Result.Refutes
 	countsAsFailure      bool         // for the stats and the limit, though there is a value to store
 	wantsPrevious        bool         // so the result has to linger, for the next load
 	previousTags         []string     // of the value that Previous returned
 	marked               bool         // it is made from a value that was stale
 	parts                []rules.Part // the cached values with tags that it is made from
+}
+
+// refutes reports whether no old value may stand in, if the load has failed.
+func (o *overrides) refutes() bool {
+	return o.partRefuted || o.staleIfError != nil && *o.staleIfError == 0
 }
 
 // addTags adds tags unless that makes them too many. It returns why the result cannot have all of its tags.
@@ -73,6 +80,8 @@ func (l *load) overridesOf(i int) overrides {
 	o.tooManyTags = cmp.Or(o.addTags(slices.Collect(maps.Keys(own.tags))), own.tooManyTags)
 	o.dontStore = o.dontStore || own.dontStore
 	o.dontShare = o.dontShare || own.dontShare
+	o.inTransaction = o.inTransaction || own.inTransaction
+	o.partRefuted = o.partRefuted || own.partRefuted
 	o.wantsPrevious = o.wantsPrevious || own.wantsPrevious
 	o.marked = o.marked || own.marked
 	o.parts = append(o.parts, own.parts...)

@@ -42,6 +42,10 @@ func (s Scope) Inherit(part *rules.Result) {
 	if part.DontShare {
 		s.DontShare()
 	}
+	_ = s.override(func(o *overrides) {
+		o.inTransaction = o.inTransaction || part.InTransaction
+		o.partRefuted = o.partRefuted || part.Refutes()
+	})
 }
 
 // Previous is straws.Previous. It returns a value of the type pointer, or nil.

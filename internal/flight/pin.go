@@ -107,7 +107,7 @@ func (b *batch) stamps(r *Run, flights []*Flight) []uint64 {
 	for i, f := range flights {
 		result := f.Result
 		deletedInStore := deleted(result.Added) || slices.ContainsFunc(result.Parts, outdated)
-		deletedHere := !d.TagsUnchangedSince(result.Added, f.Began.Tick) || d.Owed.Covers(f.Key, result.Added)
+		deletedHere := !d.TagsUnchangedSince(result.Added, f.Began.Tick) || d.Invalidator.Queue.Covers(f.Key, result.Added)
 		if !deletedInStore && !deletedHere {
 			stamps[i], _ = r.pinned.StampWith(result.Tags, &later, result.Added)
 		}

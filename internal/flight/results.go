@@ -75,6 +75,9 @@ func (j *Job) resultOfRow(ctx context.Context, row Row) keyResult {
 		}
 		return r
 	}
+	if j.scope.Bypassed {
+		return keyResult{kind: entry.KindValue, unencoded: row.Value}
+	}
 	body, err := j.Encode(ctx, row.Value)
 	switch {
 	case err == nil:
@@ -85,19 +88,27 @@ func (j *Job) resultOfRow(ctx context.Context, row Row) keyResult {
 	return keyResult{kind: entry.KindValue, unencoded: row.Value}
 }
 
+// said returns r as far as its loader has decided that.
+func (r *keyResult) said() *rules.Result {
+	return &rules.Result{
+		Entry:         entry.Entry{Header: entry.Header{Kind: r.kind}, Value: r.body.Data},
+		Err:           r.err,
+		Unencoded:     r.unencoded,
+		DontStore:     r.dontStore || r.unsure || r.tooManyTags != nil, // nor could a page made of it have all its tags
+		DontShare:     r.dontShare,
+		InTransaction: r.inTransaction,
+		Outdates:      r.kind == entry.KindNone && r.refutes(),
+	}
+}
+
 // resultOf returns what becomes of the result that a has for its ith flight.
 func (j *Job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 	f := a.flights[i]
 	r := &a.results[i]
-	result := &rules.Result{
-		Entry:       j.entryOf(r, f.EntryTags, j.driver.Clock.At(a.endedAt)),
-		Err:         r.err,
-		Interrupted: r.kind == entry.KindNone && (a.blameless || a.orphaned),
-		Blameless:   r.kind == entry.KindNone && a.blameless,
-		DontStore:   r.dontStore || r.unsure || r.tooManyTags != nil, // nor could a page made of it have all its tags
-		DontShare:   r.dontShare,
-		Unencoded:   r.unencoded,
-	}
+	result := r.said()
+	result.Entry = j.entryOf(r, f.EntryTags, j.driver.Clock.At(a.endedAt))
+	result.Interrupted = r.kind == entry.KindNone && (a.blameless || a.orphaned)
+	result.Blameless = r.kind == entry.KindNone && a.blameless
 	result.Owner = f.Owner
 	result.LoadTime = max(a.took, time.Microsecond) // zero is for a value from a Set
 	result.Parts = slices.DeleteFunc(r.parts, func(p rules.Part) bool { return !entry.Overlap(result.Added, p.Tags) })
@@ -118,7 +129,7 @@ func (j *Job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 		j.meter.Note(ctx, meter.Note{Topic: meter.TooLarge, Err: tooLarge})
 	}
 	switch {
-	case r.dontShare:
+	case r.dontShare || r.inTransaction:
 		result.Reach = rules.Leader
 	case r.kind == entry.KindNone:
 		result.Reach = rules.Waiters

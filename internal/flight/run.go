@@ -4,7 +4,9 @@ import (
 	"slices"
 	"time"
 
+	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/invalidate"
 	"github.com/drawstraws/straws/internal/limit"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
@@ -108,9 +110,27 @@ func (b *batch) load(r *Run) bool {
 	if r.upkeepAt != 0 {
 		b.wakeAt(r.upkeepAt)
 	}
+	known := len(r.search.found)
 	r.search.advance()
+	b.deleteRefuted(r.search.found[known:])
 	b.handOver(r)
 	return !r.search.over || len(r.search.found) > 0
+}
+
+// deleteRefuted deletes the old values that may not stand in for these results. A flight
+// could do that by itself only with its ticket, and with the store there to take it.
+func (b *batch) deleteRefuted(found []finding) {
+	var keys []string
+	for _, next := range found {
+		seen := &next.flight.Seen
+		if next.result.Refutes() && (seen.Kind == entry.KindValue || seen.Err != nil) {
+			keys = append(keys, next.flight.Key)
+		}
+	}
+	if len(keys) > 0 && !b.driver.Workers.Stopped() {
+		_ = b.driver.Invalidator.Invalidate(b.ctx, b.meter, invalidate.Delete, keys) // what fails is owed
+		b.updateFacts()
+	}
 }
 
 // portionBytes is about how much of a run's results is committed at a time.

@@ -1,6 +1,7 @@
 package meter
 
 import (
+	"cmp"
 	"context"
 	"sync/atomic"
 	"time"
@@ -54,6 +55,10 @@ func (m *Meter) Note(ctx context.Context, n Note) {
 	case SideKey:
 		if total > sideKeyGrace {
 			m.Log(ctx, n)
+		}
+	case LoadInTransaction:
+		if total == 1 {
+			m.LogNow(ctx, n, 0)
 		}
 	case BreakerClosed:
 		if !m.monitor.workers.Stopped() { // otherwise the store is not back
@@ -167,7 +172,7 @@ func (m *Meter) TraceStore(ctx context.Context, write bool) func(error) {
 func (m *Meter) StartLoad(ctx context.Context, n Note) context.Context {
 	if trace := m.monitor.hooks.TraceLoad; trace != nil {
 		n.Name = m.Name
-		m.Guard(ctx, "the observer", func() { ctx = context.WithoutCancel(trace(ctx, n)) })
+		m.Guard(ctx, "the observer", func() { ctx = cmp.Or(trace(ctx, n), ctx) })
 	}
 	m.Note(ctx, n)
 	return ctx

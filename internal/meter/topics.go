@@ -45,6 +45,7 @@ const (
 	PagePrivate
 	PageUnfit
 	BacklogOverflowed
+	LoadInTransaction
 
 	// The rest are logged, and never counted or observed.
 	hookPanicked
@@ -62,7 +63,7 @@ var names = [counted]string{
 	"load_queued", "load_dequeued", "load_shed", "load_void",
 	"invalidated", "invalidation_deferred", "invalidation_replayed", "invalidation_lost",
 	"side_key", "unasked_keys", "data_lost", "gave_up", "audited", "audit_wrong",
-	"page_unmarked", "page_private", "page_unfit", "backlog_overflowed",
+	"page_unmarked", "page_private", "page_unfit", "backlog_overflowed", "load_in_transaction",
 }
 
 // String returns a name fit for a metric's label.
@@ -90,6 +91,8 @@ var logLines = [...]string{
 	SideKey: "straws: readers keep finding an entry of another type, codec, set of tags or key, and load a value of their own; " +
 		"unless a deploy is under way, check that every Set and Cache of these keys agree, that each class has its own Name, " +
 		"and that ClassConfig.Key is set where MarshalText gives different keys one text",
+	LoadInTransaction: "straws: a loader took a transaction from its context, so its result is not cached; " +
+		"if all requests have one, have the loader query the pool, and use straws.Bypass where a request must see its own writes",
 	UnaskedKeys:    "straws: a batch loader returned keys that it was not asked for",
 	DataLost:       "straws: a value would not come back as it is, so it is not cached",
 	AuditWrong:     "straws: a cached value differed from the origin's, and nothing invalidated it",

@@ -17,6 +17,9 @@ var bounds = [][]string{
 		// A winner that waits for its closure, or leaves at any point.
 		every("a1 due foreground", "b1|a2", "may-fail|may-leave|may-hurry|may-leave Delete@C"),
 		every("a1 a2 cold foreground may-leave", "limit|hints b1"),
+		// A load that is for its own caller's transaction, and one that no old value may stand in for.
+		every("a1 a2 foreground", "cold b1|due b1|crowded", "transaction"),
+		every("a1 a2 foreground may-refuse", "due|expired stale b1"),
 		// Callers that have an old value, which may stand in or not.
 		every("a1 a2 expired may-fail may-hurry"),
 		every("a1 expired stale may-fail may-hurry", "a2|b1|limit may-close|Delete@B outage|failing foreground a2|failing DeleteTag@B may-leave"),

@@ -127,7 +127,7 @@ type Decision struct {
 }
 
 // Decide returns what c does next. It is the only place where that is decided. Like
-// Flight.Step, it goes by its arguments alone, and changes nothing but its receiver.
+// Flight.Step, it goes by its arguments alone, and changes nothing but its receiver, and a view that is refuted.
 func (c *Caller) Decide(s *Situation) Decision {
 	switch {
 	case s.Outcome != nil:
@@ -235,6 +235,9 @@ func (c *Caller) afterFlight(s *Situation) Decision {
 	if o.Refusal != nil { // it reads once more: another process may have stored the value while this one queued
 		c.Refusal = o.Refusal
 	}
+	if o.Refutes() {
+		s.View.Entry = entry.Entry{}
+	}
 	if !c.takes(s) {
 		c.passOver(o)
 		if c.Servable(s.View, s.Now) { // as after a lost draw in the foreground
@@ -260,6 +263,8 @@ func (c *Caller) afterFlight(s *Situation) Decision {
 func (c *Caller) passOver(o *Outcome) {
 	switch {
 	case o.Result == nil:
+	case o.InTransaction && c.failures == 0: // that was its leader's, and the next may have none
+		c.failures++
 	case o.Reach == Leader:
 		c.Way = Private
 	case o.Interrupted:

@@ -101,6 +101,10 @@ func (w *world) act(i int, s rules.Situation) {
 	p := &w.processes[c.process]
 	s.Key = key
 	s.View = c.view
+	if s.Outcome != nil && s.Outcome.Refutes() { // Decide changes it
+		c.view = new(*c.view)
+		s.View = c.view
+	}
 	s.Now = w.now()
 	s.BeganAt = epoch + entry.ToMillis(c.Began.Uptime)
 	s.Process = p
@@ -142,6 +146,8 @@ func (w *world) checkDecision(c *caller, s *rules.Situation, d *rules.Decision) 
 	switch {
 	case servesOld != (d.Source == rules.FromStale), servesOld && !standsIn:
 		w.breaks(3, "%s is served a value past its age", c.name)
+	case d.Do == rules.Serve && s.Outcome != nil && s.Outcome.Refutes():
+		w.breaks(3, "%s is served an old value in place of a refusal", c.name)
 	case servesOld && mustWait && !loadFailed && v.Failures < entry.FailingAfter:
 		w.breaks(3, "%s is served its old value, though a load might have worked", c.name)
 	case d.Do == rules.GiveUp && standsIn && !errors.Is(s.Ended, context.Canceled):
@@ -181,7 +187,7 @@ func (w *world) await(i int, draws bool) {
 	c.phase = waiting
 	c.flight = f.id
 	c.round++
-	mayFallBack := c.view.Kind == entry.KindValue && w.has["may-fail"]
+	mayFallBack := c.view.Kind == entry.KindValue && (w.has["may-fail"] || w.has["may-refuse"])
 	if c.Urgent && !c.Way.Bypass() && !mayFallBack {
 		c.view = nothing // what it saw is of no more use, so worlds that differ in that are one
 	}
@@ -206,6 +212,9 @@ func (w *world) end(i int, d *rules.Decision) {
 		w.say("%s returns revision %d, which is stale", c.name, revision)
 	} else {
 		w.say("%s returns revision %d", c.name, revision)
+	}
+	if revision == uncommitted && i != 0 {
+		w.breaks(8, "%s is served what another's transaction has read", c.name)
 	}
 	floor := c.floor
 	if c.Way.Bypass() {

@@ -156,11 +156,15 @@ type Result struct {
 	Blameless            bool         // it surely is, so it does not count against the key
 	Outdates             bool         // it shows that the stored value is no longer right, even if it cannot replace that
 	DontStore, DontShare bool         // the loader said so
+	InTransaction        bool         // it has taken one from its context; Reach is then Leader
 	Parts                []Part       // those that gave it some of its added tags
 	// Unencoded is the loader's own value, in place of an Entry.Value that would not give it back.
 	// Reach is then Leader.
 	Unencoded any
 }
+
+// Refutes reports whether r, which may be nil, is a failure that no old value may stand in for.
+func (r *Result) Refutes() bool { return r != nil && r.Kind == entry.KindNone && r.Outdates }
 
 // Part is a cached value that a loader has read.
 type Part struct {

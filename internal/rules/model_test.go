@@ -19,10 +19,11 @@ import (
 // made by package rules. The tag's version is a number that changes in one step.
 
 const (
-	key, tag   = "k", "t"
-	generation = 99
-	epoch      = entry.Millis(1_000_000)
-	lapse      = 5 * time.Second // longer than a lease and a tombstone
+	key, tag    = "k", "t"
+	generation  = 99
+	uncommitted = 77 // the revision that the first caller sees in its transaction
+	epoch       = entry.Millis(1_000_000)
+	lapse       = 5 * time.Second // longer than a lease and a tombstone
 )
 
 var (
@@ -139,7 +140,7 @@ func newWorld(text string) *world {
 	return w
 }
 
-var words = strings.Fields(`cold crowded due expired foreground not-found may-fail may-leave may-close may-hurry failing hints renewals breaker
+var words = strings.Fields(`cold crowded due expired foreground not-found may-fail may-leave may-close may-hurry may-refuse transaction failing hints renewals breaker
 	late doubled death pause eviction outage`)
 
 func (w *world) now() entry.Millis { return epoch + entry.ToMillis(w.uptime) }
@@ -256,6 +257,9 @@ func (w *world) checkStore() {
 	v := w.read(host.Moment{})
 	if v.Kind == entry.KindNone {
 		return
+	}
+	if v.Value[0] == uncommitted {
+		w.breaks(8, "the store has what a transaction has read")
 	}
 	if revision := int(v.Value[0]); revision < w.floor || revision < w.stale && v.Flags&entry.FlagMarked == 0 {
 		w.breaks(1, "the store has revision %d after its invalidation", revision)

@@ -330,7 +330,17 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 			r.Kind = entry.KindNotFound
 			r.Outdates = true
 		}
+		if w.has["transaction"] && f.id>>24 == 1 {
+			r.Reach = rules.Leader
+			r.InTransaction = true
+			r.Value = []byte{uncommitted}
+			w.allow(2) // as for a failure
+		}
 		w.step(f, rules.FlightEvent{Kind: rules.Loaded, Result: r})
+	})
+	all = when(all, w.has["may-refuse"], f.name, "is refused", func(w *world) {
+		w.allow(2)
+		w.step(f, rules.FlightEvent{Kind: rules.Loaded, Result: &rules.Result{Err: errOrigin, Reach: rules.Waiters, Outdates: true}})
 	})
 	return when(all, w.has["may-fail"], f.name, "fails", func(w *world) {
 		w.allow(2) // one to replace it, and one by a process that gives up on the others

@@ -1,0 +1,91 @@
+package flight
+
+import (
+	"context"
+	"sync"
+
+	"github.com/drawstraws/straws/internal/detach"
+	"github.com/drawstraws/straws/internal/host"
+)
+
+// A transaction sees rows that are not committed, or that have since changed, and it has one
+// connection. So a loader that asks its context for one only borrows it:
+//
+//   - Its result is for its own caller alone.
+//   - The call does not return before the loader has: see CallerReturns.
+//   - The loaders of one call take turns.
+//   - If the call has gone on, the loader finds no transaction.
+
+// lender is a context that sees which of its values a loader takes.
+type lender struct {
+	context.Context
+	load *load
+}
+
+// Value implements context.Context.
+func (c lender) Value(key any) any {
+	value := c.Context.Value(key)
+	bond := detach.BondOf(value)
+	if bond == detach.None || c.load.borrow() {
+		return value
+	}
+	if bond == detach.Holder { // the loader has to do without all else that is in it
+		c.load.deprived.Store(true)
+	}
+	return nil
+}
+
+// Lend returns ctx, which is the call's own, as a context for the loader that has s.
+func (s Scope) Lend(ctx context.Context) context.Context { return s.In(lender{ctx, s.load}) }
+
+// borrow reports whether l's loader may have a transaction, and binds its result to that.
+func (l *load) borrow() bool {
+	j := l.job
+	onItsCaller := j.Attended || j.scope.Bypassed
+	if !onItsCaller && (l.background || !j.caller.lendTo(l)) {
+		return false
+	}
+	_ = Scope{load: l}.override(func(o *overrides) { o.inTransaction = true }) // a load that is over has no result to bind
+	// While it waits for the cache, it is the loader of a part that asks, and takes the turn.
+	return onItsCaller || l.run.waitsForTheCache() || l.takeTurn() && !j.caller.gone()
+}
+
+// wasDeprived reports whether l may lack a value, which it or a load that waits for it was refused.
+func (l *load) wasDeprived() bool { return l != nil && (l.deprived.Load() || l.outer.wasDeprived()) }
+
+// turn is the right to use a request's transaction, among the loaders of a call and of all its parts.
+// One that waits for the cache gives it up meanwhile, as it does its permit.
+type turn struct {
+	mu     sync.Mutex
+	holder *load
+	freed  chan struct{} // closed when that gives it up
+}
+
+// takeTurn waits until no other loader has the turn. It reports whether l got it while it lasts.
+func (l *load) takeTurn() bool {
+	t := l.job.turn
+	for !host.Fired(l.stopped) {
+		t.mu.Lock()
+		if t.holder == nil && !host.Fired(l.done) {
+			t.holder = l
+			t.freed = make(chan struct{})
+		}
+		holder, freed := t.holder, t.freed
+		t.mu.Unlock()
+		if holder == l || holder == nil {
+			return holder == l
+		}
+		l.job.driver.Clock.Wait(host.Forever, freed, l.stopped)
+	}
+	return false
+}
+
+func (l *load) giveUpTurn() {
+	t := l.job.turn
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	if t.holder == l {
+		t.holder = nil
+		close(t.freed)
+	}
+}
