@@ -140,7 +140,8 @@ func (c *Class[K, V]) Key(key K) string {
 }
 
 // Get returns the value of key, and calls the class's loader if need be. The whole fleet
-// loads it once, as with [Cache]. If there is no such thing, the error matches [ErrNotFound].
+// loads it once, as with [Cache], but a refresh runs in the background. If there is no such
+// thing, the error matches [ErrNotFound].
 func (c *Class[K, V]) Get(ctx context.Context, key K) (value V, err error) {
 	opts := &c.cfg.Options
 	e, err := opts.engine()
@@ -280,8 +281,8 @@ func (c *Class[K, V]) Delete(ctx context.Context, keys ...K) error {
 	return c.invalidate(ctx, invalidate.Delete, keys)
 }
 
-// MarkStale has the next reader of each key refresh it. The old value is served meanwhile,
-// so nobody waits. It fails as [Class.Delete] does.
+// MarkStale has the next reader of each key refresh it. The old value is served meanwhile.
+// It fails as [Class.Delete] does.
 func (c *Class[K, V]) MarkStale(ctx context.Context, keys ...K) error {
 	return c.invalidate(ctx, invalidate.MarkStale, keys)
 }

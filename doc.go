@@ -30,8 +30,9 @@
 //
 // While a value is fresh, [Cache] returns it. At 80% of MaxAge it is due: readers still
 // get it, and draw straws by each trying to write a ticket beside it. The one that wins
-// the draw refreshes the value in the background. When a value is missing, one caller
-// in the fleet takes its ticket and loads it, and the others wait for that.
+// the draw runs its loader and returns the new value; a [Class] does that in the background.
+// When a value is missing, one caller in the fleet takes its ticket and loads it, and the
+// others wait for that.
 //
 // An invalidation, such as [Client.Delete] or [Set], also keeps a load that began before
 // it from bringing the old data back. [Config.OriginLag] extends that to loaders that read
@@ -42,8 +43,10 @@
 //
 // # Loaders are shared
 //
-// One run of a loader answers many requests, and may outlive the one that
-// started it. The key must hold all that the value depends on, the user
-// included, and the loader must not use what ends with its request, such as a
-// transaction. See [Options.Foreground] for loaders that have to.
+// One run of a loader answers many requests, so the key must name all that the value depends
+// on, the user included. A closure starts only while its call waits, but once it has begun it
+// can outlive a caller who gives up.
+//
+// A load that takes a database transaction from its context is not cached. Use [Bypass]
+// where a transaction must see its own writes.
 package straws

@@ -39,14 +39,14 @@ func (c *Client) Reset(ctx context.Context) error {
 }
 
 // MarkStale has the next reader of each key refresh it, whatever its strategy. The old
-// value is served meanwhile, so nobody waits. The result of a load that is under way is
+// value is served to the others meanwhile. The result of a load that is under way is
 // not stored, since it may have read the old data. It fails as [Client.Delete] does.
 func (c *Client) MarkStale(ctx context.Context, keys ...string) error {
 	return c.engine().Invalidate(ctx, "", invalidate.MarkStale, keys)
 }
 
 // MarkTagStale has every value with one of the tags refreshed by its next reader. The old
-// values are served meanwhile, so nobody waits. The result of a load that is under way is
+// values are served to the others meanwhile. The result of a load that is under way is
 // stored, and refreshed in its turn. It fails as [Client.Delete] does.
 func (c *Client) MarkTagStale(ctx context.Context, tags ...string) error {
 	return c.engine().Invalidate(ctx, "", invalidate.MarkTagStale, tags)

@@ -65,7 +65,7 @@ func (r *run) replay() {
 	const load = 50 * time.Millisecond
 	keys := r.trace()
 	keys = keys[:min(len(keys), pick(r, 200_000, 2000))]
-	libs := []library{cacheAsideLib, strawsLib, redisCacheLib}
+	libs := []library{cacheAsideLib, strawsLib, classLib, redisCacheLib}
 	breakdown := make([]map[string]int, len(libs))
 	figures := make([][4][]float64, len(libs))
 	for range pick(r, 3, 1) {

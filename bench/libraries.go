@@ -116,7 +116,10 @@ func openSharing(s setup, rdb *redis.Client) reader {
 }
 
 func openClass(s setup, rdb *redis.Client) reader {
-	opts := straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), Name: "product", MinAge: s.minAge, MaxAge: s.maxAge, Local: s.maxAge}
+	opts := straws.Options{Client: s.client(straws.Config{Store: straws.NewRedisStore(rdb)}), Name: "product", MinAge: s.minAge, MaxAge: s.maxAge}
+	if s.local {
+		opts.Local = s.maxAge
+	}
 	class, err := straws.NewClass(straws.ClassConfig[string, rig.Product]{
 		Options: opts, Load: func(ctx context.Context, _ string) (rig.Product, error) { return s.load(ctx) },
 	})

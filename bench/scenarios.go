@@ -89,7 +89,7 @@ func (r *run) herds(lib library, pause time.Duration) {
 // wave has eight callers in each process read one warm key through some cycles.
 func (r *run) wave() {
 	header("Library", "Calls", "Loads", "Calls that waited for a load", "Longest call")
-	for _, lib := range fleetLibraries {
+	for _, lib := range append([]library{classLib}, fleetLibraries...) {
 		s, loads := r.setup(1).slowed(loadTime)
 		s.minAge = 1100 * time.Millisecond
 		s.maxAge = 2 * time.Second

@@ -2,6 +2,7 @@ package strawshttp_test
 
 import (
 	"context"
+	"database/sql"
 	"fmt"
 	"io"
 	"maps"
@@ -259,6 +260,44 @@ func TestAPageThatInheritsDontStoreSaysSo(t *testing.T) {
 	onSite(t, strawshttp.Config{}, composed, func(s *site) {
 		opts.Client = s.clients[0]
 		s.equal("Cache-Status", s.expect("run 1", "/").Header().Get("Cache-Status"), "straws; fwd=uri-miss; detail=dont-store")
+	})
+}
+
+type txKey struct{}
+
+func TestAPageThatIsMadeInItsRequestsTransactionIsNotStored(t *testing.T) {
+	var opts straws.Options
+	query := func(ctx context.Context) (bool, error) { return ctx.Value(txKey{}) != nil, nil }
+	each(t, map[string]func(context.Context) (bool, error){
+		"by the handler": query,
+		"by a part":      func(ctx context.Context) (bool, error) { return straws.Cache(ctx, "part", query, opts) },
+	}, func(t *testing.T, read func(context.Context) (bool, error)) {
+		onSite(t, strawshttp.Config{}, func(w http.ResponseWriter, r *http.Request, run int64) {
+			if inOne, _ := read(r.Context()); inOne {
+				answering(200)(w, r, run)
+			}
+		}, func(s *site) {
+			opts.Client = s.clients[0]
+			s.wrap(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+				next.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), txKey{}, new(sql.Tx))))
+			})
+			s.expect("run 1", "/")
+			s.equal("Cache-Status", s.expect("run 2", "/").Header().Get("Cache-Status"), "straws; fwd=uri-miss; detail=dont-store")
+		})
+	})
+}
+
+func TestARequestUnderBypassReachesItsHandlerAndLeavesThePage(t *testing.T) {
+	onSite(t, strawshttp.Config{}, answering(200), func(s *site) {
+		s.wrap(func(w http.ResponseWriter, r *http.Request, next http.Handler) {
+			if r.Header["Preview"] != nil {
+				r = r.WithContext(straws.Bypass(r.Context()))
+			}
+			next.ServeHTTP(w, r)
+		})
+		s.expect("run 1", "/")
+		s.expect("run 2", "/", "Preview", "1")
+		s.expect("run 1", "/")
 	})
 }
 

@@ -9,6 +9,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/flight"
 )
 
 // run is the handler's run for a load. Whether its response can be shared shows only as that
@@ -31,7 +32,9 @@ type run struct {
 func (v *visit) Work(request, loader context.Context) {
 	ctx, cancel := handlerContext(request)
 	defer cancel()
-	ctx = context.WithValue(v.said.In(ctx), recordedKey{}, true)
+	scope := flight.ScopeOf(ctx)
+	scope.Said = &v.said
+	ctx = context.WithValue(scope.Lend(ctx), recordedKey{}, true)
 	v.limited.Store(v.hasPage())
 	r := &run{visit: v, ctx: ctx, loader: loader}
 	x := v.exchange

@@ -8,7 +8,7 @@ import (
 )
 
 const (
-	plotWidth, plotHeight = 360.0, 120.0
+	plotWidth, plotHeight = 270.0, 120.0
 	plotLeft, plotTop     = 64.0, 92.0
 	columnStep, rowStep   = plotWidth + 72, plotHeight + 60
 )
@@ -17,24 +17,24 @@ const (
 // a row share their scale.
 func (c comparison) svg() string {
 	var b strings.Builder
-	b.WriteString(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 880 684" width="880" height="684" role="img"` +
+	b.WriteString(`<svg xmlns="http://www.w3.org/2000/svg" viewBox="0 0 1080 684" width="1080" height="684" role="img"` +
 		` font-family="Helvetica, Arial, sans-serif" font-size="12" fill="#444">` + "\n" +
-		"<title>Latency and origin load under cache-aside and under straws</title>\n" +
-		`<rect width="880" height="684" fill="#fff"/>` + "\n")
+		"<title>Latency and origin load under cache-aside, straws.Cache and straws.Class</title>\n" +
+		`<rect width="1080" height="684" fill="#fff"/>` + "\n")
 	for column, m := range c.Runs {
 		x := plotLeft + float64(column)*columnStep
-		colour := []string{"#c8501e", "#1f6fb2"}[column]
+		colour := []string{"#c8501e", "#1f6fb2", "#23805a"}[column]
 		label(&b, x, 30, `font-size="18" font-weight="bold" fill="`+colour+`"`, m.Name)
 		label(&b, x, 50, `font-size="13"`, fmt.Sprintf("%d origin calls, %d slow requests, p99 %v", m.Steady.OriginCalls, m.Steady.Slow, m.Steady.P99))
 		for row, s := range []series{p99, originCalls} {
 			c.plot(&b, x, plotTop+float64(row)*rowStep, colour, s, m)
 		}
-		label(&b, x, 476, `font-size="13"`, fmt.Sprintf("%d cold keys at once: %d requests failed, p99 %v", coldKeys, m.Avalanche.Failed, m.Avalanche.P99))
+		label(&b, x, 476, `font-size="13"`, fmt.Sprintf("%d cold keys: %d requests failed, p99 %v", coldKeys, m.Avalanche.Failed, m.Avalanche.P99))
 		avalanche := c.avalanche()
 		avalanche.plot(&b, x, 510, colour, atOnce, avalanche.Runs[column])
 	}
-	label(&b, 440, 432, `text-anchor="middle" font-size="11"`, setting())
-	label(&b, 440, 670, `text-anchor="middle" font-size="11"`, avalancheSetting())
+	label(&b, 540, 432, `text-anchor="middle" font-size="11"`, setting())
+	label(&b, 540, 670, `text-anchor="middle" font-size="11"`, avalancheSetting())
 	return b.String() + "</svg>\n"
 }
 

@@ -17,7 +17,7 @@ import (
 	"github.com/drawstraws/straws/internal/servers"
 )
 
-// The demo's world. Both approaches get the same.
+// The demo's world. All approaches get the same.
 const (
 	webServers  = 4
 	hotKeys     = 4
@@ -33,19 +33,22 @@ const (
 	minAge, maxAge = 1200 * time.Millisecond, 2 * time.Second
 )
 
-// lookup is how one web server gets a value, given the query that makes it.
-type lookup func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error)
+// lookup is how one web server gets a value.
+type lookup func(ctx context.Context, key string) (string, error)
+
+// origin is the query that makes a value.
+type origin func(context.Context) (string, error)
 
 // approach sets one web server up. Its keys are under namespace.
 type approach struct {
 	name string
-	open func(rdb redis.UniversalClient, namespace string) (get lookup, cleanUp func(), err error)
+	open func(rdb redis.UniversalClient, namespace string, query origin) (get lookup, cleanUp func(), err error)
 }
 
-var approaches = []approach{{"cache-aside", openCacheAside}, {"straws", openStraws}}
+var approaches = []approach{{"cache-aside", openCacheAside}, {"straws.Cache", openClosure}, {"straws.Class", openClass}}
 
-func openCacheAside(rdb redis.UniversalClient, namespace string) (lookup, func(), error) {
-	return func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error) {
+func openCacheAside(rdb redis.UniversalClient, namespace string, query origin) (lookup, func(), error) {
+	return func(ctx context.Context, key string) (string, error) {
 		key = "straws:" + namespace + ":aside:" + key
 		value, err := rdb.Get(ctx, key).Result()
 		if errors.Is(err, redis.Nil) {
@@ -57,13 +60,29 @@ func openCacheAside(rdb redis.UniversalClient, namespace string) (lookup, func()
 	}, func() {}, nil
 }
 
-func openStraws(rdb redis.UniversalClient, namespace string) (lookup, func(), error) {
+// openClosure has the winner of each draw wait for its query.
+func openClosure(rdb redis.UniversalClient, namespace string, query origin) (lookup, func(), error) {
+	opts, cleanUp, err := openClient(rdb, namespace)
+	return func(ctx context.Context, key string) (string, error) { return straws.Cache(ctx, key, query, opts) }, cleanUp, err
+}
+
+// openClass refreshes in the background.
+func openClass(rdb redis.UniversalClient, namespace string, query origin) (lookup, func(), error) {
+	opts, cleanUp, err := openClient(rdb, namespace)
+	if err != nil {
+		return nil, nil, err
+	}
+	pages, err := straws.NewClass(straws.ClassConfig[string, string]{
+		Options: opts,
+		Load:    func(ctx context.Context, _ string) (string, error) { return query(ctx) },
+	})
+	return pages.Get, cleanUp, err
+}
+
+func openClient(rdb redis.UniversalClient, namespace string) (_ straws.Options, cleanUp func(), _ error) {
 	client, err := straws.New(straws.Config{Store: straws.NewRedisStore(rdb), Namespace: namespace, AdaptLoads: true, QueueTimeout: time.Minute})
 	opts := straws.Options{Client: client, Name: "page", MinAge: minAge, MaxAge: maxAge}
-	get := func(ctx context.Context, key string, query func(context.Context) (string, error)) (string, error) {
-		return straws.Cache(ctx, key, query, opts)
-	}
-	return get, func() {
+	return opts, func() {
 		_ = client.Close()
 		keys := entry.NewKeyspace(namespace)
 		for _, key := range []string{keys.Generation, keys.Deletions, keys.Census, keys.Limit(opts.Name)} { // those that would stay
@@ -101,7 +120,7 @@ func demo(ctx context.Context, address *endpoint, duration time.Duration, progre
 	for _, a := range approaches {
 		s, err := startSite(ctx, address, "demo-"+rand.Text(), a)
 		if err == nil {
-			_, _ = fmt.Fprintf(progress, "%-12s", a.name)
+			_, _ = fmt.Fprintf(progress, "%-13s", a.name)
 			var m measurement
 			m, err = s.measure(ctx, duration, progress)
 			m.Name = a.name

@@ -266,7 +266,7 @@ func TestDoctorFindsASingleCommandThatIsMissing(t *testing.T) {
 	}
 }
 
-func TestTheDemoComparesBothApproaches(t *testing.T) {
+func TestTheDemoComparesAllApproaches(t *testing.T) {
 	servers.Slow(t)
 	t.Parallel()
 	file := filepath.Join(t.TempDir(), "chart.svg")
@@ -279,6 +279,9 @@ func TestTheDemoComparesBothApproaches(t *testing.T) {
 	if drawn.Avalanche.AtOnce >= aside.Avalanche.AtOnce || drawn.Avalanche.Failed > 0 || aside.Avalanche.AtOnce <= poolSize {
 		t.Errorf("the avalanche was %+v under cache-aside, and %+v under straws", aside.Avalanche, drawn.Avalanche)
 	}
+	if class := c.Runs[2]; class.Cold.OriginCalls != 1 || class.Steady.OriginCalls == 0 || drawn.Steady.Slow < drawn.Steady.OriginCalls {
+		t.Errorf("Cache: %+v\nClass: %+v %+v", drawn.Steady, class.Cold, class.Steady)
+	}
 	sum := 0
 	for _, part := range aside.Timeline {
 		sum += part.OriginCalls
@@ -286,7 +289,7 @@ func TestTheDemoComparesBothApproaches(t *testing.T) {
 	if sum != aside.Steady.OriginCalls {
 		t.Errorf("the timeline has %d of %d origin calls", sum, aside.Steady.OriginCalls)
 	}
-	holds(t, c.text(), "origin calls", "slow requests", "p99", "█", "one cold key straws 100 1 ")
+	holds(t, c.text(), "origin calls", "slow requests", "p99", "█", "one cold key straws.Cache 100 1 ")
 
 	chart, err := os.ReadFile(file)
 	must(t, err)
@@ -299,6 +302,6 @@ func TestTheDemoLeavesAUsersRedisAsItWas(t *testing.T) {
 	t.Parallel()
 	server := servers.Start(t)
 	server.Do("set", "precious", "data")
-	holds(t, call(t, 0, "demo", "--duration", "1s", "--redis", "redis://"+server.Addr), "steady traffic straws 300")
+	holds(t, call(t, 0, "demo", "--duration", "1s", "--redis", "redis://"+server.Addr), "steady traffic straws.Class 300")
 	servers.Eventually(t, "the demo's keys have expired", func() bool { return fmt.Sprint(server.Do("keys", "*")) == "[precious]" })
 }

@@ -51,7 +51,7 @@ func startSite(ctx context.Context, address *endpoint, namespace string, a appro
 			return s, err
 		}
 		s.cleanUps = append(s.cleanUps, func() { _ = rdb.Close() })
-		get, cleanUp, err := a.open(rdb, namespace)
+		get, cleanUp, err := a.open(rdb, namespace, s.query)
 		if err != nil {
 			return s, err
 		}
@@ -77,7 +77,7 @@ func (s *site) stop() {
 
 func (s *site) handler(get lookup) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		page, err := get(r.Context(), r.URL.Path, s.query)
+		page, err := get(r.Context(), r.URL.Path)
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusBadGateway)
 			return

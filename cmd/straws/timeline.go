@@ -138,7 +138,7 @@ func (c comparison) avalanche() comparison {
 
 func (c comparison) text() string {
 	var b strings.Builder
-	fmt.Fprintf(&b, "\n%s.\nA request is slow after %v.\n", strings.Replace(setting(), " and ", "\nand ", 1), slowAfter)
+	fmt.Fprintf(&b, "\n%s.\nA request is slow after %v. With Cache, the one that wins a draw waits for its query.\n", strings.Replace(setting(), " and ", "\nand ", 1), slowAfter)
 	bars := []rune(" ▁▂▃▄▅▆▇█")
 	for _, m := range c.Runs {
 		fmt.Fprintf(&b, "\n%-16s0s%*v\n", m.Name, steps, c.Duration)

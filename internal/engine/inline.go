@@ -72,7 +72,7 @@ func (c *call) sleepOrWork(ctx context.Context, k *caller, until time.Duration, 
 	select {
 	case loader := <-c.Inline.Loads():
 		defer func() { <-k.Flight.Answered }() // after a panic too, or the next call could join the failed flight
-		c.Inline.Work(flight.ScopeOf(loader).Lend(ctx), loader)
+		c.Inline.Work(flight.ScopeOf(loader).In(ctx), loader)
 		return host.Ready
 	case <-signal:
 		return host.Ready

@@ -89,7 +89,7 @@ type Remark uint32
 // The remarks that this package makes. Its users may add others, from NextRemark on.
 const (
 	Aged     Remark = 1 << iota // SetAges
-	Withheld                    // DontStore or DontShare
+	Withheld                    // DontStore, DontShare, or a transaction
 	NextRemark
 )
 

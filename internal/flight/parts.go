@@ -42,6 +42,9 @@ func (s Scope) Inherit(part *rules.Result) {
 	if part.DontShare {
 		s.DontShare()
 	}
+	if part.InTransaction {
+		s.Say(Withheld)
+	}
 	_ = s.override(func(o *overrides) {
 		o.inTransaction = o.inTransaction || part.InTransaction
 		o.partRefuted = o.partRefuted || part.Refutes()

@@ -19,24 +19,28 @@ import (
 // lender is a context that sees which of its values a loader takes.
 type lender struct {
 	context.Context
-	load *load
+	scope Scope // the loader's
 }
 
 // Value implements context.Context.
 func (c lender) Value(key any) any {
 	value := c.Context.Value(key)
 	bond := detach.BondOf(value)
-	if bond == detach.None || c.load.borrow() {
+	if bond == detach.None {
+		return value
+	}
+	if c.scope.load.borrow() {
+		c.scope.Say(Withheld)
 		return value
 	}
 	if bond == detach.Holder { // the loader has to do without all else that is in it
-		c.load.deprived.Store(true)
+		c.scope.load.deprived.Store(true)
 	}
 	return nil
 }
 
-// Lend returns ctx, which is the call's own, as a context for the loader that has s.
-func (s Scope) Lend(ctx context.Context) context.Context { return s.In(lender{ctx, s.load}) }
+// Lend returns ctx as a context for the loader that has s.
+func (s Scope) Lend(ctx context.Context) context.Context { return s.In(lender{ctx, s}) }
 
 // borrow reports whether l's loader may have a transaction, and binds its result to that.
 func (l *load) borrow() bool {
