@@ -82,7 +82,8 @@ func TestAnAuditFindsAForgottenWriteAndMendsIt(t *testing.T) {
 					untilAudited(f, c, func() { get.says() })
 					db.Store(change.after)
 					untilAudited(f, c, func() { get.says() })
-					rig.Equal(f, "after the audit", get.says(), change.says)
+					opts.Audit = 0 // this read may fall in the next interval
+					rig.Equal(f, "after the audit", by(opts, db.load).says(), change.says)
 					time.Sleep(2 * time.Second)
 					rig.Equal(f, "audits", audits(c), "1 wrong of 2")
 					rig.Equal(f, "the key and the values in the log", fmt.Sprint(log.Count("key=item:k field="), log.Count("secret"), log.Count("confidential")), "1 0 0")

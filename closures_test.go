@@ -239,3 +239,49 @@ func TestFailuresThatOutlastTheirCallersStillCountAgainstTheKey(t *testing.T) {
 		})
 	}
 }
+
+func TestAClosureGetsItsTurnUnderALimitThatIsNeverIdle(t *testing.T) {
+	for _, age := range []time.Duration{time.Minute, 3 * time.Minute} {
+		onClosurePaths(t, func(f *rig.Fleet, by path) {
+			opts := straws.Options{Client: f.Client(), Name: "item", MaxLoads: 1, MinAge: time.Minute, MaxAge: 2 * time.Minute, StaleIfError: time.Hour}
+			warm(f, by, opts, age)
+			go func() {
+				for _, key := range rig.Numbered(500) {
+					rig.Answers(f, key, (&rig.Origin{Takes: 10 * time.Millisecond}).Load, opts)
+				}
+			}()
+			time.Sleep(time.Second)
+			get := by(opts, rig.Returns("new"))
+			took := rig.Steadily(100, 20*time.Millisecond, func(int) { get.says() })
+			rig.AtMost(f, "the longest wait", took[99], 3*settle)
+			f.Holds("new", "item:k", opts.Client)
+			time.Sleep(time.Minute)
+		})
+	}
+}
+
+func TestAWinnerThatLosesItsPermitDuringSettleGivesItsTicketBack(t *testing.T) {
+	onClosurePaths(t, func(f *rig.Fleet, by path) {
+		opts := straws.Options{Client: f.Client(), Name: "item", MaxLoads: 1, MinAge: time.Minute, MaxAge: time.Hour}
+		warm(f, by, opts, time.Minute)
+		time.AfterFunc(settle/2, func() { rig.Async(ctx, "other", rig.NewGate("never").Load, opts) })
+		rig.Equal(f, "its wait", rig.Takes(func() { rig.Equal(f, "its value", by(opts, rig.Returns("new")).says(), "old") }), 2*settle)
+		time.Sleep(time.Millisecond)
+		rig.Equal(f, "the ticket", f.State(opts.Client, "item:k").Ticket, 0)
+	})
+}
+
+func TestCallersWithNoTimeToSettleStillEndAnOutageOfTheOrigin(t *testing.T) {
+	onClosurePaths(t, func(f *rig.Fleet, by path) {
+		c, _ := wired(f, 2*time.Millisecond)
+		opts, origin := straws.Options{Client: c, MaxAge: time.Minute, StaleIfError: time.Hour}, &rig.Origin{}
+		warm(f, by, opts, 2*time.Minute)
+		var got string
+		for turn := range 30 {
+			origin.Failing.Store(turn < 20)
+			got, _ = by(opts, origin.Load)(within(f, settle), "k")
+			time.Sleep(time.Second)
+		}
+		rig.Equal(f, "whether the value is still the old one", got == "old", false)
+	})
+}

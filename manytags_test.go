@@ -112,3 +112,22 @@ func TestAPageThatIsReadDuringADeleteTagDoesNotOutliveIt(t *testing.T) {
 		}
 	})
 }
+
+func TestALocalCopyThatIsMadeDuringADeleteTagDoesNotOutliveIt(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := straws.Options{Client: f.Client(), Local: time.Hour}
+		writer, wire := wired(f, 0)
+		wire.beforeWrite = func(w straws.Write) error {
+			if w.Op == straws.Remove { // of the tag's version, and then of the lull
+				time.Sleep(time.Millisecond)
+				_, _, _ = straws.Peek[string](ctx, "page", opts)
+				_, _ = straws.Cache(ctx, "page", rig.Returns("new"), opts)
+			}
+			return nil
+		}
+		f.Expect("old", "page", ofParts("old", opts.Client), opts)
+		time.Sleep(2 * time.Second)
+		rig.Must(f, writer.DeleteTag(ctx, "700"))
+		f.Expect("new", "page", rig.Returns("new"), opts)
+	})
+}

@@ -60,7 +60,7 @@ type Options struct {
 	// fails. Zero means never.
 	StaleIfError time.Duration
 	// StaleWait is how long a caller waits for a load if StaleIfError allows it an old
-	// value. It then takes that, and the load goes on. Zero means until the load ends
+	// value. It then takes that, and a load that has begun goes on. Zero means until the load ends
 	// or has to queue, or the caller's deadline is near.
 	StaleWait time.Duration
 	// OnStale is called on the caller's goroutine, before the call returns, for
@@ -179,7 +179,7 @@ func (o *Options) fillIn(r *engine.Request) error {
 	}
 	r.Name = o.Name
 	r.Beta = cmp.Or(o.Beta, 1)
-	r.Foreground = o.Foreground
+	r.WithinCall = o.Foreground
 	r.Timeout = cmp.Or(o.Timeout, time.Minute)
 	r.MaxLoads = o.MaxLoads
 	r.StaleWait = o.StaleWait
@@ -202,7 +202,7 @@ func (o *Options) fillIn(r *engine.Request) error {
 // fillInForClosure is fillIn for a loader that is good only for as long as its call lasts.
 func (o *Options) fillInForClosure(r *engine.Request) error {
 	err := o.fillIn(r)
-	r.Foreground = !o.Background || r.Inline != nil
+	r.WithinCall = !o.Background || r.Inline != nil
 	r.Paced = !o.Foreground && r.Inline == nil
 	return err
 }

@@ -84,3 +84,16 @@ func TestARefusalOfOneKeyLeavesTheOthersOfItsBatch(t *testing.T) {
 		rig.Equal(f, "the values", got["a"]+","+got["b"], ",of b")
 	})
 }
+
+func TestALoadThatIsCutOffRefusesNothing(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts := rig.With(f.Client(), minuteAges)
+		dueEntry(f, "k", opts)
+		f.Expect("old", "k", func(ctx context.Context) (string, error) {
+			rig.Must(f, straws.SetStaleIfError(ctx, 0))
+			return rig.NewGate("never").Load(ctx)
+		}, opts)
+		rig.Must(f, opts.Client.Close())
+		f.Holds("old", "k", f.Client())
+	})
+}

@@ -100,7 +100,19 @@ func TestThoseWhoWaitedForATransactionShareTheNextLoad(t *testing.T) {
 		rig.Equal(f, "loads", opts.Client.Stats().Loads, 2)
 
 		took := rig.Steadily(100, time.Millisecond, func(int) { _, _ = straws.Cache((&tx{takes: time.Second}).in(ctx), "other", query, opts) })
-		rig.AtMost(f, "the longest call, when all have transactions", took[99], 3*time.Second)
+		rig.AtMost(f, "the longest call, when all have transactions", took[99], 2*time.Second)
+
+		for _, key := range rig.Numbered(20) {
+			origin := &rig.Origin{Takes: time.Second}
+			rig.Steadily(100, time.Millisecond, func(i int) {
+				if i%4 == 0 {
+					_, _ = straws.Cache((&tx{takes: time.Second}).in(ctx), key, query, opts)
+				} else {
+					rig.Answers(f, key, origin.Load, opts)
+				}
+			})
+			rig.Equal(f, "loads by the others, when some have transactions", origin.Loads.Load(), 1)
+		}
 	})
 }
 
@@ -159,6 +171,13 @@ func TestALoadThatIsRefusedMoreThanATransactionIsNotStored(t *testing.T) {
 			f.Holds("rows of north", key, opts.Client)
 		}
 		f.Holds("", "part", opts.Client)
+
+		// The part is refreshed in the background, and its page takes nothing from the request.
+		rig.Must(f, errors.Join(straws.Set(ctx, "part", "rows of north", opts), opts.Client.MarkStale(ctx, "part")))
+		f.Yields("rows of north", rig.Async(context.WithValue(ctx, userKey{}, request{"north", new(tx)}), "cold", madeOf("part", ofTheTenant, opts), opts))
+		time.Sleep(time.Second)
+		f.Holds("rows of north", "part", opts.Client)
+		f.Holds("rows of north", "cold", opts.Client)
 	})
 }
 
@@ -208,11 +227,12 @@ func TestTheLoadersOfOneCallTakeTurnsWithItsTransaction(t *testing.T) {
 			rows = newClass(f, straws.ClassConfig[string, string]{
 				Options: straws.Options{Client: f.Client(), Name: "row", MaxLoads: maxLoads},
 				Load: func(ctx context.Context, id string) (string, error) {
+					conn := ctx.Value(txKey{}).(*tx)
 					_, err := query(ctx)
 					if parent := id[1:]; err == nil && parent != "" { // some of those are keys of the same call
 						_, err = rows.Get(ctx, parent)
 					}
-					value, again := query(ctx)
+					value, again := query(conn.in(context.Background())) // it does not ask again
 					return value, errors.Join(err, again)
 				},
 			})

@@ -112,7 +112,8 @@ func (r *rebuilder) rebuild(ctx context.Context) (_ context.Context, changed boo
 	if standard && layer.Type().Name() == "valueCtx" {
 		key := open(layer.FieldByName("key")).Interface()
 		value, copied := r.safeValue(open(layer.FieldByName("val")).Interface())
-		if Within(new(value)) && !slices.Contains(r.keys, key) {
+		// To look up what holds a transaction would be to take that. No loader gets it after its request anyway.
+		if Within(new(value)) && BondOf(value) == None && !slices.Contains(r.keys, key) {
 			r.keys = append(r.keys, key)
 		}
 		if changed || copied {

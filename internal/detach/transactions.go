@@ -1,6 +1,7 @@
 package detach
 
 import (
+	"path"
 	"reflect"
 	"sync"
 )
@@ -28,10 +29,26 @@ func BondOf(value any) Bond {
 	switch {
 	case !leadsToOne(v, deepest):
 		return None
-	case commitOf(v.Type()) != nil:
+	case commitOf(v.Type()) != nil && !addsToOne(v.Type()):
 		return Transaction
 	}
 	return Holder
+}
+
+// addsToOne reports whether t embeds a transaction beside other fields. Those of sqlx are only settings.
+func addsToOne(t reflect.Type) bool {
+	if t.Kind() == reflect.Pointer {
+		t = t.Elem()
+	}
+	if t.Kind() != reflect.Struct || t.NumField() == 1 || path.Base(t.PkgPath()) == "sqlx" {
+		return false
+	}
+	for field := range t.Fields() {
+		if field.Anonymous && commitOf(field.Type) != nil {
+			return true
+		}
+	}
+	return false
 }
 
 // leadsToOne reports whether v is a transaction, or has one within depth fields. Other goroutines

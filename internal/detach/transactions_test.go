@@ -25,6 +25,11 @@ type repository struct{}
 
 func (repository) Commit() error { return nil }
 
+type tenantsTx struct {
+	*sql.Tx
+	Tenant string
+}
+
 type lazy struct {
 	sync.Mutex
 	Tx *sql.Tx
@@ -44,7 +49,7 @@ func TestATransactionIsToldFromAPoolAndFromWhatHoldsOne(t *testing.T) {
 	round.Next = round
 	for want, values := range map[Bond][]any{
 		Transaction: {tx, struct{ *sql.Tx }{tx}, session{}},
-		Holder:      {&queries{tx}, queries{tx}, request{"north", &queries{tx}}, &struct{ Tx *sql.Tx }{tx}, new(lazy)},
+		Holder:      {&queries{tx}, queries{tx}, request{"north", &queries{tx}}, &struct{ Tx *sql.Tx }{tx}, new(lazy), &tenantsTx{tx, "north"}},
 		None: {
 			nil, "text", pool, (*sql.Tx)(nil), (*lazy)(nil), &queries{pool}, &queries{}, request{}, &struct{ Tx *sql.Tx }{},
 			repository{}, round, new(http.Server), context.Background(),

@@ -33,7 +33,7 @@ type call struct {
 	rounds    int         // that have begun
 	job       *flight.Job // nil until it needs a flight
 	paused    *flight.Run // of the loader that made the call, once that waits
-	goroutine uint64      // zero until it is needed
+	goroutine uint64      // zero until the pacer is asked
 	leftALoad bool        // it has been counted as a sign of overload
 
 	value             any   // the latest that was served
@@ -106,7 +106,7 @@ func (c *call) callersFor(keys []Key) []*caller {
 	}
 	for i := range keys {
 		k := &callers[i]
-		k.Caller = rules.Caller{Ages: &c.Ages, Began: c.began, Foreground: c.Foreground}
+		k.Caller = rules.Caller{Ages: &c.Ages, Began: c.began, Foreground: c.WithinCall}
 		k.index = i
 		k.target = c.query.Target(keys[i].Text, keys[i].tags(&c.Request), keys[i].Owner, keys[i].Arg)
 		k.hash = keys[i].Hash

@@ -2,6 +2,7 @@ package engine
 
 import (
 	"context"
+	"slices"
 	"time"
 
 	"github.com/maypok86/otter/v2"
@@ -15,8 +16,8 @@ import (
 // draw enters the draw for the keys of some callers, unless this process has begun one.
 func (c *call) draw(ctx context.Context, drawing []*caller) {
 	skipped := len(drawing)
-	if !c.Foreground || c.hasTimeToDraw(ctx) {
-		if c.Foreground {
+	if !c.WithinCall || c.hasTimeToDraw(ctx, drawing) && c.hasPatience() {
+		if c.WithinCall {
 			c.prepareToWait(ctx, drawing)
 		}
 		skipped = c.engine.driver.Join(ctx, c.jobFor(ctx), waitersOf(drawing), true)
@@ -31,18 +32,23 @@ func (c *call) draw(ctx context.Context, drawing []*caller) {
 	}
 }
 
-// hasTimeToDraw reports whether c would wait for a refresh. One that it left before its loader
-// had started would only put off the next draw.
-func (c *call) hasTimeToDraw(ctx context.Context) bool {
+// hasTimeToDraw reports whether c's deadline lets it see its loader start. A draw that it left before that
+// would only put off the next. The retry for a value that has expired is always worth it: that has no Settle.
+func (c *call) hasTimeToDraw(ctx context.Context, drawing []*caller) bool {
+	const trips = 3 // for the versions, the claim and the look after Settle
 	e := c.engine
 	uptime := e.clock.Uptime()
-	if rules.LastMoment(c.began.Uptime, c.deadline(ctx))-uptime <= e.setup.Settle {
-		return false
-	}
-	if c.Paced {
+	expired := func(k *caller) bool { return !k.Servable(&k.View, e.clock.At(uptime)) }
+	left := rules.LastMoment(c.began.Uptime, c.deadline(ctx)) - uptime
+	return left > e.setup.Settle+trips*e.link.RoundTrip() || slices.ContainsFunc(drawing, expired)
+}
+
+// hasPatience reports whether c may wait for a value in place of one that it has.
+func (c *call) hasPatience() bool {
+	if c.Paced && c.goroutine == 0 {
 		c.goroutine = host.Goroutine()
 	}
-	return !c.Paced || e.pacer.waitsOf(c.goroutine, uptime) < patience
+	return !c.Paced || c.engine.pacer.waitsOf(c.goroutine, c.engine.clock.Uptime()) < patience
 }
 
 // A request may meet a hundred due values in a loop. Once it has waited for refreshes for patience in

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/drawstraws/straws/internal/detach"
 	"github.com/drawstraws/straws/internal/flight"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/meter"
@@ -87,11 +88,13 @@ func (c *call) waitFor(ctx context.Context, k *caller, circles *flight.CircleWat
 
 	from := c.engine.clock.Uptime()
 	end := c.block(ctx, k, circles)
-	if k.draws && c.Paced {
+	if c.goroutine != 0 && k.Leads && !k.Urgent {
 		c.engine.pacer.record(c.goroutine, from, c.engine.clock.Uptime())
 	}
 	if end != ended && host.Fired(k.Flight.Answered) {
-		return rules.Situation{Outcome: k.Flight.Outcome}
+		o := k.Flight.Outcome
+		anothers := o.Result != nil && o.TransactionKey != nil && !k.Leads
+		return rules.Situation{Outcome: o, HasTransaction: anothers && detach.BondOf(ctx.Value(o.TransactionKey)) != detach.None}
 	}
 	atDeadline := end == ended && errors.Is(ctx.Err(), context.DeadlineExceeded)
 	takesOld := end == ready || atDeadline && !k.Urgent
@@ -124,14 +127,20 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 	if e.limits.Ceiling(c.MaxLoads) > 0 {
 		overdueAt = host.After(c.began.Uptime, e.setup.QueueTimeout)
 	}
+	leavesQueueAt := host.Forever
 
 	for {
-		until := min(oldValueAt, overdueAt, circles.Next)
+		until := min(oldValueAt, overdueAt, leavesQueueAt, circles.Next)
 		switch ending := c.sleep(ctx, k, until, signal); {
 		case ending == host.Stopped:
 			return ended
-		case ending == host.Ready:
+		case ending == host.Ready && (signal == k.Flight.Answered || !c.triesTheQueue(k)):
 			return ready
+		case until == leavesQueueAt && e.driver.Queues(k.Flight):
+			return ready
+		case ending == host.Ready || until == leavesQueueAt:
+			signal = k.Flight.Answered
+			leavesQueueAt = e.clock.Uptime() + e.setup.Settle
 		case until == oldValueAt:
 			if oldValueAt = c.staysUntil(k); oldValueAt <= e.clock.Uptime() {
 				return ready
@@ -148,6 +157,12 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 	}
 }
 
+// triesTheQueue reports whether k, which has an old value, stays for a moment with a load that has to queue.
+// Its loader cannot start without it, so under a busy limit the value would otherwise never be replaced.
+func (c *call) triesTheQueue(k *caller) bool {
+	return k.Leads && c.WithinCall && c.engine.driver.Queues(k.Flight) && c.hasPatience()
+}
+
 // staysUntil is for a caller whose time for a new value is up. It returns the uptime at which to ask again,
 // or zero if it takes its old one now. It stays while its loader is about to start, or that never would,
 // and while that has its transaction.
@@ -156,7 +171,7 @@ func (c *call) staysUntil(k *caller) time.Duration {
 	e := c.engine
 	if k.Leads && c.job.HasLent() {
 		return host.Forever
-	} else if !k.Leads || !c.Foreground {
+	} else if !k.Leads || !c.WithinCall {
 		return 0
 	}
 	uptime := e.clock.Uptime()

@@ -64,7 +64,7 @@ func (d *Driver) batchFor(job *Job, way rules.Way, refresh bool) *batch {
 }
 
 func (b *batch) gathers() bool    { return b.group.Wait > 0 }
-func (b *batch) background() bool { return b.refresh && !b.Foreground }
+func (b *batch) background() bool { return b.refresh && !b.WithinCall }
 
 // countRefresh puts a background refresh among those under way, and reports whether
 // MaxRefreshes had room for it.

@@ -119,8 +119,8 @@ type Waiter struct {
 // a batch is not split up with another that overlaps it. Once the driver drains, it starts only
 // the flights that loaders wait for.
 //
-// For a refresh, only a waiter that leads gets a flight, and waits for it only in the
-// Foreground. Skipped is how many found MaxRefreshes under way.
+// For a refresh, only a waiter that leads gets a flight, and waits for it only if its
+// job is WithinCall. Skipped is how many found MaxRefreshes under way.
 func (d *Driver) Join(ctx context.Context, job *Job, waiters []*Waiter, refresh bool) (skipped int) {
 	started := make([]*batch, 0, 1)
 	mayStart := !d.draining.Load() || job.scope.InLoad() && !refresh

@@ -23,8 +23,8 @@ type Spec struct {
 	NotFound []error
 
 	Compress bool
-	// Foreground says that the loader starts only while the call waits, which it does for a refresh too.
-	Foreground bool
+	// WithinCall says that the loader starts only while the call waits, which it does for a refresh too.
+	WithinCall bool
 	// Attended says that the call's own goroutine does the loader's work, and stays until that
 	// is over. So the loader is run once at most, and not after the call has returned.
 	Attended bool

@@ -47,7 +47,7 @@ type load struct {
 	inCache    atomic.Int64                      // the time that its loader's calls have taken
 	partFailed atomic.Bool                       // one of those has failed
 	borrows    atomic.Bool                       // it has been lent a transaction
-	deprived   atomic.Bool                       // it has been refused a value that holds one
+	refused    atomic.Pointer[any]               // the key of a value that holds one, which it did not get
 	previous   atomic.Pointer[[]lookup.Snapshot] // see readPrevious
 
 	mu     sync.Mutex     // guards the rest
@@ -81,7 +81,7 @@ func (s *search) startLoad(flights []*Flight) *load {
 
 func (j *Job) loadNote(topic meter.Topic, flights []*Flight) meter.Note {
 	refresh := flights[0].Refresh
-	return meter.Note{Topic: topic, Keys: len(flights), Limit: j.meter.Limit(), Refresh: refresh, Background: refresh && !j.Foreground}
+	return meter.Note{Topic: topic, Keys: len(flights), Limit: j.meter.Limit(), Refresh: refresh, Background: refresh && !j.WithinCall}
 }
 
 // call is the only place where the methods of the loader's values and errors are needed.
@@ -127,8 +127,8 @@ func (l *load) end(flights []*Flight) *attempt {
 	for i := range a.results {
 		r := &a.results[i]
 		r.overrides = l.overridesOf(i)
-		r.dontShare = r.dontShare || l.wasDeprived()
-		inTransaction = inTransaction || r.inTransaction
+		r.transactionKey = cmp.Or(r.transactionKey, l.refusedKey())
+		inTransaction = inTransaction || r.transactionKey != nil
 		if r.kind == entry.KindNone && d.Workers.Stopped() {
 			r.err = host.ErrClosed
 		}

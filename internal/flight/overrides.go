@@ -28,7 +28,7 @@ type overrides struct {
 	tooManyTags error // some were left out of tags, so nothing could invalidate the result by those
 
 	dontStore, dontShare bool
-	inTransaction        bool         // it has taken one from its context, or the loader of a part has
+	transactionKey       any          // see rules.Result; or that of a part
 	partRefuted          bool         // see rules.Result.Refutes
 	countsAsFailure      bool         // for the stats and the limit, though there is a value to store
 	wantsPrevious        bool         // so the result has to linger, for the next load
@@ -80,7 +80,7 @@ func (l *load) overridesOf(i int) overrides {
 	o.tooManyTags = cmp.Or(o.addTags(slices.Collect(maps.Keys(own.tags))), own.tooManyTags)
 	o.dontStore = o.dontStore || own.dontStore
 	o.dontShare = o.dontShare || own.dontShare
-	o.inTransaction = o.inTransaction || own.inTransaction
+	o.transactionKey = cmp.Or(o.transactionKey, own.transactionKey)
 	o.partRefuted = o.partRefuted || own.partRefuted
 	o.wantsPrevious = o.wantsPrevious || own.wantsPrevious
 	o.marked = o.marked || own.marked

@@ -1,6 +1,7 @@
 package flight
 
 import (
+	"cmp"
 	"context"
 	"reflect"
 
@@ -42,11 +43,11 @@ func (s Scope) Inherit(part *rules.Result) {
 	if part.DontShare {
 		s.DontShare()
 	}
-	if part.InTransaction {
+	if part.TransactionKey != nil {
 		s.Say(Withheld)
 	}
 	_ = s.override(func(o *overrides) {
-		o.inTransaction = o.inTransaction || part.InTransaction
+		o.transactionKey = cmp.Or(o.transactionKey, part.TransactionKey)
 		o.partRefuted = o.partRefuted || part.Refutes()
 	})
 }

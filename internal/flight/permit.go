@@ -39,6 +39,13 @@ func (d *Driver) Overdue(w *Waiter) (overdue bool, again time.Duration) {
 	}
 }
 
+// Queues reports whether f is waiting for a permit: its first, or the one that it gave up for Settle.
+func (d *Driver) Queues(f *Flight) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return f.waits.queued || f.State == rules.Loading && f.loading.Load() == nil
+}
+
 // usePermit lets r's flights load, now that it has a permit. Urgent says that a caller has nothing but this load.
 func (b *batch) usePermit(r *Run, urgent bool) {
 	if b.filling {

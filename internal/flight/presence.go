@@ -51,7 +51,7 @@ func (p *presence) nextBorrower() *load {
 }
 
 // leaderLeft reports whether it is too late for the loader to start.
-func (j *Job) leaderLeft() bool { return j.Foreground && j.caller.gone() }
+func (j *Job) leaderLeft() bool { return j.WithinCall && j.caller.gone() }
 
 // HasLent reports whether a loader has taken the call's transaction, so that the call cannot leave early.
 func (j *Job) HasLent() bool {
@@ -76,7 +76,7 @@ func (j *Job) CallerReturns(ctx context.Context) {
 			clock.WaitUntil(until, l.done, nil)
 		}
 	}
-	if j.Foreground {
+	if j.WithinCall {
 		for _, wake := range j.caller.wakes {
 			host.Signal(wake)
 		}

@@ -3,6 +3,7 @@ package flight
 import (
 	"cmp"
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -90,14 +91,15 @@ func (j *Job) resultOfRow(ctx context.Context, row Row) keyResult {
 
 // said returns r as far as its loader has decided that.
 func (r *keyResult) said() *rules.Result {
+	cutOff := errors.Is(r.err, context.Canceled) || errors.Is(r.err, host.ErrClosed)
 	return &rules.Result{
-		Entry:         entry.Entry{Header: entry.Header{Kind: r.kind}, Value: r.body.Data},
-		Err:           r.err,
-		Unencoded:     r.unencoded,
-		DontStore:     r.dontStore || r.unsure || r.tooManyTags != nil, // nor could a page made of it have all its tags
-		DontShare:     r.dontShare,
-		InTransaction: r.inTransaction,
-		Outdates:      r.kind == entry.KindNone && r.refutes(),
+		Entry:          entry.Entry{Header: entry.Header{Kind: r.kind}, Value: r.body.Data},
+		Err:            r.err,
+		Unencoded:      r.unencoded,
+		DontStore:      r.dontStore || r.unsure || r.tooManyTags != nil, // nor could a page made of it have all its tags
+		DontShare:      r.dontShare,
+		TransactionKey: r.transactionKey,
+		Outdates:       r.kind == entry.KindNone && r.refutes() && !cutOff,
 	}
 }
 
@@ -129,7 +131,7 @@ func (j *Job) resultOf(ctx context.Context, a *attempt, i int) *rules.Result {
 		j.meter.Note(ctx, meter.Note{Topic: meter.TooLarge, Err: tooLarge})
 	}
 	switch {
-	case r.dontShare || r.inTransaction:
+	case r.dontShare || r.transactionKey != nil:
 		result.Reach = rules.Leader
 	case r.kind == entry.KindNone:
 		result.Reach = rules.Waiters

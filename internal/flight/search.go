@@ -34,7 +34,7 @@ type attempt struct {
 	flights       []*Flight
 	results       []keyResult
 	endedAt, took time.Duration // the values' ages count from that uptime
-	orphaned      bool          // it may have failed because its Foreground caller had left
+	orphaned      bool          // it may have failed because its caller had left, and it is WithinCall
 	blameless     bool          // it says nothing of the origin
 	retryIn       time.Duration // if AdaptLoads may be to blame for its failure
 }

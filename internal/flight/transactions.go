@@ -29,12 +29,12 @@ func (c lender) Value(key any) any {
 	if bond == detach.None {
 		return value
 	}
-	if c.scope.load.borrow() {
+	if c.scope.load.borrow(key) {
 		c.scope.Say(Withheld)
 		return value
 	}
 	if bond == detach.Holder { // the loader has to do without all else that is in it
-		c.scope.load.deprived.Store(true)
+		c.scope.load.refused.Store(new(key))
 	}
 	return nil
 }
@@ -42,20 +42,28 @@ func (c lender) Value(key any) any {
 // Lend returns ctx as a context for the loader that has s.
 func (s Scope) Lend(ctx context.Context) context.Context { return s.In(lender{ctx, s}) }
 
-// borrow reports whether l's loader may have a transaction, and binds its result to that.
-func (l *load) borrow() bool {
+// borrow reports whether l's loader may have the transaction under key, and binds its result to that.
+func (l *load) borrow(key any) bool {
 	j := l.job
 	onItsCaller := j.Attended || j.scope.Bypassed
 	if !onItsCaller && (l.background || !j.caller.lendTo(l)) {
 		return false
 	}
-	_ = Scope{load: l}.override(func(o *overrides) { o.inTransaction = true }) // a load that is over has no result to bind
+	_ = Scope{load: l}.override(func(o *overrides) { o.transactionKey = key }) // a load that is over has no result to bind
 	// While it waits for the cache, it is the loader of a part that asks, and takes the turn.
 	return onItsCaller || l.run.waitsForTheCache() || l.takeTurn() && !j.caller.gone()
 }
 
-// wasDeprived reports whether l may lack a value, which it or a load that waits for it was refused.
-func (l *load) wasDeprived() bool { return l != nil && (l.deprived.Load() || l.outer.wasDeprived()) }
+// refusedKey returns the key of a value that l may lack, or nil. Its context leads through those of the
+// loads that it is a part of, even if they do not wait for it, so one of those may have refused that.
+func (l *load) refusedKey() any {
+	for ; l != nil; l = l.job.scope.load {
+		if key := l.refused.Load(); key != nil {
+			return *key
+		}
+	}
+	return nil
+}
 
 // turn is the right to use a request's transaction, among the loaders of a call and of all its parts.
 // One that waits for the cache gives it up meanwhile, as it does its permit.

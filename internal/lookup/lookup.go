@@ -178,7 +178,7 @@ func (r *Reader) fetch(ctx context.Context, q *Query, snapshots []Snapshot) {
 		var v verdict
 		var settled bool
 		if s.hasManyTags() {
-			v, settled = r.recall(s, r.versions.Lull(&current))
+			v, settled = r.recall(s, r.versions.Lull(&current), floor)
 		} else {
 			v, _ = r.judge(s, &current)
 			settled = v.stamp == s.Stamp

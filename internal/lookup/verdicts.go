@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/versions"
 )
 
@@ -29,7 +30,7 @@ type verdict struct {
 type pastVerdict struct {
 	markedAt entry.Millis
 	lull     uint64
-	at       time.Duration // uptime
+	asOf     host.Moment
 }
 
 func (s *Snapshot) hasManyTags() bool { return len(s.Tags)-len(s.CallTags) > manyTags }
@@ -40,17 +41,20 @@ func (r *Reader) judge(s *Snapshot, current *versions.Set) (verdict, error) {
 	return verdict{stamp, current.MarkedAt(s.Tags)}, err
 }
 
-// recall returns the past verdict on s's entry, if that still stands in this lull. It does for a
-// second at most, since a version can also be evicted, or marked by a writer that ends no lull.
-func (r *Reader) recall(s *Snapshot, lull uint64) (_ verdict, stands bool) {
+// recall returns the past verdict on s's entry, if that is from floor or later and still stands in this lull.
+// It does for a second at most, since a version can also be evicted, or marked by a writer that ends no lull.
+func (r *Reader) recall(s *Snapshot, lull uint64, floor host.Tick) (_ verdict, stands bool) {
 	past, known := r.verdicts.GetIfPresent(s.Stamp)
-	return verdict{s.Stamp, past.markedAt}, known && past.lull == lull && s.AsOf.Uptime-past.at < versions.Age
+	recent := s.AsOf.Uptime-past.asOf.Uptime < versions.Age && past.asOf.Tick >= floor
+	// A tag's hint comes before the end of the lull. No other would drop a local copy that was made in between.
+	stands = known && past.lull == lull && recent && r.changes.TagsUnchangedSince(s.Tags, past.asOf.Tick)
+	return verdict{s.Stamp, past.markedAt}, stands
 }
 
 // remember keeps a verdict on s's entry that is from versions which were read after lull.
 func (r *Reader) remember(s *Snapshot, v verdict, lull uint64) {
 	if s.hasManyTags() && v.stamp == s.Stamp && lull != 0 {
-		r.verdicts.Set(s.Stamp, pastVerdict{v.markedAt, lull, s.AsOf.Uptime})
+		r.verdicts.Set(s.Stamp, pastVerdict{v.markedAt, lull, s.AsOf})
 	}
 }
 

@@ -54,6 +54,9 @@ type Situation struct {
 	Outcome *Outcome // the flight that it waited for has brought this
 	Left    bool     // it waits no more: it is out of time for the store or its flight, or has been given no flight
 
+	// HasTransaction says that its own context has one too, under the TransactionKey of the Outcome.
+	HasTransaction bool
+
 	// Ended is why the call cannot go on: its context has ended, or its client is closed.
 	Ended        error
 	Now, BeganAt entry.Millis // by the store's clock
@@ -239,7 +242,7 @@ func (c *Caller) afterFlight(s *Situation) Decision {
 		s.View.Entry = entry.Entry{}
 	}
 	if !c.takes(s) {
-		c.passOver(o)
+		c.passOver(s)
 		if c.Servable(s.View, s.Now) { // as after a lost draw in the foreground
 			return serveView(s.View, FromStore)
 		}
@@ -260,10 +263,10 @@ func (c *Caller) afterFlight(s *Situation) Decision {
 }
 
 // passOver notes what follows from an outcome that is not for this caller.
-func (c *Caller) passOver(o *Outcome) {
-	switch {
+func (c *Caller) passOver(s *Situation) {
+	switch o := s.Outcome; {
 	case o.Result == nil:
-	case o.InTransaction && c.failures == 0: // that was its leader's, and the next may have none
+	case o.TransactionKey != nil && !s.HasTransaction && c.failures < maxFailedLoads: // the next load may be one to share
 		c.failures++
 	case o.Reach == Leader:
 		c.Way = Private

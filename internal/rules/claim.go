@@ -143,7 +143,7 @@ func (s *step) claimed(e *FlightEvent) {
 		s.Notes |= TookOver
 	}
 	switch {
-	case first && s.Refresh:
+	case first && s.Refresh && s.verdict().Servable():
 		// The claim has decided the draw. Settle is the time for an invalidation that was
 		// on its way to take the ticket, which spares the origin a void load.
 		s.wait(Settling, s.Terms.Settle)

@@ -156,8 +156,9 @@ type Result struct {
 	Blameless            bool         // it surely is, so it does not count against the key
 	Outdates             bool         // it shows that the stored value is no longer right, even if it cannot replace that
 	DontStore, DontShare bool         // the loader said so
-	InTransaction        bool         // it has taken one from its context; Reach is then Leader
 	Parts                []Part       // those that gave it some of its added tags
+	// TransactionKey is where in its context the loader has asked for a transaction, or nil. Reach is then Leader.
+	TransactionKey any
 	// Unencoded is the loader's own value, in place of an Entry.Value that would not give it back.
 	// Reach is then Leader.
 	Unencoded any

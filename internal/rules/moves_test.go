@@ -332,7 +332,7 @@ func (w *world) flightMoves(all []move, f *flight) []move {
 		}
 		if w.has["transaction"] && f.id>>24 == 1 {
 			r.Reach = rules.Leader
-			r.InTransaction = true
+			r.TransactionKey = "tx"
 			r.Value = []byte{uncommitted}
 			w.allow(2) // as for a failure
 		}
