@@ -285,3 +285,25 @@ func TestCallersWithNoTimeToSettleStillEndAnOutageOfTheOrigin(t *testing.T) {
 		rig.Equal(f, "whether the value is still the old one", got == "old", false)
 	})
 }
+
+func TestARequestIsToldByItsGoroutineAndTheLineageOfItsContexts(t *testing.T) {
+	for want, ofAJob := range map[int64]bool{4: false, 100: true} {
+		rig.InMemory(t, func(f *rig.Fleet) {
+			opts, origin := straws.Options{Client: f.Client(), MinAge: time.Minute, MaxAge: time.Hour}, &rig.Origin{}
+			_, err := straws.CacheMany(ctx, rig.Numbered(100), new(rig.BatchOrigin).Load, opts)
+			rig.Must(f, err)
+			time.Sleep(time.Minute)
+			request := within(f, time.Hour)
+			for _, key := range rig.Numbered(100) {
+				if time.Sleep(5 * time.Millisecond); ofAJob {
+					request = within(f, time.Hour)
+				}
+				turn, cancel := context.WithTimeout(context.WithoutCancel(request), time.Minute)
+				_, err := straws.Cache(turn, key, origin.Load, opts)
+				cancel()
+				rig.Must(f, err)
+			}
+			rig.Equal(f, "refreshes", origin.Loads.Load(), want)
+		})
+	}
+}

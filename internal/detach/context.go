@@ -5,6 +5,8 @@ import (
 	"reflect"
 	"slices"
 	"strings"
+	"unsafe"
+	"weak"
 )
 
 // This file makes it safe to keep a context that a web framework reuses for
@@ -13,6 +15,9 @@ import (
 
 // ginKey is the key for which a *gin.Context returns itself.
 const ginKey = "_gin-gonic/gin/contextkey"
+
+// deepestChain bounds the walks through wrappers, since one may refer to itself.
+const deepestChain = 10_000
 
 // Context returns a context with the values of ctx that stays as it is when the
 // request has ended. Call it while the request is still under way.
@@ -82,7 +87,7 @@ func (r *rebuilder) rebuild(ctx context.Context) (_ context.Context, changed boo
 		return r.copied, true
 	}
 	r.depth++
-	if r.depth > 10_000 { // a wrapper that refers to itself
+	if r.depth > deepestChain {
 		return ctx, false
 	}
 	if request := fasthttpRequest(ctx); request != nil {
@@ -167,6 +172,29 @@ func valuesOf(request userValues) context.Context {
 		}
 	})
 	return ctx
+}
+
+// Lineage is equal for contexts that are made from one other. It is zero for context.Background, which
+// does not count as that other. It keeps none of them alive.
+type Lineage weak.Pointer[byte]
+
+// LineageOf returns that of ctx: the first context on the way to it that has an address.
+func LineageOf(ctx context.Context) Lineage {
+	var first unsafe.Pointer
+	for range deepestChain {
+		layer := reflect.ValueOf(ctx)
+		if layer.Kind() == reflect.Pointer {
+			first = layer.UnsafePointer()
+			layer = layer.Elem()
+		} else {
+			layer = clone(layer)
+		}
+		if layer.Kind() != reflect.Struct || parentIn(layer) == nil {
+			break
+		}
+		ctx = open(layer.FieldByIndex(parentIn(layer))).Interface().(context.Context)
+	}
+	return Lineage(weak.Make((*byte)(first)))
 }
 
 var contextType = reflect.TypeFor[context.Context]()

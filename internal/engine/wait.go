@@ -88,8 +88,8 @@ func (c *call) waitFor(ctx context.Context, k *caller, circles *flight.CircleWat
 
 	from := c.engine.clock.Uptime()
 	end := c.block(ctx, k, circles)
-	if c.goroutine != 0 && k.Leads && !k.Urgent {
-		c.engine.pacer.record(c.goroutine, from, c.engine.clock.Uptime())
+	if k.Leads && !k.Urgent {
+		c.spendPatience(from)
 	}
 	if end != ended && host.Fired(k.Flight.Answered) {
 		o := k.Flight.Outcome
@@ -134,7 +134,7 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 		switch ending := c.sleep(ctx, k, until, signal); {
 		case ending == host.Stopped:
 			return ended
-		case ending == host.Ready && (signal == k.Flight.Answered || !c.triesTheQueue(k)):
+		case ending == host.Ready && (signal == k.Flight.Answered || !c.triesTheQueue(ctx, k)):
 			return ready
 		case until == leavesQueueAt && e.driver.Queues(k.Flight):
 			return ready
@@ -159,8 +159,8 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 
 // triesTheQueue reports whether k, which has an old value, stays for a moment with a load that has to queue.
 // Its loader cannot start without it, so under a busy limit the value would otherwise never be replaced.
-func (c *call) triesTheQueue(k *caller) bool {
-	return k.Leads && c.WithinCall && c.engine.driver.Queues(k.Flight) && c.hasPatience()
+func (c *call) triesTheQueue(ctx context.Context, k *caller) bool {
+	return k.Leads && c.WithinCall && c.engine.driver.Queues(k.Flight) && c.hasPatience(ctx)
 }
 
 // staysUntil is for a caller whose time for a new value is up. It returns the uptime at which to ask again,
