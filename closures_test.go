@@ -307,3 +307,14 @@ func TestARequestIsToldByItsGoroutineAndTheLineageOfItsContexts(t *testing.T) {
 		})
 	}
 }
+
+func TestABatchWithOldValuesTriesTheQueueOnceForAllItsKeys(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		opts, keys := straws.Options{Client: f.Client(), Name: "item", MaxLoads: 1, StaleIfError: time.Hour, Foreground: true}, []string{"a", "b", "c"}
+		f.ExpectMany("map[a:of a b:of b c:of c]", keys, new(rig.BatchOrigin), opts)
+		time.Sleep(10 * time.Minute)
+		rig.Async(ctx, "other", rig.NewGate("never").Load, opts)
+		time.Sleep(time.Second)
+		rig.Equal(f, "its wait", rig.Takes(func() { f.ExpectMany("map[a:of a b:of b c:of c]", keys, new(rig.BatchOrigin), opts) }), settle)
+	})
+}

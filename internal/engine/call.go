@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/drawstraws/straws/internal/codec"
 	"github.com/drawstraws/straws/internal/detach"
@@ -30,11 +31,12 @@ type call struct {
 	began  host.Moment
 	found  func(i int, value any) // for a call of many keys
 
-	rounds    int         // that have begun
-	job       *flight.Job // nil until it needs a flight
-	paused    *flight.Run // of the loader that made the call, once that waits
-	goroutine uint64      // zero until the pacer is asked
-	leftALoad bool        // it has been counted as a sign of overload
+	rounds      int           // that have begun
+	job         *flight.Job   // nil until it needs a flight
+	paused      *flight.Run   // of the loader that made the call, once that waits
+	goroutine   uint64        // zero until the pacer is asked
+	queuesUntil time.Duration // see triesTheQueue; an uptime, for all its keys
+	leftALoad   bool          // it has been counted as a sign of overload
 
 	value             any   // the latest that was served
 	notFound, failure error // the first of each

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"slices"
@@ -136,11 +137,15 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 			return ended
 		case ending == host.Ready && (signal == k.Flight.Answered || !c.triesTheQueue(ctx, k)):
 			return ready
-		case until == leavesQueueAt && e.driver.Queues(k.Flight):
-			return ready
-		case ending == host.Ready || until == leavesQueueAt:
+		case ending == host.Ready:
 			signal = k.Flight.Answered
-			leavesQueueAt = e.clock.Uptime() + e.setup.Settle
+			c.queuesUntil = cmp.Or(c.queuesUntil, e.clock.Uptime()+e.setup.Settle)
+			leavesQueueAt = c.queuesUntil
+		case until == leavesQueueAt:
+			if e.driver.Queues(k.Flight) {
+				return ready
+			}
+			leavesQueueAt = e.clock.Uptime() + e.setup.Settle // it may have to queue again after Settle
 		case until == oldValueAt:
 			if oldValueAt = c.staysUntil(k); oldValueAt <= e.clock.Uptime() {
 				return ready
