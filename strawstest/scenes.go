@@ -13,7 +13,8 @@ import (
 
 // A scene has keys of its own, and brings together things that the mix seldom does.
 // The scenes here are about freshness, those in batches.go about keys that share a load,
-// those in requests.go about what belongs to one request, and those in truth.go about an origin that changes.
+// those in requests.go about what belongs to one request, and those in truth.go about an origin
+// that changes.
 
 func (w *workload) scenes() []func() {
 	return []func(){
