@@ -127,7 +127,7 @@ func TestALoadIsAChildAndABackgroundRefreshIsLinked(t *testing.T) {
 			must(straws.Cache(ctx, "secret", func(ctx context.Context) (int, error) {
 				inLoader = append(inLoader, trace.SpanContextFromContext(ctx).SpanID())
 				return 1, err
-			}, straws.Options{Client: client, Name: "a", MinAge: time.Minute}))
+			}, straws.Options{Client: client, Name: "a", MinAge: time.Minute, Background: true}))
 			time.Sleep(time.Minute)
 		}
 
