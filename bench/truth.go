@@ -28,11 +28,11 @@ insert into by_row table plain;
 insert into by_statement table plain;
 
 create function row_changed() returns trigger language plpgsql as $$
-begin perform straws_delete('', 'product:' || old.id); return null; end $$;
+begin perform straws_delete('bench', 'product:' || old.id); return null; end $$;
 create trigger changed after update on by_row for each row execute function row_changed();
 
 create function rows_changed() returns trigger language plpgsql as $$
-begin perform straws_delete('', variadic array(select 'product:' || id from changed)); return null; end $$;
+begin perform straws_delete('bench', variadic array(select 'product:' || id from changed)); return null; end $$;
 create trigger changed after update on by_statement referencing old table as changed execute function rows_changed();`
 
 // prices is a PostgreSQL with those tables.
@@ -118,7 +118,7 @@ func (r *run) outbox() {
 			reader := r.onRedis(straws.Config{})
 			if c.dead > 0 {
 				p.keepVacuumFromWorking()
-				p.exec("select straws_delete('', variadic array(select i::text from generate_series(1, $1) i))", c.dead)
+				p.exec("select straws_delete('bench', variadic array(select i::text from generate_series(1, $1) i))", c.dead)
 				p.exec("delete from straws_outbox")
 				time.Sleep(pick(r, 2*time.Second, 0))
 			}
@@ -147,7 +147,7 @@ func (r *run) migrations() {
 		p.delay(reader)
 		p.exec("vacuum analyze straws_outbox") // the planner now takes it to be empty
 		before := liveHeap()
-		p.exec("select "+function+"('', variadic array(select 'product:' || i from generate_series(2, $1 + 1) i))", rows)
+		p.exec("select "+function+"('bench', variadic array(select 'product:' || i from generate_series(2, $1 + 1) i))", rows)
 		start := time.Now()
 		longest := time.Duration(0)
 		peak := before
