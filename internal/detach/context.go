@@ -189,10 +189,14 @@ func LineageOf(ctx context.Context) Lineage {
 		} else {
 			layer = clone(layer)
 		}
-		if layer.Kind() != reflect.Struct || parentIn(layer) == nil {
+		if layer.Kind() != reflect.Struct {
 			break
 		}
-		ctx = open(layer.FieldByIndex(parentIn(layer))).Interface().(context.Context)
+		path := parentIn(layer)
+		if path == nil {
+			break
+		}
+		ctx = open(layer.FieldByIndex(path)).Interface().(context.Context)
 	}
 	return Lineage(weak.Make((*byte)(first)))
 }

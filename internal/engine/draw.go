@@ -11,8 +11,7 @@ import (
 // draw enters the draw for the keys of some callers, unless this process has begun one.
 func (c *call) draw(ctx context.Context, drawing []*caller) {
 	skipped := len(drawing)
-	audits := slices.ContainsFunc(drawing, func(k *caller) bool { return k.Audits }) // which have a pace of their own
-	if !c.WithinCall || c.hasTimeToDraw(ctx, drawing) && (audits || c.hasPatience(ctx)) {
+	if !c.WithinCall || c.waitsForARefresh(ctx, drawing) {
 		if c.WithinCall {
 			c.prepareToWait(ctx, drawing)
 		}
@@ -26,6 +25,12 @@ func (c *call) draw(ctx context.Context, drawing []*caller) {
 			c.audit(k)
 		}
 	}
+}
+
+// waitsForARefresh reports whether c has the time and the patience. Audits have a pace of their own.
+func (c *call) waitsForARefresh(ctx context.Context, drawing []*caller) bool {
+	audits := func(k *caller) bool { return k.Audits }
+	return c.hasTimeToDraw(ctx, drawing) && (slices.ContainsFunc(drawing, audits) || c.hasPatience(ctx))
 }
 
 // hasTimeToDraw reports whether c's deadline lets it see its loader start. A draw that it left before that

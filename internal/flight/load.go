@@ -124,10 +124,11 @@ func (l *load) end(flights []*Flight) *attempt {
 
 	var failure error
 	var inTransaction bool
+	refused := l.refusedKey()
 	for i := range a.results {
 		r := &a.results[i]
 		r.overrides = l.overridesOf(i)
-		r.transactionKey = cmp.Or(r.transactionKey, l.refusedKey())
+		r.transactionKey = cmp.Or(r.transactionKey, refused)
 		inTransaction = inTransaction || r.transactionKey != nil
 		if r.kind == entry.KindNone && d.Workers.Stopped() {
 			r.err = host.ErrClosed
