@@ -318,3 +318,26 @@ func TestABatchWithOldValuesTriesTheQueueOnceForAllItsKeys(t *testing.T) {
 		rig.Equal(f, "its wait", rig.Takes(func() { f.ExpectMany("map[a:of a b:of b c:of c]", keys, new(rig.BatchOrigin), opts) }), settle)
 	})
 }
+
+func TestAClosureOverAVariableThatMovesOnGivesEachKeyItsOwnValue(t *testing.T) {
+	for name, opts := range map[string]straws.Options{
+		"Local":     {MinAge: time.Minute, MaxAge: time.Hour, Local: time.Hour},
+		"StaleWait": {MaxAge: time.Minute, StaleIfError: time.Hour, StaleWait: time.Millisecond},
+		"Audit":     {MaxAge: time.Hour, Audit: time.Millisecond},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onClosurePaths(t, func(f *rig.Fleet, by path) {
+				current := newRow("")
+				get := by(rig.With(f.Client(), opts), current.load)
+				for range 4 {
+					for _, id := range rig.Numbered(20) {
+						current.Store(id)
+						got, err := get(ctx, id)
+						rig.Equal(f, "the value", fmt.Sprint(got, err), id+"<nil>")
+					}
+					time.Sleep(2 * time.Minute)
+				}
+			})
+		})
+	}
+}

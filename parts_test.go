@@ -261,3 +261,26 @@ func TestAMarkOutlastsAVersionThatWasAboutToExpire(t *testing.T) {
 		rig.Equal(f, "state", f.State(c, "list").State, "due")
 	})
 }
+
+func TestAPageDiesWithAPartHoweverThatWasRead(t *testing.T) {
+	for name, read := range map[string]func(context.Context, straws.Options){
+		"by Peek": func(ctx context.Context, opts straws.Options) { _, _, _ = straws.Peek[string](ctx, "warm", opts) },
+		"in a batch": func(ctx context.Context, opts straws.Options) {
+			_, _ = straws.CacheMany(ctx, []string{"warm", "cold"}, new(rig.BatchOrigin).Load, opts)
+		},
+		"as not found": func(ctx context.Context, opts straws.Options) {
+			_, _ = straws.Cache(ctx, "cold", rig.Fails(straws.ErrNotFound), opts)
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onEveryPath(t, func(f *rig.Fleet, by path) {
+				c := f.Client()
+				rig.Must(f, straws.Set(ctx, "warm", "v", withTag(c)))
+				by(straws.Options{Client: c}, func(ctx context.Context) (string, error) { read(ctx, withTag(c)); return "page", nil }).says()
+				f.Holds("page", "item:k", c)
+				rig.Must(f, f.Client().DeleteTag(ctx, "t"))
+				f.Holds("", "item:k", c)
+			})
+		})
+	}
+}

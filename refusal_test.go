@@ -97,3 +97,15 @@ func TestALoadThatIsCutOffRefusesNothing(t *testing.T) {
 		f.Holds("old", "k", f.Client())
 	})
 }
+
+func TestAPanicOrATimeoutAfterARefusalIsNotHiddenEither(t *testing.T) {
+	for _, end := range []func(){func() { panic("oops") }, func() { time.Sleep(2 * time.Second) }} {
+		onEveryPath(t, func(f *rig.Fleet, by path) {
+			opts := straws.Options{Client: f.Client(), StaleIfError: time.Hour, Timeout: time.Second}
+			warm(f, by, opts, 10*time.Minute)
+			_, err := by(opts, func(ctx context.Context) (string, error) { defer end(); return refuses(ctx) })(ctx, "k")
+			rig.FailsWith(f, err, nil)
+			time.Sleep(2 * time.Second)
+		})
+	}
+}

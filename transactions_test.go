@@ -283,3 +283,32 @@ func TestLoadsInTransactionsAreCountedAndLoggedOnceWithARemedyThatWorks(t *testi
 		rig.Equal(f, "loads, those in a transaction, hits and lines", fmt.Sprint(stats.Loads, stats.LoadsInTransaction, stats.Hits, log.Count("query the pool")), "6 5 4 1")
 	})
 }
+
+func TestWhatATransactionHasNotFoundOrGivenAgesIsNotRemembered(t *testing.T) {
+	for name, fn := range map[string]loader{
+		"not found": func(ctx context.Context) (string, error) { _, _ = query(ctx); return "", straws.ErrNotFound },
+		"SetAges": func(ctx context.Context) (string, error) {
+			_ = straws.SetAges(ctx, straws.Ages{MaxAge: time.Hour})
+			return query(ctx)
+		},
+		"on another goroutine": func(ctx context.Context) (string, error) {
+			got := make(chan string)
+			go func() { value, _ := query(context.WithoutCancel(ctx)); got <- value }()
+			return <-got, nil
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onRequestPaths(t, func(f *rig.Fleet, by path) {
+				copying := func(cfg *straws.Config) {
+					cfg.Detacher = straws.DetacherFunc(func(from context.Context) context.Context {
+						return context.WithValue(ctx, txKey{}, from.Value(txKey{}))
+					})
+				}
+				for _, c := range []*straws.Client{f.Client(), f.Client(copying)} {
+					_, _ = by(withTag(c), fn)(new(tx).in(ctx), "k")
+					rig.Equal(f, "state", f.State(c, "item:k").State, "absent")
+				}
+			})
+		})
+	}
+}
