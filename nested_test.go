@@ -160,8 +160,14 @@ func TestALoaderThatStopsWaitingRegainsItsPermitFirst(t *testing.T) {
 func TestLoadersThatWaitAreBoundedAndLeaveTheirPermitsToOthers(t *testing.T) {
 	for name, test := range map[string]struct {
 		processes, most int
+		apart           time.Duration // between the bursts of the processes
 		underPages      bool
-	}{"one process": {1, 8, false}, "a fleet": {4, 12, false}, "under pages": {1, 8 + 8, true}} {
+	}{
+		"one process":               {processes: 1, most: 8},
+		"a fleet":                   {processes: 4, most: 12},
+		"one process after another": {processes: 4, most: 12, apart: 300 * time.Millisecond},
+		"under pages":               {processes: 1, most: 8 + 8, underPages: true},
+	} {
 		t.Run(name, func(t *testing.T) {
 			rig.InMemory(t, func(f *rig.Fleet) {
 				clients, _ := wiredFleet(f, test.processes)
@@ -179,6 +185,7 @@ func TestLoadersThatWaitAreBoundedAndLeaveTheirPermitsToOthers(t *testing.T) {
 					}, named(c, "db", 4))
 				}
 				allSucceed(f, 200, func(i int) (string, error) {
+					time.Sleep(time.Duration(i%len(clients)) * test.apart)
 					if !test.underPages {
 						return item(ctx, i)
 					}
@@ -190,6 +197,32 @@ func TestLoadersThatWaitAreBoundedAndLeaveTheirPermitsToOthers(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAProcessGetsItsShareFromOneWhoseLoadersAllWait(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		clients, _ := wiredFleet(f, 2)
+		for _, c := range clients { // for the census
+			rig.Answers(f, "warm", rig.Returns("v"), named(c, "db", 4))
+		}
+		time.Sleep(5 * time.Second)
+		shared, g := &rig.Origin{Takes: 2 * time.Second}, &gauge{takes: 50 * time.Millisecond}
+		var others sync.WaitGroup
+		others.Go(func() {
+			time.Sleep(300 * time.Millisecond)
+			took := allSucceed(f, 10, func(i int) (string, error) {
+				return straws.Cache(ctx, fmt.Sprint("plain", i), g.load, named(clients[1], "db", 4))
+			})
+			rig.AtMost(f, "the longest wait", took, 500*time.Millisecond)
+		})
+		allSucceed(f, 50, func(i int) (string, error) {
+			waits := via(10*time.Millisecond, "shared", shared.Load, straws.Options{Client: clients[0]})
+			return straws.Cache(ctx, fmt.Sprint("item", i), waits, named(clients[0], "db", 4))
+		})
+		others.Wait()
+		_, peak := g.take()
+		rig.AtMost(f, "half of MaxLoads", 2, peak)
+	})
 }
 
 func TestALoaderMayWaitOnSeveralGoroutines(t *testing.T) {

@@ -202,6 +202,7 @@ type demand struct {
 	running, settling, paused int
 	queued, ready             int  // loads that wait, and those of them that lack only a slot
 	urgent                    bool // one of those is
+	backing                   int  // slots that have made room for loaders that wait
 }
 
 // slots returns how many the process has a use for.
@@ -216,6 +217,9 @@ func (c *class) demand() demand {
 		d.queued += queued
 		d.ready += ready
 		d.paused += at.paused
+		if at.paused > 0 {
+			d.backing = max(d.backing, at.underWay-c.share())
+		}
 		d.urgent = d.urgent || ready > 0 && at.urgent.size > 0
 	}
 	return d

@@ -136,11 +136,16 @@ func (s *keeper) tend(p *slotWrites, own []int, d outlook) (held int) {
 	d.demand = c.demand()
 	for _, i := range own {
 		next := s.othersRequest(i, now)
-		spare := held > d.slots()
+		spare := held-promised > d.slots()
 		idle := uptime-s.neededAt >= linger && held > d.peak
 		unneeded := spare && (next.client != 0 || idle)
 		leaving := unneeded || next.yields(held-promised, d.urgent, uptime-s.since[i] >= turn)
-		if leaving && held > c.running {
+		inUse := c.running
+		// A slot that went round the fleet would let in more waiting loaders at each stop.
+		if next.held() >= d.share {
+			inUse = max(inUse, d.backing)
+		}
+		if leaving && held > inUse {
 			held--
 			s.since[i] = 0
 			s.passOn(p, i, next)

@@ -17,12 +17,15 @@ type slot struct {
 type request struct {
 	client uint64
 	until  entry.Millis // it lapses unless it is renewed
-	rank   uint64       // how many slots the process would have without this one, plus notUrgent
+	rank   uint64       // held, plus notUrgent
 	since  entry.Millis // when the process began to wait
 }
 
 // notUrgent is added to the rank of a process that has no urgent load.
 const notUrgent = 1 << 32
+
+// held returns how many slots the process would have without this one.
+func (r *request) held() int { return int(r.rank % notUrgent) }
 
 func (r *request) before(other *request) bool {
 	return r.rank < other.rank || r.rank == other.rank && r.since < other.since
@@ -60,7 +63,7 @@ func (s *slot) encode() []byte {
 // gives one to r. It does to even out the shares. If there are too few slots for
 // each process to have one, they take turns.
 func (r *request) yields(held int, urgent, turnIsOver bool) bool {
-	switch rank := int(r.rank % notUrgent); {
+	switch {
 	case r.client == 0:
 		return false
 	case r.rank >= notUrgent && urgent:
@@ -68,6 +71,6 @@ func (r *request) yields(held int, urgent, turnIsOver bool) bool {
 	case r.rank < notUrgent && !urgent:
 		return turnIsOver
 	default:
-		return rank+1 < held || rank == 0 && turnIsOver
+		return r.held()+1 < held || r.held() == 0 && turnIsOver
 	}
 }
