@@ -78,7 +78,7 @@ func (s *RedisStore) getEach(ctx context.Context, keys []string) ([][]byte, erro
 	for i, key := range keys {
 		cmds[i] = pipe.Get(ctx, key)
 	}
-	err := exec(ctx, pipe)
+	err := s.topology.Exec(ctx, pipe)
 	for i := 0; i < len(cmds) && err == nil; i++ {
 		values[i], err = stringReply(cmds[i])
 	}
@@ -95,15 +95,6 @@ func stringReply(cmd *redis.StringCmd) ([]byte, error) {
 
 // readOnlyBytes spares a copy of each value. Store forbids changing the result.
 func readOnlyBytes(text string) []byte { return unsafe.Slice(unsafe.StringData(text), len(text)) }
-
-// exec runs pipe. An error from Redis itself stays with its command.
-func exec(ctx context.Context, pipe redis.Pipeliner) error {
-	_, err := pipe.Exec(ctx)
-	if _, perCommand := errors.AsType[redis.Error](err); perCommand {
-		return nil
-	}
-	return err
-}
 
 // Now returns the time at the server that holds key. Where the user may not run TIME, or
 // a proxy does not know it, the host's clock stands in. It implements [Store].

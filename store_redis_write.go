@@ -142,7 +142,7 @@ func (s *RedisStore) write(ctx context.Context, writes []redisWrite) ([][]byte, 
 				w.cmd = s.send(ctx, pipe, w)
 			}
 		}
-		err := exec(ctx, pipe)
+		err := s.topology.Exec(ctx, pipe)
 		for i := 0; i < len(writes) && err == nil; i++ {
 			if w := &writes[i]; w.step != stepDone {
 				w.step, err = s.receive(w)

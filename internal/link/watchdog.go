@@ -147,8 +147,8 @@ func (l *lane[Q]) rest() {
 	l.watchdog = nil
 }
 
-// closeGrace is how long Close waits for the trips that are out. The store's client may be
-// closed next, and a go-redis Ring panics if that happens as a pipeline sets out.
+// closeGrace is how long Close waits for the trips that are out. Those to a healthy server
+// are back by then, so the store is out of use when its owner closes it.
 const closeGrace = 50 * time.Millisecond
 
 // Close fails all requests and ends the lane's goroutines. A worker inside a send that

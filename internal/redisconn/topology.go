@@ -24,6 +24,7 @@ type Topology struct {
 	located    atomic.Bool // a cluster client knows its slots, and can name a node without I/O
 	hung       sync.Map    // *redis.Client to *shun
 	setIfEqual sync.Map    // address to *Feature
+	hookRing   sync.Once
 }
 
 type (
@@ -38,6 +39,7 @@ type (
 		Options() *redis.RingOptions
 		GetShardClientForKey(string) (*redis.Client, error)
 		GetShardClients() []*redis.Client
+		AddHook(redis.Hook)
 	}
 )
 
@@ -161,12 +163,9 @@ func (t *Topology) Suspect(key string) {
 
 // shun is a hook that keeps go-redis from asking a hung node for the slots. It
 // makes one such inquiry at a time, and would wait out its whole read timeout.
-type shun struct{ until atomic.Pointer[time.Time] }
-
-func (h *shun) DialHook(next redis.DialHook) redis.DialHook { return next }
-
-func (h *shun) ProcessPipelineHook(next redis.ProcessPipelineHook) redis.ProcessPipelineHook {
-	return next
+type shun struct {
+	noHook
+	until atomic.Pointer[time.Time]
 }
 
 func (h *shun) ProcessHook(next redis.ProcessHook) redis.ProcessHook {
