@@ -319,6 +319,41 @@ func TestABatchWithOldValuesTriesTheQueueOnceForAllItsKeys(t *testing.T) {
 	})
 }
 
+// drowsy is the context of a goroutine that has to wait for a core whenever it is about to block.
+type drowsy struct{ context.Context }
+
+func (d drowsy) Done() <-chan struct{} {
+	time.Sleep(4 * settle)
+	return d.Context.Done()
+}
+
+func TestAWinnerThatSleepsThroughAShortQueueStillWaitsForItsClosure(t *testing.T) {
+	for name, opts := range map[string]straws.Options{
+		"due":     {Name: "item", MaxLoads: 1, MinAge: time.Minute, MaxAge: time.Hour},
+		"expired": {Name: "item", MaxLoads: 1, MaxAge: time.Second, StaleIfError: time.Hour},
+	} {
+		t.Run(name, func(t *testing.T) {
+			onClosurePaths(t, func(f *rig.Fleet, by path) {
+				opts := rig.With(f.Client(), opts)
+				warm(f, by, opts, time.Minute)
+				ahead := rig.Async(ctx, "other", func(context.Context) (string, error) {
+					for queued := opts.Client.Stats().LoadsQueued; opts.Client.Stats().LoadsQueued == queued; {
+						time.Sleep(time.Millisecond)
+					}
+					return "other", nil
+				}, opts)
+				time.Sleep(time.Second)
+				got, err := by(opts, func(context.Context) (string, error) {
+					time.Sleep(time.Second)
+					return "new", nil
+				})(drowsy{ctx}, "k")
+				rig.Equal(f, "the winner's value", fmt.Sprint(got, err), "new<nil>")
+				f.Yields("other", ahead)
+			})
+		})
+	}
+}
+
 func TestAClosureOverAVariableThatMovesOnGivesEachKeyItsOwnValue(t *testing.T) {
 	for name, opts := range map[string]straws.Options{
 		"Local":     {MinAge: time.Minute, MaxAge: time.Hour, Local: time.Hour},

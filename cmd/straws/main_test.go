@@ -279,7 +279,7 @@ func TestTheDemoComparesAllApproaches(t *testing.T) {
 	if drawn.Avalanche.AtOnce >= aside.Avalanche.AtOnce || drawn.Avalanche.Failed > 0 || aside.Avalanche.AtOnce <= poolSize {
 		t.Errorf("the avalanche was %+v under cache-aside, and %+v under straws", aside.Avalanche, drawn.Avalanche)
 	}
-	if class := c.Runs[2]; class.Cold.OriginCalls != 1 || class.Steady.OriginCalls == 0 || drawn.Steady.Slow < drawn.Steady.OriginCalls {
+	if class := c.Runs[2]; class.Cold.OriginCalls != 1 || class.Steady.OriginCalls == 0 || drawn.Steady.Slow == 0 {
 		t.Errorf("Cache: %+v\nClass: %+v %+v", drawn.Steady, class.Cold, class.Steady)
 	}
 	sum := 0

@@ -165,7 +165,15 @@ func (c *call) block(ctx context.Context, k *caller, circles *flight.CircleWatch
 // triesTheQueue reports whether k, which has an old value, stays for a moment with a load that has to queue.
 // Its loader cannot start without it, so under a busy limit the value would otherwise never be replaced.
 func (c *call) triesTheQueue(ctx context.Context, k *caller) bool {
-	return k.Leads && c.WithinCall && c.engine.driver.Queues(k.Flight) && c.hasPatience(ctx)
+	driver := c.engine.driver
+	switch {
+	case !k.Leads || !c.WithinCall:
+		return false
+	case driver.Queues(k.Flight):
+		return c.hasPatience(ctx)
+	default: // a short queue may be over before k is woken
+		return driver.Look(k.Flight).State >= rules.Queued
+	}
 }
 
 // staysUntil is for a caller whose time for a new value is up. It returns the uptime at which to ask again,
