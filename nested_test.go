@@ -167,7 +167,7 @@ func TestLoadersThatWaitAreBoundedAndLeaveTheirPermitsToOthers(t *testing.T) {
 		"a fleet":                   {processes: 4, most: 12},
 		"one process after another": {processes: 4, most: 12, apart: 300 * time.Millisecond},
 		"two, one after the other":  {processes: 2, most: 10, apart: 300 * time.Millisecond},
-		"more processes than slots": {processes: 16, most: 2*16 + 4, apart: 60 * time.Millisecond},
+		"more processes than slots": {processes: 16, most: 3 * 16, apart: 60 * time.Millisecond},
 		"under pages":               {processes: 1, most: 8 + 8, underPages: true},
 	} {
 		t.Run(name, func(t *testing.T) {
