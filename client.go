@@ -43,9 +43,14 @@ type Config struct {
 	// StoreTimeout is how long a call waits for the store before it does
 	// without, and loads the value. Zero means 500 ms.
 	StoreTimeout time.Duration
-	// KeepInOutage is how long a process reuses a result that it could not store.
-	// Zero means a second.
+	// KeepInOutage is how long a process that cannot reach the store reuses a result, or
+	// a local copy. Zero means a second.
 	KeepInOutage time.Duration
+	// KeepAfterFailover goes on serving what a Redis server holds after a crash or a failover,
+	// though that may have lost invalidations. Otherwise its values are loaded again. It is for
+	// a fleet that never invalidates, or would rather have an old value than a cold cache.
+	// Set it in all the clients of a fleet.
+	KeepAfterFailover bool
 	// AdaptLoads has the fleet find how many loads the origin takes at once, from how
 	// long they take and how they fail. Each [Options.Name] has a limit of its own, as
 	// have the calls without one. [Options.MaxLoads], if set, is the ceiling.
@@ -152,7 +157,7 @@ func newClient(cfg Config) *Client {
 		OriginLag: cfg.OriginLag, Settle: cfg.Settle, Lease: cfg.Lease,
 		StoreTimeout: cfg.StoreTimeout, KeepInOutage: cfg.KeepInOutage, QueueTimeout: cfg.QueueTimeout,
 		MaxRefreshes: cfg.MaxRefreshes, MaxValueBytes: cfg.MaxValueBytes, LocalBytes: cfg.LocalBytes,
-		StrictValues: cfg.StrictValues, AdaptLoads: cfg.AdaptLoads,
+		StrictValues: cfg.StrictValues, AdaptLoads: cfg.AdaptLoads, KeepAfterFailover: cfg.KeepAfterFailover,
 	}
 	if cfg.Detacher != nil {
 		setup.Detach = cfg.Detacher.Detach

@@ -103,6 +103,7 @@ const (
 	EventPageUnfit            EventKind = EventKind(meter.PageUnfit)            // it did not, for any other reason
 	EventBacklogOverflowed    EventKind = EventKind(meter.BacklogOverflowed)    // a Reset takes the place of invalidations that did not fit in memory
 	EventLoadInTransaction    EventKind = EventKind(meter.LoadInTransaction)    // a loader took a transaction from its context, so its result was not cached
+	EventFailover             EventKind = EventKind(meter.Failover)             // a server of the store has restarted or been replaced, and may have lost writes
 )
 
 // String returns a name fit for a metric's label, such as "draw_won".

@@ -190,7 +190,7 @@ func TestEachCallerGetsItsOwnValue(t *testing.T) {
 
 func TestACopyThatStandsInForAFailedReadIsItsCallersOwn(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
-		c, wire := wired(f, 0)
+		c, wire := wired(f, 0, func(cfg *straws.Config) { cfg.KeepInOutage = time.Hour })
 		wire.deaf = true // so the copy has to be checked after a second
 		opts := straws.Options{Client: c, Local: time.Hour}
 		for round := range 4 {

@@ -12,6 +12,7 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/rig"
+	"github.com/drawstraws/straws/internal/servers"
 )
 
 // hashFunc chooses the shard of a Ring for a key.
@@ -111,4 +112,67 @@ func TestOneShardsMissingKeyDoesNotHideAnothersFailure(t *testing.T) {
 	if _, err := straws.NewRedisStore(ring).Get(ctx, []string{"a", "b"}); !errors.Is(err, errRefused) {
 		t.Errorf("got %v, want %v", err, errRefused)
 	}
+}
+
+// ringWithSwitch returns a Ring of three shards, and a function that makes it take one for down or up.
+func ringWithSwitch(t *testing.T) (_ *redis.Ring, addrs map[string]string, setDown func(addr string)) {
+	addrs = map[string]string{"a": rig.Miniredis(t), "b": rig.Miniredis(t), "c": rig.Miniredis(t)}
+	var down atomic.Value
+	ring := redis.NewRing(&redis.RingOptions{
+		Addrs: addrs, HeartbeatFrequency: time.Millisecond,
+		HeartbeatFn: func(_ context.Context, shard *redis.Client) bool { return down.Load() != shard.Options().Addr },
+	})
+	t.Cleanup(func() { _ = ring.Close() })
+	return ring, addrs, func(addr string) {
+		want := ring.Len() + map[bool]int{true: 1, false: -1}[addr == ""]
+		down.Store(addr)
+		servers.Eventually(t, "the Ring has noticed", func() bool { return ring.Len() == want })
+	}
+}
+
+// reachable returns for how many of 60 keys the store can be written to and read.
+func reachable(store straws.Store) (n int) {
+	for _, key := range rig.Numbered(60) {
+		_, writeErr := store.Write(ctx, []straws.Write{{Op: straws.Remove, Key: "{" + key + "}x", Force: true}})
+		if _, err := store.Get(ctx, []string{key}); err == nil || writeErr == nil {
+			n++
+		}
+	}
+	return n
+}
+
+func TestAKeyOfARingHasOneHome(t *testing.T) {
+	t.Parallel()
+	ring, addrs, setDown := ringWithSwitch(t)
+	early := straws.NewRedisStore(ring)
+	homes := map[string]string{}
+	elsewhere := 0
+	for _, key := range rig.Numbered(60) {
+		if homes[key] = early.Shard(key); homes[key] != addrs["b"] {
+			elsewhere++
+		}
+	}
+	setDown(addrs["b"])
+	late := straws.NewRedisStore(ring)
+	for _, store := range []*straws.RedisStore{early, late} {
+		rig.Equal(t, "keys within reach", reachable(store), elsewhere)
+		for key, home := range homes {
+			rig.Equal(t, "the shard of "+key, store.Shard(key), home)
+		}
+	}
+	setDown("")
+	rig.Equal(t, "keys within reach afterwards", reachable(early)+reachable(late), 120)
+}
+
+func TestARingMayBeGivenOtherShards(t *testing.T) {
+	t.Parallel()
+	ring, addrs, setDown := ringWithSwitch(t)
+	store := straws.NewRedisStore(ring)
+	added := rig.Miniredis(t)
+	for _, next := range []map[string]string{{"a": addrs["a"], "b": addrs["b"]}, {"a": addrs["a"], "d": added}, {"a": addrs["a"], "d": added, "e": addrs["c"]}} {
+		ring.SetAddrs(next)
+		servers.Eventually(t, "every key is within reach", func() bool { return reachable(store) == 60 })
+	}
+	setDown(added)
+	rig.Equal(t, "keys within reach, when nobody can tell whose they are", reachable(store), 0)
 }

@@ -97,6 +97,9 @@ type Stats struct {
 	Bypasses uint64
 	// StoreErrors counts operations that the store failed or left unanswered.
 	StoreErrors uint64
+	// Failovers counts the times that this client found a server of the store to have restarted or
+	// been replaced, and perhaps to have lost writes. See [Config.KeepAfterFailover].
+	Failovers uint64
 	// BreakerOpen says whether calls are now doing without some server of the
 	// store, for reads or for writes. It is the same for every Name.
 	BreakerOpen bool
@@ -160,7 +163,7 @@ func (s *Stats) add(m *meter.Meter) {
 		meter.SideKey: &s.SideKeyReads, meter.UnaskedKeys: &s.UnaskedKeys, meter.DataLost: &s.DataLost, meter.GaveUp: &s.CallersGaveUp,
 		meter.Audited: &s.Audits, meter.AuditWrong: &s.AuditsWrong,
 		meter.PageUnmarked: &s.PagesUnmarked, meter.PagePrivate: &s.PagesPrivate, meter.PageUnfit: &s.PagesUnfit,
-		meter.BacklogOverflowed: &s.BacklogOverflows, meter.LoadInTransaction: &s.LoadsInTransaction,
+		meter.BacklogOverflowed: &s.BacklogOverflows, meter.LoadInTransaction: &s.LoadsInTransaction, meter.Failover: &s.Failovers,
 	} {
 		if field != nil {
 			*field += m.Total(meter.Topic(topic))

@@ -95,16 +95,20 @@ func patched(value, patch []byte) []byte {
 	return result
 }
 
+func publicWrite(w entry.Write, channel string) Write {
+	return Write{Op: Op(w.Op), Key: w.Key, Value: w.Value, TTL: w.TTL, IfHead: w.IfHead, Force: w.Force, Channel: channel, Hint: w.Hint}
+}
+
 // connTo returns store as the internal packages need it. Its hints go out on channel.
 func connTo(store Store, channel string) link.Conn {
 	write := func(ctx context.Context, writes []entry.Write) ([][]byte, error) {
 		converted := make([]Write, len(writes))
 		for i, w := range writes {
-			converted[i] = Write{Op: Op(w.Op), Key: w.Key, Value: w.Value, TTL: w.TTL, IfHead: w.IfHead, Force: w.Force, Channel: channel, Hint: w.Hint}
+			converted[i] = publicWrite(w, channel)
 		}
 		return store.Write(ctx, converted)
 	}
-	s := link.Conn{Get: store.Get, Write: write, Now: store.Now}
+	s := link.Conn{Get: store.Get, Write: write, Now: store.Now, Witness: witnessOf(store, channel)}
 	if notifier, ok := store.(Notifier); ok {
 		s.Listen = func(ctx context.Context, ready func(), hint func(string)) error {
 			return notifier.Listen(ctx, channel, ready, hint)

@@ -41,7 +41,7 @@ func (s *RedisStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
 	ctx = redis.WithoutCache(ctx) // the client-side cache can serve a deleted value
 	s.topology.Locate(ctx)
 	if len(keys) == 1 {
-		value, err := stringReply(s.rdb.Get(ctx, keys[0]))
+		value, err := s.valueOf(ctx, keys[0], s.rdb.Get(s.topology.Homeward(ctx), keys[0]))
 		return [][]byte{value}, err
 	}
 	if len(keys) > 1 && !s.oneKey.Load() {
@@ -80,10 +80,22 @@ func (s *RedisStore) getEach(ctx context.Context, keys []string) ([][]byte, erro
 	}
 	err := s.topology.Exec(ctx, pipe)
 	for i := 0; i < len(cmds) && err == nil; i++ {
-		values[i], err = stringReply(cmds[i])
+		values[i], err = s.valueOf(ctx, keys[i], cmds[i])
 	}
 	return values, err
 }
+
+// valueOf returns the reply to a GET. If a primary has sent that on to another node, it asks
+// again by a script, which go-redis takes to no replica.
+func (s *RedisStore) valueOf(ctx context.Context, key string, get *redis.StringCmd) ([]byte, error) {
+	value, err := stringReply(get)
+	if err != nil && (redis.HasErrorPrefix(err, "MOVED") || redis.HasErrorPrefix(err, "ASK")) {
+		return stringReply(redis.NewStringResult(getScript.Run(ctx, s.rdb, []string{key}).Text()))
+	}
+	return value, err
+}
+
+var getScript = redis.NewScript("return redis.pcall('GET', KEYS[1])")
 
 func stringReply(cmd *redis.StringCmd) ([]byte, error) {
 	value, err := cmd.Bytes()
@@ -131,10 +143,11 @@ func (s *RedisStore) Shard(key string) string { return s.topology.Addr(key) }
 // Listen subscribes to channel and passes on its hints, until ctx ends or they stop
 // arriving. It implements [Notifier].
 func (s *RedisStore) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
+	// A probe is a removal, since a full server takes that and a replica does not.
 	send := func(ctx context.Context, probes []redisconn.Probe) error {
 		writes := make([]Write, len(probes))
 		for i, p := range probes {
-			writes[i] = Write{Op: Patch, Key: p.Key, Force: true, Channel: channel, Hint: p.Hint}
+			writes[i] = Write{Op: Remove, Key: p.Key, Force: true, Channel: channel, Hint: p.Hint}
 		}
 		_, err := s.Write(ctx, writes)
 		return err

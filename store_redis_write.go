@@ -71,7 +71,15 @@ const (
 // Write makes each write whose condition holds, and returns the heads. It uses SET IFEQ
 // where a server has that, and a script otherwise. It implements [Store].
 func (s *RedisStore) Write(ctx context.Context, writes []Write) ([][]byte, error) {
+	if len(writes) == 0 {
+		return nil, nil
+	}
 	s.topology.Locate(ctx)
+	done, err := s.topology.AdmitWriter(ctx, writes[0].Key)
+	if err != nil {
+		return nil, err
+	}
+	defer done()
 	return s.write(ctx, s.withPlainCommands(byScript(writes)))
 }
 

@@ -210,9 +210,24 @@ func TestASickOriginIsRetriedSeldomAndWaitedForByNobodyWithAValue(t *testing.T) 
 	}
 }
 
-func TestCopiesAreServedInAnOutageAndCheckedAfterIt(t *testing.T) {
+func TestAProcessThatHearsNothingServesItsCopiesForASecond(t *testing.T) {
 	rig.InMemory(t, func(f *rig.Fleet) {
 		c, wire := wired(f, time.Millisecond)
+		opts := straws.Options{Client: c, MaxAge: time.Hour, Local: time.Hour, StaleIfError: time.Hour}
+		for _, key := range []string{"a", "a", "b", "b"} {
+			f.Expect("old", key, rig.Returns("old"), opts)
+		}
+		wire.down.Store(true)
+		f.Expect("old", "a", rig.Returns("new"), opts)
+		time.Sleep(2 * time.Second)
+		f.Expect("new", "a", rig.Returns("new"), opts)
+		f.Expect("old", "b", rig.Fails(rig.ErrOrigin), opts)
+	})
+}
+
+func TestCopiesAreServedForKeepInOutageAndCheckedAfterIt(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		c, wire := wired(f, time.Millisecond, func(cfg *straws.Config) { cfg.KeepInOutage = time.Minute })
 		opts := straws.Options{Client: c, MaxAge: 2 * time.Minute, Local: time.Minute, StaleIfError: time.Hour}
 		for _, key := range []string{"k", "k", "deleted", "changed"} {
 			f.Expect("old", key, rig.Returns("old"), opts)

@@ -69,6 +69,7 @@ var counters = map[straws.EventKind]struct {
 	straws.EventInvalidationDeferred: {name: "invalidations.deferred", description: "Invalidations that the store did not take at once."},
 	straws.EventInvalidationLost:     {name: "invalidations.lost", description: "Invalidations that will never reach the store."},
 	straws.EventBacklogOverflowed:    {name: "invalidations.overflows", description: "Resets that took the place of invalidations for which there was no room."},
+	straws.EventFailover:             {name: "store.failovers", description: "Times that a server of the store had restarted or been replaced, and may have lost writes."},
 	straws.EventSideKey:              {name: "side_key.reads", description: "Reads that found an entry of another type or set of tags."},
 	straws.EventUnaskedKeys:          {name: "keys.unasked", description: "Keys that a batch loader returned without being asked."},
 	straws.EventLoadInTransaction:    {name: "loads.in_transaction", description: "Loads that were not cached, since they took a transaction from their context."},

@@ -25,6 +25,7 @@ type node struct {
 	process *process
 	host    *host.Host
 	latency time.Duration
+	hangUp  func() // ends its subscription
 
 	echoing   bool // a second copy of a write is on its way
 	dead      atomic.Bool
@@ -131,13 +132,14 @@ func (n *node) apply(ctx context.Context, writes []straws.Write) ([][]byte, erro
 			return nil, errFull
 		}
 		sent := w
-		if f.torn && string(head(valueIn(f.store, w.Key))) == string(w.IfHead) {
+		if f.storeIs == torn && string(head(valueIn(f.store, w.Key))) == string(w.IfHead) {
 			f.Sleep(f.upTo(n.latency))
 			sent.Force = true
 		}
 		before := valueIn(f.store, w.Key)
 		after, _ := f.store.Write(ctx, []straws.Write{sent}) // it cannot fail
 		heads[i] = after[0]
+		f.remember(w, before, valueIn(f.store, w.Key))
 		f.record.checkWrite(n, w, before, valueIn(f.store, w.Key))
 	}
 	return heads, nil
@@ -160,6 +162,7 @@ func (n *node) Listen(ctx context.Context, channel string, ready func(), hint fu
 	}
 	ctx, cut := context.WithCancel(ctx)
 	defer cut()
+	n.hangUp = cut
 	n.host.Block(func() {
 		_ = f.store.Listen(ctx, channel, ready, func(text string) { // it ends only with ctx
 			switch {

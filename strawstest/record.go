@@ -54,6 +54,13 @@ func (r *record) clockRead(took time.Duration) {
 	r.vagueness = max(r.vagueness, took)
 }
 
+// wentBack says that the store has failed over, so that its tickets may be anybody's.
+func (r *record) wentBack() {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	clear(r.holders)
+}
+
 // slack returns how far two nodes' ideas of the store's time can be apart.
 func (r *record) slack() time.Duration {
 	r.mu.Lock()

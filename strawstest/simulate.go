@@ -68,6 +68,9 @@ type Faults struct {
 	// ClockStepEvery is the mean time between two steps of the store's clock, which
 	// goes 15 minutes ahead and is corrected, in turn. Zero means never.
 	ClockStepEvery time.Duration
+	// FailoverEvery is the mean time between two failovers, in which the store loses the
+	// writes of up to five seconds. Zero means never.
+	FailoverEvery time.Duration
 }
 
 // seedVariable names the environment variable that replays one seed.
@@ -100,7 +103,7 @@ func Simulate(t *testing.T, sim Sim, script func(*Fleet)) {
 	}
 	for seed, failedBefore := first, t.Failed(); seed <= last; seed++ {
 		rec := &record{quiet: replay == ""}
-		rec.run(t, sim, seed, false, script)
+		rec.run(t, sim, seed, sound, script)
 		if replay != "" {
 			t.Logf("trace of seed %d:\n%s", seed, strings.Join(rec.trace, "\n"))
 		}
@@ -116,8 +119,17 @@ func report(test string, seed uint64, violations []string) string {
 		seed, strings.Join(violations[:min(len(violations), 5)], "\n"), seedVariable, seed, pattern)
 }
 
-// run simulates one seed. If torn, the store's writes are not atomic.
-func (r *record) run(t *testing.T, sim Sim, seed uint64, torn bool, script func(*Fleet)) {
+// flaw is something that a sound store does not do, to show that the checks can fail.
+type flaw uint8
+
+const (
+	sound flaw = iota
+	torn       // its writes are not atomic
+	mute       // it does not say that it has failed over
+)
+
+// run simulates one seed.
+func (r *record) run(t *testing.T, sim Sim, seed uint64, storeIs flaw, script func(*Fleet)) {
 	defer func() {
 		if p := recover(); p != nil { // from synctest, if the bubble does not empty
 			r.violations = append(r.violations, fmt.Sprint("goroutines were left behind: ", p))
@@ -128,9 +140,10 @@ func (r *record) run(t *testing.T, sim Sim, seed uint64, torn bool, script func(
 		r.start = time.Now()
 		sched := newScheduler(seed)
 		f := &Fleet{
-			sim: sim, record: r, sched: sched, torn: torn, rand: rand.New(sched),
+			sim: sim, record: r, sched: sched, storeIs: storeIs, rand: rand.New(sched),
 			host:  host.Simulate(&process{scheduler: sched}, 0),
 			store: straws.NewMemoryStore(straws.MemoryConfig{}),
+			past:  past{expiries: map[string]time.Time{}},
 		}
 		done := make(chan struct{})
 		f.host.Go(func() {
@@ -145,19 +158,20 @@ func (r *record) run(t *testing.T, sim Sim, seed uint64, torn bool, script func(
 
 // Fleet is the clients of one run of a simulation.
 type Fleet struct {
-	sim    Sim
-	record *record
-	sched  *scheduler
-	host   *host.Host // runs the script; never paused
-	rand   *rand.Rand
-	store  *straws.MemoryStore
-	torn   bool
+	sim     Sim
+	record  *record
+	sched   *scheduler
+	host    *host.Host // runs the script; never paused
+	rand    *rand.Rand
+	store   *straws.MemoryStore
+	storeIs flaw
 
 	// The scheduler's turns guard these.
 	closing    bool
 	drains     bool // the clients end with Shutdown, since the script has no loader that takes for ever
 	fullUntil  time.Time
 	clockError time.Duration
+	past       past
 
 	running sync.WaitGroup
 	mu      sync.Mutex
@@ -184,6 +198,7 @@ func (f *Fleet) play(script func(*Fleet)) {
 		f.clockError = 15*time.Minute - f.clockError
 		f.record.clockStepped = true
 	})
+	f.every(chaos, f.sim.Faults.FailoverEvery, f.failOver)
 	f.Go(func() { script(f) })
 	f.host.Block(f.running.Wait)
 	chaos.Stop()
@@ -216,7 +231,7 @@ func (f *Fleet) every(group *host.Group, mean time.Duration, strike func()) {
 
 func (f *Fleet) boot(index int, cfg straws.Config) (*node, error) {
 	faults := f.sim.Faults
-	n := &node{fleet: f, index: index, process: &process{scheduler: f.sched}, latency: f.upTo(faults.Latency)}
+	n := &node{fleet: f, index: index, process: &process{scheduler: f.sched}, latency: f.upTo(faults.Latency), hangUp: func() {}}
 	n.host = host.Simulate(n.process, f.upTo(2*faults.ClockSkew)-faults.ClockSkew)
 	cfg.Store = n
 	cfg.Observer = n

@@ -15,7 +15,7 @@ import (
 )
 
 var (
-	seeds = flag.Int("seeds", 80, "how many seeds to simulate, spread over the kinds of weather")
+	seeds = flag.Int("seeds", 90, "how many seeds to simulate, spread over the kinds of weather")
 	calls = flag.Int("calls", 320, "how many mixed calls each of those seeds makes, besides those that count loads")
 	nodes = flag.Int("nodes", 100, "how many nodes the large fleet has")
 )
@@ -23,7 +23,7 @@ var (
 var storm = Faults{
 	Latency: 20 * time.Millisecond, ClockSkew: 15 * time.Minute,
 	ErrorRate: 0.02, StallRate: 0.01, LostReplyRate: 0.03, LostHintRate: 0.2, EvictionRate: 0.01,
-	DuplicateRate: 0.05, PauseEvery: 5 * time.Second, CrashEvery: 8 * time.Second, FullEvery: 10 * time.Second,
+	DuplicateRate: 0.05, PauseEvery: 5 * time.Second, CrashEvery: 8 * time.Second, FullEvery: 10 * time.Second, FailoverEvery: 20 * time.Second,
 }
 
 var weathers = []struct {
@@ -37,12 +37,13 @@ var weathers = []struct {
 	{"echoes", Faults{Latency: 5 * time.Millisecond, DuplicateRate: 0.3}},
 	{"full", Faults{Latency: 5 * time.Millisecond, FullEvery: 2 * time.Second}},
 	{"clocks", Faults{Latency: 5 * time.Millisecond, ClockStepEvery: 3 * time.Second}},
+	{"failovers", Faults{Latency: 5 * time.Millisecond, FailoverEvery: 3 * time.Second}},
 	{"storm", storm},
 }
 
-func run(t *testing.T, sim Sim, seed uint64, torn bool, script func(*Fleet)) *record {
+func run(t *testing.T, sim Sim, seed uint64, storeIs flaw, script func(*Fleet)) *record {
 	rec := &record{}
-	rec.run(t, sim, seed, torn, script)
+	rec.run(t, sim, seed, storeIs, script)
 	return rec
 }
 
@@ -95,14 +96,14 @@ func TestALargeFleet(t *testing.T) {
 func TestTheSameSeedGivesTheSameTrace(t *testing.T) {
 	digest := sha256.New()
 	var previous []string
-	for seed := range uint64(8) {
+	for seed := range uint64(len(weathers)) {
 		sim := Sim{Nodes: 4, Faults: weathers[seed].faults}
-		want := run(t, sim, seed, false, Workload).trace
+		want := run(t, sim, seed, sound, Workload).trace
 		if len(want) < 500 || slices.Equal(want, previous) {
 			t.Fatalf("seed %d has a trace of %d lines, or the same as the seed before", seed, len(want))
 		}
 		for range servers.Size(1, 4) {
-			got := run(t, sim, seed, false, Workload).trace
+			got := run(t, sim, seed, sound, Workload).trace
 			for i := range max(len(got), len(want)) {
 				if i >= len(got) || i >= len(want) || got[i] != want[i] {
 					t.Fatalf("seed %d took two ways at line %d:\n%q\n%q", seed, i, want[i:min(i+1, len(want))], got[i:min(i+1, len(got))])
@@ -120,7 +121,7 @@ func TestAStoreWithTornWritesIsCaught(t *testing.T) {
 	wanted := []string{"from a live holder", "no longer there", "loads of one key overlap", "with a MaxLoads of"}
 	missing := func(want string) bool { return !strings.Contains(found, want) }
 	for seed := uint64(0); seed < 200 && slices.ContainsFunc(wanted, missing); seed++ {
-		found += strings.Join(run(t, Sim{Nodes: 8, Faults: Faults{Latency: 20 * time.Millisecond}}, seed, true, func(f *Fleet) {
+		found += strings.Join(run(t, Sim{Nodes: 8, Faults: Faults{Latency: 20 * time.Millisecond}}, seed, torn, func(f *Fleet) {
 			w := newWorkload(f)
 			f.Go(w.avalanche)
 			w.together(f.Size(), 10*time.Millisecond, func(i int) { w.readSteady(w.node(i)) })
@@ -131,6 +132,41 @@ func TestAStoreWithTornWritesIsCaught(t *testing.T) {
 			t.Errorf("no run reported %q", want)
 		}
 	}
+}
+
+func TestAFailoverThatNobodyNoticesIsCaught(t *testing.T) {
+	var found string
+	for seed := uint64(0); seed < 50 && !strings.Contains(found, "from before the"); seed++ {
+		found += fmt.Sprint(run(t, Sim{Faults: Faults{FailoverEvery: 3 * time.Second}}, seed, mute, Workload).violations)
+	}
+	if !strings.Contains(found, "from before the") {
+		t.Errorf("no run was served a value that had been invalidated: %s", found)
+	}
+}
+
+func TestAProcessThatHasBeenFrozenChecksItsCopies(t *testing.T) {
+	Simulate(t, Sim{Nodes: 2, Seeds: 10, Faults: Faults{Latency: time.Millisecond}}, func(f *Fleet) {
+		read := func(origin string) (got string, source straws.Source) {
+			ctx := straws.WithReport(context.Background(), func(r straws.Report) { source = r.Source })
+			got, _ = straws.Cache(ctx, "k", func(context.Context) (string, error) { return origin, nil }, straws.Options{Client: f.Client(0), Local: time.Minute})
+			return got, source
+		}
+		for range 3 {
+			read("old")
+			f.Sleep(2 * time.Second)
+		}
+		if _, source := read("old"); source != straws.FromLocal {
+			t.Errorf("a process that runs is served from %v", source)
+		}
+		f.Pause(0, 2*time.Second)
+		if err := f.Client(1).Delete(context.Background(), "k"); err != nil {
+			t.Error(err)
+		}
+		f.Sleep(time.Second) // a local hit does not wait for the pause to end, like one that is first to run after it
+		if got, _ := read("new"); got != "new" {
+			t.Errorf("it is served %q", got)
+		}
+	})
 }
 
 func TestEachCheckBites(t *testing.T) {
@@ -158,7 +194,7 @@ func TestEachCheckBites(t *testing.T) {
 			h.invalidated(h.begin(n, straws.Options{}), "Delete", "k", nil)
 		}),
 	} {
-		if got := run(t, Sim{}, 1, false, script).violations; !strings.Contains(fmt.Sprint(got), want) {
+		if got := run(t, Sim{}, 1, sound, script).violations; !strings.Contains(fmt.Sprint(got), want) {
 			t.Errorf("violations = %q, want one with %q", got, want)
 		}
 	}

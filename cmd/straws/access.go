@@ -55,7 +55,7 @@ func checkWrites(ctx context.Context, server *redis.Client, absent string) []fin
 		return []finding{{Check: "full", Detail: "The server is full, and takes no writes but deletions." + nothingStored,
 			Advice: "Raise maxmemory, or use a maxmemory-policy that can evict."}}
 	case redis.IsReadOnlyError(err):
-		return []finding{{Check: "read-only", Detail: "The server is a read-only replica, and takes no writes, not even invalidations." + nothingStored,
+		return []finding{{Check: "read-only", Detail: "The server is a read-only replica, and takes no writes, not even invalidations. straws does not read it, so every process loads for itself.",
 			Advice: "Connect to its primary, or through Sentinel."}}
 	default:
 		return []finding{{Check: "writes", Detail: fmt.Sprintf("The server takes no writes: %v.", reason(err)) + nothingStored,
@@ -98,11 +98,6 @@ func checkCommands(ctx context.Context, server *redis.Client, root string, refus
 	if denied(server.Time(ctx).Err()) {
 		findings = append(findings, finding{Check: "clock",
 			Detail: "This user may not run TIME, so ages follow each host's own clock.", Advice: "Grant +time."})
-	}
-	if denied(server.Ping(ctx).Err()) {
-		findings = append(findings, finding{Check: "ping",
-			Detail: "This user may not run PING. A quiet subscription is then taken for a dead one, and local copies are dropped again and again.",
-			Advice: "Grant +ping."})
 	}
 	return findings
 }

@@ -21,10 +21,20 @@ func unchecked(what string, err error) finding {
 	return f
 }
 
+// uncheckedAndMissed is unchecked for a command that the library does better with.
+func uncheckedAndMissed(what string, err error, command, harm string) finding {
+	f := unchecked(what, err)
+	f.Advice = fmt.Sprintf("Let scripts run %s if you can. Without it, %s.", command, harm)
+	if denied(err) {
+		f.Advice = fmt.Sprintf("Grant +%s. Without it, %s.", strings.ToLower(command), harm)
+	}
+	return f
+}
+
 func checkMemory(ctx context.Context, server *redis.Client) (findings []finding) {
 	info, err := server.InfoMap(ctx).Result()
 	if err != nil {
-		return []finding{unchecked("memory and evictions", err)}
+		return []finding{uncheckedAndMissed("memory and evictions", err, "INFO", "SCRIPT FLUSH, or a failover that loses nothing, empties the cache")}
 	}
 	number := func(section, name string) int64 {
 		n, _ := strconv.ParseInt(info[section][name], 10, 64) // zero if a server does not say

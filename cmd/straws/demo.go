@@ -85,7 +85,11 @@ func openClient(rdb redis.UniversalClient, namespace string) (_ straws.Options, 
 	return opts, func() {
 		_ = client.Close()
 		keys := entry.NewKeyspace(namespace)
-		for _, key := range []string{keys.Generation, keys.Deletions, keys.Census, keys.Limit(opts.Name)} { // those that would stay
+		lasting := []string{keys.Generation, keys.Deletions, keys.Census, keys.Limit(opts.Name)}
+		for n := range 128 { // enough for a large Cluster
+			lasting = append(lasting, keys.Marker(n))
+		}
+		for _, key := range lasting {
 			rdb.Del(context.Background(), key)
 		}
 	}, err

@@ -17,6 +17,7 @@ import (
 	"github.com/redis/go-redis/v9"
 
 	"github.com/drawstraws/straws"
+	"github.com/drawstraws/straws/internal/entry"
 )
 
 type diagnosis struct {
@@ -73,17 +74,12 @@ func declareDoctor(flags *flag.FlagSet) action {
 	}
 }
 
-var (
-	namespaceEscaper = strings.NewReplacer("%", "%25", ":", "%3A", "{", "%7B", "}", "%7D") // as in docs/format.md
-	globEscaper      = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`)
-)
-
 func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, limit int) (diagnosis, error) {
 	root := "straws:"
 	pattern := "straws:*"
-	if namespace != "" {
-		root += namespaceEscaper.Replace(namespace)
-		pattern = globEscaper.Replace(root) + ":*"
+	if keys := entry.NewKeyspace(namespace); namespace != "" {
+		root = keys.Root
+		pattern = keys.Pattern("*")
 	}
 	d := diagnosis{Complete: true, Findings: []finding{}} // lists, not null, in JSON
 	entries := []sampled{}
@@ -96,10 +92,21 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 			root = found[0].root()
 		}
 		findings := slices.Concat(checkMemory(ctx, server), checkAccess(ctx, server, root))
+		roots := map[string]bool{root: true}
+		for _, e := range found {
+			roots[e.root()] = true
+		}
+		for _, root := range slices.Sorted(maps.Keys(roots)) {
+			findings = append(findings, checkFailover(ctx, server, root)...)
+		}
 		mu.Lock()
 		defer mu.Unlock()
 		if denied(err) {
-			findings = append(findings, unchecked("the entries", err))
+			f := unchecked("the entries", err)
+			if strings.Contains(err.Error(), "'scan'") {
+				f = uncheckedAndMissed("the entries", err, "SCAN", "the failover of one node of several empties the whole cache")
+			}
+			findings = append(findings, f)
 			err = nil
 			scanned = false
 		}

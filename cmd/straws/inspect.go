@@ -40,6 +40,7 @@ func declareOnClient(flags *flag.FlagSet, act func(context.Context, target, []st
 		client, err := straws.New(straws.Config{
 			Store: straws.NewRedisStore(rdb), Namespace: cmp.Or(*namespace, straws.Unnamed),
 			StoreTimeout: patience, MaxValueBytes: 512 << 20, Logger: slog.New(slog.DiscardHandler),
+			KeepAfterFailover: true, // that is for the fleet to decide
 		})
 		if err != nil {
 			return nil, err

@@ -242,12 +242,11 @@ func TestDoctorFindsMissingRights(t *testing.T) {
 		"~* resetchannels +@all":     "channels",
 		"~* &* +@all -publish":       "channels",
 		"~* &* +@all -time":          "clock",
-		"~* &* +@all -ping":          "ping",
 		"~* &* +@all -subscribe":     "channels",
 		"~* &* +@all -eval -publish": "scripts channels",
 		"~other:* &* +@all":          "commands",
 		// What docs/redis.md asks for.
-		"~straws:* &straws:* +get +mget +getrange +pttl +set +setrange +pexpire +del +eval +evalsha +time +publish +subscribe +ping": "unchecked unchecked",
+		"~straws:* &straws:* +get +mget +getrange +pttl +set +setrange +pexpire +del +eval +evalsha +time +publish +subscribe +info +scan": "",
 	} {
 		// Newer servers name the user in their refusals.
 		must(t, server.Client().ACLSetUser(ctx, "valkey-channel", slices.Concat([]string{"reset", "resetchannels", "on", ">hunter2"}, strings.Fields(rules))...).Err())

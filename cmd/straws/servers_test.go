@@ -49,7 +49,7 @@ func TestDoctorBlamesARightOnlyWhereOneIsMissing(t *testing.T) {
 		{"subscribe", "NOPERM No permissions to access a channel", "channels", "Grant &straws:*."},
 		{"subscribe", "OOM command not allowed when used memory > 'maxmemory'.", "hints", "while it is full"},
 		{"subscribe", "ERR unsupported command", "hints", "SUBSCRIBE failed: ERR unsupported command"},
-		{"info", "ERR unsupported command", "unchecked", "does not need this command"},
+		{"info", "ERR unsupported command", "unchecked", "Let scripts run INFO"},
 	} {
 		addr := servers.NewMock(t, server.Addr, func(args []string) string {
 			return map[bool]string{true: "-" + test.refusal + "\r\n"}[args[0] == test.command]

@@ -19,6 +19,7 @@ import (
 	"github.com/drawstraws/straws/internal/local"
 	"github.com/drawstraws/straws/internal/lookup"
 	"github.com/drawstraws/straws/internal/meter"
+	"github.com/drawstraws/straws/internal/rollback"
 	"github.com/drawstraws/straws/internal/rules"
 	"github.com/drawstraws/straws/internal/versions"
 )
@@ -34,7 +35,7 @@ type Setup struct {
 
 	OriginLag, Settle, Lease, StoreTimeout, KeepInOutage, QueueTimeout time.Duration
 	MaxRefreshes, MaxValueBytes, LocalBytes                            int
-	StrictValues, AdaptLoads                                           bool
+	StrictValues, AdaptLoads, KeepAfterFailover                        bool
 	// Outlines says that tools may inspect the store.
 	Outlines bool
 }
@@ -74,8 +75,10 @@ func New(setup Setup) *Engine {
 	e.changes = hints.NewChanges(e.clock)
 	e.copies = local.New(setup.LocalBytes, e.changes)
 	e.monitor = meter.NewMonitor(setup.Namespace, setup.Hooks, wiring{e}, e.clock, e.workers)
+	id := e.clock.ID()
 	e.link = link.New(link.Parts{
 		Store: setup.Store, Clock: e.clock, Workers: e.workers, Keys: &keys, Monitor: e.monitor, Timeout: setup.StoreTimeout,
+		ClientID: id, Examiner: e.newExaminer(id, &keys),
 		OnClockStep: func() { e.changes.Record(hints.Reset, "") }, // the ages of what the process holds are no longer known
 	})
 
@@ -95,6 +98,28 @@ func New(setup Setup) *Engine {
 		StrictValues: setup.StrictValues, Outlines: setup.Outlines, Detach: setup.Detach,
 	})
 	return e
+}
+
+// newExaminer returns nil for a store that cannot tell when it has gone back in time.
+func (e *Engine) newExaminer(id uint64, keys *entry.Keyspace) *rollback.Examiner {
+	store := &e.setup.Store
+	if store.Witness == nil {
+		return nil
+	}
+	return rollback.New(rollback.Parts{
+		Witness: store.Witness, Clock: e.clock, Keys: keys, Write: store.Write, Shard: store.ShardOf,
+		Client: id, ResetHint: hints.TextFrom(id, hints.Reset, ""), Keep: e.setup.KeepAfterFailover, OnChange: e.serverChanged,
+	})
+}
+
+// serverChanged is for a server that has taken the place of another, with or without all its writes.
+func (e *Engine) serverChanged(lost bool) {
+	e.hints.Restart()
+	if lost {
+		e.changed(hints.Reset, "")
+		e.invalidator.Resend()
+		e.monitor.Of("").Count(context.Background(), meter.Failover)
+	}
 }
 
 // changed brings this process into line with an invalidation, whether it made that or heard of it.

@@ -37,12 +37,13 @@ func (e *Engine) copyOf(r *Request, key string, owner entry.Owner, tags []string
 // vouchesFor reports whether a copy still stands, as far as is promised: no invalidation
 // has been heard of, and none can have gone unheard for long.
 func (e *Engine) vouchesFor(kept *local.Copy, uptime time.Duration) bool {
+	live := e.hints.LiveAt(uptime)
 	if !e.copies.Stands(kept) {
 		return false
 	}
 	// Without hints, only a read of the key learns of its invalidation, and only one
 	// of the generation learns of a Reset.
-	return e.hints.Live() || uptime-kept.AsOf.Uptime < rules.WithoutHints && e.versions.Recent(uptime, versions.Age, 0)
+	return live || uptime-kept.AsOf.Uptime < rules.WithoutHints && e.versions.Recent(uptime, versions.Age, 0)
 }
 
 // fromLocal returns the copy that answers a call for key and the caller's value from that, or nil if it has to read.
@@ -93,7 +94,7 @@ func (e *Engine) ServesByShortcut(ctx context.Context, kept *local.Copy, life, a
 	if uptime-kept.AsOf.Uptime >= life || e.clock.At(uptime) >= kept.FreshUntil {
 		return false
 	}
-	if !e.hints.Live() || !e.copies.Stands(kept) || !entry.Includes(kept.Tags, tags) {
+	if !e.hints.LiveAt(uptime) || !e.copies.Stands(kept) || !entry.Includes(kept.Tags, tags) {
 		return false
 	}
 	if audit > 0 && kept.Meter.SampleIsDue(uptime, audit) {
@@ -146,7 +147,9 @@ func (c *call) consultCopy(k *caller) {
 	}
 	k.AsOf = kept.AsOf
 	k.Entry = entry.Entry{Header: kept.Header.Released(), Tags: kept.Tags, Value: kept.NotFound}
-	k.OnlyStandsIn = e.clock.Uptime()-kept.AsOf.Uptime >= c.Local
+	uptime := e.clock.Uptime()
+	age := uptime - kept.AsOf.Uptime
+	k.OnlyStandsIn = age >= c.Local || age >= e.setup.KeepInOutage && !e.vouchesFor(kept, uptime)
 }
 
 // keepCopy makes value, which d serves, the local copy of k's key, if the store is known to have had that.

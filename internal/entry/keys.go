@@ -40,6 +40,17 @@ func (k *Keyspace) Tag(tag string) string { return k.Root + ":t:" + tag }
 // Probe is the nth of the keys that breakers may try a server with.
 func (k *Keyspace) Probe(n int) string { return k.Root + ":p:" + strconv.Itoa(n) }
 
+// Marker is the nth of the keys that may hold the marker of a server. That has the first which is its own.
+func (k *Keyspace) Marker(n int) string { return k.Root + ":h:" + strconv.Itoa(n) }
+
+var patternEscaper = strings.NewReplacer(`\`, `\\`, "*", `\*`, "?", `\?`, "[", `\[`)
+
+// Pattern returns the pattern for SCAN that matches the keys which go on like rest, after the namespace.
+func (k *Keyspace) Pattern(rest string) string { return patternEscaper.Replace(k.Root) + ":" + rest }
+
+// Perishable matches the keys that an invalidation may change: entries, gates and tags.
+func (k *Keyspace) Perishable() string { return k.Pattern("[elst]:*") }
+
 // Side is where a variant keeps its entry while another variant holds the main
 // one. It hangs on the main entry's id, so whatever removes that reaches both.
 func (k *Keyspace) Side(key string, id, variant uint64) string {

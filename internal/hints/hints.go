@@ -35,6 +35,9 @@ const (
 	wakeSize = 8
 	// linger is how long a subscription outlasts the need for it.
 	linger = time.Second
+	// A process that has not run for frozenAfter has hints to catch up with, or has lost them.
+	// It looks at its clock every beat to know.
+	frozenAfter, beat = 500 * time.Millisecond, 125 * time.Millisecond
 )
 
 // Listener is told what a subscription hears. Its methods must be quick.
@@ -59,8 +62,9 @@ type Subscription struct {
 	failing atomic.Bool  // its latest attempt ended in an error
 	until   atomic.Int64 // uptime at which it is no longer needed
 
-	mu   sync.Mutex  // orders the changes of live with their gaps
-	live atomic.Bool // every hint is sure to arrive
+	mu        sync.Mutex   // orders the changes of liveUntil with their gaps, and guards end
+	liveUntil atomic.Int64 // the uptime up to which every hint is sure to arrive; zero if they are not
+	end       func()       // of the latest attempt
 }
 
 // NewSubscription returns one that is not listening yet.
@@ -74,7 +78,19 @@ func (s *Subscription) EveryHintSince(tick host.Tick) bool {
 }
 
 // Live reports whether every hint is sure to arrive.
-func (s *Subscription) Live() bool { return s.live.Load() }
+func (s *Subscription) Live() bool { return s.LiveAt(s.port.Clock.Uptime()) }
+
+// LiveAt is Live for a caller that has just read the uptime. Ask it before asking for the latest gap.
+func (s *Subscription) LiveAt(uptime time.Duration) bool { return int64(uptime) < s.liveUntil.Load() }
+
+// Restart has a subscription that is running start again, since it may be to the wrong server.
+func (s *Subscription) Restart() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.end != nil {
+		s.end()
+	}
+}
 
 // Text returns the hint by which this client tells the fleet that name has changed.
 func (s *Subscription) Text(what Subject, name string) string {
@@ -151,12 +167,44 @@ func (s *Subscription) run() {
 func (s *Subscription) setLive(ctx context.Context, live bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if live && ctx.Err() != nil || live == s.live.Load() {
+	if live && ctx.Err() != nil || live == (s.liveUntil.Load() != 0) {
 		return
 	}
+	s.recordGap()
+	if live {
+		s.extend(s.port.Clock.Uptime())
+	} else {
+		s.liveUntil.Store(0)
+	}
+}
+
+func (s *Subscription) recordGap() {
 	s.changes.RecordGap()
 	s.listener.MayHaveMissed()
-	s.live.Store(live)
+}
+
+func (s *Subscription) extend(uptime time.Duration) {
+	if s.port.Store.Direct { // it is frozen with the process
+		s.liveUntil.Store(int64(host.Forever))
+	} else {
+		s.liveUntil.Store(int64(uptime + frozenAfter))
+	}
+}
+
+// keepLive is a beat of a process that is running. It returns the time until the next.
+func (s *Subscription) keepLive() time.Duration {
+	if s.port.Store.Direct {
+		return host.Forever
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if uptime := s.port.Clock.Uptime(); s.liveUntil.Load() != 0 {
+		if !s.LiveAt(uptime) {
+			s.recordGap()
+		}
+		s.extend(uptime)
+	}
+	return beat
 }
 
 // subscribe listens until there is no more need, or returns why it had to stop.
@@ -165,6 +213,9 @@ func (s *Subscription) subscribe() error {
 	closing := s.port.Workers.Context()
 	ctx, cancel := context.WithCancel(closing)
 	defer cancel()
+	s.mu.Lock()
+	s.end = cancel
+	s.mu.Unlock()
 
 	var err error
 	ended := make(chan struct{})
@@ -175,11 +226,12 @@ func (s *Subscription) subscribe() error {
 	})
 	outcome := host.TimedOut
 	for outcome == host.TimedOut && s.neededFor() > 0 {
-		outcome = h.Wait(s.neededFor(), ended, closing.Done())
+		outcome = h.Wait(min(s.keepLive(), s.neededFor()), ended, ctx.Done())
 	}
+	failed := outcome == host.Ready && ctx.Err() == nil
 	cancel()
 	s.setLive(ctx, false)
-	if outcome == host.Ready && closing.Err() == nil {
+	if failed {
 		return cmp.Or(err, errors.New("the subscription ended"))
 	}
 	// One subscription at a time, even if a frozen server holds this one up.

@@ -60,6 +60,7 @@ func (m Method) retriedAs() Method {
 type Invalidator struct {
 	// These never change.
 	Queue    *Queue
+	recent   *recent
 	port     link.Port // for what belongs to no class
 	settings *rules.Settings
 	versions *versions.Tracker
@@ -81,8 +82,12 @@ func New(port link.Port, settings *rules.Settings, tracker *versions.Tracker, su
 		return v.write(ctx, v.port, method, names)
 	}
 	v.Queue = newQueue(port.Clock, port.Workers, port.Meter, lag, send, changed)
+	v.recent = &recent{port: port, queue: v.Queue}
 	return v
 }
+
+// Resend is for a server that has lost writes. It repeats the recent invalidations that were for that.
+func (v *Invalidator) Resend() { v.recent.lost() }
 
 // Invalidate carries out method for names, on behalf of the class that has this meter. A name
 // that is too long is an error, and does not keep the others from being invalidated.

@@ -18,6 +18,7 @@ import (
 //   - One that has failed is retried at once, since often only its caller's context had
 //     ended, and then every retryEvery until the store takes it. These are the backlog.
 //   - With OriginLag, each is repeated that long after its call, whether it worked or not.
+//   - One that a failover may have lost is repeated at once: see recent.go.
 //   - One for which there is no room is replaced by a Reset, which covers all there could be.
 
 const (
@@ -169,6 +170,19 @@ func (q *Queue) addRepeat(d *debt, told *news) {
 		q.admit(&debt{order: order{method: Reset}, meter: d.meter, due: q.resetAt})
 		told.add(d.meter, meter.BacklogOverflowed, nil)
 	}
+}
+
+// repeatNow has orders sent again that the store has taken before.
+func (q *Queue) repeatNow(orders []order) {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if q.closed || len(orders) == 0 {
+		return
+	}
+	for _, o := range orders {
+		q.admit(&debt{order: o, meter: q.meter, due: q.clock.Uptime()})
+	}
+	q.wakeWorker()
 }
 
 func (q *Queue) admit(d *debt) {

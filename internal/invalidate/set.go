@@ -7,6 +7,7 @@ import (
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/hints"
+	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/link"
 	"github.com/drawstraws/straws/internal/meter"
 	"github.com/drawstraws/straws/internal/versions"
@@ -29,7 +30,11 @@ func (v *Invalidator) Set(ctx context.Context, m *meter.Meter, updates []*Update
 	if len(updates) == 0 {
 		return err
 	}
-	if err == nil {
+	var began host.Moment
+	// One that meets a failover starts again, or it would be sent again as a Delete.
+	mayBeLost := func(u *Update) bool { return v.port.LostSince(v.port.Keys.Entry(u.Key), began.Tick) }
+	for tries := 0; err == nil && (tries == 0 || tries == 1 && slices.ContainsFunc(updates, mayBeLost)); tries++ {
+		began = v.port.Clock.Moment()
 		err = v.store(ctx, v.portOf(m), updates, ages, life)
 	}
 	keys := make([]string, len(updates))
@@ -38,6 +43,7 @@ func (v *Invalidator) Set(ctx context.Context, m *meter.Meter, updates []*Update
 		keys[i] = u.Key
 		errs[i] = cmp.Or(err, u.err)
 	}
+	v.recent.add(Set, keys, errs, began)
 	return v.conclude(ctx, m, Set, keys, errs)
 }
 

@@ -14,6 +14,13 @@ import (
 
 // write makes one attempt at an invalidation in the store, and returns an error for each name.
 func (v *Invalidator) write(ctx context.Context, port link.Port, method Method, names []string) []error {
+	began := port.Clock.Moment()
+	errs := v.carryOut(ctx, port, method, names)
+	v.recent.add(method, names, errs, began)
+	return errs
+}
+
+func (v *Invalidator) carryOut(ctx context.Context, port link.Port, method Method, names []string) []error {
 	switch method {
 	case Delete:
 		return v.deleteEntries(ctx, port, names)
@@ -83,19 +90,23 @@ func endChangeOfTags(ctx context.Context, port link.Port, errs []error) []error 
 	return errs
 }
 
+// storeKey returns the key that an invalidation of name changes.
+func storeKey(keys *entry.Keyspace, what hints.Subject, name string) string {
+	switch what {
+	case hints.Key:
+		return keys.Entry(name)
+	case hints.Tag:
+		return keys.Tag(name)
+	default:
+		return keys.Generation
+	}
+}
+
 // remove deletes the store keys of names, whatever they hold.
 func (v *Invalidator) remove(ctx context.Context, port link.Port, what hints.Subject, names []string) []error {
 	writes := make([]entry.Write, len(names))
 	for i, name := range names {
-		storeKey := port.Keys.Generation
-		switch what {
-		case hints.Key:
-			storeKey = port.Keys.Entry(name)
-		case hints.Tag:
-			storeKey = port.Keys.Tag(name)
-		default:
-		}
-		writes[i] = entry.Write{Op: entry.Remove, Key: storeKey, Force: true, Hint: v.hints.Text(what, name)}
+		writes[i] = entry.Write{Op: entry.Remove, Key: storeKey(port.Keys, what, name), Force: true, Hint: v.hints.Text(what, name)}
 	}
 	errs := make([]error, len(names))
 	for i, reply := range port.Write(ctx, writes) {

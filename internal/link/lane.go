@@ -42,10 +42,12 @@ var (
 	errClosed = errors.New("closed")
 )
 
+// sender makes one round trip and returns a reply for each request.
+type sender[Q any] = func(context.Context, []Q) ([][]byte, error)
+
 // carrier is how the requests of a lane get to their server. All but send may be nil.
 type carrier[Q any] struct {
-	// send makes one round trip and returns a reply for each request.
-	send func(context.Context, []Q) ([][]byte, error)
+	send sender[Q]
 	// key makes requests with equal keys share one reply.
 	key func(Q) string
 	// size gives a request's size in bytes.

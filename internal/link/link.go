@@ -1,5 +1,6 @@
 // Package link is a client's only way to its store. For each server it shares round trips
-// and bounds each wait (lane.go), and knows whether the server is worth a wait (breaker.go).
+// and bounds each wait (lane.go), knows whether the server is worth a wait (breaker.go),
+// and passes on no reply from one that has gone back in time (trust.go).
 package link
 
 import (
@@ -13,6 +14,7 @@ import (
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
 	"github.com/drawstraws/straws/internal/meter"
+	"github.com/drawstraws/straws/internal/rollback"
 )
 
 // Conn is a straws.Store, as the internal packages need it.
@@ -37,6 +39,16 @@ type Conn struct {
 	Warning func() error
 	// Connections is the most that the store opens to one server.
 	Connections int
+	// Witness tells when a server has gone back in time.
+	Witness rollback.Witness
+}
+
+// ShardOf names the server of key, or returns "" if there seems to be only one.
+func (c *Conn) ShardOf(key string) string {
+	if c.Shard == nil {
+		return ""
+	}
+	return c.Shard(key)
 }
 
 // Parts is what a link is made of. None of it changes, and the packages above use it too.
@@ -49,18 +61,21 @@ type Parts struct {
 	Timeout time.Duration
 	// OnClockStep is told when the store's clock has jumped.
 	OnClockStep func()
+	// ClientID tells this client from the others of its fleet.
+	ClientID uint64
+	// Examiner checks the servers. It is nil if the store has no Witness.
+	Examiner *rollback.Examiner
 }
 
 // Link is safe for concurrent use.
 type Link struct {
 	Parts
-	// ClientID tells this client from the others of its fleet.
-	ClientID uint64
 
 	first  *shard   // the one with no name
 	others sync.Map // name to *shard
 
-	roundTrip atomic.Int64 // the slowest of the recent ones
+	roundTrip atomic.Int64  // the slowest of the recent ones
+	resends   atomic.Uint64 // of round trips whose replies did not count
 	clockSet  atomic.Bool
 	sizes     sizes
 }
@@ -75,17 +90,18 @@ type shard struct {
 	largeWrites *lane[entry.Write]
 
 	readable, writable *breaker
+	trust              *trust
 }
 
 // New returns a link. It does no I/O.
 func New(parts Parts) *Link {
-	l := &Link{Parts: parts, ClientID: parts.Clock.ID()}
+	l := &Link{Parts: parts}
 	l.first = l.newShard("")
 	return l
 }
 
 func (l *Link) newShard(name string) *shard {
-	s := &shard{}
+	s := &shard{trust: l.newTrust(name)}
 	s.readable = l.newBreaker(name, func(key string) error { return probe(l, s.reads, key) })
 	s.writable = l.newBreaker(name, func(key string) error {
 		return probe(l, s.writes, entry.Write{Op: entry.Put, Key: key, Value: []byte("probe"), TTL: time.Second, Force: true})
@@ -96,11 +112,11 @@ func (l *Link) newShard(name string) *shard {
 		width = min(max(n*3/4, 1), maxWidth) // the application needs some too
 	}
 	alive := func(ctx context.Context) bool {
-		key, ok := l.probeKey(name)
+		key, ok := l.keyOn(name, l.Keys.Probe)
 		return ok && exchange(ctx, []string{key}, nil, func(string) *lane[string] { return s.reads })[0].Err == nil
 	}
-	reads := carrier[string]{send: l.sendReads, key: func(key string) string { return key }, size: l.sizes.expected, alive: alive}
-	writes := carrier[entry.Write]{send: l.sendWrites, size: writeSize, alive: alive}
+	reads := carrier[string]{send: guarded(s.trust, itself, l.sendReads), key: itself, size: l.sizes.expected, alive: alive}
+	writes := carrier[entry.Write]{send: guarded(s.trust, keyOf, l.sendWrites), size: writeSize, alive: alive}
 	// More than one large trip would only share the same bandwidth. That one is slow says nothing of the server.
 	s.largeReads = newLane(l.Clock.Host, l.Timeout, 1, reads)
 	s.largeWrites = newLane(l.Clock.Host, l.Timeout, 1, writes)
@@ -109,7 +125,8 @@ func (l *Link) newShard(name string) *shard {
 	writes.done = s.writable.record
 	s.reads = newLane(l.Clock.Host, l.Timeout, width, reads)
 	s.writes = newLane(l.Clock.Host, l.Timeout, width, writes)
-	s.removals = newLane(l.Clock.Host, l.Timeout, width, carrier[entry.Write]{send: l.Store.Write, size: writeSize, done: s.writable.recordSilence})
+	removals := carrier[entry.Write]{send: guarded(s.trust, keyOf, l.Store.Write), size: writeSize, done: s.writable.recordSilence}
+	s.removals = newLane(l.Clock.Host, l.Timeout, width, removals)
 	s.clock = newLane(l.Clock.Host, l.Timeout, width, carrier[string]{send: l.askTime})
 	return s
 }
@@ -127,7 +144,7 @@ func (l *Link) RoundTrip() time.Duration { return time.Duration(l.roundTrip.Load
 // newBreaker returns a breaker that probes the named server by calling try with one of its keys.
 func (l *Link) newBreaker(name string, try func(key string) error) *breaker {
 	return newBreaker(l.Clock.Host, l.Workers, l.Monitor.Of(""), func() bool {
-		key, ok := l.probeKey(name)
+		key, ok := l.keyOn(name, l.Keys.Probe)
 		if ok && l.Store.Suspect != nil {
 			l.Store.Suspect(key)
 		}
@@ -135,10 +152,10 @@ func (l *Link) newBreaker(name string, try func(key string) error) *breaker {
 	})
 }
 
-// probeKey returns a key of the named server, if that still has any.
-func (l *Link) probeKey(name string) (key string, ok bool) {
-	for n := range 1 << 12 {
-		if key := l.Keys.Probe(n); l.shardName(key) == name {
+// keyOn returns the first of some keys that the named server holds, if that still has any.
+func (l *Link) keyOn(name string, nth func(int) string) (key string, ok bool) {
+	for n := range 1 << 16 { // a node of a Cluster may have one slot
+		if key := nth(n); l.shardName(key) == name {
 			return key, true
 		}
 	}
@@ -150,12 +167,7 @@ func probe[Q any](l *Link, via *lane[Q], request Q) error {
 	return exchange(l.Workers.Context(), []Q{request}, nil, func(Q) *lane[Q] { return via })[0].Err
 }
 
-func (l *Link) shardName(key string) string {
-	if l.Store.Shard == nil {
-		return ""
-	}
-	return l.Store.Shard(key)
-}
+func (l *Link) shardName(key string) string { return l.Store.ShardOf(key) }
 
 func (l *Link) shard(key string) *shard {
 	name := l.shardName(key)
@@ -213,7 +225,7 @@ func (l *Link) write(ctx context.Context, writes []entry.Write, skipSilent bool)
 	})
 }
 
-func direct[Q any](ctx context.Context, requests []Q, room []Reply, send func(context.Context, []Q) ([][]byte, error)) []Reply {
+func direct[Q any](ctx context.Context, requests []Q, room []Reply, send sender[Q]) []Reply {
 	replies := slices.Grow(room[:0], len(requests))[:len(requests)]
 	data, err := send(ctx, requests)
 	for i := range replies {
@@ -284,6 +296,7 @@ func (l *Link) Close() {
 		s.removals.Close()
 		s.largeReads.Close()
 		s.largeWrites.Close()
+		s.trust.checks.Close()
 	}
 }
 
@@ -295,10 +308,10 @@ func (l *Link) Resends() uint64 {
 	if l.Store.Resends == nil {
 		return 0
 	}
-	return l.Store.Resends()
+	return l.Store.Resends() + l.resends.Load()
 }
 
 // MayHaveResent reports whether a write may have been sent twice since Resends returned before.
 func (l *Link) MayHaveResent(before uint64) bool {
-	return l.Store.Resends == nil || l.Store.Resends() != before
+	return l.Store.Resends == nil || l.Resends() != before
 }

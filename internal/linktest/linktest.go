@@ -75,7 +75,7 @@ func (s *Store) Port(tb testing.TB) link.Port {
 	l := link.New(link.Parts{
 		Store: link.Conn{Get: s.get, Write: s.write, Now: func(context.Context, string) (time.Time, error) { return time.Now(), nil }, Listen: s.Listen},
 		Clock: clock, Workers: workers, Keys: new(entry.NewKeyspace("test")), Monitor: monitor, Timeout: time.Second,
-		OnClockStep: func() {},
+		OnClockStep: func() {}, ClientID: clock.ID(),
 	})
 	tb.Cleanup(func() {
 		workers.Stop()

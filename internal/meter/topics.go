@@ -46,6 +46,7 @@ const (
 	PageUnfit
 	BacklogOverflowed
 	LoadInTransaction
+	Failover
 
 	// The rest are logged, and never counted or observed.
 	hookPanicked
@@ -63,7 +64,7 @@ var names = [counted]string{
 	"load_queued", "load_dequeued", "load_shed", "load_void",
 	"invalidated", "invalidation_deferred", "invalidation_replayed", "invalidation_lost",
 	"side_key", "unasked_keys", "data_lost", "gave_up", "audited", "audit_wrong",
-	"page_unmarked", "page_private", "page_unfit", "backlog_overflowed", "load_in_transaction",
+	"page_unmarked", "page_private", "page_unfit", "backlog_overflowed", "load_in_transaction", "failover",
 }
 
 // String returns a name fit for a metric's label.
@@ -93,6 +94,8 @@ var logLines = [...]string{
 		"and that ClassConfig.Key is set where MarshalText gives different keys one text",
 	LoadInTransaction: "straws: a loader took a transaction from its context, so its result is not cached; " +
 		"if all requests have one, have the loader query the pool, and use straws.Bypass where a request must see its own writes",
+	Failover: "straws: a Redis server has restarted or failed over, and may have lost invalidations; " +
+		"what it held is loaded again, unless KeepAfterFailover is set",
 	UnaskedKeys:    "straws: a batch loader returned keys that it was not asked for",
 	DataLost:       "straws: a value would not come back as it is, so it is not cached",
 	AuditWrong:     "straws: a cached value differed from the origin's, and nothing invalidated it",

@@ -47,11 +47,4 @@ func (f *Feature) Failed() {
 }
 
 // SetIfEqual is the feature SET IFEQ, of the server that holds key.
-func (t *Topology) SetIfEqual(key string) *Feature {
-	addr := t.Addr(key)
-	f, known := t.setIfEqual.Load(addr)
-	if !known {
-		f, _ = t.setIfEqual.LoadOrStore(addr, new(Feature))
-	}
-	return f.(*Feature)
-}
+func (t *Topology) SetIfEqual(key string) *Feature { return &t.server(t.Addr(key)).setIfEqual }

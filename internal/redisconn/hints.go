@@ -20,11 +20,13 @@ const (
 	// A probe is a hint that says nothing: this mark, and the number of the key that it
 	// was sent by unless that is zero. A client ignores a hint that is this short.
 	probeMark = "?"
-	// probeKeys is how many keys are tried where the servers may be several.
-	probeKeys = 16
-	// A subscription that hears nothing for this long, or up to two thirds longer,
-	// sends probes again. One process's probes serve the whole fleet.
-	quietFor = 3 * time.Second
+	// probeKeys is how many keys are tried where the servers may be several, and namedProbeKeys
+	// where those have names. Then only the first on each is used.
+	probeKeys, namedProbeKeys = 16, 1000
+
+	// A probe is sent when none like it has arrived for about probeEvery, so one process's probes serve
+	// the whole fleet. The subscription ends when none has for deafAfter, or for firstWait at its start.
+	probeEvery, deafAfter, firstWait = 500 * time.Millisecond, time.Second, 2 * time.Second
 
 	harm = "so waiters poll and local copies are checked once a second"
 )
@@ -47,7 +49,7 @@ func (t *Topology) Probes(channel string) (probes []Probe) {
 		return probes
 	}
 	servers := []string{t.Addr(probes[0].Key)}
-	for n := 1; n < probeKeys; n++ {
+	for n := 1; n < probeKeys || servers[0] != "" && n < namedProbeKeys; n++ {
 		p := Probe{channel + ":p:" + strconv.Itoa(n), probeMark + strconv.Itoa(n)}
 		if server := t.Addr(p.Key); server == "" || !slices.Contains(servers, server) {
 			probes = append(probes, p)
@@ -58,8 +60,8 @@ func (t *Topology) Probes(channel string) (probes []Probe) {
 }
 
 // Hints keeps track of whether what is published arrives. That a subscription is
-// confirmed and answers pings does not show it: the user may lack the right to
-// publish, or the subscriber's server may not hear from the others.
+// confirmed does not show it: the user may lack the right to publish, the connection
+// may be dead, or the subscriber's server may not hear from the others.
 type Hints struct {
 	proven  atomic.Bool           // the probes have arrived, and no hint has failed since
 	failure atomic.Pointer[error] // of the latest hint that failed, until it is taken
@@ -97,16 +99,16 @@ func (h *Hints) TakeFailure() error {
 func (h *Hints) Listen(ctx context.Context, route Route, channel string, send func(context.Context, []Probe) error, ready func(), hint func(string)) error {
 	var watching sync.WaitGroup
 	defer watching.Wait()
-	l := &listener{news: make(chan struct{}, 1), send: send, probes: func() []Probe { return route.Probes(channel) }}
+	l := &listener{news: make(chan struct{}, 1), send: send}
 	ctx, l.stop = context.WithCancelCause(ctx)
 	defer l.stop(nil)
 	h.enrol(l, true)
 	defer h.enrol(l, false)
 
-	err := route.Listen(ctx, channel, func() { watching.Go(func() { l.stop(h.watch(ctx, l, ready)) }) }, func(text string) {
-		l.heard.Store(true)
-		if strings.HasPrefix(text, probeMark) && len(text) < 4 {
-			l.arrived.Store(text, true)
+	confirmed := func() { watching.Go(func() { l.stop(h.watch(ctx, l, route.Probes(channel), ready)) }) }
+	err := route.Listen(ctx, channel, confirmed, func(text string) {
+		if strings.HasPrefix(text, probeMark) && len(text) < 5 {
+			l.arrived.Store(text, time.Now())
 			host.Signal(l.news)
 		} else {
 			hint(text)
@@ -116,23 +118,27 @@ func (h *Hints) Listen(ctx context.Context, route Route, channel string, send fu
 }
 
 // watch calls ready if hints arrive, and returns when they do not.
-func (h *Hints) watch(ctx context.Context, l *listener, ready func()) error {
+func (h *Hints) watch(ctx context.Context, l *listener, probes []Probe, ready func()) error {
 	if !h.proven.Load() {
-		if err := l.probe(ctx); err != nil {
+		if err := l.probe(ctx, probes, time.Time{}, time.Now().Add(firstWait)); err != nil {
 			return err
 		}
 		h.proven.Store(true)
 	}
-	for ready(); ; {
+	ready()
+	for heard := time.Now(); ; heard = l.leastRecent(probes) {
+		// Few of a large fleet come early, so the first has mostly been heard before the next would send.
+		early := time.Duration(min(rand.ExpFloat64(), 10) * float64(probeEvery) / 25)
 		select {
 		case <-ctx.Done():
 			return ctx.Err()
-		case <-time.After(quietFor + rand.N(quietFor*2/3)):
+		case <-time.After(time.Until(heard.Add(probeEvery - early))):
 		}
-		// That one server of several takes no write says nothing of the others' hints.
-		if !l.heard.Swap(false) && errors.Is(l.probe(ctx), errLost) {
-			h.proven.Store(false)
-			return errLost
+		if err := l.probe(ctx, probes, heard, heard.Add(deafAfter)); err != nil {
+			if ctx.Err() == nil {
+				h.proven.Store(false)
+			}
+			return err
 		}
 	}
 }
@@ -151,33 +157,38 @@ func (h *Hints) enrol(l *listener, listening bool) {
 
 // listener is one subscription.
 type listener struct {
-	stop   context.CancelCauseFunc
-	probes func() []Probe
-	send   func(context.Context, []Probe) error
+	stop context.CancelCauseFunc
+	send func(context.Context, []Probe) error
 
-	heard   atomic.Bool   // anything, since watch last looked
-	arrived sync.Map      // the probes, whoever sent them
+	arrived sync.Map      // when each probe last did, whoever sent it
 	news    chan struct{} // of those
 }
 
-// probe sends the probes, and waits for all of them.
-func (l *listener) probe(ctx context.Context) error {
-	l.arrived.Clear()
-	probes := l.probes()
-	sent := make(chan error, 1)
-	go func() { sent <- l.send(ctx, probes) }() // a frozen server must not keep the subscription from ending
-	missing := func(p Probe) bool {
-		_, arrived := l.arrived.Load(p.Hint)
-		return !arrived
+func (l *listener) arrival(p Probe) time.Time {
+	stored, _ := l.arrived.Load(p.Hint)
+	at, _ := stored.(time.Time)
+	return at
+}
+
+// leastRecent returns the time since which all the probes have arrived.
+func (l *listener) leastRecent(probes []Probe) time.Time {
+	return l.arrival(slices.MinFunc(probes, func(a, b Probe) int { return l.arrival(a).Compare(l.arrival(b)) }))
+}
+
+// probe returns nil once all the probes have arrived after since. It sends them, unless others have.
+func (l *listener) probe(ctx context.Context, probes []Probe, since, deadline time.Time) error {
+	if l.leastRecent(probes).After(since) {
+		return nil
 	}
-	var late <-chan time.Time
-	for late == nil || slices.ContainsFunc(probes, missing) {
+	sent := make(chan error, 1)
+	go func() { sent <- l.send(ctx, probes) }()                         // a frozen server must not keep the subscription from ending
+	late := time.After(max(time.Until(deadline), deafAfter-probeEvery)) // it may be this process that is late
+	for !l.leastRecent(probes).After(since) {
 		select {
 		case err := <-sent:
 			if err != nil {
 				return err
 			}
-			late = time.After(4 * pingEvery)
 		case <-l.news:
 		case <-late:
 			return errLost

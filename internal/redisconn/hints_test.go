@@ -74,24 +74,38 @@ func TestASubscriptionIsNotReadyUntilItHasHeardFromEveryServer(t *testing.T) {
 	}
 }
 
-func TestASubscriptionEndsWhenHintsCeaseToArrive(t *testing.T) {
+func TestASubscriptionEndsWithinASecondOfItsLastProbe(t *testing.T) {
+	for name, fault := range map[string]func(*fakeRoute){
+		"one server's hints cease": func(r *fakeRoute) { r.deafToB.Store(true) },
+		"probes are refused":       func(r *fakeRoute) { r.down.Store(true) },
+		"probes hang":              func(r *fakeRoute) { r.hung.Store(true) },
+	} {
+		listening(t, func(*fakeRoute) {}, func(r *fakeRoute, _ func()) {
+			if time.Sleep(time.Minute); len(r.ended) > 0 || !r.ready.Load() {
+				t.Error("it does not last while probes arrive")
+			}
+			fault(r)
+			for range 11 {
+				r.hints <- "a hint of another process"
+				if time.Sleep(100 * time.Millisecond); len(r.ended) > 0 {
+					return
+				}
+			}
+			t.Errorf("%s, and it goes on", name)
+		})
+	}
+}
+
+func TestOneProcessProbesForAll(t *testing.T) {
 	listening(t, func(*fakeRoute) {}, func(r *fakeRoute, _ func()) {
-		for range 60 {
-			r.hints <- "a hint of another process"
-			time.Sleep(time.Second)
+		r.sends.Store(0)
+		for range 100 {
+			r.hints <- "?"
+			r.hints <- "?1"
+			time.Sleep(250 * time.Millisecond)
 		}
-		if !r.ready.Load() || r.sends.Load() != 1 {
-			t.Errorf("while hints arrive it is ready: %t, and has probed %d times", r.ready.Load(), r.sends.Load())
-		}
-		r.down.Store(true)
-		time.Sleep(time.Minute)
-		r.down.Store(false)
-		if time.Sleep(time.Minute); len(r.ended) > 0 {
-			t.Error("a probe that could not be sent has ended it")
-		}
-		r.deafToB.Store(true)
-		if time.Sleep(12 * time.Second); len(r.ended) == 0 {
-			t.Error("it goes on after twelve seconds")
+		if n := r.sends.Load(); n > 1 || len(r.ended) > 0 {
+			t.Errorf("it has sent %d probes of its own, or has ended", n)
 		}
 	})
 }

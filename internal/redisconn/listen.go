@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -13,23 +12,18 @@ import (
 	"github.com/redis/go-redis/v9"
 )
 
-// pingEvery is how long a subscription may be silent before it is pinged, and
-// again before it is given up. Twice this stays under the second in which a
-// Reset has to be noticed.
-const pingEvery = 450 * time.Millisecond
-
 // relistEvery is how often a cluster's own ClusterSlots function is asked for its servers.
 const relistEvery = 5 * time.Second
 
 // Listen subscribes to channel wherever a script may publish on it, calls ready
-// when all have confirmed, and returns as soon as it may have missed a message.
+// when all have confirmed, and returns when one fails. Hints.Listen notices those that fall silent.
 func (t *Topology) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
 	// A script's PUBLISH reaches the whole of a real Cluster, but no other standalone server.
 	list := t.primaries
 	every := relistEvery
 	if t.ring != nil {
 		list = func(context.Context) ([]*redis.Client, error) { return t.ring.GetShardClients(), nil }
-		every = pingEvery
+		every = probeEvery
 	} else if !t.manual() {
 		return subscribe(ctx, t.rdb, channel, ready, hint)
 	}
@@ -83,19 +77,11 @@ func subscribe(ctx context.Context, rdb redis.UniversalClient, channel string, r
 	defer hangUp()
 	defer context.AfterFunc(ctx, hangUp)()
 
-	var confirmed, pinged bool
-	for {
-		received, err := sub.ReceiveTimeout(ctx, pingEvery)
-		if netErr, ok := errors.AsType[net.Error](err); ok && netErr.Timeout() && !pinged {
-			if err = sub.Ping(ctx); err == nil {
-				pinged = true
-				continue
-			}
-		}
+	for confirmed := false; ; {
+		received, err := sub.Receive(ctx)
 		if err != nil {
 			return err
 		}
-		pinged = false
 		switch received := received.(type) {
 		case *redis.Message:
 			hint(received.Payload)

@@ -1,11 +1,11 @@
 // Package redisconn knows how go-redis reaches its servers: which one has a key,
-// what it can do, how to hear hints from all of them, and how to get away from one that hangs.
+// what it can do, whether it is the same as before, how to hear hints from all of them, and how to
+// get away from one that hangs or has been demoted.
 package redisconn
 
 import (
 	"context"
 	"errors"
-	"reflect"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -20,70 +20,60 @@ type Topology struct {
 	single  single
 	cluster cluster
 	ring    ring
+	homes   *homes // of the ring
+	inner   hooked // whichever is set, or else rdb
 
-	located    atomic.Bool // a cluster client knows its slots, and can name a node without I/O
-	hung       sync.Map    // *redis.Client to *shun
-	setIfEqual sync.Map    // address to *Feature
-	hookRing   sync.Once
+	located    atomic.Bool   // a cluster client knows its slots, and can name a node without I/O
+	hung       sync.Map      // *redis.Client to *shun
+	servers    sync.Map      // address to *server
+	doubts     atomic.Uint64 // about all of them
+	hookRouter sync.Once
+
+	mu      sync.Mutex
+	watched map[string]*redis.Client // the nodes whose doubts are counted, by address
 }
 
 type (
-	single  interface{ Options() *redis.Options }
+	single interface {
+		hooked
+		Options() *redis.Options
+	}
 	cluster interface {
+		hooked
 		Options() *redis.ClusterOptions
 		MasterForKey(context.Context, string) (*redis.Client, error)
 		ForEachMaster(context.Context, func(context.Context, *redis.Client) error) error
+		ForEachSlave(context.Context, func(context.Context, *redis.Client) error) error
 		ReloadState(context.Context)
 	}
 	ring interface {
+		hooked
 		Options() *redis.RingOptions
 		GetShardClientForKey(string) (*redis.Client, error)
 		GetShardClients() []*redis.Client
-		AddHook(redis.Hook)
+		Len() int
 	}
 )
 
 // Of returns the topology of rdb, which may be a user's wrapper. It does no I/O.
 func Of(rdb redis.UniversalClient) *Topology {
-	t := &Topology{rdb: rdb}
-	var inner any = rdb
-	for depth := 0; inner != nil && depth < 8; depth++ {
-		t.single, _ = inner.(single)
-		t.cluster, _ = inner.(cluster)
-		t.ring, _ = inner.(ring)
+	t := &Topology{rdb: rdb, inner: rdb, watched: map[string]*redis.Client{}}
+	if rdb == nil {
+		return t
+	}
+	for layer := range Layers[redis.Cmdable](rdb) {
+		t.single, _ = layer.(single)
+		t.cluster, _ = layer.(cluster)
+		t.ring, _ = layer.(ring)
 		if t.single != nil || t.cluster != nil || t.ring != nil {
+			t.inner = layer.(hooked)
 			break
 		}
-		inner = unwrap(inner)
+	}
+	if t.ring != nil {
+		t.homes = newHomes(t.ring)
 	}
 	return t
-}
-
-// unwrap returns the one client that a struct holds, or nil. A wrapper that
-// embeds an interface has no other way to show what kind of client that is.
-func unwrap(wrapper any) (inner any) {
-	v := reflect.Indirect(reflect.ValueOf(wrapper))
-	if v.Kind() != reflect.Struct {
-		return nil
-	}
-	if !v.CanAddr() {
-		addressable := reflect.New(v.Type()).Elem()
-		addressable.Set(v)
-		v = addressable
-	}
-	for field, part := range v.Fields() {
-		if !field.Type.Implements(reflect.TypeFor[redis.Cmdable]()) || part.IsZero() {
-			continue
-		}
-		found := reflect.NewAt(field.Type, part.Addr().UnsafePointer()).Elem().Interface()
-		if field.Anonymous {
-			return found
-		} else if inner != nil {
-			return nil
-		}
-		inner = found
-	}
-	return inner
 }
 
 // Single reports whether the client talks to one address, which may be a proxy's.
@@ -100,26 +90,13 @@ func (t *Topology) ReadsPrimaries() bool {
 	return t.cluster != nil && !t.cluster.Options().ReadOnly
 }
 
-// PoolSize returns the most connections to one server, or zero if that is not known.
-func (t *Topology) PoolSize() int {
-	switch {
-	case t.single != nil:
-		return t.single.Options().PoolSize
-	case t.cluster != nil:
-		return t.cluster.Options().PoolSize
-	case t.ring != nil:
-		return t.ring.Options().PoolSize
-	}
-	return 0
-}
-
 // Node returns the primary that holds key, or nil if there is only one.
 func (t *Topology) Node(ctx context.Context, key string) (*redis.Client, error) {
 	switch {
 	case t.cluster != nil:
 		return t.cluster.MasterForKey(ctx, key)
 	case t.ring != nil:
-		return t.ring.GetShardClientForKey(key)
+		return t.homes.of(key)
 	}
 	return nil, nil
 }
@@ -138,10 +115,12 @@ func (t *Topology) Addr(key string) string {
 	if t.cluster != nil && !t.located.Load() {
 		return ""
 	}
-	if node, _ := t.Node(context.Background(), key); node != nil {
+	node, err := t.Node(context.Background(), key)
+	if node != nil {
 		return node.Options().Addr
 	}
-	return ""
+	away, _ := errors.AsType[awayError](err)
+	return away.addr
 }
 
 // Suspect says that the node of key does not answer. A cluster client then looks

@@ -40,3 +40,20 @@ func runHolder(addr string) {
 		return "the holder's", err
 	}, opts))
 }
+
+// readerVariable makes the test binary a function on a serverless host, on this Redis.
+const readerVariable = "STRAWS_TEST_READER"
+
+// runReader reads "k" for each line of input, which is what the origin has. It says what it got, and from where.
+func runReader(addr string) {
+	c, err := straws.New(straws.Config{Store: straws.NewRedisStore(redis.NewClient(&redis.Options{Addr: addr})), Namespace: "test", StoreTimeout: time.Minute})
+	if err != nil {
+		log.Fatal(err)
+	}
+	fmt.Println("ready")
+	for origin := bufio.NewScanner(os.Stdin); origin.Scan(); {
+		before := c.Stats().LocalHits
+		got, err := straws.Cache(ctx, "k", rig.Returns(origin.Text()), straws.Options{Client: c, MaxAge: time.Hour, Local: time.Hour})
+		fmt.Println(got, err, c.Stats().LocalHits-before)
+	}
+}

@@ -15,6 +15,8 @@ func TestMain(m *testing.M) {
 	servers.Quiet()
 	if addr := os.Getenv(holderVariable); addr != "" {
 		runHolder(addr)
+	} else if addr := os.Getenv(readerVariable); addr != "" {
+		runReader(addr)
 	} else if servers.RunsSlowTests() {
 		os.Exit(m.Run())
 	} else {

@@ -4,6 +4,7 @@ package servers_test
 
 import (
 	"bufio"
+	"errors"
 	"io"
 	"os"
 	"os/exec"
@@ -16,7 +17,7 @@ import (
 	"github.com/drawstraws/straws/internal/servers"
 )
 
-// process is another OS process, in the middle of loading "k".
+// process is another OS process.
 type process struct {
 	*os.Process
 	input io.Writer
@@ -26,12 +27,13 @@ type process struct {
 func (p *process) says(t *testing.T, want string) {
 	t.Helper()
 	p.lines.Scan()
-	rig.Equal(t, "the holder's output", p.lines.Text(), want)
+	rig.Equal(t, "the process's output", p.lines.Text(), want)
 }
 
-func startHolder(t *testing.T, addr string) *process {
+// startProcess returns once the process has said its first words.
+func startProcess(t *testing.T, variable, addr, words string) *process {
 	cmd := exec.Command(os.Args[0])
-	cmd.Env, cmd.Stderr = append(os.Environ(), holderVariable+"="+addr), os.Stderr
+	cmd.Env, cmd.Stderr = append(os.Environ(), variable+"="+addr), os.Stderr
 	input, err := cmd.StdinPipe()
 	rig.Must(t, err)
 	output, err := cmd.StdoutPipe()
@@ -39,7 +41,7 @@ func startHolder(t *testing.T, addr string) *process {
 	rig.Must(t, cmd.Start())
 	t.Cleanup(func() { _, _ = cmd.Process.Kill(), cmd.Wait() }) // it may have ended by itself
 	p := &process{Process: cmd.Process, input: input, lines: bufio.NewScanner(output)}
-	p.says(t, "load_started")
+	p.says(t, words)
 	return p
 }
 
@@ -56,7 +58,7 @@ func TestAHolderThatIsKilledOrStoppedIsReplacedOnce(t *testing.T) {
 					rig.Must(t, straws.Set(ctx, "k", "old", rig.With(clients[0], holderOptions)))
 					time.Sleep(holderOptions.MinAge + 10*time.Millisecond)
 				}
-				holder := startHolder(t, server.Addr)
+				holder := startProcess(t, holderVariable, server.Addr, "load_started")
 				rig.Must(t, holder.Signal(signal))
 
 				var readers []func() (string, error)
@@ -87,5 +89,28 @@ func TestAHolderThatIsKilledOrStoppedIsReplacedOnce(t *testing.T) {
 				rig.Equal(t, "loads", o.Loads.Load(), 1)
 			})
 		}
+	}
+}
+
+func TestAThawedProcessDoesNotServeACopyThatWasDeleted(t *testing.T) {
+	t.Parallel()
+	server := servers.Start(t)
+	f := rig.At(t, server.Addr)
+	readers := make([]*process, 6) // without the check, most of them would lose the race with their hints
+	for i := range readers {
+		p := startProcess(t, readerVariable, server.Addr, "ready")
+		f.Until("it has a copy", func() bool {
+			_, err := io.WriteString(p.input, "old\n")
+			return err == nil && p.lines.Scan() && p.lines.Text() == "old <nil> 1"
+		})
+		rig.Must(t, p.Signal(syscall.SIGSTOP))
+		readers[i] = p
+	}
+	time.Sleep(time.Second)
+	rig.Must(t, f.Client().Delete(ctx, "k"))
+	for _, p := range readers {
+		_, err := io.WriteString(p.input, "new\n")
+		rig.Must(t, errors.Join(err, p.Signal(syscall.SIGCONT)))
+		p.says(t, "new <nil> 0")
 	}
 }

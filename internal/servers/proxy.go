@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// Proxy stands between clients and a server, to count, delay or drop traffic.
+// Proxy stands between clients and a server, to count, delay, drop or divert traffic.
 type Proxy struct {
 	Addr string
 	// Bytes counts both directions. Requests counts the replies that followed a
@@ -20,24 +20,26 @@ type Proxy struct {
 	// Rate, if set, is the bytes a second that all connections share.
 	Rate atomic.Int64
 
-	mu    sync.Mutex
-	busy  time.Time // until when the link is taken
-	delay time.Duration
-	drop  atomic.Pointer[[]byte]
+	mu     sync.Mutex
+	target string // of new connections; empty while they are refused
+	open   map[net.Conn]bool
+	busy   time.Time // until when the link is taken
+	delay  time.Duration
+	drop   atomic.Pointer[[]byte]
 }
 
 // NewProxy starts a proxy to addr that holds each request back for delay.
 func NewProxy(tb TB, addr string, delay time.Duration) *Proxy {
 	tb.Helper()
 	listener := listen(tb)
-	p := &Proxy{Addr: listener.Addr().String(), delay: delay}
+	p := &Proxy{Addr: listener.Addr().String(), delay: delay, target: addr, open: map[net.Conn]bool{}}
 	go func() {
 		for {
 			client, err := listener.Accept()
 			if err != nil {
 				return
 			}
-			go p.serve(client, addr)
+			go p.serve(client)
 		}
 	}()
 	return p
@@ -47,8 +49,30 @@ func NewProxy(tb TB, addr string, delay time.Duration) *Proxy {
 // cuts its connection in place of the reply.
 func (p *Proxy) DropReplyTo(text string) { p.drop.Store(new([]byte(text))) }
 
-func (p *Proxy) serve(client net.Conn, addr string) {
+// Point sends new connections to addr, as a name does that has moved. With "" it hangs up on them.
+func (p *Proxy) Point(addr string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.target = addr
+}
+
+// Cut is Point that also ends the connections that are open.
+func (p *Proxy) Cut(addr string) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.target = addr
+	for client := range p.open {
+		_ = client.Close() // it may be closed already
+	}
+	clear(p.open)
+}
+
+func (p *Proxy) serve(client net.Conn) {
 	defer func() { _ = client.Close() }()
+	p.mu.Lock()
+	addr := p.target
+	p.open[client] = true
+	p.mu.Unlock()
 	server, err := net.Dial("tcp", addr)
 	if err != nil {
 		return

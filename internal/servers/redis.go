@@ -161,7 +161,7 @@ func (s *Server) Kill() {
 	<-s.exited
 }
 
-// Restart starts a killed server again, empty, at the same address.
+// Restart starts a killed server again, from its snapshot if it has one, at the same address.
 func (s *Server) Restart() {
 	s.tb.Helper()
 	if err := s.launch(); err != nil {

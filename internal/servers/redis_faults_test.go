@@ -95,7 +95,7 @@ func TestNoCallFailsWhateverRedisDoes(t *testing.T) {
 				rig.Must(t, clients[0].Delete(ctx, "stored"))
 				f.Holds("", "stored", clients[1])
 			case "read-only":
-				f.Expect("v", "stored", rig.Fails(rig.ErrOrigin), straws.Options{Client: clients[0]})
+				f.Expect("loaded", "stored", rig.Returns("loaded"), straws.Options{Client: clients[0]})
 				fallthrough
 			default:
 				rig.FailsWith(t, clients[0].Delete(ctx, "stored"), nil, "the store failed")

@@ -163,7 +163,7 @@ func TestADeleteOutlivesARedisThatComesBackFromItsSnapshot(t *testing.T) {
 	t.Parallel()
 	server := servers.Start(t)
 	f := rig.At(t, server.Addr)
-	c := f.Client(rig.Impatient)
+	c := f.Client(rig.Impatient, keepAfterFailover)
 	for _, key := range []string{"k", "other"} {
 		rig.Must(t, straws.Set(ctx, key, "old", straws.Options{Client: f.Client()}))
 	}
@@ -172,8 +172,8 @@ func TestADeleteOutlivesARedisThatComesBackFromItsSnapshot(t *testing.T) {
 	rig.FailsWith(t, c.Delete(ctx, "k"), nil, "the store failed")
 	server.Restart()
 	f.Until("the backlog is empty", func() bool { return c.Stats().Backlog == 0 })
-	f.Holds("", "k", f.Client())
-	f.Holds("old", "other", f.Client())
+	f.Holds("", "k", f.Client(keepAfterFailover))
+	f.Holds("old", "other", f.Client(keepAfterFailover))
 }
 
 func TestEveryKeyInRedisExpires(t *testing.T) {
@@ -184,7 +184,7 @@ func TestEveryKeyInRedisExpires(t *testing.T) {
 	rig.Must(t, c.MarkStale(ctx, "product:42", "absent"))
 	rig.Must(t, c.DeleteTag(ctx, "unused"))
 	keys := rdb.Keys(ctx, "*").Val()
-	rig.Equal(t, "keys: the entry, two tags, the generation, and the log of deletions with one record", len(keys), 6)
+	rig.Equal(t, "keys: the entry, two tags, the generation, the marker, and the log of deletions with one record", len(keys), 7)
 	for _, key := range keys {
 		if ttl := rdb.PTTL(ctx, key).Val(); ttl < 9*time.Minute {
 			t.Errorf("%q has a TTL of %v", key, ttl)

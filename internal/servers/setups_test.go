@@ -170,33 +170,46 @@ func TestTheRightsInTheManualAreEnough(t *testing.T) {
 		admins := grant(t, group.Servers...)
 		rdb := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{group.Servers[0].Addr}, ReadOnly: true})
 		t.Cleanup(func() { rig.Must(t, rdb.Close()) })
-		store := straws.NewRedisStore(rdb)
-		servers.Eventually(t, "the replica is read", func() bool {
+		gets := func() string { return admins[3].InfoMap(ctx, "commandstats").Item("Commandstats", "cmdstat_get") }
+		servers.Eventually(t, "the application reads the replica", func() bool {
 			rdb.ReloadState(ctx)
 			for _, key := range rig.Numbered(20) {
-				_, err := store.Get(ctx, []string{"straws:" + key})
-				rig.Must(t, err)
+				rdb.Get(ctx, "straws:"+key)
 			}
-			return admins[3].InfoMap(ctx, "commandstats").Item("Commandstats", "cmdstat_get") != ""
+			return gets() != ""
 		})
+		before := gets()
+		worksAsOneStore(rig.OnRedis(t, func() redis.UniversalClient { return rdb }))
+		rig.Equal(t, "reads of the replica", gets(), before)
 	})
-	t.Run("a cluster that is resharding", func(t *testing.T) {
-		group := servers.Cluster(t)
-		admins, f := grant(t, group.Servers...), rig.OnRedis(t, group.Client)
-		worksAsOneStore(f)
+	for _, readOnly := range []bool{false, true} {
+		t.Run("a cluster that is resharding", func(t *testing.T) {
+			group := servers.Cluster(t)
+			admins, f := grant(t, group.Servers...), rig.OnRedis(t, clusterClient(t, group, readOnly))
+			worksAsOneStore(f)
 
-		c := f.Client()
-		slot := admins[0].ClusterKeySlot(ctx, "straws:test:e:k").Val()
-		from := admins[slices.IndexFunc([]int64{5461, 10922, 16384}, func(end int64) bool { return slot < end })]
-		to := admins[(slices.Index(admins, from)+1)%3]
-		rig.Must(t, to.Do(ctx, "cluster", "setslot", slot, "importing", from.ClusterMyID(ctx).Val()).Err())
-		rig.Must(t, from.Do(ctx, "cluster", "setslot", slot, "migrating", to.ClusterMyID(ctx).Val()).Err())
-		f.Expect("v", "k", rig.Returns("v"), straws.Options{Client: c})
-		f.Holds("v", "k", c)
-		rig.Must(t, c.Delete(ctx, "k"))
-		f.Holds("", "k", c)
-		rig.Equal(t, "store errors", c.Stats().StoreErrors, 0)
-	})
+			c := f.Client()
+			slot := admins[0].ClusterKeySlot(ctx, "straws:test:e:k").Val()
+			from := admins[slices.IndexFunc([]int64{5461, 10922, 16384}, func(end int64) bool { return slot < end })]
+			to := admins[(slices.Index(admins, from)+1)%3]
+			rig.Must(t, to.Do(ctx, "cluster", "setslot", slot, "importing", from.ClusterMyID(ctx).Val()).Err())
+			rig.Must(t, from.Do(ctx, "cluster", "setslot", slot, "migrating", to.ClusterMyID(ctx).Val()).Err())
+			f.Expect("v", "k", rig.Returns("v"), straws.Options{Client: c})
+			f.Holds("v", "k", c)
+			rig.Must(t, c.Delete(ctx, "k"))
+			f.Holds("", "k", c)
+			rig.Equal(t, "store errors", c.Stats().StoreErrors, 0)
+		})
+	}
+}
+
+// clusterClient returns a maker of clients for a Cluster, which may read from its replicas.
+func clusterClient(t *testing.T, group *servers.Group, readOnly bool) func() redis.UniversalClient {
+	return func() redis.UniversalClient {
+		rdb := redis.NewClusterClient(&redis.ClusterOptions{Addrs: []string{group.Servers[0].Addr, group.Servers[1].Addr}, ReadOnly: readOnly})
+		t.Cleanup(func() { rig.Must(t, rdb.Close()) })
+		return rdb
+	}
 }
 
 func TestALargeValueOnASlowLinkHoldsUpNoOtherKey(t *testing.T) {

@@ -123,9 +123,7 @@ func Ring(tb TB) *Group {
 // Sentinel starts a primary, its replica and a sentinel, in that order.
 func Sentinel(tb TB) *Group {
 	tb.Helper()
-	primary := Start(tb, "repl-diskless-sync-delay 0")
-	replica := Start(tb, "replicaof 127.0.0.1 "+primary.port())
-	Eventually(tb, "the replica is in step", replica.says("master_link_status:up", "info", "replication"))
+	primary, replica := Pair(tb)
 	sentinel := start(tb, []string{"--sentinel"}, func() []string {
 		return []string{
 			"sentinel monitor main 127.0.0.1 " + primary.port() + " 1",

@@ -102,6 +102,7 @@ func (t *Tracker) ReadWith(ctx context.Context, port link.Port, storeKeys, tags 
 		t.learn(&Set{generation: replies[len(replies)-2], deletions: s.deletions}, asOf)
 	}
 	if slices.ContainsFunc(replies[:n], func(reply link.Reply) bool { return reply.Err == nil }) {
+		floor = max(floor, t.changes.LatestReset()) // the read itself may have come upon a failover
 		s.generation.Data, s.generation.Err = t.Await(ctx, asOf.Uptime, floor)
 	}
 	return replies[:n], s
