@@ -6,6 +6,7 @@ import (
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/pem"
+	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
@@ -14,6 +15,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/servers"
 )
 
@@ -59,6 +61,35 @@ func TestDoctorBlamesARightOnlyWhereOneIsMissing(t *testing.T) {
 			t.Errorf("after %q it says:\n%s", test.refusal, d.text())
 		}
 	}
+}
+
+func TestDoctorShowsAFailover(t *testing.T) {
+	t.Parallel()
+	server := servers.Start(t)
+	use := func(keep bool) {
+		c, err := straws.New(straws.Config{
+			Store: straws.NewRedisStore(server.Client()), Namespace: "shop", KeepAfterFailover: keep,
+			StoreTimeout: time.Minute, Logger: slog.New(slog.DiscardHandler),
+		})
+		must(t, err)
+		must(t, straws.Set(ctx, "k", "v", straws.Options{Client: c}))
+		servers.Eventually(t, "it has looked", func() bool { return !keep || c.Stats().Failovers > 0 })
+		must(t, c.Close())
+	}
+	says := func(words string) {
+		t.Helper()
+		holds(t, call(t, 0, "doctor", "--redis", "redis://"+server.Addr), words)
+	}
+	use(false)
+	says("No findings")
+	server.Do("save")
+	server.Kill()
+	server.Restart()
+	says(`since a client of "straws:shop" last used it`)
+	use(true)
+	says("They kept its values")
+	use(false)
+	says("They removed its values")
 }
 
 // selfSigned makes a certificate for 127.0.0.1 and "cache.test", which is its own authority.

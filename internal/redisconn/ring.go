@@ -20,7 +20,7 @@ type homes struct {
 	ring ring
 	hash redis.ConsistentHash // of the shards that the Ring began with, up or down
 
-	size     atomic.Int64 // len(shards)
+	size     atomic.Int64 // how many shards are up if all are
 	mu       sync.Mutex
 	shards   map[string]*redis.Client // by address, up or down; nil for one that has never been seen up
 	resized  bool                     // by SetAddrs, which does not tell the names that keys are hashed to
@@ -34,6 +34,14 @@ func newHomes(r ring) *homes {
 		h.shards[addr] = nil
 	}
 	h.look()
+	r.OnNewNode(func(shard *redis.Client) {
+		h.mu.Lock()
+		defer h.mu.Unlock()
+		h.shards[shard.Options().Addr] = shard
+		h.resized = true
+		h.size.Store(0) // until the next look
+		h.lookedAt = time.Time{}
+	})
 	return h
 }
 

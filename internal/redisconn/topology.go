@@ -52,6 +52,7 @@ type (
 		GetShardClientForKey(string) (*redis.Client, error)
 		GetShardClients() []*redis.Client
 		Len() int
+		OnNewNode(func(*redis.Client))
 	}
 )
 

@@ -241,7 +241,7 @@ func (q *inquiry) lostNothing(ctx context.Context) bool {
 		return false
 	}
 	old, serves := q.Witness.Ask(ctx, m.Shard)
-	markerHasMigrated := serves && !old.Replica && old.Continues(m.Life) && m.Shard != q.Shard(q.key)
+	markerHasMigrated := serves && !old.Replica && old.Continues(m.Life) // with its slot
 	return markerHasMigrated || q.tookAllOf(old, m.Life)
 }
 

@@ -1,0 +1,193 @@
+package rollback
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"os"
+	"sync"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/host"
+)
+
+// shard is a node that lacks the generation, and takes ten pages to sweep.
+type shard struct {
+	mu       sync.Mutex
+	run      string
+	marker   []byte
+	markedAt time.Time
+	marks    int
+	pages    []uint64
+	onPage   func(cursor uint64) error
+}
+
+func (s *shard) Testify(context.Context, string) (Testimony, error) {
+	time.Sleep(time.Millisecond)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return Testimony{Standing: Standing{Life: Life{Run: s.run}}, Value: s.marker, TTL: markerTTL - time.Since(s.markedAt)}, nil
+}
+
+func (s *shard) Mark(_ context.Context, w entry.Write) ([]byte, error) {
+	time.Sleep(time.Millisecond)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if bytes.Equal(w.IfHead, entry.HeadOf(s.marker)) {
+		s.marker = w.Value
+		s.markedAt = time.Now()
+		s.marks++
+	}
+	return entry.HeadOf(s.marker), nil
+}
+
+func (s *shard) Sweep(_ context.Context, _, _ string, cursor uint64) (uint64, error) {
+	time.Sleep(300 * time.Millisecond)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.onPage != nil {
+		if err := s.onPage(cursor); err != nil {
+			return 0, err
+		}
+	}
+	s.pages = append(s.pages, cursor)
+	return (cursor + 1) % 10, nil
+}
+
+func (*shard) Doubts(string) uint64                            { return 0 }
+func (*shard) Survey(context.Context, []string) ([]int, error) { return []int{0}, nil }
+func (*shard) Leave(context.Context, string)                   {}
+func (*shard) Ask(context.Context, string) (Standing, bool)    { return Standing{}, false }
+
+// client returns a function that examines the shard, as a new process does.
+func (s *shard) client(t *testing.T) func() error {
+	keys := entry.NewKeyspace("test")
+	clock := host.NewClock(host.Real())
+	e := New(Parts{
+		Witness: s, Clock: clock, Keys: &keys, Client: clock.ID(), OnChange: func(bool) {},
+		Shard: func(key string) string { return map[bool]string{true: "other", false: "this"}[key == keys.Generation] },
+	})
+	return func() error { return e.Examine(t.Context(), keys.Marker(0)) }
+}
+
+func onShard(t *testing.T, test func(t *testing.T, s *shard, survivor func() error)) {
+	synctest.Test(t, func(t *testing.T) {
+		s := &shard{run: "first"}
+		survivor := s.client(t)
+		if err := survivor(); err != nil || ParseMarker(s.marker).State != Adopted || len(s.pages) > 0 {
+			t.Fatalf("a new server has the marker %s, and %d pages swept: %v", s.marker, len(s.pages), err)
+		}
+		test(t, s, survivor)
+	})
+}
+
+func (s *shard) sweptOnce(t *testing.T, err error) {
+	t.Helper()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err != nil || len(s.pages) != 10 || ParseMarker(s.marker).State != Voided {
+		t.Errorf("it trusts the marker %s after the pages %v: %v", s.marker, s.pages, err)
+	}
+}
+
+func TestOneClientSweepsAndTheOthersWait(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, _ func() error) {
+		s.run = "second"
+		var clients sync.WaitGroup
+		for range 8 {
+			clients.Go(func() { s.sweptOnce(t, s.client(t)()) })
+		}
+		clients.Wait()
+	})
+}
+
+func TestAnotherClientGoesOnWhereASweepHasStopped(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, survivor func() error) {
+		s.run = "second"
+		s.onPage = func(cursor uint64) error { return map[uint64]error{4: errors.New("it dies")}[cursor] }
+		if s.client(t)() == nil {
+			t.Error("half a sweep has passed for one")
+		}
+		s.onPage = nil
+		s.sweptOnce(t, survivor())
+	})
+}
+
+func TestASweepStartsAgainOnTheNextServer(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, survivor func() error) {
+		s.run = "second"
+		s.onPage = func(cursor uint64) error { return map[uint64]error{4: errors.New("it dies")}[cursor] }
+		_ = survivor() // it fails
+		s.run = "third"
+		s.onPage = nil
+		s.pages = nil
+		s.sweptOnce(t, survivor())
+	})
+}
+
+func TestASurvivorVoidsAServerFromBeforeItsMarker(t *testing.T) {
+	for _, adoptedFirst := range []bool{false, true} {
+		onShard(t, func(t *testing.T, s *shard, survivor func() error) {
+			s.run = "second"
+			s.marker = nil
+			if adoptedFirst && s.client(t)() != nil {
+				t.Error("a newcomer has failed")
+			}
+			s.sweptOnce(t, survivor())
+		})
+	}
+}
+
+func TestADamagedMarkerVouchesForNothing(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, _ func() error) {
+		s.marker = s.marker[:20]
+		s.sweptOnce(t, s.client(t)())
+	})
+}
+
+func TestAMarkerIsRenewedOnceADay(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, survivor func() error) {
+		for range 60 {
+			time.Sleep(time.Hour)
+			if err := survivor(); err != nil {
+				t.Fatal(err)
+			}
+		}
+		if s.marks != 3 {
+			t.Errorf("it was written %d times", s.marks)
+		}
+	})
+}
+
+func TestOnlyTheOldPrimaryCanShowThatNothingWasLost(t *testing.T) {
+	life := Life{Run: "old", Stream: "s1"}
+	promoted := Standing{Life: Life{Run: "new", Stream: "s2", Parent: "s1"}, Offset: 900, ParentOffset: 500}
+	for name, test := range map[string]struct {
+		old   Standing
+		whole bool
+	}{
+		"it follows from the same place": {Standing{Life{"old", "s2", "s1"}, true, 900, 500}, true},
+		"it has stopped at that place":   {Standing{life, true, 500, 0}, true},
+		"it got further":                 {Standing{life, true, 501, 0}, false},
+		"it still takes writes":          {Standing{life, false, 500, 0}, false},
+		"it had to copy everything":      {Standing{Life{"old", "s2", ""}, true, 900, 0}, false},
+		"it has restarted":               {Standing{Life{"older", "s2", "s1"}, true, 900, 500}, false},
+		"it is of a later handover":      {Standing{Life{"old", "s2", "s9"}, true, 900, 500}, false},
+	} {
+		if got := promoted.tookAllOf(test.old, life); got != test.whole {
+			t.Errorf("%s: %t", name, got)
+		}
+	}
+}
+
+func TestTheFormatOfAMarker(t *testing.T) {
+	golden, err := os.ReadFile("../../testdata/format-v1-marker.json")
+	golden = bytes.TrimSpace(golden)
+	want := Marker{Revision: 1<<64 - 1, Life: Life{"run", "stream", "parent"}, State: Voiding, Since: 1_800_000_000_000, Shard: "10.0.0.1:6379", Others: []int{3}, By: 7, Cursor: 9}
+	if err != nil || !bytes.Equal(want.Encode(), golden) || !bytes.Equal(ParseMarker(golden).Encode(), golden) {
+		t.Errorf("it is %s, want %s: %v", want.Encode(), golden, err)
+	}
+}
