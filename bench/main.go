@@ -36,6 +36,7 @@ var sections = []section{
 	{"loop", (*run).loop},
 	{"frozen", (*run).frozen},
 	{"recovery", (*run).recovery},
+	{"failover", (*run).failover},
 	{"storm", (*run).storm},
 	{"avalanche", (*run).avalanche},
 	{"sick", (*run).sick},
