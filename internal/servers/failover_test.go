@@ -137,6 +137,10 @@ func TestTheFailoverOfAShardCostsItsShare(t *testing.T) {
 			clients := f.Clients(2, rig.Impatient, namespace)
 			fill(f, clients[0])
 			missing(f, clients[1])
+			elsewhere := stock[max(slices.IndexFunc(stock, func(key string) bool { return !slices.Contains(share, key) }), 0)]
+			if len(share) < len(stock) { // it is not sent again, which would be as a Delete
+				rig.Must(t, straws.Set(ctx, elsewhere, "v", straws.Options{Client: clients[0], MaxAge: time.Hour}))
+			}
 			replica.Lag(primary)
 			primary.Kill()
 			replica.AwaitPromotion()
@@ -215,6 +219,38 @@ func crashed(t *testing.T, config ...string) (*rig.Fleet, *servers.Server) {
 	server.Kill()
 	server.Restart()
 	return f, server
+}
+
+func TestTheFirstReadOnANewConnectionIsChecked(t *testing.T) {
+	t.Parallel()
+	primary, replica := servers.Pair(t)
+	name := servers.NewProxy(t, primary.Addr, 0)
+	f := rig.At(t, name.Addr)
+	opts := straws.Options{Client: f.Client(), MaxAge: time.Hour}
+	f.Expect("old", "k", rig.Returns("old"), opts)
+	replica.CatchUp(primary)
+	replica.Do("replicaof", "no", "one")
+	aCheckLater()
+	rig.Must(t, opts.Client.Delete(ctx, "k"))
+	name.Cut(replica.Addr)
+	f.Expect("new", "k", rig.Returns("new"), opts)
+}
+
+func TestTheFirstReadThatIsRedirectedIsChecked(t *testing.T) {
+	t.Parallel()
+	f, group, namespace, share := onCluster(t, false)
+	primary, replica := group.Servers[0], group.Servers[3]
+	opts := straws.Options{Client: f.Client(namespace), MaxAge: time.Hour}
+	f.Expect("old", share[0], rig.Returns("old"), opts)
+	replica.Lag(primary)
+	writer := f.Client(namespace)
+	rig.Must(t, writer.Delete(ctx, share[0]))
+	rig.Must(t, writer.Close())
+	aCheckLater()
+	f.Holds("", share[1], opts.Client)
+	replica.Do("cluster", "failover", "takeover")
+	servers.Eventually(t, "the primary steps down", func() bool { return primary.Info("role") == "slave" })
+	f.Expect("new", share[0], rig.Returns("new"), opts)
 }
 
 func TestProcessesThatStartAfterACrashVoidItOnce(t *testing.T) {
