@@ -93,6 +93,8 @@ type unasked = rollback.Witness
 
 func (w witness) Doubts(string) uint64 { return w.dials.Load() }
 
+func (w witness) Leave(context.Context, string) {}
+
 func (w witness) Survey(context.Context, []string) ([]int, error) { return []int{0}, nil }
 
 func (w witness) Testify(ctx context.Context, key string) (said rollback.Testimony, _ error) {
@@ -101,7 +103,7 @@ func (w witness) Testify(ctx context.Context, key string) (said rollback.Testimo
 	}
 	p := w.server.Load()
 	values, err := p.Get(ctx, []string{key})
-	said.Run = p.run
+	said.Sign = p.run
 	said.Value = values[0]
 	said.TTL = 400 * 24 * time.Hour
 	return said, err

@@ -38,6 +38,10 @@ func NewRedisStore(rdb redis.UniversalClient) *RedisStore {
 // Get returns the value of each key, empty if there is none or it is of another Redis
 // type. It implements [Store].
 func (s *RedisStore) Get(ctx context.Context, keys []string) ([][]byte, error) {
+	if names, ok := ctx.Value(renamed{}).(*[]string); ok {
+		*names = keys
+		return make([][]byte, len(keys)), nil
+	}
 	ctx = redis.WithoutCache(ctx) // the client-side cache can serve a deleted value
 	s.topology.Locate(ctx)
 	if len(keys) == 1 {

@@ -85,7 +85,7 @@ func (w witness) Doubts(string) uint64 { return w.fleet.past.failovers }
 func (w witness) Testify(_ context.Context, key string) (said rollback.Testimony, err error) {
 	f := w.fleet
 	err = w.roundTrip(func() {
-		said.Run = strconv.FormatUint(f.past.failovers, 10)
+		said.Sign = strconv.FormatUint(f.past.failovers, 10)
 		said.Value = valueIn(f.store, key)
 		said.TTL = time.Until(f.past.expiries[key])
 	})

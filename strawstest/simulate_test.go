@@ -145,28 +145,31 @@ func TestAFailoverThatNobodyNoticesIsCaught(t *testing.T) {
 }
 
 func TestAProcessThatHasBeenFrozenChecksItsCopies(t *testing.T) {
-	Simulate(t, Sim{Nodes: 2, Seeds: 10, Faults: Faults{Latency: time.Millisecond}}, func(f *Fleet) {
-		read := func(origin string) (got string, source straws.Source) {
-			ctx := straws.WithReport(context.Background(), func(r straws.Report) { source = r.Source })
-			got, _ = straws.Cache(ctx, "k", func(context.Context) (string, error) { return origin, nil }, straws.Options{Client: f.Client(0), Local: time.Minute})
-			return got, source
-		}
-		for range 3 {
-			read("old")
-			f.Sleep(2 * time.Second)
-		}
-		if _, source := read("old"); source != straws.FromLocal {
-			t.Errorf("a process that runs is served from %v", source)
-		}
-		f.Pause(0, 2*time.Second)
-		if err := f.Client(1).Delete(context.Background(), "k"); err != nil {
-			t.Error(err)
-		}
-		f.Sleep(time.Second) // a local hit does not wait for the pause to end, like one that is first to run after it
-		if got, _ := read("new"); got != "new" {
-			t.Errorf("it is served %q", got)
-		}
-	})
+	// A local hit does not wait for the pause to end, like one that is the first to run after it.
+	for _, readAfter := range []time.Duration{time.Second, 3 * time.Second} {
+		Simulate(t, Sim{Nodes: 2, Seeds: 10, Faults: Faults{Latency: time.Millisecond, LostHintRate: 1}}, func(f *Fleet) {
+			read := func(origin string) (got string, source straws.Source) {
+				ctx := straws.WithReport(context.Background(), func(r straws.Report) { source = r.Source })
+				got, _ = straws.Cache(ctx, "k", func(context.Context) (string, error) { return origin, nil }, straws.Options{Client: f.Client(0), Local: time.Minute})
+				return got, source
+			}
+			for range 3 {
+				read("old")
+				f.Sleep(2 * time.Second)
+			}
+			if _, source := read("old"); source != straws.FromLocal {
+				t.Errorf("a process that runs is served from %v", source)
+			}
+			f.Pause(0, 2*time.Second)
+			if err := f.Client(1).Delete(context.Background(), "k"); err != nil {
+				t.Error(err)
+			}
+			f.Sleep(readAfter)
+			if got, _ := read("new"); got != "new" {
+				t.Errorf("it is served %q", got)
+			}
+		})
+	}
 }
 
 func TestEachCheckBites(t *testing.T) {

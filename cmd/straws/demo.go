@@ -14,6 +14,7 @@ import (
 
 	"github.com/drawstraws/straws"
 	"github.com/drawstraws/straws/internal/entry"
+	"github.com/drawstraws/straws/internal/rollback"
 	"github.com/drawstraws/straws/internal/servers"
 )
 
@@ -86,7 +87,7 @@ func openClient(rdb redis.UniversalClient, namespace string) (_ straws.Options, 
 		_ = client.Close()
 		keys := entry.NewKeyspace(namespace)
 		lasting := []string{keys.Generation, keys.Deletions, keys.Census, keys.Limit(opts.Name)}
-		for n := range 128 { // enough for a large Cluster
+		for n := range rollback.SurveyKeys {
 			lasting = append(lasting, keys.Marker(n))
 		}
 		for _, key := range lasting {

@@ -86,16 +86,13 @@ func diagnose(ctx context.Context, rdb redis.UniversalClient, namespace string, 
 	scanned := true
 	var mu sync.Mutex
 	examine := func(ctx context.Context, server *redis.Client) error {
-		found, complete, err := scan(ctx, server, pattern, limit)
+		roots := map[string]bool{root: true} // one that has just been voided has no entries
+		found, complete, err := scan(ctx, server, pattern, limit, func(key string) { roots[rootOf(key)] = true })
 		root := root
 		if namespace == "" && len(found) > 0 { // rights are checked on a namespace in use
-			root = found[0].root()
+			root = rootOf(found[0].StoreKey)
 		}
 		findings := slices.Concat(checkMemory(ctx, server), checkAccess(ctx, server, root))
-		roots := map[string]bool{root: true}
-		for _, e := range found {
-			roots[e.root()] = true
-		}
 		for _, root := range slices.Sorted(maps.Keys(roots)) {
 			findings = append(findings, checkFailover(ctx, server, root)...)
 		}
@@ -175,11 +172,11 @@ func emptyNamespace(ctx context.Context, rdb redis.UniversalClient, namespace st
 	var mu sync.Mutex
 	others := map[string]bool{}
 	_ = eachServer(ctx, rdb, func(ctx context.Context, server *redis.Client) error { // what was found will do
-		found, _, err := scan(ctx, server, "straws:*", limit)
+		found, _, err := scan(ctx, server, "straws:*", limit, func(string) {})
 		mu.Lock()
 		defer mu.Unlock()
 		for _, e := range found {
-			name, _ := url.PathUnescape(strings.TrimPrefix(e.root(), "straws:"))
+			name, _ := url.PathUnescape(strings.TrimPrefix(rootOf(e.StoreKey), "straws:"))
 			others[name] = true
 		}
 		return err
@@ -191,16 +188,16 @@ func emptyNamespace(ctx context.Context, rdb redis.UniversalClient, namespace st
 	return f
 }
 
-// root returns the start of the key, up to the end of its namespace.
-func (e sampled) root() string {
-	namespace, _, _ := strings.Cut(strings.TrimPrefix(e.StoreKey, "straws:"), ":")
+// rootOf returns the start of a key, up to the end of its namespace.
+func rootOf(storeKey string) string {
+	namespace, _, _ := strings.Cut(strings.TrimPrefix(storeKey, "straws:"), ":")
 	return "straws:" + namespace
 }
 
 func (e sampled) life() time.Duration { return e.info.ExpiresAt.Sub(e.info.CreatedAt) }
 
-// scan reads the headers of the entries among about limit keys of a server.
-func scan(ctx context.Context, server *redis.Client, pattern string, limit int) (entries []sampled, complete bool, err error) {
+// scan reads the headers of the entries among about limit keys of a server. It shows each key to see.
+func scan(ctx context.Context, server *redis.Client, pattern string, limit int, see func(string)) (entries []sampled, complete bool, err error) {
 	const page = 500
 	seen := map[string]bool{} // SCAN may repeat a key
 	for cursor := uint64(0); limit > 0 && !complete; limit -= page {
@@ -213,6 +210,7 @@ func scan(ctx context.Context, server *redis.Client, pattern string, limit int) 
 		heads := make([]*redis.StringCmd, len(keys))
 		sizes := make([]*redis.IntCmd, len(keys))
 		for i, key := range keys {
+			see(key)
 			heads[i] = pipe.GetRange(ctx, key, 0, straws.HeadSize-1)
 			sizes[i] = pipe.StrLen(ctx, key)
 		}

@@ -3,7 +3,6 @@ package main
 import (
 	"context"
 	"fmt"
-	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
@@ -24,7 +23,7 @@ func checkFailover(ctx context.Context, server *redis.Client, root string) []fin
 	}
 	m := rollback.ParseMarker([]byte(stored.Val()))
 	info := server.InfoMap(ctx)
-	canTell := info.Item("Replication", "role") == "master" && !strings.HasPrefix(m.Run, rollback.MadeUp)
+	canTell := info.Item("Replication", "role") == "master" && m.Run != ""
 	since := m.Since.Time().UTC()
 	found := fmt.Sprintf("At %s the clients of %.200q found that this server had restarted or failed over. ", since.Format(time.RFC3339), root)
 

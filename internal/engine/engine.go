@@ -107,8 +107,9 @@ func (e *Engine) newExaminer(id uint64, keys *entry.Keyspace) *rollback.Examiner
 		return nil
 	}
 	return rollback.New(rollback.Parts{
-		Witness: store.Witness, Clock: e.clock, Keys: keys, Write: store.Write, Shard: store.ShardOf,
-		Client: id, ResetHint: hints.TextFrom(id, hints.Reset, ""), Keep: e.setup.KeepAfterFailover, OnChange: e.serverChanged,
+		Witness: store.Witness, Clock: e.clock, Keys: keys, Lifetime: e.workers.Context(), Timeout: e.setup.StoreTimeout,
+		Get: store.Get, Write: store.Write, Shard: store.ShardOf,
+		ResetHint: hints.TextFrom(id, hints.Reset, ""), Keep: e.setup.KeepAfterFailover, OnChange: e.serverChanged,
 	})
 }
 

@@ -69,13 +69,13 @@ func (r *recent) add(method Method, names []string, errs []error, began host.Mom
 
 	r.mu.Lock()
 	defer r.mu.Unlock()
+	if began.Tick < r.loss {
+		r.queue.repeatNow(r.takeLost(&d, nil))
+	}
 	r.deeds = append(r.deeds, d)
 	r.bytes += d.size()
 	for r.bytes > maxRecentBytes {
 		r.dropped = r.removeOldest().began
-	}
-	if began.Tick < r.loss {
-		r.resend()
 	}
 	if !r.running {
 		r.running = r.port.Workers.Go(r.watch)
@@ -90,39 +90,37 @@ func (r *recent) removeOldest() deed {
 	return oldest
 }
 
-// lost says that a server has been found to have lost writes.
+// lost says that a server has been found to have lost writes. What that may have taken moves to the
+// queue, and comes back once the store has taken it again.
 func (r *recent) lost() {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.loss = r.port.Clock.Tick()
-	r.resend()
-}
-
-// resend moves what may have been lost to the queue. It comes back once the store has taken it again.
-func (r *recent) resend() {
 	var orders []order
 	if r.dropped.Tick != 0 && r.port.Clock.Uptime()-r.dropped.Uptime < recentFor {
 		orders = append(orders, order{method: Reset})
 	}
 	r.dropped = host.Moment{}
+	r.bytes = 0
 	for i := range r.deeds {
-		d := &r.deeds[i]
-		if d.began.Tick > r.loss {
-			continue
-		}
-		r.bytes -= d.size()
-		var safe []string
-		for _, name := range d.names {
-			if r.mayBeLost(d, name) {
-				orders = append(orders, order{d.method, name})
-			} else {
-				safe = append(safe, name)
-			}
-		}
-		d.names = safe
-		r.bytes += d.size()
+		orders = r.takeLost(&r.deeds[i], orders)
+		r.bytes += r.deeds[i].size()
 	}
 	r.queue.repeatNow(orders)
+}
+
+// takeLost moves the names that may have been lost from d to orders.
+func (r *recent) takeLost(d *deed, orders []order) []order {
+	var safe []string
+	for _, name := range d.names {
+		if r.mayBeLost(d, name) {
+			orders = append(orders, order{d.method, name})
+		} else {
+			safe = append(safe, name)
+		}
+	}
+	d.names = safe
+	return orders
 }
 
 func (r *recent) mayBeLost(d *deed, name string) bool {

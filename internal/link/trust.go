@@ -9,6 +9,7 @@ import (
 
 	"github.com/drawstraws/straws/internal/entry"
 	"github.com/drawstraws/straws/internal/host"
+	"github.com/drawstraws/straws/internal/rollback"
 )
 
 // This file keeps out the replies of a server that has gone back in time. A reply counts once
@@ -21,7 +22,7 @@ import (
 
 const (
 	checkEvery = 500 * time.Millisecond
-	// checkTimeout is the least that a check gets. After a failover it takes several round trips.
+	// checkTimeout is the least time for which a check holds up the next.
 	checkTimeout = time.Second
 )
 
@@ -114,6 +115,9 @@ func (t *trust) vouch(ctx context.Context, sent host.Moment) (bool, error) {
 		return true, nil
 	}
 	err := c.await(ctx).Err
+	if errors.Is(err, rollback.ErrSomeAreOut) { // the reply is not from one of those
+		err = nil
+	}
 	return t.unsound.Tick() < sent.Tick, err
 }
 

@@ -2,6 +2,7 @@ package redisconn
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -13,20 +14,29 @@ import (
 
 // This file is about servers that are primaries no longer.
 
-// aside is how long such a server is waited for. It may be dead, or pausing writes.
-const aside = 100 * time.Millisecond
+// askRoleEvery is how often a server that refuses INFO is asked whether it takes writes.
+const askRoleEvery = time.Second
 
-// direct returns a client for the server of key, on go-redis's own connections, that waits only briefly. It may return nil.
-func (t *Topology) direct(ctx context.Context, key string) *redis.Client {
+// patience returns how long a server is waited for that may be dead, or pausing writes. It allows for a new connection.
+func (t *Topology) patience() time.Duration {
+	return 100*time.Millisecond + 5*time.Duration(t.roundTrip.Load())
+}
+
+// client is what one server is reached by.
+type client interface {
+	Process(context.Context, redis.Cmder) error
+	Pipelined(context.Context, func(redis.Pipeliner) error) ([]redis.Cmder, error)
+	PoolStats() *redis.PoolStats
+}
+
+func (t *Topology) clientOf(ctx context.Context, key string) client {
 	if node, _ := t.Node(ctx, key); node != nil {
-		return node.WithTimeout(aside)
+		return node
 	}
-	if client, ok := t.single.(interface {
-		WithTimeout(time.Duration) *redis.Client
-	}); ok {
-		return client.WithTimeout(aside)
+	if inner, ok := t.single.(client); ok {
+		return inner
 	}
-	return nil
+	return t.rdb
 }
 
 // once is a command that go-redis does not send again, so that its first answer is seen.
@@ -34,55 +44,80 @@ type once struct{ *redis.Cmd }
 
 func (once) NoRetry() bool { return true }
 
-// emptyWrite returns a write that changes nothing. A replica refuses it, and go-redis then drops the connection.
-func emptyWrite(ctx context.Context, key string) once {
-	return once{redis.NewCmd(ctx, "setrange", key, 0, "")}
+// askRole sends a write that changes nothing, and returns a function that reports whether a replica has refused
+// that. A server that is slow to answer is pausing writes, and so is a primary.
+func (t *Topology) askRole(ctx context.Context, s *server, key string) (isReplica func() bool) {
+	s.roleAskedAt.Store(new(time.Now()))
+	if !s.askingRole.CompareAndSwap(false, true) {
+		return func() bool { return false }
+	}
+	answer := make(chan error, 1)
+	go func() {
+		err := t.clientOf(ctx, key).Process(ctx, once{redis.NewCmd(ctx, "setrange", key, 0, "")})
+		s.askingRole.Store(false)
+		answer <- err
+	}()
+	return func() bool {
+		select {
+		case err := <-answer:
+			_, moved := redis.IsMovedError(err)
+			if moved || redis.IsReadOnlyError(err) {
+				s.roleAskedAt.Store(new(time.Time)) // it has to show that it is a primary again
+				return true
+			}
+		case <-time.After(t.patience()):
+		}
+		return false
+	}
 }
 
-func isFromReplica(err error) bool {
-	_, moved := redis.IsMovedError(err)
-	return moved || redis.IsReadOnlyError(err)
-}
-
-// refusesWrites reports whether the server of key is a replica, for a client that INFO does not tell.
-func (t *Topology) refusesWrites(ctx context.Context, key string) bool {
-	client := t.direct(ctx, key)
-	return client != nil && isFromReplica(client.Process(ctx, emptyWrite(ctx, key)))
-}
-
-// Leave has later requests for key look for its primary again. A name such as a hosted server's
-// leads there by now, but go-redis would keep each connection to the replica until that was used to write.
+// Leave has later requests for key connect afresh. A name such as a hosted server's may lead to
+// another by now, but go-redis keeps a connection until that has failed or has been refused a write.
 func (t *Topology) Leave(ctx context.Context, key string) {
 	if t.cluster != nil {
 		t.cluster.ReloadState(ctx)
 		return
-	}
-	client := t.direct(ctx, key)
-	if client == nil {
+	} else if t.single == nil && t.ring == nil { // it might send the spoilers together with the application's commands
 		return
 	}
-	var writing sync.WaitGroup
-	defer writing.Wait()
-	if pipelines := client.PoolStats().PipelineStats; pipelines != nil {
-		for range pipelines.TotalConns {
-			writing.Go(func() {
-				_, _ = client.Pipelined(ctx, func(pipe redis.Pipeliner) error { return pipe.Process(ctx, emptyWrite(ctx, key)) }) // it is meant to fail
-			})
+	c := t.clientOf(ctx, key)
+	// A pool hands out the connection that came back last. So each is held until all are, or the rest stay in use.
+	spoiler := &spoiler{release: make(chan struct{})}
+	var holders sync.WaitGroup
+	defer holders.Wait()
+	defer close(spoiler.release)
+	var held uint32
+	for end := time.Now().Add(2 * t.patience()); time.Now().Before(end) && ctx.Err() == nil; time.Sleep(100 * time.Microsecond) {
+		main := c.PoolStats()
+		var pipelines redis.PoolStats
+		if main.PipelineStats != nil {
+			pipelines = redis.PoolStats(*main.PipelineStats)
+		}
+		cmd := once{redis.NewCmd(ctx, "set", key, spoiler)}
+		switch {
+		case spoiler.held.Load() >= main.TotalConns+pipelines.TotalConns:
+			return
+		case spoiler.held.Load() < held: // the latest has yet to get its connection
+		case main.IdleConns > 0:
+			held++
+			holders.Go(func() { _ = c.Process(ctx, cmd) })
+		case pipelines.IdleConns > 0:
+			held++
+			holders.Go(func() { _, _ = c.Pipelined(ctx, func(pipe redis.Pipeliner) error { return pipe.Process(ctx, cmd) }) })
 		}
 	}
+}
 
-	// The pool hands out the connection that came back last, so those that have been tried are held on to.
-	held := uint32(0)
-	for end := time.Now().Add(2 * aside); held < client.PoolStats().TotalConns && time.Now().Before(end) && ctx.Err() == nil; {
-		if client.PoolStats().IdleConns == 0 {
-			time.Sleep(time.Millisecond) // the rest are in use
-			continue
-		}
-		conn := client.Conn()
-		_ = conn.Process(ctx, emptyWrite(ctx, key)) // likewise
-		defer func() { _ = conn.Close() }()
-		held++
-	}
+// spoiler is an argument that cannot be sent, so that go-redis drops the connection which it was for.
+type spoiler struct {
+	held    atomic.Uint32
+	release chan struct{}
+}
+
+func (s *spoiler) MarshalBinary() ([]byte, error) {
+	s.held.Add(1)
+	<-s.release
+	return nil, errors.New("straws: this connection may lead to a former primary")
 }
 
 // Ask returns the standing of the node of a Cluster at addr, and whether that has slots.
@@ -90,7 +125,7 @@ func (t *Topology) Ask(ctx context.Context, addr string) (rollback.Standing, boo
 	if t.cluster == nil {
 		return rollback.Standing{}, false
 	}
-	ctx, cancel := context.WithTimeout(ctx, aside)
+	ctx, cancel := context.WithTimeout(ctx, t.patience())
 	defer cancel()
 	var found atomic.Pointer[redis.Client]
 	find := func(_ context.Context, node *redis.Client) error {
@@ -107,7 +142,7 @@ func (t *Topology) Ask(ctx context.Context, addr string) (rollback.Standing, boo
 	if found.Load() == nil {
 		return rollback.Standing{}, false
 	}
-	info := found.Load().WithTimeout(aside).InfoMap(ctx)
+	info := found.Load().WithTimeout(t.patience()).InfoMap(ctx)
 	replication := func(name string) string { return info.Item("Replication", name) }
 	return standing(info.Item("Server", "run_id"), replication("role"), replication("master_replid"),
 		replication("master_repl_offset"), replication("master_replid2"), replication("second_repl_offset")), serves

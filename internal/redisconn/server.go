@@ -3,10 +3,12 @@ package redisconn
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net"
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/redis/go-redis/v9"
 )
@@ -18,9 +20,12 @@ type server struct {
 	writers    chan struct{}
 
 	doubts atomic.Uint64
-	// roleKnownAt is one more than doubts was when the server was last seen to take writes.
-	roleKnownAt atomic.Uint64
-	signs       sync.Map // the key of a marker, to the run that its server was last in
+	signs  sync.Map // the key of a marker, to the sign that its server last had
+
+	// These are for a server that refuses INFO.
+	noInfo      atomic.Bool
+	roleAskedAt atomic.Pointer[time.Time] // set before noInfo is
+	askingRole  atomic.Bool
 }
 
 func (t *Topology) server(addr string) *server {
@@ -70,10 +75,19 @@ func (t *Topology) AdmitWriter(ctx context.Context, key string) (done func(), er
 
 // Doubts counts the connections that were opened to addr, and its redirections. With "" it counts those of all servers.
 func (t *Topology) Doubts(addr string) uint64 {
-	if addr == "" {
-		return t.doubts.Load()
+	if addr != "" {
+		return t.server(addr).doubts.Load()
 	}
-	return t.server(addr).doubts.Load()
+	n := t.doubts.Load()
+	if n > 0 || t.single == nil {
+		return 1<<48 + n
+	}
+	// The hook may never be called: a clone from WithTimeout dials through those of its original.
+	stats := t.rdb.PoolStats()
+	if stats.PipelineStats != nil {
+		n = uint64(stats.PipelineStats.Misses)
+	}
+	return n + uint64(stats.Misses)
 }
 
 // watch has the doubts about the server of key counted from now on.
@@ -141,5 +155,6 @@ func goesElsewhere(err error) bool {
 		return false
 	}
 	_, moved := redis.IsMovedError(err)
-	return moved || failsAll(err) || redis.IsClusterDownError(err)
+	givenUp := errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded) || errors.Is(err, redis.ErrPoolTimeout)
+	return moved || redis.IsClusterDownError(err) || failsAll(err) && !givenUp
 }

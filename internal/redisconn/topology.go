@@ -27,6 +27,7 @@ type Topology struct {
 	hung       sync.Map      // *redis.Client to *shun
 	servers    sync.Map      // address to *server
 	doubts     atomic.Uint64 // about all of them
+	roundTrip  atomic.Int64  // how long the latest testimony took
 	hookRouter sync.Once
 
 	mu      sync.Mutex

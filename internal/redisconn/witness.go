@@ -14,7 +14,7 @@ import (
 	"github.com/drawstraws/straws/internal/rollback"
 )
 
-// This file and the next are the methods of rollback.Witness. What they send names a key, so
+// This file and demoted.go are the methods of rollback.Witness. What they send names a key, so
 // it reaches that key's server through any proxy and after any redirection.
 
 // testimonySource returns a key's value and time to live, and what INFO says of the server.
@@ -34,21 +34,22 @@ return {text(redis.pcall('GET', KEYS[1])), string.format('%.0f', redis.call('PTT
 const onlyReads = "#!lua flags=no-writes"
 
 // Testify reads key, and says which server has it.
-//
-// Where INFO is refused, the server's memory of scripts stands in: it has no script when it
-// starts, and passes none to its replicas. So each client signs the script with the name of
-// the server's run, and a server that knows that text is still in that run.
 func (t *Topology) Testify(ctx context.Context, key string) (rollback.Testimony, error) {
 	t.Locate(ctx)
 	if err := t.watch(ctx, key); err != nil {
 		return rollback.Testimony{}, err
 	}
-	addr := t.Addr(key)
-	s := t.server(addr)
+	s := t.server(t.Addr(key))
 	stored, _ := s.signs.Load(key)
 	sign, _ := stored.(string)
+	var isReplica func() bool
+	if s.noInfo.Load() && time.Since(*s.roleAskedAt.Load()) >= askRoleEvery {
+		isReplica = t.askRole(ctx, s, key)
+	}
 
+	sent := time.Now()
 	said, err := t.testimony(ctx, s, key, sign, sign == "")
+	t.roundTrip.Store(int64(time.Since(sent)))
 	forgotten := isUnknownScript(err)
 	if forgotten {
 		sign = ""
@@ -57,34 +58,42 @@ func (t *Topology) Testify(ctx context.Context, key string) (rollback.Testimony,
 	if err != nil {
 		return said, err
 	}
+	marked := rollback.ParseMarker(said.Value).Life
+	if said.Sign, err = t.findSign(ctx, s, key, said.Run, marked, sign); err != nil {
+		return said, err
+	}
+	if said.Sign != sign && (forgotten || said.Sign != marked.Sign) {
+		if _, err := t.testimony(ctx, s, key, said.Sign, true); err != nil {
+			return said, err
+		}
+	}
+	s.signs.Store(key, said.Sign)
 
-	hasInfo := said.Run != ""
-	claimed := rollback.ParseMarker(said.Value).Run
-	if claimed != "" && (!hasInfo || strings.HasPrefix(claimed, rollback.MadeUp)) {
-		if claimed != sign {
-			_, err = t.testimony(ctx, s, key, claimed, false)
+	if said.Run == "" {
+		// A replica has the marker of its primary, and must not be taken for that one's heir.
+		if isReplica == nil && (!s.noInfo.Load() || said.Sign != marked.Sign && marked.Sign != "") {
+			isReplica = t.askRole(ctx, s, key)
 		}
-		if err == nil {
-			said.Run = claimed
-		} else if !isUnknownScript(err) {
-			return said, err
-		}
+		said.Replica = isReplica != nil && isReplica()
 	}
-	said.Run = cmp.Or(said.Run, sign, rollback.MadeUp+rand.Text())
-	if !hasInfo && (said.Run != claimed || s.roleKnownAt.Load() <= t.Doubts(addr)) {
-		doubts := t.Doubts(addr)
-		if said.Replica = t.refusesWrites(ctx, key); said.Replica {
-			return said, nil
-		}
-		s.roleKnownAt.Store(doubts + 1)
-	}
-	if said.Run != sign && (forgotten || said.Run != claimed) {
-		if _, err := t.testimony(ctx, s, key, said.Run, true); err != nil {
-			return said, err
-		}
-	}
-	s.signs.Store(key, said.Run)
+	s.noInfo.Store(said.Run == "")
 	return said, nil
+}
+
+// findSign returns the sign of a server that is in this run, and is known to have the sign last, unless that is empty.
+//
+// The server's memory of scripts is what tells a client without INFO who it is: it has no script when it starts,
+// and passes none to its replicas. So the sign is part of the script's text, and only one server knows that text.
+func (t *Topology) findSign(ctx context.Context, s *server, key, run string, marked rollback.Life, last string) (string, error) {
+	if run != "" && run == marked.Run || marked.Sign == last && last != "" {
+		return marked.Sign, nil
+	}
+	if marked.Sign != "" {
+		if _, err := t.testimony(ctx, s, key, marked.Sign, false); !isUnknownScript(err) {
+			return marked.Sign, err
+		}
+	}
+	return cmp.Or(last, rand.Text()), nil
 }
 
 func isUnknownScript(err error) bool { return redis.HasErrorPrefix(err, "NOSCRIPT") }

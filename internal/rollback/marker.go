@@ -10,17 +10,21 @@ import (
 // Life is a stretch of time in which one server takes writes and loses none. It ends with the
 // server's process, and when the server becomes a replica.
 type Life struct {
-	Run    string `json:"run"`              // names the process
+	// Sign is a word that a client has taught the server's process. Any client can ask for that.
+	Sign string `json:"sign"`
+
+	// These are empty for a client that the server does not tell.
+	Run    string `json:"run,omitempty"`    // names the process
 	Stream string `json:"stream,omitempty"` // names the writes that it sends to replicas
 	Parent string `json:"parent,omitempty"` // the stream that it followed until it was promoted
 }
 
-// MadeUp starts the name of a run that a client has given it, since the server does not say.
-const MadeUp = "~"
-
 // Continues reports whether a server that is in life l is still in the earlier one. A server
 // may start another stream, and forget its parent, without any loss.
 func (l Life) Continues(earlier Life) bool {
+	if l.Run == "" || earlier.Run == "" {
+		return l.Sign != "" && l.Sign == earlier.Sign
+	}
 	return l.Run == earlier.Run && (l.Parent == "" || l.Parent == earlier.Parent)
 }
 
@@ -67,12 +71,12 @@ type Marker struct {
 	Since entry.Millis `json:"since"` // when the life was first seen
 	// Shard is the name of the server in a store that has several.
 	Shard string `json:"shard,omitempty"`
-	// Others is the numbers of the markers on the other servers behind the same address.
-	Others []int `json:"others,omitempty"`
-
-	// These two are for Voiding.
-	By     uint64 `json:"by,omitempty,string"` // the client
+	// Others is the numbers of the markers on the other servers behind the same address; nil until somebody has looked.
+	Others []int `json:"others,omitzero"`
+	// Cursor is how far the voiding has got.
 	Cursor uint64 `json:"cursor,omitempty,string"`
+	// Settled says that the marker has been written again, well after its life began.
+	Settled bool `json:"settled,omitempty"`
 }
 
 // ParseMarker returns the marker in data. That has no State if there is none. Damage makes it the marker of no server.

@@ -16,20 +16,21 @@ import (
 
 // shard is a node that lacks the generation, and takes ten pages to sweep.
 type shard struct {
-	mu       sync.Mutex
-	run      string
-	marker   []byte
-	markedAt time.Time
-	marks    int
-	pages    []uint64
-	onPage   func(cursor uint64) error
+	mu             sync.Mutex
+	run            string
+	marker         []byte
+	markedAt       time.Time
+	marks          int
+	pages          []uint64
+	resets, losses int
+	onPage         func(cursor uint64) error
 }
 
 func (s *shard) Testify(context.Context, string) (Testimony, error) {
 	time.Sleep(time.Millisecond)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return Testimony{Standing: Standing{Life: Life{Run: s.run}}, Value: s.marker, TTL: markerTTL - time.Since(s.markedAt)}, nil
+	return Testimony{Standing: Standing{Life: Life{Sign: s.run}}, Value: s.marker, TTL: markerTTL - time.Since(s.markedAt)}, nil
 }
 
 func (s *shard) Mark(_ context.Context, w entry.Write) ([]byte, error) {
@@ -67,10 +68,22 @@ func (s *shard) client(t *testing.T) func() error {
 	keys := entry.NewKeyspace("test")
 	clock := host.NewClock(host.Real())
 	e := New(Parts{
-		Witness: s, Clock: clock, Keys: &keys, Client: clock.ID(), OnChange: func(bool) {},
+		Witness: s, Clock: clock, Keys: &keys, Lifetime: t.Context(), OnChange: func(lost bool) { s.count(&s.losses, lost) },
+		Write: func(context.Context, []entry.Write) ([][]byte, error) {
+			s.count(&s.resets, true)
+			return nil, nil
+		},
 		Shard: func(key string) string { return map[bool]string{true: "other", false: "this"}[key == keys.Generation] },
 	})
 	return func() error { return e.Examine(t.Context(), keys.Marker(0)) }
+}
+
+func (s *shard) count(n *int, yes bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if yes {
+		*n++
+	}
 }
 
 func onShard(t *testing.T, test func(t *testing.T, s *shard, survivor func() error)) {
@@ -128,6 +141,32 @@ func TestASweepStartsAgainOnTheNextServer(t *testing.T) {
 	})
 }
 
+func TestASweepThatTakesTooLongEndsInAReset(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, survivor func() error) {
+		s.run = "second"
+		s.onPage = func(uint64) error {
+			time.Sleep(20 * time.Second)
+			return nil
+		}
+		if err := survivor(); err != nil || len(s.pages) != 2 || s.resets != 1 {
+			t.Errorf("%d pages, %d resets: %v", len(s.pages), s.resets, err)
+		}
+	})
+}
+
+func TestAVoidingIsNewsOnlyAtFirst(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, survivor func() error) {
+		s.run = "second"
+		err := errors.Join(survivor(), s.client(t)())
+		time.Sleep(25 * time.Hour)
+		err = errors.Join(err, survivor()) // it renews the marker
+		time.Sleep(time.Second)
+		if err = errors.Join(err, s.client(t)()); err != nil || s.losses != 2 {
+			t.Errorf("%d clients have told of a loss: %v", s.losses, err)
+		}
+	})
+}
+
 func TestASurvivorVoidsAServerFromBeforeItsMarker(t *testing.T) {
 	for _, adoptedFirst := range []bool{false, true} {
 		onShard(t, func(t *testing.T, s *shard, survivor func() error) {
@@ -156,7 +195,7 @@ func TestAMarkerIsRenewedOnceADay(t *testing.T) {
 				t.Fatal(err)
 			}
 		}
-		if s.marks != 3 {
+		if synctest.Wait(); s.marks != 3 {
 			t.Errorf("it was written %d times", s.marks)
 		}
 	})
@@ -169,13 +208,13 @@ func TestOnlyTheOldPrimaryCanShowThatNothingWasLost(t *testing.T) {
 		old   Standing
 		whole bool
 	}{
-		"it follows from the same place": {Standing{Life{"old", "s2", "s1"}, true, 900, 500}, true},
+		"it follows from the same place": {Standing{Life{"", "old", "s2", "s1"}, true, 900, 500}, true},
 		"it has stopped at that place":   {Standing{life, true, 500, 0}, true},
 		"it got further":                 {Standing{life, true, 501, 0}, false},
 		"it still takes writes":          {Standing{life, false, 500, 0}, false},
-		"it had to copy everything":      {Standing{Life{"old", "s2", ""}, true, 900, 0}, false},
-		"it has restarted":               {Standing{Life{"older", "s2", "s1"}, true, 900, 500}, false},
-		"it is of a later handover":      {Standing{Life{"old", "s2", "s9"}, true, 900, 500}, false},
+		"it had to copy everything":      {Standing{Life{"", "old", "s2", ""}, true, 900, 0}, false},
+		"it has restarted":               {Standing{Life{"", "older", "s2", "s1"}, true, 900, 500}, false},
+		"it is of a later handover":      {Standing{Life{"", "old", "s2", "s9"}, true, 900, 500}, false},
 	} {
 		if got := promoted.tookAllOf(test.old, life); got != test.whole {
 			t.Errorf("%s: %t", name, got)
@@ -186,7 +225,7 @@ func TestOnlyTheOldPrimaryCanShowThatNothingWasLost(t *testing.T) {
 func TestTheFormatOfAMarker(t *testing.T) {
 	golden, err := os.ReadFile("../../testdata/format-v1-marker.json")
 	golden = bytes.TrimSpace(golden)
-	want := Marker{Revision: 1<<64 - 1, Life: Life{"run", "stream", "parent"}, State: Voiding, Since: 1_800_000_000_000, Shard: "10.0.0.1:6379", Others: []int{3}, By: 7, Cursor: 9}
+	want := Marker{Revision: 1<<64 - 1, Life: Life{"sign", "run", "stream", "parent"}, State: Voiding, Since: 1_800_000_000_000, Shard: "10.0.0.1:6379", Others: []int{3}, Cursor: 9, Settled: true}
 	if err != nil || !bytes.Equal(want.Encode(), golden) || !bytes.Equal(ParseMarker(golden).Encode(), golden) {
 		t.Errorf("it is %s, want %s: %v", want.Encode(), golden, err)
 	}

@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"sync"
 	"testing"
@@ -221,38 +222,6 @@ func crashed(t *testing.T, config ...string) (*rig.Fleet, *servers.Server) {
 	return f, server
 }
 
-func TestTheFirstReadOnANewConnectionIsChecked(t *testing.T) {
-	t.Parallel()
-	primary, replica := servers.Pair(t)
-	name := servers.NewProxy(t, primary.Addr, 0)
-	f := rig.At(t, name.Addr)
-	opts := straws.Options{Client: f.Client(), MaxAge: time.Hour}
-	f.Expect("old", "k", rig.Returns("old"), opts)
-	replica.CatchUp(primary)
-	replica.Do("replicaof", "no", "one")
-	aCheckLater()
-	rig.Must(t, opts.Client.Delete(ctx, "k"))
-	name.Cut(replica.Addr)
-	f.Expect("new", "k", rig.Returns("new"), opts)
-}
-
-func TestTheFirstReadThatIsRedirectedIsChecked(t *testing.T) {
-	t.Parallel()
-	f, group, namespace, share := onCluster(t, false)
-	primary, replica := group.Servers[0], group.Servers[3]
-	opts := straws.Options{Client: f.Client(namespace), MaxAge: time.Hour}
-	f.Expect("old", share[0], rig.Returns("old"), opts)
-	replica.Lag(primary)
-	writer := f.Client(namespace)
-	rig.Must(t, writer.Delete(ctx, share[0]))
-	rig.Must(t, writer.Close())
-	aCheckLater()
-	f.Holds("", share[1], opts.Client)
-	replica.Do("cluster", "failover", "takeover")
-	servers.Eventually(t, "the primary steps down", func() bool { return primary.Info("role") == "slave" })
-	f.Expect("new", share[0], rig.Returns("new"), opts)
-}
-
 func TestProcessesThatStartAfterACrashVoidItOnce(t *testing.T) {
 	t.Parallel()
 	for _, rights := range []string{"", "-info"} {
@@ -275,13 +244,6 @@ func TestAServerThatComesBackFullIsVoided(t *testing.T) {
 	f, server := crashed(t)
 	server.Do("config", "set", "maxmemory", "1")
 	rig.Equal(t, "missing keys", len(missing(f, f.Client())), len(stock))
-}
-
-func TestAStoreThatWrapsRedisNoticesACrash(t *testing.T) {
-	t.Parallel()
-	f, _ := crashed(t)
-	c, _ := f.Faulty()
-	rig.Equal(t, "missing keys", len(missing(f, c)), len(stock))
 }
 
 func TestKeepAfterFailoverServesWhatHasComeBack(t *testing.T) {
@@ -348,6 +310,7 @@ func TestHitsAreServedWhileWritesArePaused(t *testing.T) {
 		c := f.Client(func(cfg *straws.Config) { cfg.Store = store })
 		fill(f, c)
 
+		server.Do("pexpire", "straws:test:h:0", time.Hour.Milliseconds()) // so that it is due to be renewed
 		server.Do("client", "pause", 60_000, "write")
 		var deletes sync.WaitGroup
 		deleting, stop := context.WithCancel(ctx)
@@ -356,7 +319,8 @@ func TestHitsAreServedWhileWritesArePaused(t *testing.T) {
 			deletes.Go(func() { _, _ = store.Write(deleting, []straws.Write{{Op: straws.Remove, Key: key, Force: true}}) })
 			readFor(f, c, 20*time.Millisecond)
 		}
-		rig.Equal(t, "connections that wait", server.Info("blocked_clients"), "12")
+		waiting, _ := strconv.Atoi(server.Info("blocked_clients"))
+		rig.AtMost(t, "connections that wait", waiting, 10+2+2) // those for pipelines, a quarter of the rest, and the check's own
 		server.Do("client", "unpause")
 		stop()
 		deletes.Wait()

@@ -165,7 +165,9 @@ func TestADeleteOutlivesARedisThatComesBackFromItsSnapshot(t *testing.T) {
 	f := rig.At(t, server.Addr)
 	c := f.Client(rig.Impatient, keepAfterFailover)
 	for _, key := range []string{"k", "other"} {
-		rig.Must(t, straws.Set(ctx, key, "old", straws.Options{Client: f.Client()}))
+		writer := f.Client()
+		rig.Must(t, straws.Set(ctx, key, "old", straws.Options{Client: writer}))
+		rig.Must(t, writer.Close())
 	}
 	server.Do("save")
 	server.Kill()
