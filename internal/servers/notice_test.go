@@ -5,6 +5,7 @@ package servers_test
 import (
 	"context"
 	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -116,6 +117,7 @@ func TestClientsWithAndWithoutINFOAgree(t *testing.T) {
 		aCheckLater()
 		rig.Equal(t, "missing keys", len(missing(f, clients[1]))+len(missing(f, clients[0])), 0)
 	}
+	f.Until("the marker has the run", func() bool { return strings.Contains(server.Do("get", "straws:test:h:0").(string), server.Info("run_id")) })
 }
 
 func TestOneDeadServerBehindAProxyFailsOnlyItsOwnKeys(t *testing.T) {
