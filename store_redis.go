@@ -118,6 +118,7 @@ func (s *RedisStore) Now(ctx context.Context, key string) (time.Time, error) {
 	if until := s.noTime.Load(); until != nil && time.Now().Before(*until) {
 		return time.Now(), nil
 	}
+	s.topology.Locate(ctx)
 	var server redis.Cmdable = s.rdb
 	if node, err := s.topology.Node(ctx, key); err != nil {
 		return time.Time{}, err

@@ -30,6 +30,7 @@ func (r *run) failover() {
 		g.Servers[3].CatchUp(g.Servers[0])
 		g.Servers[3].Do("cluster", "failover")
 		g.Servers[3].AwaitPromotion()
+		time.Sleep(2 * time.Second)
 	}
 	n := pick(r, 300_000, 1000)
 	header("Event", "Keys loaded again", "First read of the server")

@@ -137,6 +137,9 @@ func (t *Topology) Ask(ctx context.Context, addr string) (rollback.Standing, boo
 	_ = t.cluster.ForEachMaster(ctx, find) // a node that is not found bears nothing out
 	serves := found.Load() != nil
 	if !serves {
+		t.mu.Lock()
+		found.Store(t.watched[addr]) // for a moment after it has stepped down, the Cluster lists it nowhere
+		t.mu.Unlock()
 		_ = t.cluster.ForEachSlave(ctx, find)
 	}
 	if found.Load() == nil {

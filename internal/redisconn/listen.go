@@ -19,6 +19,7 @@ const relistEvery = 5 * time.Second
 // when all have confirmed, and returns when one fails. Hints.Listen notices those that fall silent.
 func (t *Topology) Listen(ctx context.Context, channel string, ready func(), hint func(string)) error {
 	// A script's PUBLISH reaches the whole of a real Cluster, but no other standalone server.
+	t.Locate(ctx)
 	list := t.primaries
 	every := relistEvery
 	if t.ring != nil {

@@ -24,6 +24,7 @@ type Topology struct {
 	inner   hooked // whichever is set, or else rdb
 
 	located    atomic.Bool   // a cluster client knows its slots, and can name a node without I/O
+	locating   chan struct{} // has room for the one that is finding them out
 	hung       sync.Map      // *redis.Client to *shun
 	servers    sync.Map      // address to *server
 	doubts     atomic.Uint64 // about all of them
@@ -59,7 +60,7 @@ type (
 
 // Of returns the topology of rdb, which may be a user's wrapper. It does no I/O.
 func Of(rdb redis.UniversalClient) *Topology {
-	t := &Topology{rdb: rdb, inner: rdb, watched: map[string]*redis.Client{}}
+	t := &Topology{rdb: rdb, inner: rdb, locating: make(chan struct{}, 1), watched: map[string]*redis.Client{}}
 	if rdb == nil {
 		return t
 	}
@@ -105,10 +106,17 @@ func (t *Topology) Node(ctx context.Context, key string) (*redis.Client, error) 
 
 // Locate makes a cluster client learn its slots. Call it where blocking is allowed.
 func (t *Topology) Locate(ctx context.Context) {
-	if t.cluster != nil && !t.located.Load() {
-		if _, err := t.Node(ctx, "straws"); err == nil {
-			t.located.Store(true)
-		}
+	if t.cluster == nil || t.located.Load() {
+		return
+	}
+	select {
+	case t.locating <- struct{}{}: // go-redis has a data race if it learns them twice at once
+		defer func() { <-t.locating }()
+	case <-ctx.Done():
+		return
+	}
+	if _, err := t.Node(ctx, "straws"); err == nil {
+		t.located.Store(true)
 	}
 }
 

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"slices"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -66,7 +67,7 @@ func TestAMissTakesNoScriptWhereTheServerCanDoWithout(t *testing.T) {
 			}, rig.With(c, opts))
 			rig.Must(t, err)
 		}
-		commands, _ := servers.Commands(t, admin)
+		commands := servers.CommandsButChecks(t, admin)
 		rig.Equal(t, name+": loads", len(o.Calls), 1)
 		rig.Equal(t, name+": scripts", commands["evalsha"], scriptsForAKey*len(keys))
 		rig.Equal(t, name+": SETs", commands["set"], 2*len(keys))
@@ -107,7 +108,7 @@ func TestAFailoverToAnOlderServerAndBackLosesNoCommit(t *testing.T) {
 	var older atomic.Bool
 	var refused, scripts atomic.Int64
 	f := rig.At(t, servers.NewMock(t, server.Addr, func(args []string) string {
-		if args[0] == "evalsha" {
+		if args[0] == "evalsha" && strings.HasPrefix(args[3], "straws:test:e:") {
 			scripts.Add(1)
 		} else if older.Load() && slices.Contains(args, "ifeq") {
 			refused.Add(1)
@@ -172,7 +173,7 @@ func TestEachServerOfARingIsAskedWhatItCanDo(t *testing.T) {
 		f.Expect("v", key, rig.Returns("v"), straws.Options{Client: c})
 		f.Holds("v", key, c)
 	}
-	commands, _ := servers.Commands(t, admin)
+	commands := servers.CommandsButChecks(t, admin)
 	rig.Equal(t, "scripts on the newer one", commands["evalsha"], 0)
 	rig.AtMost(t, "its SETs", 20, commands["set"])
 }

@@ -237,12 +237,22 @@ func Commands(tb TB, admin *redis.Client) (byName map[string]int, total int) {
 	for line := range strings.Lines(info) {
 		name, rest, _ := strings.Cut(strings.TrimPrefix(line, "cmdstat_"), ":calls=")
 		count, _, _ := strings.Cut(rest, ",")
-		if n, _ := strconv.Atoi(count); n > 0 && name != "info" && !strings.HasPrefix(name, "config") {
+		if n, _ := strconv.Atoi(count); n > 0 && !strings.HasPrefix(name, "config") {
 			byName[name] = n
 			total += n
 		}
 	}
 	return byName, total
+}
+
+// CommandsButChecks is Commands without those that check which server this is, which come by the clock.
+func CommandsButChecks(tb TB, admin *redis.Client) map[string]int {
+	tb.Helper()
+	byName, _ := Commands(tb, admin)
+	for _, name := range []string{"evalsha", "get", "pttl"} {
+		byName[name] -= byName["info"] / 2 // each asks for two sections
+	}
+	return byName
 }
 
 type silence struct{}

@@ -89,7 +89,7 @@ func TestAWriteThatGoRedisSendsTwiceCountsOnce(t *testing.T) {
 	proxy.DropReplyTo("nx") // the claim
 	f.Expect("cold", "k", loadThenDrop("cold"), opts)
 	rig.Must(t, c.MarkStale(ctx, "k"))
-	proxy.DropReplyTo("evalsha") // the draw
+	proxy.DropReplyTo("\r\n1\r\n$15\r\nstraws:test:e:k") // the draw, which is the next script for that key
 	f.Expect("refreshed", "k", loadThenDrop("refreshed"), opts)
 
 	f.Holds("refreshed", "k", c)
@@ -120,11 +120,11 @@ func TestAColdHerdCostsFewCommands(t *testing.T) {
 	servers.Commands(t, admin)
 	f.Herd(clients, 200, "k", straws.Options{})
 	// How many reads share a trip depends on the machine; bench has the total.
-	commands, _ := servers.Commands(t, admin)
-	probes := commands["publish"] - 1                         // the first winner may only now try whether hints arrive
+	commands := servers.CommandsButChecks(t, admin)
+	probes := commands["del"]                                 // which come by the clock too
 	rig.AtMost(t, "scripts", commands["evalsha"]-probes, 7+2) // the requests for a hint, and the commit that meets one
 	rig.AtMost(t, "reads", commands["get"]+commands["mget"], 1600/2)
-	rig.AtMost(t, "probes", probes, 1)
+	rig.AtMost(t, "hints", commands["publish"]-probes, 1)
 }
 
 func TestADrawMovesNoValue(t *testing.T) {
