@@ -21,7 +21,7 @@ import (
 type primary struct {
 	*straws.MemoryStore
 	run  string
-	keys sync.Map // that it has been given
+	keys sync.Map // that it has been given, and when each expires
 }
 
 func newPrimary(run string) *primary {
@@ -36,7 +36,7 @@ func (p *primary) replica(f *rig.Fleet) *primary {
 		rig.Must(f, err)
 		_, err = next.Write(ctx, []straws.Write{{Op: straws.Put, Key: key.(string), Value: values[0], TTL: time.Hour, Force: true}})
 		rig.Must(f, err)
-		next.keys.Store(key, true)
+		next.keys.Store(key, time.Now().Add(time.Hour))
 	}
 	return next
 }
@@ -70,7 +70,7 @@ func (a *address) Get(ctx context.Context, keys []string) ([][]byte, error) {
 func (a *address) Write(ctx context.Context, writes []straws.Write) ([][]byte, error) {
 	p := a.server.Load()
 	for _, w := range writes {
-		p.keys.Store(w.Key, true)
+		p.keys.Store(w.Key, time.Now().Add(w.TTL))
 	}
 	return p.Write(ctx, writes)
 }
@@ -105,7 +105,9 @@ func (w witness) Testify(ctx context.Context, key string) (said rollback.Testimo
 	values, err := p.Get(ctx, []string{key})
 	said.Sign = p.run
 	said.Value = values[0]
-	said.TTL = 400 * 24 * time.Hour
+	if expiry, ok := p.keys.Load(key); ok {
+		said.TTL = time.Until(expiry.(time.Time))
+	}
 	return said, err
 }
 
@@ -191,6 +193,24 @@ func TestAnIdleWriterRepeatsWhatTheOldPrimaryTook(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestWhatAVoidingHasMadeUpForIsNotRepeated(t *testing.T) {
+	rig.InMemory(t, func(f *rig.Fleet) {
+		first := newPrimary("first")
+		reader, toReader := connect(f, first)
+		writer, toWriter := connect(f, first)
+		rig.Must(f, writer.Client.Reset(ctx))
+		time.Sleep(2 * time.Second)
+		second := first.replica(f)
+		toReader.moveTo(second)
+		f.Expect("v", "k", rig.Returns("v"), reader)
+		time.Sleep(5 * time.Second)
+		toWriter.moveTo(second)
+		time.Sleep(time.Minute)
+		rig.Equal(f, "failovers that the writer has seen", writer.Client.Stats().Failovers, 1)
+		f.Holds("v", "k", reader.Client)
+	})
 }
 
 func TestMoreInvalidationsThanAWriterRemembersBecomeAReset(t *testing.T) {

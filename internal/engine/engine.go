@@ -114,11 +114,11 @@ func (e *Engine) newExaminer(id uint64, keys *entry.Keyspace) *rollback.Examiner
 }
 
 // serverChanged is for a server that has taken the place of another, with or without all its writes.
-func (e *Engine) serverChanged(lost bool) {
+func (e *Engine) serverChanged(change rollback.Change) {
 	e.hints.Restart()
-	if lost {
+	if change.Lost {
 		e.changed(hints.Reset, "")
-		e.invalidator.Resend()
+		e.invalidator.Resend(change.VoidedUpTo)
 		e.monitor.Of("").Count(context.Background(), meter.Failover)
 	}
 }

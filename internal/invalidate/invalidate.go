@@ -86,8 +86,8 @@ func New(port link.Port, settings *rules.Settings, tracker *versions.Tracker, su
 	return v
 }
 
-// Resend is for a server that has lost writes. It repeats the recent invalidations that were for that.
-func (v *Invalidator) Resend() { v.recent.lost() }
+// Resend is for a server that has lost writes. It repeats the invalidations for that, from this uptime on.
+func (v *Invalidator) Resend(from time.Duration) { v.recent.lost(from) }
 
 // Invalidate carries out method for names, on behalf of the class that has this meter. A name
 // that is too long is an error, and does not keep the others from being invalidated.

@@ -90,20 +90,22 @@ func (r *recent) removeOldest() deed {
 	return oldest
 }
 
-// lost says that a server has been found to have lost writes. What that may have taken moves to the
-// queue, and comes back once the store has taken it again.
-func (r *recent) lost() {
+// lost says that a server has been found to have lost writes. What that may have taken from this uptime
+// on moves to the queue, and comes back once the store has taken it again.
+func (r *recent) lost(from time.Duration) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.loss = r.port.Clock.Tick()
 	var orders []order
-	if r.dropped.Tick != 0 && r.port.Clock.Uptime()-r.dropped.Uptime < recentFor {
+	if r.dropped.Tick != 0 && r.dropped.Uptime >= max(from, r.port.Clock.Uptime()-recentFor) {
 		orders = append(orders, order{method: Reset})
+		r.dropped = host.Moment{}
 	}
-	r.dropped = host.Moment{}
 	r.bytes = 0
 	for i := range r.deeds {
-		orders = r.takeLost(&r.deeds[i], orders)
+		if r.deeds[i].began.Uptime >= from {
+			orders = r.takeLost(&r.deeds[i], orders)
+		}
 		r.bytes += r.deeds[i].size()
 	}
 	r.queue.repeatNow(orders)

@@ -14,12 +14,13 @@ type inquiry struct {
 	key      string // of its marker
 	shardKey string // of the first marker of its shard
 
-	Testimony           // the latest; its Value follows the inquiry's own writes
-	asOf      host.Tick // from before that
-	marker    Marker    // in that
-	known     Life      // in which this process last saw the server, or zero
-	left      bool      // it has had the store connect afresh
-	acted     bool      // it was this inquiry that found a loss
+	Testimony                 // the latest; its Value follows the inquiry's own writes
+	asOf        host.Tick     // from before that
+	marker      Marker        // in that
+	firstMarked time.Duration // the uptime at which its life got a marker, at the earliest
+	known       Life          // in which this process last saw the server, or zero
+	left        bool          // it has had the store connect afresh
+	acted       bool          // it was this inquiry that found a loss
 
 	done chan struct{}
 	err  error // read it once done is closed
@@ -31,8 +32,8 @@ var errOvertaken = errors.New("the marker has changed")
 const (
 	// pollEvery is how often a client looks whether another has finished voiding.
 	pollEvery = 50 * time.Millisecond
-	// settleAfter is for how long a voiding is news to a process that has never seen the server.
-	settleAfter = time.Minute
+	// newsFor is for how long a voiding is news to a process that has never seen the server.
+	newsFor = 2 * longestSweep
 )
 
 func (q *inquiry) run(ctx context.Context) {
@@ -73,9 +74,14 @@ func (q *inquiry) testify() (err error) {
 	q.mu.Lock()
 	q.known = q.recordOf(q.key).life
 	q.mu.Unlock()
-	q.asOf = q.Clock.Tick()
+	asOf := q.Clock.Moment()
+	q.asOf = asOf.Tick
 	q.Testimony, err = q.Witness.Testify(q.Lifetime, q.key)
 	q.marker = ParseMarker(q.Value)
+	q.firstMarked = asOf.Uptime
+	if q.Continues(q.marker.Life) {
+		q.firstMarked -= q.age() + q.marker.Elapsed.Duration()
+	}
 	return err
 }
 
@@ -174,7 +180,7 @@ func (q *inquiry) conclude() {
 		r.life = q.Life
 		r.seenAt = q.asOf
 		// A process that is new to the server may have read from it just before another voided it.
-		justMissed := q.known == Life{} && m.State == Voided && !m.Settled && q.age() < settleAfter
+		justMissed := q.known == Life{} && m.State == Voided && q.Clock.Uptime()-q.firstMarked < newsFor
 		lost = lost || justMissed || q.replaced() && m.State != HandedOver
 		if q.key == q.shardKey && m.Others != nil {
 			q.others = m.Others
@@ -190,7 +196,12 @@ func (q *inquiry) conclude() {
 	}
 	q.mu.Unlock()
 
-	if changed {
-		q.OnChange(lost)
+	if !changed {
+		return
 	}
+	change := Change{Lost: lost}
+	if m.State == Voided {
+		change.VoidedUpTo = q.firstMarked - time.Second // a marker may be slow to arrive
+	}
+	q.OnChange(change)
 }

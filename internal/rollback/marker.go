@@ -75,8 +75,9 @@ type Marker struct {
 	Others []int `json:"others,omitzero"`
 	// Cursor is how far the voiding has got.
 	Cursor uint64 `json:"cursor,omitempty,string"`
-	// Settled says that the marker has been written again, well after its life began.
-	Settled bool `json:"settled,omitempty"`
+	// Elapsed is the time from the first marker of the life to this one. With the time to live, it
+	// tells how long ago that was whatever the clocks say.
+	Elapsed entry.Millis `json:"elapsed,omitempty"`
 }
 
 // ParseMarker returns the marker in data. That has no State if there is none. Damage makes it the marker of no server.

@@ -73,9 +73,15 @@ type Parts struct {
 
 	ResetHint string
 	// Keep leaves the values that may have come back.
-	Keep bool
-	// OnChange is told that a server has been replaced, and whether writes may have been lost.
-	OnChange func(lost bool)
+	Keep     bool
+	OnChange func(Change)
+}
+
+// Change is the news that another server has taken the place of one.
+type Change struct {
+	Lost bool // writes may have been
+	// VoidedUpTo is the uptime before which an invalidation has been made up for, if it was lost.
+	VoidedUpTo time.Duration
 }
 
 // Examiner is safe for concurrent use.

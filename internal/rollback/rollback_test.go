@@ -68,7 +68,7 @@ func (s *shard) client(t *testing.T) func() error {
 	keys := entry.NewKeyspace("test")
 	clock := host.NewClock(host.Real())
 	e := New(Parts{
-		Witness: s, Clock: clock, Keys: &keys, Lifetime: t.Context(), OnChange: func(lost bool) { s.count(&s.losses, lost) },
+		Witness: s, Clock: clock, Keys: &keys, Lifetime: t.Context(), OnChange: func(c Change) { s.count(&s.losses, c.Lost) },
 		Write: func(context.Context, []entry.Write) ([][]byte, error) {
 			s.count(&s.resets, true)
 			return nil, nil
@@ -225,7 +225,7 @@ func TestOnlyTheOldPrimaryCanShowThatNothingWasLost(t *testing.T) {
 func TestTheFormatOfAMarker(t *testing.T) {
 	golden, err := os.ReadFile("../../testdata/format-v1-marker.json")
 	golden = bytes.TrimSpace(golden)
-	want := Marker{Revision: 1<<64 - 1, Life: Life{"sign", "run", "stream", "parent"}, State: Voiding, Since: 1_800_000_000_000, Shard: "10.0.0.1:6379", Others: []int{3}, Cursor: 9, Settled: true}
+	want := Marker{Revision: 1<<64 - 1, Life: Life{"sign", "run", "stream", "parent"}, State: Voiding, Since: 1_800_000_000_000, Shard: "10.0.0.1:6379", Others: []int{3}, Cursor: 9, Elapsed: 250}
 	if err != nil || !bytes.Equal(want.Encode(), golden) || !bytes.Equal(ParseMarker(golden).Encode(), golden) {
 		t.Errorf("it is %s, want %s: %v", want.Encode(), golden, err)
 	}

@@ -87,7 +87,6 @@ func (q *inquiry) renew() {
 	if m.Life == q.marker.Life && q.age() < renewAfter || !q.renewing.CompareAndSwap(false, true) {
 		return
 	}
-	m.Settled = m.Settled || q.age() > settleAfter
 	aside := *q
 	q.Clock.Go(func() {
 		defer q.renewing.Store(false)
@@ -140,6 +139,7 @@ func (q *inquiry) findOthers() []int {
 func (q *inquiry) mark(m Marker, hint string) error {
 	m.Shard = q.Shard(q.key)
 	m.Revision = q.Clock.ID()
+	m.Elapsed = entry.ToMillis(q.Clock.Uptime() - q.firstMarked)
 	w := entry.Write{Op: entry.Put, Key: q.key, Value: m.Encode(), TTL: markerTTL, IfHead: entry.HeadOf(q.Value), Hint: hint}
 	head, err := q.Witness.Mark(q.Lifetime, w)
 	if err != nil {

@@ -149,7 +149,8 @@ func TestTheFailoverOfAShardCostsItsShare(t *testing.T) {
 			missing(f, clients[0])
 			rig.Equal(t, "missing keys", fmt.Sprint(missing(f, clients[0])), fmt.Sprint(share))
 			fill(f, clients[0])
-			rig.Equal(t, "keys that a later process voids again", len(missing(f, clients[1])), 0)
+			missing(f, clients[1])
+			rig.Equal(t, "keys that a later process voids again", len(missing(f, clients[0])), 0)
 			rig.Equal(t, "failovers", rig.Total(clients, failovers), 2)
 		})
 	}

@@ -210,7 +210,7 @@ func TestASentinelFailover(t *testing.T) {
 	group := servers.Sentinel(t)
 	f := rig.OnRedis(t, group.Client)
 	strawstest.TestStore(t, f.Connect())
-	worksAsOneStore(f)
+	t.Run("before", func(t *testing.T) { worksAsOneStore(rig.OnRedis(t, group.Client)) })
 
 	t.Run("under traffic", func(t *testing.T) {
 		f := rig.OnRedis(t, group.Client)
