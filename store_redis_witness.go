@@ -74,6 +74,9 @@ func (w *wrappedWitness) nameOf(key string) string {
 	return name
 }
 
+// Doubts is about all servers, since the wrapper may have its own names for them.
+func (w *wrappedWitness) Doubts(string) uint64 { return w.redisWitness.Doubts("") }
+
 func (w *wrappedWitness) Testify(ctx context.Context, key string) (rollback.Testimony, error) {
 	if w.nameOf(key) == "" {
 		names, err := w.learn(ctx, key)

@@ -26,10 +26,7 @@ const (
 	checkTimeout = time.Second
 )
 
-var (
-	errUnsettled = errors.New("the server keeps changing")
-	errNoMarker  = errors.New("the server holds too few keys to be checked")
-)
+var errUnsettled = errors.New("the server keeps changing")
 
 // trust is what is known of whether a shard is the server that took the earlier writes.
 type trust struct {
@@ -39,6 +36,7 @@ type trust struct {
 
 	failures atomic.Uint64          // of round trips; behind a proxy they are the only doubts
 	marker   atomic.Pointer[string] // its key, once that is known
+	searchAt atomic.Int64           // the uptime before which there is no use in looking for that
 	unsound  host.Latest            // as in rollback.Report
 
 	latest atomic.Pointer[check]
@@ -72,23 +70,26 @@ func itself(key string) string { return key }
 func keyOf(w entry.Write) string { return w.Key }
 
 func (t *trust) examine(ctx context.Context, requests []string) ([][]byte, error) {
-	key, ok := t.findMarker()
-	if !ok {
-		return nil, errNoMarker
-	}
+	key := t.findMarker()
 	err := t.link.Examiner.Examine(ctx, key)
 	t.unsound.Raise(t.link.Examiner.Report(key).Unsound)
 	return make([][]byte, len(requests)), err
 }
 
-// findMarker returns the key of the shard's marker. One that has lost its keys to another keeps the one that it had.
-func (t *trust) findMarker() (key string, ok bool) {
-	if key, ok = t.link.keyOn(t.name, t.link.Keys.Marker); ok {
-		t.marker.Store(&key)
-	} else if last := t.marker.Load(); last != nil {
-		return *last, true
+// findMarker returns the key of the shard's marker. One that has lost its keys to another keeps the one that
+// it had. One that never had any is no server, but a wrapper's idea of one, and goes by the first.
+func (t *trust) findMarker() string {
+	const searchEvery = 10 * time.Second // for a search in vain is long
+	l := t.link
+	if uptime := l.Clock.Uptime(); int64(uptime) >= t.searchAt.Load() {
+		if key, ok := l.keyOn(t.name, l.Keys.Marker); ok {
+			t.marker.Store(&key)
+		} else {
+			t.marker.CompareAndSwap(nil, new(l.Keys.Marker(0)))
+			t.searchAt.Store(int64(uptime + searchEvery))
+		}
 	}
-	return key, ok
+	return *t.marker.Load()
 }
 
 // checkFor returns a check that covers a request which was sent at this uptime. It starts one if need be.
@@ -175,6 +176,5 @@ func (l *Link) LostSince(key string, tick host.Tick) bool {
 	if t.marker.Load() == nil {
 		t.findMarker()
 	}
-	marker := t.marker.Load()
-	return marker != nil && l.Examiner.Report(*marker).Lost > tick
+	return l.Examiner.Report(*t.marker.Load()).Lost > tick
 }
