@@ -14,13 +14,13 @@ type inquiry struct {
 	key      string // of its marker
 	shardKey string // of the first marker of its shard
 
-	Testimony                 // the latest; its Value follows the inquiry's own writes
-	asOf        host.Tick     // from before that
-	marker      Marker        // in that
-	firstMarked time.Duration // the uptime at which its life got a marker, at the earliest
-	known       Life          // in which this process last saw the server, or zero
-	left        bool          // it has had the store connect afresh
-	acted       bool          // it was this inquiry that found a loss
+	Testimony               // the latest; its Value follows the inquiry's own writes
+	asOf      host.Tick     // from before that
+	marker    Marker        // in that
+	origin    time.Duration // the uptime from which the marker's Elapsed counts, at the earliest
+	known     Life          // in which this process last saw the server, or zero
+	left      bool          // it has had the store connect afresh
+	sawLoss   bool          // it has found writes to be lost, and nobody to have dealt with that
 
 	done chan struct{}
 	err  error // read it once done is closed
@@ -78,9 +78,9 @@ func (q *inquiry) testify() (err error) {
 	q.asOf = asOf.Tick
 	q.Testimony, err = q.Witness.Testify(q.Lifetime, q.key)
 	q.marker = ParseMarker(q.Value)
-	q.firstMarked = asOf.Uptime
+	q.origin = asOf.Uptime
 	if q.Continues(q.marker.Life) {
-		q.firstMarked -= q.age() + q.marker.Elapsed.Duration()
+		q.origin -= q.age() + q.marker.Elapsed.Duration()
 	}
 	return err
 }
@@ -165,7 +165,7 @@ func (q *inquiry) recover(m Marker) error {
 	}
 	m.State = Kept
 	err := q.note(m)
-	q.acted = err == nil && !q.Continues(q.known)
+	q.sawLoss = err == nil && !q.Continues(q.known)
 	return err
 }
 
@@ -174,13 +174,13 @@ func (q *inquiry) conclude() {
 	m := q.marker
 	q.mu.Lock()
 	r := q.recordOf(q.key)
-	lost := q.acted
+	lost := q.sawLoss
 	if q.asOf > r.seenAt {
 		q.known = r.life
 		r.life = q.Life
 		r.seenAt = q.asOf
 		// A process that is new to the server may have read from it just before another voided it.
-		justMissed := q.known == Life{} && m.State == Voided && q.Clock.Uptime()-q.firstMarked < newsFor
+		justMissed := q.known == Life{} && m.State == Voided && q.Clock.Uptime()-q.origin < newsFor
 		lost = lost || justMissed || q.replaced() && m.State != HandedOver
 		if q.key == q.shardKey && m.Others != nil {
 			q.others = m.Others
@@ -201,7 +201,7 @@ func (q *inquiry) conclude() {
 	}
 	change := Change{Lost: lost}
 	if m.State == Voided {
-		change.VoidedUpTo = q.firstMarked - time.Second // a marker may be slow to arrive
+		change.VoidedUpTo = q.origin - time.Second // a marker may be slow to arrive
 	}
 	q.OnChange(change)
 }

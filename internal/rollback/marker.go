@@ -75,8 +75,8 @@ type Marker struct {
 	Others []int `json:"others,omitzero"`
 	// Cursor is how far the voiding has got.
 	Cursor uint64 `json:"cursor,omitempty,string"`
-	// Elapsed is the time from the first marker of the life to this one. With the time to live, it
-	// tells how long ago that was whatever the clocks say.
+	// Elapsed is the time from the start of the voiding, or else from the first marker of the life, to this
+	// marker. With the time to live, it tells how long ago that was whatever the clocks say.
 	Elapsed entry.Millis `json:"elapsed,omitempty"`
 }
 

@@ -167,6 +167,17 @@ func TestAVoidingIsNewsOnlyAtFirst(t *testing.T) {
 	})
 }
 
+func TestVoidingWhatWasLongKeptIsNews(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, _ func() error) {
+		s.marker = Marker{Life: Life{Sign: s.run}, State: Kept}.Encode()
+		time.Sleep(time.Hour)
+		s.sweptOnce(t, s.client(t)())
+		if s.sweptOnce(t, s.client(t)()); s.losses != 2 {
+			t.Errorf("%d of two new clients doubt what they have read", s.losses)
+		}
+	})
+}
+
 func TestASurvivorVoidsAServerFromBeforeItsMarker(t *testing.T) {
 	for _, adoptedFirst := range []bool{false, true} {
 		onShard(t, func(t *testing.T, s *shard, survivor func() error) {

@@ -25,11 +25,14 @@ const (
 // void removes all that the server may have brought back, and leaves m as Voided. One client does so for
 // the fleet. The marker says how far that has got, and nobody trusts the server until it has finished.
 func (q *inquiry) void(m Marker) error {
-	if m.State == Voiding && q.age() < max(tripsInAStep*q.Timeout, time.Second) {
+	q.sawLoss = true
+	began := q.Clock.Uptime()
+	if m.State != Voiding {
+		q.origin = began
+	} else if q.age() < max(tripsInAStep*q.Timeout, time.Second) {
 		return errOvertaken
 	}
 	m.State = Voiding
-	began := q.Clock.Uptime()
 	for done := false; !done; done = m.Cursor == 0 {
 		err := q.mark(m, "")
 		if errors.Is(err, ErrFull) {
@@ -41,7 +44,6 @@ func (q *inquiry) void(m Marker) error {
 			return fmt.Errorf("removing what a failover has brought back: %w", err)
 		}
 	}
-	q.acted = true
 	m.State = Voided
 	err := q.mark(m, q.ResetHint)
 	if errors.Is(err, ErrFull) {
@@ -70,7 +72,6 @@ func (q *inquiry) removeGeneration() error {
 func (q *inquiry) voidWithoutMarker() error {
 	err := q.removeGeneration()
 	if err == nil {
-		q.acted = true
 		q.marker = Marker{}
 		_, err = q.Witness.Mark(q.Lifetime, entry.Write{Op: entry.Remove, Key: q.key, IfHead: entry.HeadOf(q.Value)})
 	}
@@ -139,7 +140,7 @@ func (q *inquiry) findOthers() []int {
 func (q *inquiry) mark(m Marker, hint string) error {
 	m.Shard = q.Shard(q.key)
 	m.Revision = q.Clock.ID()
-	m.Elapsed = entry.ToMillis(q.Clock.Uptime() - q.firstMarked)
+	m.Elapsed = entry.ToMillis(q.Clock.Uptime() - q.origin)
 	w := entry.Write{Op: entry.Put, Key: q.key, Value: m.Encode(), TTL: markerTTL, IfHead: entry.HeadOf(q.Value), Hint: hint}
 	head, err := q.Witness.Mark(q.Lifetime, w)
 	if err != nil {
