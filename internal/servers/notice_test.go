@@ -117,7 +117,9 @@ func TestClientsWithAndWithoutINFOAgree(t *testing.T) {
 		aCheckLater()
 		rig.Equal(t, "missing keys", len(missing(f, clients[1]))+len(missing(f, clients[0])), 0)
 	}
-	f.Until("the marker has the run", func() bool { return strings.Contains(server.Do("get", "straws:test:h:0").(string), server.Info("run_id")) })
+	f.Until("the marker has the run", func() bool {
+		return strings.Contains(server.Do("get", "straws:test:h:0").(string), server.Info("run_id"))
+	})
 }
 
 func TestOneDeadServerBehindAProxyFailsOnlyItsOwnKeys(t *testing.T) {
