@@ -39,6 +39,7 @@ const (
 func (q *inquiry) run(ctx context.Context) {
 	defer close(q.done)
 	defer host.Catch("the store", &q.err)
+	began := q.Clock.Tick()
 	for pause := time.Millisecond; ; pause = min(2*pause, pollEvery) {
 		q.err = q.hear()
 		if q.err == nil {
@@ -48,7 +49,7 @@ func (q *inquiry) run(ctx context.Context) {
 			q.err = q.survey()
 		}
 		if q.err == nil {
-			q.conclude()
+			q.conclude(began)
 		}
 		if !errors.Is(q.err, errOvertaken) || q.Clock.Wait(pause, nil, ctx.Done()) == host.Stopped {
 			return
@@ -170,11 +171,13 @@ func (q *inquiry) recover(m Marker) error {
 }
 
 // conclude records what the process has learnt, unless it has learnt something later.
-func (q *inquiry) conclude() {
+func (q *inquiry) conclude(began host.Tick) {
 	m := q.marker
 	q.mu.Lock()
 	r := q.recordOf(q.key)
-	lost := q.sawLoss
+	report := &q.recordOf(q.shardKey).report
+	told := report.Lost > began && q.Continues(r.life) // by an inquiry that ran beside this one
+	lost := q.sawLoss && !told
 	if q.asOf > r.seenAt {
 		q.known = r.life
 		r.life = q.Life
@@ -187,7 +190,6 @@ func (q *inquiry) conclude() {
 		}
 	}
 	changed := lost || q.replaced() || q.left
-	report := &q.recordOf(q.shardKey).report
 	if changed {
 		report.Unsound = q.Clock.Tick()
 	}

@@ -117,6 +117,19 @@ func TestOneClientSweepsAndTheOthersWait(t *testing.T) {
 	})
 }
 
+func TestTwoInquiriesOfOneClientTellOfOneLoss(t *testing.T) {
+	onShard(t, func(t *testing.T, s *shard, survivor func() error) {
+		s.run = "second"
+		var inquiries sync.WaitGroup
+		for range 2 {
+			inquiries.Go(func() { s.sweptOnce(t, survivor()) })
+		}
+		if inquiries.Wait(); s.losses != 1 {
+			t.Errorf("it has told of %d", s.losses)
+		}
+	})
+}
+
 func TestAnotherClientGoesOnWhereASweepHasStopped(t *testing.T) {
 	onShard(t, func(t *testing.T, s *shard, survivor func() error) {
 		s.run = "second"
